@@ -1,0 +1,1 @@
+"""Mathematics, tables and plots. Nothing here computes an estimate."""

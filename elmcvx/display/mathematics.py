@@ -1,0 +1,172 @@
+"""Constraints and problems as mathematics, in plain text and in LaTeX.
+
+A *form* here has ``terms``, pairs of a name and a coefficient of its log ℓ, and a ``constant``.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from elmcvx.display.numbers import from_log
+
+# Special characters are set in math mode, because MathJax does not expand escapes inside \text.
+_SPECIAL = {c: "\\" + c for c in "_%&#${}"} | {
+    "\\": r"\backslash ",
+    "^": r"{\wedge}",
+    "~": r"{\sim}",
+    "<": r"{\lt}",
+    ">": r"{\gt}",
+}
+
+
+def latex_text(words: object) -> str:
+    """Return math-mode LaTeX that shows ``words`` literally."""
+    pieces = re.split(r"([_%&#${}\\^~<>])", re.sub(r"\s", " ", str(words)))
+    return "".join(_SPECIAL.get(piece, rf"\text{{{piece}}}") for piece in pieces if piece)
+
+
+def _latex_number(digits: str) -> str:
+    mantissa, _, exponent = digits.partition("e")
+    if not exponent:
+        return mantissa
+    return ("" if mantissa == "1" else rf"{mantissa}\times ") + f"10^{{{int(exponent)}}}"
+
+
+@dataclass(frozen=True)
+class Style:
+    """How one medium writes each symbol. The strings are templates for ``%``."""
+
+    name: Callable[[object], str]
+    number: Callable[[str], str]
+    ell: str
+    log: str
+    z: str
+    share: str
+    times: str
+    power: str
+    fraction: Callable[[str, list[str]], str]
+    senses: dict[str, str]
+    homogeneous: str
+
+
+TEXT = Style(
+    name=str,
+    number=str,
+    ell="ℓ[%s]",
+    log="log %s",
+    z="z[%s]",
+    share="λ[%s]",
+    times="·",
+    power="%s^%s",
+    fraction=lambda top, below: ("%s/(%s)" if below[1:] else "%s/%s") % (top, "·".join(below)),
+    senses={"==": "=", "<=": "≤", ">=": "≥"},
+    homogeneous="λ·z = 0",
+)
+LATEX = Style(
+    name=latex_text,
+    number=_latex_number,
+    ell=r"\ell_{%s}",
+    log=r"\log %s",
+    z="z_{%s}",
+    share=r"\lambda_{%s}",
+    times=r"\,",
+    power="%s^{%s}",
+    fraction=lambda top, below: rf"\frac{{{top}}}{{{' '.join(below)}}}",
+    senses={"==": "=", "<=": r"\le", ">=": r"\ge"},
+    homogeneous=r"\lambda \cdot z = 0",
+)
+
+
+def product(form: Any, style: Style) -> str:
+    """Write exp(form) as a product of powers of ℓ."""
+
+    def factor(name: object, power: float) -> str:
+        symbol = style.ell % style.name(name)
+        return symbol if power == 1 else style.power % (symbol, f"{power:.6g}")
+
+    above = [factor(name, power) for name, power in form.terms if power > 0]
+    below = [factor(name, -power) for name, power in form.terms if power < 0]
+    if form.constant or not above:
+        above.insert(0, style.number(from_log(form.constant, 6)))
+    top = style.times.join(above)
+    return style.fraction(top, below) if below else top
+
+
+def log_sum(form: Any, style: Style) -> str:
+    """Write the form as a sum of logs of ℓ."""
+    terms = [(style.log % (style.ell % style.name(name)), size) for name, size in form.terms]
+    return _sum([*terms, ("", form.constant)], style)
+
+
+def relation_in_z(form: Any, sense: str, style: Style) -> str:
+    """Write ``form sense 0`` with log ℓ replaced by log λ − z + c."""
+    total = round(sum(size for _, size in form.terms), 12)
+    left = [(style.z % style.name(name), -size) for name, size in form.terms]
+    right = [(style.log % (style.share % style.name(name)), -size) for name, size in form.terms]
+    sides = [("c", total), *left], [*right, ("", -form.constant)]
+    return f" {style.senses[sense]} ".join(_sum(side, style) for side in sides)
+
+
+def _sum(terms: list[tuple[str, float]], style: Style) -> str:
+    written = ""
+    for symbol, size in terms:
+        if size:
+            number = [] if symbol and abs(size) == 1 else [style.number(f"{abs(size):.7g}")]
+            sign = (" - " if size < 0 else " + ") if written else ("-" if size < 0 else "")
+            written += sign + style.times.join(number + [symbol] * bool(symbol))
+    return written or "0"
+
+
+def _cells(item: Any, style: Style) -> list[str]:
+    """Return a constraint in ℓ, in z, and its label. A raw CVXPY one is shown as it prints."""
+    if not hasattr(item, "in_ell"):
+        return [style.name(item), "", ""]
+    in_ell, in_z = item.in_ell(style), item.in_z(style)
+    arrow = r"\iff " if style is LATEX else "⇔  "
+    label = style.name(f"({item.label})") if item.label else ""
+    return [in_ell, "" if in_z == in_ell else arrow + in_z, label]
+
+
+def constraint(item: Any) -> str:
+    """Return LaTeX for one constraint, in both ℓ and z."""
+    return r"$\displaystyle " + r" \quad ".join(filter(None, _cells(item, LATEX))) + "$"
+
+
+@dataclass(frozen=True, repr=False)
+class Statement:
+    """A model with its constraints, which shows as mathematics."""
+
+    names: Sequence[object]
+    counts: Sequence[int]
+    constraints: Sequence[Any]
+
+    def _draws(self, style: Style, template: str) -> list[str]:
+        listed = [template % (style.name(a), n) for a, n in zip(self.names, self.counts)]
+        return listed if len(listed) <= 5 else [*listed[:3], style.name("…"), listed[-1]]
+
+    def __repr__(self) -> str:
+        rows = [_cells(item, TEXT) for item in self.constraints]
+        width = max((len(row[0]) for row in rows), default=0)
+        lines = ["minimise    (Σ_j log Σ_t w_t(X_j) exp(z_t) - Σ_t n_t z_t) / n"]
+        for k, (first, *rest) in enumerate(rows):
+            lead = "subject to" if k == 0 else ""
+            lines.append(f"{lead:12}{first:{width}}  {'  '.join(filter(None, rest))}".rstrip())
+        lines.append(f"where       log ℓ = log λ - z + c,  λ_t = n_t / n,  n = {sum(self.counts)}")
+        return "\n".join([*lines, " " * 12 + ",  ".join(self._draws(TEXT, "n[%s] = %d"))])
+
+    def _repr_latex_(self) -> str:
+        rows = [r" & ".join(_cells(item, LATEX)) for item in self.constraints]
+        lines = [
+            r"\text{minimise}\quad & \frac1n \sum_{j=1}^{n} \log \sum_t w_t(X_j)\, e^{z_t}"
+            r" - \sum_t \lambda_t z_t"
+        ]
+        if rows:
+            table = r"\begin{array}[t]{lll}" + r" \\ ".join(rows) + r"\end{array}"
+            lines.append(r"\text{subject to}\quad & " + table)
+        lines.append(
+            r"\text{where}\quad & \log \ell_t = \log \lambda_t - z_t + c, \quad "
+            rf"\lambda_t = n_t / n, \quad n = {sum(self.counts)}"
+        )
+        lines.append("& " + r", \quad ".join(self._draws(LATEX, "n_{%s} = %d")))
+        return r"$\displaystyle \begin{aligned}" + r" \\[4pt] ".join(lines) + r"\end{aligned}$"

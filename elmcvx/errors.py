@@ -1,0 +1,81 @@
+"""Every error and warning that the package raises."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+from elmcvx.arrays import Array
+
+
+class ElmError(Exception):
+    """The base of every error of this package."""
+
+
+class InputError(ElmError, ValueError):
+    """An argument is wrong. The message names it and says what to pass."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """No density has this name."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would put the sentence in quotes.
+
+
+class ConstraintError(InputError):
+    """A constraint is malformed, contradicts another, or is missing."""
+
+
+class ConnectivityError(InputError):
+    """The draws and the constraints together leave a ratio undetermined."""
+
+
+class SolverError(ElmError):
+    """A solver did not reach the optimum."""
+
+
+class SamplingError(ElmError):
+    """Sampling could not reach the event within its budget."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A run was interrupted before it had any estimate.
+
+    Attributes
+    ----------
+    points, scores : ndarray, shapes (n, d) and (n,)
+        What had been scored by then.
+    """
+
+    def __init__(self, points: Array, scores: Array) -> None:
+        super().__init__(
+            f"interrupted before a first estimate; the {len(scores):,} points scored so far "
+            "are on this exception as .points and .scores"
+        )
+        self.points, self.scores = points, scores
+
+
+class ElmWarning(UserWarning):
+    """A reason to doubt a result.
+
+    Attributes
+    ----------
+    kind : str
+        One of "overlap", "mixing", "weights", "contradiction", "precision", "interrupted"
+        and "impossible".
+    """
+
+    def __init__(self, message: str, kind: str = "precision") -> None:
+        super().__init__(message)
+        self.kind = kind
+
+
+def emit(found: Iterable[ElmWarning]) -> None:
+    """Issue warnings, attributed to the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("elmcvx."):
+        frame, level = frame.f_back, level + 1
+    for warning in found:
+        warnings.warn(warning, stacklevel=level)

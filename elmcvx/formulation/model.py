@@ -1,0 +1,133 @@
+"""The weight matrix as a convex problem. ``elmcvx.Model`` adds the solving."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elmcvx.arrays import Array, Name
+from elmcvx.errors import InputError
+from elmcvx.formulation.connectivity import Graph
+from elmcvx.formulation.guess import first_guess
+from elmcvx.formulation.intake import Form, checked_counts, numeric, weight_matrix
+from elmcvx.formulation.problem import cvxpy_constraints, distinct_columns, log_sum_exp_objective
+from elmcvx.formulation.program import Program, compile_program
+from elmcvx.formulation.variables import Variables
+
+
+class Formulation:
+    """See ``elmcvx.Model`` for the arguments."""
+
+    def __init__(
+        self,
+        log_weights: ArrayLike,
+        counts: ArrayLike,
+        names: Iterable[Name] | None = None,
+        chains: ArrayLike | None = None,
+        *,
+        families: ArrayLike | None = None,
+    ) -> None:
+        self._take(log_weights, "log-weight", counts, names, chains, families)
+
+    def _take(self, values: Any, form: Form, *layout: Any) -> Self:
+        self._matrix, links = weight_matrix(values, form, *layout)
+        self._graph = Graph.of(self._matrix, links)
+        return self
+
+    @classmethod
+    def from_weights(
+        cls,
+        w: ArrayLike,
+        counts: ArrayLike,
+        names: Iterable[Name] | None = None,
+        chains: ArrayLike | None = None,
+        *,
+        families: ArrayLike | None = None,
+    ) -> Self:
+        """Build a model from plain weights w_t(X_j) ≥ 0, shape (s, n)."""
+        return cls.__new__(cls)._take(w, "weight", counts, names, chains, families)
+
+    @classmethod
+    def from_potentials(
+        cls,
+        u_kn: ArrayLike,
+        N_k: ArrayLike,
+        names: Iterable[Name] | None = None,
+        chains: ArrayLike | None = None,
+        *,
+        families: ArrayLike | None = None,
+    ) -> Self:
+        """Build a model from pymbar's reduced potentials u = −log w, as ``u_kn`` or ``u_kln``.
+
+        A free energy difference f_b − f_a is then ``fit.log_ratio(a, b)``.
+        """
+        values = numeric(u_kn, "u_kn")
+        if values.ndim == 3:
+            counts = checked_counts(N_k)
+            if values.shape[:2] != (len(counts),) * 2 or values.shape[2] < counts.max():
+                raise InputError(f"u_kln has shape {values.shape}; N_k calls for (K, K, max N_k).")
+            values = np.hstack([table[:, :count] for table, count in zip(values, counts)])
+        return cls.__new__(cls)._take(values, "potential", N_k, names, chains, families)
+
+    @property
+    def names(self) -> tuple[Name, ...]:
+        return self._matrix.names
+
+    @property
+    def counts(self) -> Array:
+        return self._matrix.counts
+
+    @property
+    def chains(self) -> Array | None:
+        return self._matrix.chains
+
+    @property
+    def log_weights(self) -> Array:
+        """The whole (s, n) matrix in float64, read-only."""
+        values = self._matrix.read(slice(None))
+        values.flags.writeable = False
+        return values
+
+    @cached_property
+    def _variables(self) -> Variables:
+        return Variables(self._matrix.log_shares)
+
+    @property
+    def z(self) -> Any:
+        """The CVXPY variable z. The entry of an unsampled density is a placeholder."""
+        return self._variables.z
+
+    @property
+    def log_ell(self) -> Any:
+        """The CVXPY expression log λ − z + c."""
+        return self._variables.log_ell
+
+    @cached_property
+    def objective(self) -> Any:
+        """The CVXPY expression D(z)/n."""
+        matrix = self._matrix
+        columns = distinct_columns(matrix)
+        assert columns is not None  # No limit was set.
+        z = self.z[matrix.sampled] if matrix.unsampled.size else self.z
+        shares = matrix.counts[matrix.sampled] / matrix.n
+        centre = first_guess(matrix)
+        return log_sum_exp_objective(columns, shares, z, centre - shares @ centre)
+
+    def problem(self, knowledge: Any = ()) -> Any:
+        """Return the ``cvxpy.Problem`` that ``solve`` solves.
+
+        If no constraint involves the shift, λ · z = 0 is added; if none involves the scale, c = 0
+        is. Constraints on an unsampled density are left out, since ``solve`` applies them later.
+        """
+        constraints = cvxpy_constraints(self._compile(knowledge), self._variables.y)
+        return cp.Problem(cp.Minimize(self.objective), constraints)
+
+    def _compile(self, knowledge: Any) -> Program:
+        return compile_program(knowledge, self._matrix, self._variables)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # CVXPY numbers its objects within a process, so they are rebuilt and never shipped.
+        return {"_matrix": self._matrix, "_graph": self._graph}

@@ -1,0 +1,60 @@
+"""The names of the densities, and look-up by name."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from elmcvx.arguments import suggestion
+from elmcvx.arrays import Name
+from elmcvx.errors import InputError, UnknownNameError
+
+
+def plain_name(name: Name) -> Name:
+    """Return a name that can key a dict, with NumPy scalars as their Python twins."""
+    try:
+        hash(name)
+    except TypeError:
+        raise InputError(f"A density's name must be a string or a number, not {name!r}.") from None
+    return name.item() if isinstance(name, np.generic) else name
+
+
+def checked_names(names: Iterable[Name] | None, size: int) -> tuple[Name, ...]:
+    """Return ``size`` distinct names, 0 … size − 1 by default."""
+    if names is None:
+        return tuple(range(size))
+    if isinstance(names, str | set) or not isinstance(names, Iterable):
+        raise InputError(f"names must be a list with one name for each row, not {names!r}.")
+    given = tuple(map(plain_name, names))
+    if len(given) != size:
+        raise InputError(f"There are {len(given)} names for {size} densities; give one per row.")
+    repeated = [name for name, times in Counter(given).items() if times > 1]
+    if repeated:
+        raise InputError(f"The name {repeated[0]!r} is repeated; give each density its own.")
+    return given
+
+
+def position(names: tuple[Name, ...], name: Name) -> int:
+    """Return the row of the density called ``name``."""
+    if plain_name(name) not in names:
+        raise UnknownNameError(f"Unknown density {name!r}. {suggestion(name, names)}")
+    return names.index(name)
+
+
+class ByName(Mapping[Name, float]):
+    """A read-only mapping with one number for each density."""
+
+    def __init__(self, names: tuple[Name, ...], values: Iterable[float]) -> None:
+        self._names, self._values = names, tuple(map(float, values))
+
+    def __getitem__(self, name: Name) -> float:
+        return self._values[position(self._names, name)]
+
+    def __iter__(self) -> Iterator[Name]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return repr(dict(zip(self._names, self._values)))

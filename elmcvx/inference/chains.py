@@ -1,0 +1,132 @@
+"""The variance of a sum over the draws of one density, when the draws form Markov chains.
+
+Many chains are independent replicates, so their totals give the variance directly. With few, the
+slow cosine components of each chain stand in for replicates: they are nearly independent, and
+each has the variance of the chain's total.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+from scipy.special import stdtr
+
+from elmcvx.arrays import Array
+
+MANY_CHAINS = 16
+MOST_CELLS = 4_096
+"""Draws are summed into about this many cells, which bounds memory."""
+
+
+@dataclass(frozen=True)
+class LongRun:
+    """The covariance of the features' sum, with what was learnt on the way.
+
+    ``memory`` is the autocorrelation time in draws, and ``doubt`` says why the chains look unmixed.
+    """
+
+    covariance: Array
+    dof: float
+    memory: float = 1.0
+    doubt: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """``order`` lists one density's draws chain by chain; ``lengths`` cuts that list up."""
+
+    order: Array
+    lengths: Array
+
+    @classmethod
+    def of(cls, labels: Array) -> "Chains":
+        order = np.argsort(labels, kind="stable")
+        ordered = labels[order]
+        ends = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+        return cls(order, np.diff(ends, prepend=0, append=len(labels)))
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def effective(self) -> float:
+        """The number of equally long chains that these are worth."""
+        return kish(self.lengths)
+
+    @property
+    def are_many(self) -> bool:
+        return self.effective >= MANY_CHAINS
+
+    @cached_property
+    def bins(self) -> Array:
+        """How many consecutive cells each chain is cut into."""
+        if self.are_many:
+            return np.full(len(self.lengths), 2)
+        return -(-self.lengths // -(-len(self.order) // MOST_CELLS))
+
+    @cached_property
+    def cells(self) -> Array:
+        """The cell of each draw."""
+        first, bins, lengths, starts = (
+            np.repeat(values, self.lengths)
+            for values in (np.cumsum(self.bins) - self.bins, self.bins, self.lengths, self.starts)
+        )
+        cells = np.empty(len(self.order), np.intp)
+        cells[self.order] = first + (np.arange(len(cells)) - starts) * bins // lengths
+        return cells % (2 * MOST_CELLS) if self.are_many else cells
+
+    def long_run(self, sums: Array, scatter: Array) -> LongRun:
+        """Estimate from the centred ``sums`` of each cell, shape (cells, s)."""
+        varied = np.diag(scatter) > 1e-24
+        if not varied.any():
+            return LongRun(scatter, np.inf)
+        if self.are_many:
+            covariance, dof, doubt = self._between(sums, varied)
+        else:
+            covariance, dof, doubt = *self._within(sums, varied), None
+        memory = float((np.diag(covariance)[varied] / np.diag(scatter)[varied]).max())
+        worth, longest = len(self.order) / max(memory, 1.0), self.lengths.max()
+        stuck = longest >= 50 and worth < 2 * self.effective
+        if stuck or (memory > 3 and worth < 25):
+            doubt = f"its {len(self.order):,} draws are worth about {worth:.0f} independent ones"
+        return LongRun(covariance, dof, memory, doubt)
+
+    def _between(self, sums: Array, varied: Array) -> tuple[Array, float, str | None]:
+        sums = np.vstack([sums, np.zeros((len(sums) % 2, sums.shape[1]))])
+        totals, drifts = sums[::2] + sums[1::2], (sums[::2] - sums[1::2])[:, varied]
+        dof = min(self.effective, len(totals)) - 1
+        spread = np.sqrt(len(drifts) * drifts.var(axis=0, ddof=1)) + 1e-12
+        drift = float((np.abs(drifts.sum(axis=0)) / spread).max())
+        doubt = None
+        if stdtr(dof, -drift) * varied.sum() < 1e-6:
+            doubt = f"their first and second halves differ by {drift:.0f} standard errors"
+        return totals.T @ totals * (1 + 1 / dof), dof, doubt
+
+    def _within(self, sums: Array, varied: Array) -> tuple[Array, float]:
+        shares, firsts = self.lengths / len(self.order), np.cumsum(self.bins) - self.bins
+        slow = self.bins / (5 * autocorrelation_time(sums[:, varied]).max())
+        waves = np.minimum(np.maximum(slow, 3 * shares).astype(int), self.bins - 1)
+        # Centring took a share of each chain's total, which is why it counts as less than one.
+        counts = np.maximum(waves + 1 - shares, 1e-9)
+        totals = np.add.reduceat(sums, firsts)
+        covariance = totals.T @ (totals / counts[:, None])
+        for c in np.flatnonzero(waves):
+            series = fft.dct(sums[firsts[c] : firsts[c] + self.bins[c]], axis=0)[1 : waves[c] + 1]
+            covariance += series.T @ series / (2 * counts[c])
+        return covariance, max(1 / float((shares**2 / counts).sum()), 1.0)
+
+
+def kish(sizes: Array) -> float:
+    """Return (Σ sizes)² / Σ sizes²."""
+    return float(sizes.sum()) ** 2 / float(np.square(sizes, dtype=float).sum())
+
+
+def autocorrelation_time(series: Array) -> Array:
+    """Return Geyer's initial monotone estimate for each centred column, at least 1."""
+    size = fft.next_fast_len(2 * len(series), real=True)
+    lags = fft.irfft(np.abs(fft.rfft(series, size, axis=0)) ** 2, size, axis=0)
+    lags = lags[: len(series) // 2 * 2] / np.maximum(lags[0], 1e-300)
+    pairs = np.minimum.accumulate(np.maximum(lags[::2] + lags[1::2], 0.0))
+    return np.maximum(2 * pairs.sum(axis=0) - 1, 1.0)

@@ -1,0 +1,46 @@
+"""A number with its error bar."""
+
+import math
+from dataclasses import dataclass
+
+from scipy.special import stdtrit
+
+from elmcvx.arguments import fraction
+
+
+def exp(log_value: float) -> float:
+    """Return exp(``log_value``), as 0 or inf where a float cannot hold it."""
+    return math.inf if log_value > 709.78 else math.exp(log_value)
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """An estimate and its standard error.
+
+    Attributes
+    ----------
+    value, std_error : float
+    dof : float
+        The degrees of freedom of the standard error: few chains give few.
+    limits : (float, float)
+        The range that the constraints allow.
+    """
+
+    value: float
+    std_error: float
+    dof: float = math.inf
+    limits: tuple[float, float] = (-math.inf, math.inf)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Return Student's interval, cut off at the limits."""
+        quantile = float(stdtrit(min(self.dof, 1e9), (1 + fraction(level, "level")) / 2))
+        if math.isinf(self.std_error):
+            return self.limits
+        half = quantile * self.std_error
+        return max(self.value - half, self.limits[0]), min(self.value + half, self.limits[1])
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        return f"{self.value:.7g} ± {self.std_error:.2g}"

@@ -1,0 +1,36 @@
+"""How well the draws tie the densities together.
+
+The Hessian is the Laplacian of a network whose conductances count the draws that two densities
+share. The variance of a log ratio is then the resistance between them, less the part that fixed
+counts remove.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.formulation.connectivity import Graph
+from elmcvx.formulation.matrix import WeightMatrix
+
+
+@dataclass(frozen=True)
+class WeakestLink:
+    """The worst cut: about ``draws`` draws link the sampled densities in ``side`` to the rest."""
+
+    draws: float
+    side: Array
+
+    @classmethod
+    def of(cls, matrix: WeightMatrix, inverse: Array) -> "WeakestLink":
+        own = np.diag(inverse) / matrix.n - 1 / matrix.counts[matrix.sampled]
+        variance = own[:, None] + own - 2 * inverse / matrix.n
+        a, b = np.unravel_index(variance.argmax(), variance.shape)
+        voltage = inverse[a] - inverse[b]
+        side = voltage > (voltage[a] + voltage[b]) / 2
+        return cls(1 / max(float(variance[a, b]), 1e-300), side if side[0] else ~side)
+
+    def require(self, graph: Graph) -> None:
+        """Refuse groups that only weights near underflow connect."""
+        if self.draws < 1e-6:
+            graph.refuse(np.array([self.side, ~self.side]), "have next to no overlap")

@@ -1,0 +1,66 @@
+"""The model that users build: the formulation, joined to the solvers and the inference."""
+
+from typing import Any
+
+from elmcvx.display.mathematics import Statement
+from elmcvx.errors import emit
+from elmcvx.formulation.model import Formulation
+from elmcvx.inference.analysis import analyse
+from elmcvx.inference.fit import Fit
+from elmcvx.solvers.descent import Task
+from elmcvx.solvers.dispatch import optimise
+
+
+class Model(Formulation):
+    """Draws pooled from several unnormalised densities w_t, whose constants ℓ_t are wanted.
+
+    Parameters
+    ----------
+    log_weights : array, shape (s, n)
+        log w_t(X_j); ``-inf`` is an exact zero. Columns are grouped by the density that drew them.
+        A memory map is read in blocks and never copied, so leave it unchanged while it is in use.
+    counts : array, shape (s,)
+        How many columns each density drew. A count may be 0.
+    names : list, optional
+        One for each density; 0 … s − 1 by default.
+    chains : integer array, shape (n,), optional
+        Within one density, columns with the same label are one Markov chain, in order. By default
+        the draws are independent.
+    families : integer array, shape (n,), optional
+        In place of ``chains``, for dependence across densities: columns with the same label may
+        depend on each other in any way, as the descendants of one particle do in splitting.
+    """
+
+    def solve(
+        self, knowledge: Any = (), solver: str = "auto", *, control_variates: bool = False
+    ) -> Fit:
+        """Minimise D(z) subject to what is known.
+
+        Parameters
+        ----------
+        knowledge : list of constraints
+            Built with ``ell``, ``log_ell`` and ``homogeneous``, or in CVXPY on this model's ``z``
+            and ``log_ell``.
+        solver : {"auto", "newton", "conic", "jacobi"}
+            "auto" is Newton's method, or conic when a constraint is not affine.
+        control_variates : bool
+            Also use the moment equations of the known densities. To first order this never raises
+            the variance. The default is the thesis's estimator.
+        """
+        fit = self._solve(knowledge, solver, control_variates)
+        emit(fit.warnings)
+        return fit
+
+    def _solve(self, knowledge: Any, solver: str = "auto", control_variates: bool = False) -> Fit:
+        task = Task(self._matrix, self._graph, self._compile(knowledge))
+        return Fit._of(analyse(optimise(task, solver, self._variables), bool(control_variates)))
+
+    def show(self, knowledge: Any = ()) -> Statement:
+        """Return the problem with these constraints, to print or to typeset in a notebook."""
+        return Statement(self.names, self.counts.tolist(), self._compile(knowledge).given)
+
+    def __repr__(self) -> str:
+        return repr(self.show())
+
+    def _repr_latex_(self) -> str:
+        return self.show()._repr_latex_()

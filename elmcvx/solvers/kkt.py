@@ -1,0 +1,45 @@
+"""The optimality check that every solver's answer must pass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.formulation.objective import Derivatives
+from elmcvx.solvers.descent import Task
+from elmcvx.solvers.quadratic import quadratic_step, with_scale
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How well x meets the Karush–Kuhn–Tucker conditions.
+
+    Attributes
+    ----------
+    multipliers, tight : one entry for each core row.
+    residual : the worst of stationarity, feasibility and complementary slackness, for D/n.
+    distance : the Newton step still to take. Unlike the residual, a flat D cannot hide it.
+    """
+
+    multipliers: Array
+    tight: Array
+    residual: float
+    distance: float
+
+
+def certify(task: Task, x: Array, here: Derivatives) -> Certificate:
+    """Recover the multipliers at x from the derivatives alone, whichever solver found it."""
+    core = task.program.core
+    step = quadratic_step(here.gradient, here.hessian, x, core, task.graph.flat)
+    multipliers, gradient, slack = step.multipliers, with_scale(here.gradient), core.slack(x)
+    with np.errstate(under="ignore"):
+        unbalanced = gradient + multipliers @ core.rows
+        multipliers[core.equal] = np.linalg.lstsq(core.rows[core.equal].T, -unbalanced)[0]
+        residual = max(
+            np.abs(gradient + multipliers @ core.rows).max(),
+            np.abs(multipliers * slack)[~core.equal].max(initial=0.0),
+            core.violation(x),
+        )
+    tight = core.equal | (multipliers > 0) | (slack <= 10 * core.tolerance(x))
+    distance = max(np.abs(step.move).max(), core.violation(x))
+    return Certificate(multipliers, tight, float(residual), float(distance))
