@@ -47,6 +47,11 @@ def generator(seed: Seed) -> np.random.Generator:
         ) from error
 
 
+def streams(rng: np.random.Generator, count: int) -> list[np.random.SeedSequence]:
+    """Return one independent seed for each of ``count`` tasks, wherever they come to run."""
+    return np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(count)
+
+
 def suggestion(given: object, choices: Iterable[object]) -> str:
     """Return a sentence that lists ``choices`` and points to the nearest one."""
     options = list(choices)

@@ -61,6 +61,8 @@ class Analysis:
         variance, dof = self.noise.along(on_y(weights) @ self.response)
         if fitted := self.control_variates * len(self.controls.rows):
             # The regression both hides some noise and adds its own.
+            # It also leaves the variance as a difference, which cannot be known below rounding.
+            variance += 1e-14 * self.noise.along(on_y(weights) @ self.sensitivity.response)[0]
             dof = np.maximum(dof - fitted, 3.0)
             variance = variance * (1 + fitted / dof) * (1 + fitted / (dof - 1))
         return np.where(weights[:, self.unseen].any(axis=1), np.inf, np.sqrt(variance)), dof

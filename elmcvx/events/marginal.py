@@ -1,0 +1,163 @@
+"""One input's distribution, and how SciPy's distributions become one."""
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from elmcvx.arrays import Array
+from elmcvx.errors import InputError
+from elmcvx.events.laws import CLOSED_FORMS, Law, Normal, Pareto
+from elmcvx.events.tabulated import Tabulated
+from elmcvx.events.tails import Axis, Source, true_end
+
+_CONTINUOUS_ONLY = (
+    "is discrete, and marginals must be continuous. Write Exceeds(score, [stats.uniform()] * d, "
+    "gamma) instead, with a score that applies the distribution's ppf."
+)
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """X = loc + scale · Z, where Z follows ``law``."""
+
+    law: Law
+    loc: float = 0.0
+    scale: float = 1.0
+    label: str = field(default="", compare=False)
+
+    @property
+    def low(self) -> float:
+        return self.loc + self.scale * self.law.support[0]
+
+    @property
+    def high(self) -> float:
+        return self.loc + self.scale * self.law.support[1]
+
+    def shifted(self, by: float) -> "Marginal":
+        return replace(self, loc=self.loc + by)
+
+    def _standard(self, x: Array | float) -> Array:
+        z = np.asarray(x, float)
+        return z if (self.loc, self.scale) == (0, 1) else (z - self.loc) / self.scale
+
+    def _placed(self, z: Array) -> Array:
+        return z if (self.loc, self.scale) == (0, 1) else self.loc + self.scale * z
+
+    @np.errstate(all="ignore")
+    def hazard(self, x: Array | float) -> Array:
+        """Return −log P(X > x)."""
+        low, high = self.law.support
+        z = np.maximum(self._standard(x), low)
+        return self.law.hazard(z if math.isinf(high) else np.minimum(z, high))
+
+    @np.errstate(all="ignore")
+    def quantile(self, y: Array | float) -> Array:
+        """Return the x whose hazard is y."""
+        return self._placed(self.law.quantile(np.asarray(y, float)))
+
+    @np.errstate(all="ignore")
+    def log_pdf(self, x: Array | float) -> Array:
+        z = self._standard(x)
+        inside = np.clip(z, *self.law.support)
+        value = self.law.log_pdf(inside) - math.log(self.scale)
+        return np.where((z == inside) & np.isfinite(z), value, -np.inf)
+
+    @np.errstate(all="ignore")
+    def from_normal(self, u: Array) -> Array:
+        """Return the x at the same quantile as the standard normal u."""
+        return self._placed(self.law.from_normal(u))
+
+
+def as_marginal(given: Any) -> Marginal:
+    """Convert a SciPy distribution. An ``InputError`` here completes "Marginal 3 …"."""
+    if isinstance(given, Marginal):
+        return given
+    if isinstance(getattr(given, "dist", given), stats.rv_discrete):
+        raise InputError(_CONTINUOUS_ONLY)
+    if isinstance(given, stats.rv_continuous):
+        if given.numargs:
+            raise InputError(f"is not frozen. Give its parameters: stats.{given.name}({given.shapes}).")
+        given = given()
+    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
+        return _from_frozen(given)
+    if isinstance(given, type):
+        raise InputError(f"is the class {given.__name__}. Call it with its parameters.")
+    if all(hasattr(given, method) for method in ("ccdf", "icdf", "logpdf", "support")):
+        return _from_newer(given)
+    raise InputError(
+        f"is {given!r}, not a continuous scipy.stats distribution such as stats.lognorm(1)."
+    )
+
+
+def _checked_support(distribution: Any, label: str) -> tuple[float, float]:
+    try:
+        with np.errstate(all="ignore"):
+            low, high = distribution.support()
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if np.ndim(low) or np.ndim(high):
+        raise InputError("has array parameters. Give a list, with one distribution for each input.")
+    if not low < high:
+        raise InputError(f"is {label}, whose parameters are out of range. See SciPy's page on it.")
+    return float(low), float(high)
+
+
+def _from_frozen(frozen: Any) -> Marginal:
+    family = frozen.dist
+    written = [f"{value}" for value in frozen.args] + [f"{k}={v}" for k, v in frozen.kwds.items()]
+    label = f"{family.name}({', '.join(written)})"
+    _checked_support(frozen, label)
+    names = family.shapes.replace(",", " ").split() if family.shapes else []
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args))
+    given = {name: float(value) for name, value in (given | frozen.kwds).items()}
+    shapes = tuple(given[name] for name in names)
+    if type(family) is type(getattr(stats, family.name, None)):
+        law, loc, scale = _standard_form(family.name, shapes)
+    else:
+        law, loc, scale = _tabulate_frozen(family(*shapes)), 0.0, 1.0
+    return Marginal(law, given["loc"] + given["scale"] * loc, given["scale"] * scale, label)
+
+
+@lru_cache(maxsize=256)
+def _standard_form(name: str, shapes: tuple[float, ...]) -> tuple[Law, float, float]:
+    if name in CLOSED_FORMS:
+        return CLOSED_FORMS[name](*shapes)
+    return _tabulate_frozen(getattr(stats, name)(*shapes)), 0.0, 1.0
+
+
+def _tabulate_frozen(frozen: Any) -> Law:
+    return _tabulate(frozen, frozen.ppf, frozen.sf)
+
+
+def _from_newer(given: Any) -> Marginal:
+    if any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__):
+        raise InputError(_CONTINUOUS_ONLY)
+    label = " ".join(str(given).split())
+    low, high = _checked_support(given, label)
+    if isinstance(given, stats.Normal):
+        return Marginal(Normal(), float(given.mean()), float(given.standard_deviation()), label)
+    if isinstance(given, stats.Uniform):
+        return Marginal(Pareto(-1.0), low, high - low, label)
+    return Marginal(_tabulate(given, given.icdf, given.ccdf), label=label)
+
+
+def _tabulate(distribution: Any, ppf: Any, sf: Any) -> Law:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # We probe for where SciPy's functions give out.
+            first, median, third = map(float, ppf(np.array([0.25, 0.5, 0.75])))
+            (low, high), spread = _checked_support(distribution, ""), third - first
+            low = true_end(distribution.cdf, distribution.logpdf, median, -spread, low)
+            high = true_end(sf, distribution.logpdf, median, spread, high)
+            axis = Axis(low, high, median, spread)
+            return Tabulated(Source(axis, distribution.cdf, sf, distribution.logpdf))
+    except (ArithmeticError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"could not be tabulated: {error}. Rescale it, or apply its ppf inside the score of "
+            "Exceeds(score, [stats.uniform()] * d, gamma)."
+        ) from error

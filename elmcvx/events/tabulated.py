@@ -1,0 +1,148 @@
+"""Any other continuous distribution, as a table that is quick to read in both directions.
+
+The table holds g = asinh(logit F) against the coordinate t of ``Axis``. Power tails and
+exponential tails are both gentle curves there, so cubic pieces fit them with a thousand or so nodes.
+"""
+
+import math
+
+import numpy as np
+from scipy.interpolate import PPoly
+from scipy.special import expit, exprel
+
+from elmcvx.arrays import Array
+from elmcvx.errors import InputError
+from elmcvx.events.laws import Law, logit_of_hazard
+from elmcvx.events.tails import Source
+
+TOLERANCE = 1e-10
+MOST_NODES = 12_000
+DEEPEST = 1e7
+"""The largest hazard that the table is extended to."""
+
+
+class Tabulated(Law):
+    """Monotone cubic interpolation of a ``Source``. It keeps no SciPy object, so it pickles."""
+
+    def __init__(self, source: Source) -> None:
+        self._axis = source.axis
+        nodes, error = _refined(source, _skeleton(source))
+        self.accuracy = max(error, 3 * TOLERANCE)
+        if math.isinf(self._axis.high):
+            self.reach = math.sinh(nodes[1, -1])
+        t, g, slope = _mirrored(_extended(_mirrored(_extended(nodes))))
+        self._forward, self._backward = _hermite(t, g, slope), _hermite(g, t, 1 / slope)
+        self._slope = self._forward.derivative()
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self._axis.low, self._axis.high
+
+    def _logit(self, t: Array) -> Array:
+        g = _read(self._forward, t)
+        return np.where(np.isinf(t), t, np.sinh(g))
+
+    def hazard(self, z: Array) -> Array:
+        return np.logaddexp(0.0, self._logit(self._axis.t_of(z)))
+
+    def quantile(self, y: Array) -> Array:
+        return self._axis.x_of(_read(self._backward, np.arcsinh(logit_of_hazard(y))))
+
+    def log_pdf(self, z: Array) -> Array:
+        t = self._axis.t_of(z)
+        v = self._logit(t)
+        rise = np.log(np.maximum(_read(self._slope, t), 0.0) * np.hypot(1.0, v))
+        value = rise - np.logaddexp(0.0, v) - np.logaddexp(0.0, -v) - self._axis.log_stretch(t)
+        return np.where(np.isinf(t), -np.inf, value)
+
+
+def _read(curve: PPoly, at: Array) -> Array:
+    return curve(np.clip(at, curve.x[0], curve.x[-1]))
+
+
+def _nodes_at(source: Source, t: Array) -> Array:
+    """Return the rows t, g and dg/dt, with t moved to where a float x really lies."""
+    t = source.axis.t_of(source.axis.x_of(t))
+    try:
+        v, slope = source.logit(t)
+    except ArithmeticError:  # Some families raise where others return inf.
+        if len(t) > 1:
+            return np.hstack([_nodes_at(source, half) for half in np.array_split(t, 2)])
+        v = slope = np.full(1, np.nan)
+    return np.array([t, np.arcsinh(v), slope / np.hypot(1.0, v)])
+
+
+def _skeleton(source: Source) -> Array:
+    """Walk outwards from the median, on each side for as long as the tail can be computed."""
+    axis = source.axis
+    middle = axis.t_of(np.array([axis.median]))
+    unit = min(axis.spread / float(np.exp(axis.log_stretch(middle))[0]), 1.0) / 4
+    steps = unit * np.sinh(np.arange(0.0, math.asinh(700 / unit), 0.08))
+    sides = []
+    for sign in (-1.0, 1.0):
+        t = middle + sign * steps
+        parts, last = [], -np.inf
+        for piece in np.array_split(t[axis.is_resolved(t)], 6):
+            nodes = _nodes_at(source, piece)
+            height = sign * nodes[1]
+            good = (height < math.asinh(DEEPEST)) & (np.diff(height, prepend=last) > -1e-9)
+            parts.append(nodes[:, np.logical_and.accumulate(good)])
+            if not good.all():
+                break
+            last = height.max(initial=last)
+        sides.append(np.hstack(parts))
+    if min(side.shape[1] for side in sides) < 4:
+        raise InputError("its cdf and pdf could not be evaluated around the median")
+    return np.hstack([sides[0][:, :0:-1], sides[1]])
+
+
+def _refined(source: Source, nodes: Array) -> tuple[Array, float]:
+    """Halve every cell that misses its midpoint, and return the nodes with the error left."""
+    fresh, worst = np.ones(nodes.shape[1], bool), 0.0
+    for _ in range(45):
+        t, g, slope = nodes
+        cells = np.flatnonzero((fresh[:-1] | fresh[1:]) & (np.diff(t) > 1e-13 * (1 + abs(t[1:]))))
+        if not cells.size or len(t) + len(cells) > MOST_NODES:
+            return nodes, worst if cells.size else 0.0
+        new = _nodes_at(source, (t[cells] + t[cells + 1]) / 2)
+        there = _read(_hermite(t, g, slope), new[0]) - new[1]
+        back = (_read(_hermite(g, t, 1 / slope), new[1]) - new[0]) * new[2]
+        error = np.fmax(np.abs(there), np.abs(back))
+        inside = (new[1] >= g[cells]) & (new[1] <= g[cells + 1])
+        inside &= (new[0] > t[cells]) & (new[0] < t[cells + 1])
+        # Far down the left tail, an error in logit F is a much smaller one in probability.
+        felt = (error * expit(np.sinh(new[1])))[inside]
+        worst = float(np.quantile(felt, 0.9)) if inside.any() else 0.0
+        nodes = np.insert(nodes, cells[inside] + 1, new[:, inside], axis=1)
+        fresh = np.insert(np.zeros(len(t), bool), cells[inside] + 1, error[inside] > 8 * TOLERANCE)
+    return nodes, 0.0
+
+
+def _mirrored(nodes: Array) -> Array:
+    return nodes[:, ::-1] * [[-1], [-1], [1]]
+
+
+def _extended(nodes: Array) -> Array:
+    """Continue the upper end, with the slope of logit F growing at the rate it last did."""
+    t, g, slope = nodes
+    v, rise = np.sinh(g), slope * np.cosh(g)
+    back = int(np.searchsorted(v, 0.8 * v[-1])) - 1
+    growth = np.log(rise[-1] / rise[back]) / (t[-1] - t[back])
+    growth = growth if growth > 1e-6 and np.isfinite(growth) else 0.0
+    last = rise[-1] if 0 < rise[-1] < np.inf else 1.0
+    ahead = v[-1] / last * np.expm1(np.arange(0.01, 12, 0.01))
+    beyond = v[-1] + last * ahead * exprel(growth * ahead)
+    new = np.array([t[-1] + ahead, np.arcsinh(beyond), last * np.exp(growth * ahead)])
+    new[2] /= np.hypot(1.0, beyond)
+    return np.hstack([nodes, new[:, beyond < 1e100]])
+
+
+def _hermite(x: Array, y: Array, slope: Array) -> PPoly:
+    """Return the cubic pieces through these nodes, with slopes limited to keep it monotone."""
+    x = np.maximum.accumulate(x)
+    width = np.diff(x)
+    keep = width > 0  # A gap in the support is a jump in the inverse.
+    width, secant = width[keep], np.maximum(np.diff(y)[keep], 0.0) / width[keep]
+    left, right = (np.fmin(ends[keep], 3 * secant) for ends in (slope[:-1], slope[1:]))
+    cubic, square = (left + right - 2 * secant) / width**2, (3 * secant - 2 * left - right) / width
+    return PPoly(np.array([cubic, square, left, y[:-1][keep]]), np.append(x[:-1][keep], x[-1]))
