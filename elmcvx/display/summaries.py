@@ -65,3 +65,13 @@ def summarise_study(study: Any) -> Summary:
     ]
     title = f"{len(study.results)} runs of {first.method} on {first.question}"
     return Summary(title, [Table([], rows)], study.warnings)
+
+
+def summarise_scheme(scheme: Any) -> Summary:
+    rows = [
+        [str(d.name), f"{count:,}", "unknown" if d.log_constant is None else from_log(d.log_constant)]
+        for d, count in zip(scheme.densities, scheme._counts(scheme.n))
+    ]
+    constraints = Table(["further constraint"], [[str(c)] for c in scheme.constraints])
+    title = f"Scheme {scheme._origin.method} for ℓ[{scheme.target}]"
+    return Summary(title, [Table(["density", "draws", "ℓ"], rows), constraints])

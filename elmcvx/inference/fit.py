@@ -169,8 +169,9 @@ class Fit(Summarised):
         values = reweighting.per_draw(matrix, scores, "scores")
         if np.isnan(values).any():
             raise InputError(f"scores is NaN at column {np.isnan(values).argmax()}; give numbers.")
-        read = partial(reweighting.above_levels, reweighting.row_of(matrix, density), values, levels)
-        return reweighting.tail_curve(self._analysis, read, levels)
+        observed = np.array([reweighting.row_of(matrix, density), values])
+        rows = reweighting.TailRows(reweighting.above_levels, observed, levels)
+        return reweighting.tail_curve(self._analysis, rows)
 
     def divergence(self, first: Name, second: Name, kind: str = "kullback-leibler") -> Estimate:
         """Return the "kullback-leibler", "burg", "hellinger" or "pearson" divergence."""

@@ -4,6 +4,7 @@ An integral ∫ w(x) dx is the constant of an unsampled density, so each quantit
 of a few more rows of the weight matrix, and takes its error from the same sandwich.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -147,9 +148,26 @@ def checked_gammas(gammas: Any) -> Array:
     return levels
 
 
-def tail_curve(analysis: Analysis, read: Reader, gammas: Array) -> TailCurve:
+@dataclass(frozen=True, eq=False)
+class TailRows:
+    """Reads one row for each γ, as ``log_weights(observed, gammas)`` on the chosen columns."""
+
+    log_weights: Callable[[Array, Array], Array]
+    observed: Array
+    gammas: Array
+
+    def __call__(self, columns: slice | Array) -> Array:
+        return self.log_weights(self.observed[:, columns], self.gammas)
+
+
+def above_levels(observed: Array, gammas: Array) -> Array:
+    """Return the log of w · 1{score ≥ γ} for each γ, from the rows log w and score."""
+    return np.where(observed[1] >= gammas[:, None], observed[0], -np.inf)
+
+
+def tail_curve(analysis: Analysis, read: TailRows) -> TailCurve:
     """Return the constants of the rows that ``read`` gives, one for each γ."""
-    old = len(analysis.z)
+    old, gammas = len(analysis.z), read.gammas
     wider = with_rows(analysis, read, tuple(f"γ = {gamma:g}" for gamma in gammas))
     errors, dofs = wider.errors(np.eye(len(wider.z))[old:])
     estimates = (Estimate(*map(float, e)) for e in zip(wider.log_ell[old:], errors, dofs))
@@ -157,8 +175,3 @@ def tail_curve(analysis: Analysis, read: Reader, gammas: Array) -> TailCurve:
     found = warnings_for(wider, old)
     emit(found[:1])
     return replace(curve, warnings=found)
-
-
-def above_levels(base: Array, scores: Array, gammas: Array, columns: slice | Array) -> Array:
-    """Read the log of w · 1{score ≥ γ} for each γ."""
-    return np.where(scores[columns] >= gammas[:, None], base[columns], -np.inf)

@@ -1,0 +1,1 @@
+"""The estimators that ELM is compared with. All but the quadrature average independent weights."""

@@ -1,0 +1,1 @@
+"""From an event to a result: choosing the method, drawing until done, and repeating runs."""

@@ -1,0 +1,104 @@
+"""From the name of a method to its scheme or its estimator."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arguments import generator, one_of
+from elmcvx.arrays import Seed
+from elmcvx.baselines import cross_entropy
+from elmcvx.baselines.averaged import Averaged
+from elmcvx.baselines.conditional import asmussen_kroese
+from elmcvx.baselines.crude import crude
+from elmcvx.baselines.importance import Proposal, importance, mcis
+from elmcvx.baselines.splitting import splitting
+from elmcvx.errors import InputError
+from elmcvx.events.event import Exceeds, SumExceeds, checked_event
+from elmcvx.events.scoring import Scorer
+from elmcvx.running.plan import Plan
+from elmcvx.running.pooled import Pooled
+from elmcvx.running.run import Run
+from elmcvx.running.tally import Tally
+from elmcvx.schemes.auto_sum import automatic_sum_scheme
+from elmcvx.schemes.black_box import black_box_scheme
+from elmcvx.schemes.scheme import Scheme
+from elmcvx.schemes.thesis import scheme_a, scheme_b
+
+SCHEMES = ("auto", "A", "A3", "B")
+METHODS = (*SCHEMES, "crude", "ak", "mcis", "cross-entropy", "splitting", "quadrature")
+
+
+def method_name(event: Exceeds, method: Any) -> str:
+    """Check the method, and return what to call it."""
+    if isinstance(method, Proposal):
+        return "importance sampling"
+    if not isinstance(method, Scheme):
+        return one_of(method, METHODS, "method")
+    own = method._origin.event
+    if own is not None and own is not event:
+        same = (own.gamma, own.score, own._inputs.marginals) == (event.gamma, event.score, event._inputs.marginals)
+        if not (same and np.array_equal(own.correlation, np.asarray(event.correlation))):
+            raise InputError(f"This scheme was built for another event, {own}. Build one for this.")
+    return method._origin.method
+
+
+def _is_independent_sum(event: Exceeds) -> bool:
+    return isinstance(event, SumExceeds) and event.correlation is None
+
+
+def _scheme(scorer: Scorer, method: str, plan: Plan, rng: np.random.Generator) -> Scheme:
+    event: Any = scorer.event
+    budget = plan.budget(event)
+    if method == "B":
+        return scheme_b(event, rng)
+    if method != "auto":
+        return scheme_a(event, budget, rng, method)
+    if _is_independent_sum(event):
+        return automatic_sum_scheme(event, budget, rng)
+    return black_box_scheme(scorer, plan.scale(event), budget, rng)
+
+
+def _baseline(scorer: Scorer, method: Any, plan: Plan, rng: np.random.Generator) -> Averaged:
+    event: Any = scorer.event
+    budget, scale = plan.budget(event), plan.scale(event)
+    match method:
+        case "crude":
+            return crude(scorer)
+        case "ak":
+            return asmussen_kroese(event)
+        case "mcis":
+            return mcis(event, plan.n, budget, rng)
+        case "splitting":
+            return splitting(scorer, scale, budget, rng)
+        case "cross-entropy" if _is_independent_sum(event):
+            return cross_entropy.for_sum(event, budget, rng)
+        case "cross-entropy":
+            return cross_entropy.multilevel(scorer, scale, budget, rng)
+    return importance(scorer, method)
+
+
+def start(
+    scorer: Scorer, method: Any, plan: Plan, rng: np.random.Generator, executor: Executor | None
+) -> Run:
+    """Run the method's pilot. For a sum the executor takes whole batches; else the scorer has it."""
+    event = scorer.event
+    if isinstance(method, Scheme):
+        return Pooled(method, event.d, 0, executor)
+    is_sum = isinstance(event, SumExceeds)
+    if method in SCHEMES:
+        scheme = _scheme(scorer, method, plan, rng)
+        return Pooled(scheme, event.d, scheme._origin.pilot, executor if is_sum else None)
+    estimator = _baseline(scorer, method, plan, rng)
+    blocks = max((1 << 16) // estimator.block, 1) if is_sum else 1
+    return Tally(estimator, blocks, executor if is_sum else None)
+
+
+def build_scheme(event: Exceeds, method: str = "auto", *, rng: Seed = 0) -> Scheme:
+    """Run the pilot of an ELM method and return its scheme, to inspect, change or reuse."""
+    if checked_event(event)._exact is not None:
+        raise InputError(f"{event} is known exactly and needs no scheme. Use estimate(event).")
+    scorer = Scorer(event)
+    scheme = _scheme(scorer, one_of(method, SCHEMES, "scheme"), Plan(None, None, None), generator(rng))
+    scorer.release()
+    return scheme

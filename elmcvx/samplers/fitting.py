@@ -1,0 +1,131 @@
+"""Fitting Gaussians to a weighted sample that may be small for its dimension.
+
+A mean estimated from m draws in d dimensions multiplies an importance weight's second moment by
+exp(d / m), and a full covariance does far worse. So only what stands out from the noise is kept.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.samplers.gaussians import Mixture
+
+MOST_COMPONENTS = 16
+CLUSTERED_DIMENSIONS = 10
+Hints = Callable[[Array], Array]
+"""Given K means, returns for each a unit vector that it probably lies along, or zeros."""
+
+
+def effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+def denoised(mean: Array, size: float, hint: Array | None = None) -> Array:
+    """Shrink a mean of ``size`` unit-variance draws, but for its hinted and its large parts."""
+    d = len(mean)
+    if d < 4:
+        return mean
+    kept = np.zeros(d) if hint is None else (mean @ hint) * hint
+    rest = mean - kept
+    small = rest**2 * size < 2 * math.log(d) + 2
+    factor = max(1 - (small.sum() + 1) / max(size * (rest[small] @ rest[small]), 1e-300), 0.0)
+    return kept + np.where(small, factor * rest, rest)
+
+
+def _notable_ways(covariance: Array, mean: Array, size: float) -> Array:
+    """Return orthonormal rows spanning the mean and eigenvectors outside Marchenko–Pastur's range."""
+    d = len(mean)
+    if d <= 3 or size >= 2 * d * d:
+        return np.eye(d)
+    sizes, ways = np.linalg.eigh(covariance)
+    level, root = min(sizes.mean(), 1.0), math.sqrt(d / size)
+    odd = (sizes > 1.2 * (1 + root) ** 2) | (sizes < 0.6 * level * max(1 - root, 0.0) ** 2 - 1e-9)
+    ranked = np.flatnonzero(odd)[np.argsort(-np.abs(np.log(np.abs(sizes[odd]) + 1e-30)))]
+    return np.linalg.qr(np.column_stack([mean + 1e-9, ways[:, ranked[:12]]]))[0].T
+
+
+def gaussian(points: Array, weights: Array, size: float, hint: Array | None = None) -> Mixture:
+    """Fit one Gaussian to weighted points that are worth ``size`` independent ones."""
+    weights, d = weights / weights.sum(), points.shape[1]
+    centre = weights @ points
+    centred = (points - centre) * np.sqrt(weights)[:, None]
+    covariance, mean = centred.T @ centred, denoised(centre, size, hint)
+    basis = _notable_ways(covariance, mean, size)
+    sizes, turns = np.linalg.eigh(basis @ covariance @ basis.T)
+    bulk, others = 1.0, d - len(basis)
+    if others:
+        seen = (np.trace(covariance) - sizes.sum()) / others * (1 + 1 / size)
+        bulk = max(seen, 0.05) if (seen - 1) ** 2 * others * size > 12 and size > 8 else 1.0
+    # Too narrow costs far more than too wide, and a thin sample is narrower than its source.
+    wider = np.maximum(sizes, 0.0) * (1.25 + 2 * (d if others else d + 2) / size)
+    sizes = np.maximum(np.minimum(wider, 1.0), sizes) + 1 / (1 + (size / 4) ** 3) + 1e-12
+    return Mixture(np.ones(1), mean[None], np.array([bulk]), (turns.T @ basis)[None], sizes[None])
+
+
+def _clusters(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return each point's membership of up to ``count`` clusters, by k-means++ and then EM."""
+    distances = np.full((count, len(points)), 1e6)
+    for k in range(count):
+        chances = weights * (distances.min(axis=0) + 1e-12)
+        picks = rng.choice(len(points), 3, p=chances / chances.sum())
+        tried = np.square(points - points[picks, None]).sum(axis=2)
+        distances[k] = tried[(np.minimum(tried, distances.min(axis=0)) @ weights).argmin()]
+    members = 1.0 * (distances == distances.min(axis=0))
+    rank = points.shape[1]
+    products = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
+    for _ in range(12):
+        shares = members * weights
+        totals = shares.sum(axis=1) + 1e-12
+        means = shares @ points / totals[:, None]
+        spreads = (shares @ products / totals[:, None]).reshape(count, rank, rank)
+        spreads -= means[:, :, None] * means[:, None]
+        ridge = 1e-4 + rank / (1 + totals * effective_size(weights)) ** 1.5
+        spreads += ridge[:, None, None] * np.eye(rank)
+        inverses = np.linalg.inv(spreads)
+        pulls = np.einsum("kab,kb->ka", inverses, means)
+        leads = np.log(totals) - (np.linalg.slogdet(spreads)[1] + (pulls * means).sum(axis=1)) / 2
+        logs = leads[:, None] + pulls @ points.T - inverses.reshape(count, -1) @ products.T / 2
+        members = np.exp(np.maximum(logs - logs.max(axis=0), -50.0))
+        members /= members.sum(axis=0)
+    return members
+
+
+def mixture(
+    points: Array, weights: Array, count: int, memory: float, hints: Hints, rng: np.random.Generator
+) -> Mixture:
+    """Fit up to ``count`` Gaussians to points of which ``memory`` are worth an independent one."""
+    weights, members = weights / weights.sum(), np.ones((1, len(points)))
+    if count > 1:
+        reduced = points
+        if (d := points.shape[1]) > CLUSTERED_DIMENSIONS:
+            sizes, ways = np.linalg.eigh((points * weights[:, None]).T @ points)
+            noise = (1 + math.sqrt(d * memory / effective_size(weights))) ** 2
+            reduced = points @ ways[:, -np.clip((sizes > noise).sum(), 2, CLUSTERED_DIMENSIONS) :]
+        members = _clusters(reduced, weights, count, rng)
+    shares = members * weights
+    shares = shares[shares.sum(axis=1) > 1e-4]
+    directions = hints(shares @ points / shares.sum(axis=1, keepdims=True))
+    parts = []
+    for own, hint in zip(shares, directions):
+        used = own > 1e-6 * own.max()
+        parts.append(gaussian(points[used], own[used], max(effective_size(own) / memory, 1.0), hint))
+    return Mixture.of(parts, shares.sum(axis=1))
+
+
+def best_count(
+    points: Array, weights: Array, held: Array, memory: float, hints: Hints, rng: np.random.Generator
+) -> int:
+    """Return the number of components that best predicts the points ``held`` out of the fit."""
+    if min(effective_size(weights[held]), effective_size(weights[~held])) < 3:
+        return 1
+    values: dict[int, float] = {}
+    for count in 2 ** np.arange(MOST_COMPONENTS.bit_length()):
+        fitted = mixture(points[~held], weights[~held], count, memory, hints, rng)
+        safe = Mixture.of([fitted, fitted.widened()], [0.8, 0.2])
+        value = np.average(safe.log_ratio(points[held]), weights=weights[held])
+        values[int(count)] = value - 0.02 * math.log2(count)
+        if count >= 4 * max(values, key=values.__getitem__):
+            break
+    return max(values, key=values.__getitem__)

@@ -1,0 +1,66 @@
+"""Looking for parts of an event that the score's slope does not lead to, in standard normal space."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from elmcvx.arrays import Array
+from elmcvx.samplers.fitting import denoised
+from elmcvx.samplers.splitting import Particles, Score
+
+SCOUT_STEPS = 24
+PROBE_STEPS = 5
+
+
+def wide_scan(d: int, n: int, radius: float, score: Score, rng: np.random.Generator) -> Particles:
+    """Score normals inflated to reach about ``radius``, with no coordinate far beyond it."""
+    spreads = np.maximum(radius / np.resize([3.0, 2.0, 1.4], n), 1.2)[:, None]
+    edge = ndtr(-(radius + 3) / spreads)
+    return Particles.of(spreads * ndtri(edge + (1 - 2 * edge) * rng.random((n, d))), score)
+
+
+def axis_probes(d: int, radius: float, gamma: float, score: Score, rng: np.random.Generator) -> Array:
+    """Return the point where each half-axis enters the event, for those that do."""
+    axes, jitter = np.vstack([np.eye(d), -np.eye(d)]), 0.05 * rng.standard_normal((2 * d, d))
+    hit = score((radius + 2) * axes + jitter) >= gamma
+    axes, jitter = axes[hit], jitter[hit]
+    reach, step = np.full(len(axes), radius + 2.0), (radius + 2) / 2
+    for _ in range(PROBE_STEPS - 1):
+        reach -= step * (score((reach - step)[:, None] * axes + jitter) >= gamma)
+        step /= 2
+    return reach[:, None] * axes
+
+
+def varied(points: Array, count: int) -> Array:
+    """Return the indices of ``count`` points, near the origin and in unlike directions."""
+    norms = np.linalg.norm(points, axis=1)
+    directions, chosen = points / norms[:, None], [int(norms.argmin())]
+    gaps = np.full(len(points), 2.0)
+    while len(chosen) < min(count, len(points)):
+        gaps = np.minimum(gaps, 1 - directions @ directions[chosen[-1]]) 
+        merit = (gaps + 1e-3) / norms**2
+        merit[chosen] = -1.0
+        chosen.append(int(merit.argmax()))
+    return np.array(chosen)
+
+
+def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Generator) -> Array:
+    """Let far points of the event drift to where its probability is, and return their centres.
+
+    Crank–Nicolson moves alternate with redrawing a few coordinates outright, which quickly forgets
+    the inputs that do not matter. Each scout tunes both for itself.
+    """
+    (count, d), path = scouts.points.shape, []
+    sizes = np.full((2, count, 1), [[[0.5]], [[0.3]]])
+    for step in range(SCOUT_STEPS):
+        noise, size = rng.standard_normal((count, d)), sizes[step % 2 if d > 3 else 0]
+        if d > 3 and step % 2:
+            # Large coordinates go first: they either matter, or are the furthest from settled.
+            urge = rng.random((count, d)) / (0.3 + np.minimum(np.abs(scouts.points), 3.0) / 2)
+            proposed = np.where((urge < size) | (urge == urge.min(axis=1)[:, None]), noise, scouts.points)
+        else:
+            proposed = np.sqrt(1 - size**2) * scouts.points + size * noise
+        scores = score(proposed)
+        scouts = scouts.moved_to(proposed, scores, gamma)
+        size[:] = np.clip(size * np.where(scores >= gamma, 1.4, 0.75)[:, None], 1e-3, 0.8)
+        path.append(scouts.points)
+    return np.array([denoised(centre, 1.3) for centre in np.mean(path[-SCOUT_STEPS // 3 :], axis=0)])

@@ -1,0 +1,40 @@
+"""Randomised Sobol points.
+
+A net is scrambled by a random digital shift: every point becomes exactly uniform while the set
+stays evenly spread. Independently scrambled nets are replicates, and their spread gives the error.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.stats import qmc
+
+from elmcvx.arrays import Array
+
+LEAST_NETS = 24
+MOST_DIMENSIONS = 512
+"""Coordinates beyond these gain nothing from a net, and are plain random."""
+_ONE = np.float64(1.0).view(np.uint64)
+
+
+@lru_cache(maxsize=16)
+def _net(d: int, power: int) -> Array:
+    """Return the first 2^power points as the bits of floats in [1, 2), shape (d, 2^power)."""
+    points = qmc.Sobol(d, scramble=False).random_base2(power)
+    return np.ascontiguousarray(1.0 + points.T).view(np.uint64)
+
+
+def scrambled(d: int, size: int, nets: int, rng: np.random.Generator) -> Array:
+    """Return ``nets`` scrambles of the first ``size`` points, in (0, 1): shape (d, nets · size)."""
+    even = min(d, MOST_DIMENSIONS)
+    net = _net(even, (size - 1).bit_length())[:, None, :size]
+    shifts = rng.integers(1 << 52, size=(even, nets, 1), dtype=np.uint64)
+    points = (net ^ shifts).view(np.float64).reshape(even, -1)
+    points -= 1 - 2.0**-53
+    return points if d == even else np.vstack([points, rng.random((d - even, nets * size)) + 2.0**-55])
+
+
+def replicated(d: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return n points, shape (d, n), from enough equal nets to measure an error; and their labels."""
+    size = 1 << max((n // LEAST_NETS).bit_length() - 1, 0)
+    return scrambled(d, size, -(-n // size), rng)[:, :n], np.arange(n) // size

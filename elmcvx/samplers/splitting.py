@@ -1,0 +1,162 @@
+"""Splitting in standard normal space.
+
+Particles that reach a level seed Markov chains which stay above it. Moves are preconditioned
+Crank–Nicolson, u' = √(1 − σ²)·u + σ·ξ, which keep the normal law in any dimension, so a move is
+accepted exactly when its score reaches the level.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.samplers.sums import resample
+
+STEPS = 10
+"""The length of each chain. About one particle in this many passes each level."""
+Score = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """Scored points. ``roots`` names each one's first ancestor, and ``chains`` its latest chain."""
+
+    points: Array
+    scores: Array
+    roots: Array
+    chains: Array
+
+    @classmethod
+    def of(cls, points: Array, score: Score) -> "Particles":
+        return cls(points, score(points), np.arange(len(points)), np.arange(len(points)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Particles"]) -> "Particles":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
+
+    def __getitem__(self, which: Array | slice) -> "Particles":
+        return Particles(*(values[which] for values in vars(self).values()))
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def moved_to(self, points: Array, scores: Array, level: float) -> "Particles":
+        """Take the proposed points whose scores reach the level."""
+        take = scores >= level
+        points, scores = np.where(take[:, None], points, self.points), np.where(take, scores, self.scores)
+        return replace(self, points=points, scores=scores)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A level, and the moves made above it: σ = size · spread along ``ways``, and size elsewhere."""
+
+    level: float
+    ways: Array
+    spreads: Array
+    size: float
+
+    @classmethod
+    def shaped_like(cls, seeds: Array, level: float, size: float) -> "Stage":
+        (count, d), mean = seeds.shape, seeds.mean(axis=0)
+        ways = (mean / max(float(np.linalg.norm(mean)), 1e-300))[:, None]
+        if count >= 4 * d:
+            ways = np.linalg.eigh((seeds - mean).T @ (seeds - mean))[1]
+        spreads = (seeds @ ways).std(axis=0)
+        return cls(level, ways, np.clip(spreads, 0.05 * spreads.max() + 1e-3, 1.0), size)
+
+    def propose(self, points: Array, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal(points.shape)
+        bulk, along = min(self.size, 1.0), np.minimum(self.size * self.spreads, 1.0)
+        keep = math.sqrt(1 - bulk**2)
+        extra = points @ self.ways * (np.sqrt(1 - along**2) - keep) + noise @ self.ways * (along - bulk)
+        return keep * points + bulk * noise + extra @ self.ways.T
+
+    def run(
+        self, above: Particles, n: int, score: Score, rng: np.random.Generator, adapt: bool = False
+    ) -> tuple[Particles, "Stage"]:
+        """Grow n particles from those ``above`` the level, and return the stage as adapted."""
+        count, stage, states = max(n // STEPS, 1), self, []
+        state = above[rng.permutation(len(above))[resample(np.zeros(len(above)), count, rng)]]
+        state = replace(state, chains=np.arange(count))
+        for step in range(STEPS):
+            proposed = stage.propose(state.points, rng)
+            scores = score(proposed)
+            state = state.moved_to(proposed, scores, self.level)
+            states.append(state)
+            if adapt:
+                miss = float(np.mean(scores >= self.level)) - 0.35
+                size = stage.size * math.exp(2.5 * miss / math.sqrt(step + 1))
+                stage = replace(stage, size=min(max(size, 1e-6), 4.0))
+        return Particles.joined(states), stage
+
+
+def fixed_splitting(
+    stages: Sequence[Stage], d: int, n: int, score: Score, rng: np.random.Generator
+) -> Iterator[Particles]:
+    """Yield n nominal particles, then n above each level in turn, for as long as any survive."""
+    particles = Particles.of(rng.standard_normal((n, d)), score)
+    yield particles
+    for stage in stages:
+        if not len(above := particles[particles.scores >= stage.level]):
+            return
+        particles = stage.run(above, n, score, rng)[0]
+        yield particles
+
+
+class Climb:
+    """Adaptive splitting, which finds its own levels on the way to γ.
+
+    ``particles`` are those above the last level, whose log probability is about ``log_mass``.
+    """
+
+    def __init__(self, start: Particles, gamma: float) -> None:
+        self.particles, self.gamma, self.log_mass = start, gamma, 0.0
+        self.stages: list[Stage] = []
+        self.spent, self.stalls, self._size = 0, 0, len(start)
+
+    @property
+    def level(self) -> float:
+        return self.stages[-1].level if self.stages else -math.inf
+
+    @property
+    def arrived(self) -> bool:
+        return self.level >= self.gamma
+
+    def _levels_left(self, level: float) -> float:
+        if level >= self.gamma or not 0 < level - self.level < math.inf:
+            return 1.0
+        return 2 + min(1.3 * (self.gamma - level) / (level - self.level), 30.0)
+
+    def advance(self, score: Score, aim: int, limit: int, rng: np.random.Generator) -> None:
+        """Climb until γ, a plateau or ``limit`` calls, sizing the levels to spend about ``aim``."""
+        self.stalls = 0
+        while not self.arrived and self.stalls < 3 and limit - self.spent >= 2 * STEPS:
+            scores = self.particles.scores
+            # With ties, the upper tenth may begin at the present level; go just above it.
+            higher = scores[scores > self.level]
+            self.stalls = 0 if higher.size else self.stalls + 1
+            tenth = np.quantile(scores, 1 - 1 / STEPS, method="higher")
+            level = min(max(tenth, higher.min()), self.gamma) if higher.size else self.level
+            above = self.particles[scores >= level]
+            n = max((aim - self.spent) / self._levels_left(level), self._size / 4, 5 * STEPS)
+            n = int(min(n if higher.size else self._size, self._size, limit - self.spent))
+            size = self.stages[-1].size if self.stages else 0.8
+            stage = Stage.shaped_like(above.points, float(level), size)
+            self.particles, stage = stage.run(above, n, score, rng, adapt=True)
+            self.stages += [stage] * bool(higher.size)
+            self.log_mass += math.log(len(above) / len(scores))
+            self.spent += len(self.particles)
+
+    def failure(self, calls: int) -> str:
+        """Say why γ was not reached."""
+        top = self.particles.scores.max()
+        cause = "levels off at" if self.stalls else "rose no higher than"
+        return (
+            f"The score {cause} {top:.10g}, below gamma = {self.gamma:.10g}, after {calls:,} "
+            f"evaluations and near probability 1e{self.log_mass / math.log(10):.0f}. The event may be "
+            "impossible: check gamma and the sign of the score. If it is only very rare, raise "
+            "max_evaluations, or give the score a slope that leads towards it."
+        )

@@ -1,0 +1,114 @@
+"""The automatic scheme for an independent sum.
+
+A pilot tunes the shares of the components in ``tilted``. They are then grouped into a few densities
+with constant 1, and drawn from with randomised Sobol points. The target is an unsampled density.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.events.event import SumExceeds
+from elmcvx.samplers import sobol
+from elmcvx.samplers.draws import Draws
+from elmcvx.schemes.scheme import Density, Origin, Scheme, Shared
+from elmcvx.schemes.tilted import BOOSTED, NOMINAL, Components, log_sum
+from elmcvx.schemes.tuning import tuned_shares
+
+PILOT = 3_072
+MOST_BANDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """Some components, mixed in the normalised ``log_shares``."""
+
+    components: Components
+    ratios: Shared
+    members: Array
+    log_shares: Array
+
+    @property
+    def _width(self) -> int:
+        return self.components.largest.event.d + 2
+
+    def independent(self, n: int, rng: np.random.Generator) -> Array:
+        u = rng.random((self._width, n)) + 2.0**-55
+        return self.components.draw(self.members, self.log_shares, u)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Draws:
+        u, nets = sobol.replicated(self._width, n, rng)
+        return Draws(self.components.draw(self.members, self.log_shares, u), nets)
+
+    def log_weight(self, points: Array) -> Array:
+        logs = self.ratios(points)
+        if len(self.members) == 1:
+            return logs[self.members[0]]
+        return log_sum(logs[self.members] + self.log_shares[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class TunedMixture:
+    """All components, with a share for each."""
+
+    components: Components
+    shares: Array
+
+    @classmethod
+    @np.errstate(under="ignore")
+    def of(cls, event: SumExceeds, pilot: int, rng: np.random.Generator) -> "TunedMixture":
+        components = Components(event)
+        bounds = log_sum(components.tilts.log_bounds.T)
+        worth = np.exp(bounds - log_sum(bounds))
+        first = np.append(worth + 0.4 * np.sqrt(worth) / max(np.sqrt(worth).sum(), 1.0), [0.4, 0.4])
+        untuned = cls(components, first / first.sum())
+        if pilot < 256:
+            return untuned
+        points, log_ratios, log_drawn = untuned._draw(pilot, rng)
+        log_target = components.largest.log_weight(points)
+        best = tuned_shares(log_ratios, log_target, log_drawn, untuned.shares)
+        return cls(components, 0.85 * best + 0.15 * untuned.shares)
+
+    def blends(self, bands: int) -> dict[str, tuple[Blend, float]]:
+        """Return the nominal, the boosted and up to ``bands`` tilted densities, with shares."""
+        tilts, ratios = self.shares[:NOMINAL], Shared(self.components.log_ratios)
+        band_of = ((np.cumsum(tilts) - tilts / 2) * bands / max(tilts.sum(), 0.3)).astype(int)
+        members = {"nominal": np.array([NOMINAL]), "boosted": np.array([BOOSTED])}
+        for k, band in enumerate(np.unique(band_of)):
+            members[f"tilted {k + 1}"] = np.flatnonzero(band_of == band)
+        shares = {name: self.shares[some] for name, some in members.items()}
+        return {
+            name: (Blend(self.components, ratios, members[name], np.log(s / s.sum())), s.sum())
+            for name, s in shares.items()
+        }
+
+    def _draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        blends, shares = zip(*self.blends(1).values())
+        counts = rng.multinomial(n, np.array(shares) / sum(shares))
+        points = np.hstack([blend.independent(k, rng).T for blend, k in zip(blends, counts)]).T
+        log_ratios = self.components.log_ratios(points)
+        return points, log_ratios, log_sum(log_ratios + np.log(self.shares)[:, None])
+
+    def draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return n independent points, and their log-density relative to the nominal one."""
+        points, _, log_drawn = self._draw(n, rng)
+        return points, log_drawn
+
+
+def batch_for(event: SumExceeds) -> int:
+    """Return how many draws to hold at once."""
+    return max(min(1 << 18, (1 << 23) // event.d), 1 << 12)
+
+
+def automatic_sum_scheme(event: SumExceeds, budget: int, rng: np.random.Generator) -> Scheme:
+    pilot = min(PILOT, budget // 8) if budget >= 2_048 else 0
+    mixture = TunedMixture.of(event, pilot, rng)
+    largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
+    densities = [
+        Density(name, blend.log_weight, blend.sample, 0.0, max(float(share), 0.03))
+        for name, (blend, share) in blends.items()
+    ]
+    origin = Origin(event, "auto", pilot, largest, batch_for(event))
+    target = Density("target", largest.log_weight)
+    return Scheme([*densities, target], n=1 << 16, control_variates=True, _origin=origin)

@@ -1,0 +1,123 @@
+"""The automatic scheme for any event. Points are in standard normal space.
+
+If the pilot's mixtures fit, they are drawn from afresh and the target is an unsampled density.
+If not, a fresh splitting run is pooled with them, and its nested levels are stated as inequalities.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.errors import ElmWarning, SamplingError
+from elmcvx.events.scoring import Scorer
+from elmcvx.formulation.terms import ell
+from elmcvx.samplers.draws import Draws, Pool
+from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.sobol import LEAST_NETS
+from elmcvx.samplers.splitting import STEPS, Stage, fixed_splitting
+from elmcvx.schemes.adaptation import Adaptation
+from elmcvx.schemes.scheme import Density, Origin, Scheme, Shared, indicator
+from elmcvx.schemes.survey import Survey
+
+SHARES = {"fitted": 8, "widened": 2, "wide": 1}
+"""Powers of two, so that every batch is made of whole Sobol nets."""
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """The ``Tail`` of scored draws, and the indicators of their levels."""
+
+    of: Shared
+
+    def observe(self, points: Array) -> Array:
+        return self.of(points)[None]
+
+    def log_weights(self, observed: Array, gammas: Array) -> Array:
+        return indicator(observed >= gammas[:, None])
+
+    def above(self, level: float, points: Array) -> Array:
+        return indicator(self.of(points) >= level)
+
+
+def _last_column(points: Array) -> Array:
+    return points[:, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Nested:
+    """One splitting run and draws from a mixture. Each point carries its score in a last column."""
+
+    scorer: Scorer
+    stages: tuple[Stage, ...]
+    mixture: Mixture
+
+    def log_mixture(self, points: Array) -> Array:
+        return self.mixture.log_ratio(points[:, :-1])
+
+    def sample_mixture(self, n: int, rng: np.random.Generator) -> Array:
+        points = self.mixture.independent(n, rng)
+        return np.column_stack([points, self.scorer(points)])
+
+    def _levels(self, depth: int, n: int, rng: np.random.Generator) -> list[Draws]:
+        run = list(fixed_splitting(self.stages[:depth], self.scorer.event.d, n, self.scorer, rng))
+        if len(run) <= depth:
+            raise SamplingError(
+                f"No mixture fits this event, and splitting died out at level {len(run)} of {depth} "
+                f"with {n:,} draws a level. Raise max_evaluations."
+            )
+        return [Draws(np.column_stack([p.points, p.scores]), p.roots) for p in run]
+
+    def sample_level(self, depth: int, n: int, rng: np.random.Generator) -> Draws:
+        last = self._levels(depth, -(-n // STEPS) * STEPS, rng)[-1]
+        return Draws(last.points[:n], np.asarray(last.chains)[:n])
+
+    def sample_all(self, n: int, rng: np.random.Generator) -> Pool:
+        """Return every density's draws, labelled by family."""
+        each = int(0.8 * n / (len(self.stages) + 1)) // STEPS * STEPS
+        levels = self._levels(len(self.stages), each, rng)
+        rest = n - each * len(levels)
+        points = np.concatenate([self.sample_mixture(rest, rng), *(draws.points for draws in levels)])
+        families = np.concatenate([each + np.arange(rest), *(np.asarray(d.chains) for d in levels)])
+        return Pool(points, (rest, *[each] * len(levels)), families)
+
+
+def _pooled_splitting(survey: Survey, mixture: Mixture, n: int) -> Scheme:
+    nested = _Nested(survey.scorer, tuple(survey.climb.stages), mixture)
+    scores, depth = _Scores(Shared(_last_column)), len(nested.stages)
+    names = ["nominal", *(f"level {k}" for k in range(1, depth)), "target"]
+    levels = [-np.inf, *(stage.level for stage in nested.stages)]
+    densities = [Density("fitted", nested.log_mixture, nested.sample_mixture, 0.0, (depth + 1) / 4)]
+    densities += [
+        Density(name, partial(scores.above, level), partial(nested.sample_level, k), None if k else 0.0)
+        for k, (name, level) in enumerate(zip(names, levels))
+    ]
+    constraints = [(ell(b) <= ell(a)).with_label("nested") for a, b in pairwise(names)]
+    batch = max(min(1 << 18, (1 << 23) // survey.d), 1 << 14)
+    origin = Origin(survey.scorer.event, "auto", survey.spent, scores, batch, joint=nested.sample_all)
+    return Scheme(densities, constraints, n=n, _origin=origin)
+
+
+def black_box_scheme(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Scheme:
+    """Run a pilot suited to ``scale`` calls in all, spending less than ``budget``."""
+    survey = Survey(scorer, scale, budget, rng)
+    fit = Adaptation(survey, budget, rng)
+    n = min(max(scale - survey.spent, scale // 2), budget - survey.spent)
+    if fit.doubt and survey.is_measured and n >= 100 * (len(survey.climb.stages) + 1):
+        return _pooled_splitting(survey, Mixture.of([fit.fitted, fit.widened], [1, 1]), n)
+    scores, mixtures = _Scores(Shared(scorer)), (fit.fitted, fit.widened, fit.wide)
+    densities = [
+        Density(name, mixture.log_ratio, mixture.net, 0.0, share)
+        for (name, share), mixture in zip(SHARES.items(), mixtures)
+    ]
+    target = Density("target", partial(scores.above, survey.gamma))
+    unit = sum(SHARES.values())
+    batch = unit << min(max((n // (unit * (LEAST_NETS - 4))).bit_length() - 1, 0), 10)
+    found = []
+    if fit.doubt:
+        message = f"The error bar may be too small: {fit.doubt}. Raise max_evaluations."
+        found.append(ElmWarning(message, "weights"))
+    origin = Origin(scorer.event, "auto", survey.spent, scores, batch, True, warnings=tuple(found))
+    return Scheme([*densities, target], n=n, control_variates=True, _origin=origin)

@@ -1,0 +1,195 @@
+"""The parts that every scheme is made of."""
+
+import math
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elmcvx.arguments import real, whole
+from elmcvx.arrays import Array, Name
+from elmcvx.display.summaries import summarise_scheme
+from elmcvx.display.tables import Summarised, Summary
+from elmcvx.errors import ElmWarning, InputError
+from elmcvx.formulation.constraints import Constraint
+from elmcvx.formulation.names import checked_names, position
+from elmcvx.formulation.program import as_list
+from elmcvx.formulation.terms import ell, log_ell
+from elmcvx.samplers.draws import Pool
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """One unnormalised density of a scheme.
+
+    Parameters
+    ----------
+    name : str
+    log_weight : callable
+        Maps n points to n log-weights. All densities of a scheme must use one reference measure;
+        in ours, that is the inputs' own density f.
+    sample : callable, optional
+        ``sample(n, rng)`` returns n independent points, or ``Draws`` with chain labels. Without it
+        the density is unsampled.
+    log_constant : float, optional
+        log ℓ, if it is known.
+    share : float
+        Its part of the draws, relative to the other shares.
+    """
+
+    name: Name
+    log_weight: Callable[[Array], ArrayLike]
+    sample: Callable[[int, np.random.Generator], Any] | None = None
+    log_constant: float | None = None
+    share: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.log_weight) or not (self.sample is None or callable(self.sample)):
+            raise InputError(f"Density {self.name!r} needs functions for log_weight and sample.")
+        if not 0 < real(self.share, "share") < math.inf:
+            raise InputError(f"The share of {self.name!r} must be positive; or leave out sample.")
+        if self.log_constant is not None and math.isinf(real(self.log_constant, "log_constant")):
+            raise InputError(f"The log_constant of {self.name!r} must be finite, or left out.")
+
+
+class Tail(Protocol):
+    """How a scheme's draws serve other thresholds."""
+
+    def observe(self, points: Array) -> Array:
+        """Return the little that must be kept of each draw, shape (k, n)."""
+
+    def log_weights(self, observed: Array, gammas: Array) -> Array:
+        """Return the target's log-weights at each threshold, shape (len(gammas), n)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What one of our schemes remembers about its making.
+
+    ``batch`` is the most draws to make at once. If ``nets``, each batch of a density is a single
+    Sobol net, which is a replicate and not a Markov chain. ``joint`` draws from all the densities
+    together, and labels the draws by family.
+    """
+
+    event: Any = None
+    method: str = "custom"
+    pilot: int = 0
+    tail: Tail | None = None
+    batch: int = 1 << 18
+    nets: bool = False
+    joint: Callable[[int, np.random.Generator], Pool] | None = None
+    warnings: tuple[ElmWarning, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scheme(Summarised):
+    """Densities and constraints, for ``estimate(event, method=scheme)``.
+
+    Parameters
+    ----------
+    densities : list of Density
+    constraints : list
+        What is known besides the densities' own constants.
+    target : name
+        The density whose constant is the probability.
+    n : int
+        The default size of the pooled sample.
+    control_variates : bool
+        Passed to ``Model.solve``.
+    """
+
+    densities: Sequence[Density]
+    constraints: Sequence[Constraint] = ()
+    _: KW_ONLY
+    target: Name = "target"
+    n: int = 40_000
+    control_variates: bool = False
+    _origin: Origin = field(default_factory=Origin)
+
+    def __post_init__(self) -> None:
+        vars(self).update(densities=tuple(self.densities), constraints=as_list(self.constraints))
+        vars(self).update(n=whole(self.n, "n"))
+        if not all(isinstance(density, Density) for density in self.densities):
+            raise InputError("A scheme takes a list of elm.Density(name, log_weight, sample, …).")
+        if not any(density.sample for density in self.densities):
+            raise InputError("A scheme needs at least one density with a sampler.")
+        if not all(isinstance(constraint, Constraint) for constraint in self.constraints):
+            raise InputError("A scheme belongs to no model, so build its constraints with ell().")
+        names = checked_names(self.names, len(self.densities))
+        for name in (self.target, *(name for c in self.constraints for name in c.names)):
+            position(names, name)
+
+    @property
+    def names(self) -> tuple[Name, ...]:
+        return tuple(density.name for density in self.densities)
+
+    def __getitem__(self, name: Name) -> Density:
+        return self.densities[position(self.names, name)]
+
+    @property
+    def knowledge(self) -> list[Constraint]:
+        """Every constraint, the known constants included: ready for ``Model.solve``."""
+        known = [
+            ell(d.name) == 1 if d.log_constant == 0 else log_ell(d.name) == d.log_constant
+            for d in self.densities
+            if d.log_constant is not None
+        ]
+        return [*known, *self.constraints]
+
+    def add(self, *parts: Any) -> Self:
+        """Return the scheme with more densities, constraints or lists of constraints."""
+        densities = [part for part in parts if isinstance(part, Density)]
+        constraints = [part for part in parts if not isinstance(part, Density)]
+        return self._with([*self.densities, *densities], [*self.constraints, *constraints])
+
+    def drop(self, name: Name) -> Self:
+        """Return the scheme without a density, and without the constraints that mention it."""
+        if self[name].name == self.target:
+            raise InputError(f"{name!r} is the target, whose constant is wanted; drop another.")
+        densities = [density for density in self.densities if density.name != name]
+        return self._with(densities, [c for c in self.constraints if name not in c.names])
+
+    def _with(self, densities: list[Density], constraints: list[Any]) -> Self:
+        if self._origin.joint and len(densities) != len(self.densities):
+            raise InputError(
+                "This scheme draws all its densities in one splitting run, so it takes only further "
+                "constraints. Build a new elm.Scheme from the densities that you want."
+            )
+        return replace(self, densities=densities, constraints=constraints)
+
+    def _counts(self, n: int) -> Array:
+        """Share out n draws, with at least one for each density that has a sampler."""
+        shares = np.array([density.share * bool(density.sample) for density in self.densities])
+        ends = np.round(np.cumsum(shares) * n / shares.sum()).astype(int)
+        counts = np.maximum(np.diff(ends, prepend=0), shares > 0)
+        while counts.sum() > n and counts.max() > 1:
+            counts[counts.argmax()] -= 1
+        return counts
+
+    def _summary(self) -> Summary:
+        return summarise_scheme(self)
+
+
+def indicator(inside: Array) -> Array:
+    """Return the log of an indicator."""
+    return np.where(inside, 0.0, -np.inf)
+
+
+class Shared:
+    """A function of the points whose last answer is remembered, for densities that all need it."""
+
+    def __init__(self, function: Callable[[Array], Any]) -> None:
+        self._function, self._last = function, threading.local()
+
+    def __call__(self, points: Array) -> Any:
+        last = self._last
+        if points.flags.writeable or getattr(last, "points", lambda: None)() is not points:
+            last.answer, last.points = self._function(points), weakref.ref(points)
+        return last.answer
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shared, (self._function,)

@@ -1,0 +1,123 @@
+"""The normalised densities that the automatic scheme mixes, on the points of ``Largest``.
+
+There are K + 2 *components*: the K tilts; the nominal density; and a boosted one, in which a single
+further term is drawn in proportion to its own effect on the weight. With heavy tails that last
+density's known constant, used as a control variate, removes the first-order noise.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.events.event import SumExceeds
+from elmcvx.samplers.piecewise import Tables
+from elmcvx.schemes.largest import Largest
+from elmcvx.schemes.tilts import Grid, chernoff_tilts
+
+NOMINAL, BOOSTED = -2, -1
+BLOCK = 1 << 15
+"""Entries worked on at once, which keeps the temporaries in cache."""
+
+
+@np.errstate(under="ignore", divide="ignore")
+def log_sum(logs: Array) -> Array:
+    """Return log Σ exp over the first axis."""
+    top = np.maximum(logs.max(axis=0, initial=-np.inf), -1e300)
+    return top + np.log(np.exp(logs - top).sum(axis=0))
+
+
+class Components:
+    """``log_choices[k, g]`` is the log chance that component k leaves out a term of group g."""
+
+    @np.errstate(under="ignore", divide="ignore", invalid="ignore")
+    def __init__(self, event: SumExceeds) -> None:
+        self.largest = largest = Largest.of(event)
+        self._grid = grid = Grid.of(largest)
+        self.tilts = chernoff_tilts(largest, grid)
+        self._group_of = np.empty(event.d, np.intp)
+        for g, (_, where) in enumerate(event._inputs.groups):
+            self._group_of[where] = g
+        bounds, plain = self.tilts.log_bounds, largest.log_choices()
+        self.log_choices = np.vstack([bounds - log_sum(bounds.T)[:, None], plain, plain])
+
+        self._log_boosts = self._effects()
+        slots = log_sum((self._log_boosts + grid.log_masses).T)[self._group_of]
+        self._log_slots = np.where(np.arange(event.d) == largest.lasts[:, None], -np.inf, slots)
+        constants = np.vstack([self.tilts.log_constants, 0 * plain, log_sum(self._log_slots.T)])
+        self._leads = self.log_choices - constants
+        # Hazards are drawn uniformly within a bin, and not with the nominal slope.
+        self._widths = np.diff(grid.edges)
+        self._log_heights = np.append(grid.log_masses - np.log(self._widths), -np.inf)
+
+    def _effects(self) -> Array:
+        """Return log |h − 1| by group and bin, where one term multiplies the weight by h."""
+        largest, values = self.largest, self._grid.values
+        g = int(largest.log_tails().argmax())
+        marginal, median = largest.event._inputs.groups[g][0], largest.medians[g]
+        needed = marginal.hazard(median + np.maximum(values, largest.excess - values))
+        log_h = np.minimum(marginal.hazard(median + max(largest.excess, 0.0)), needed.min() + 1e4) - needed
+        effects = np.maximum(log_h, 0.0) + np.log(-np.expm1(-np.abs(log_h)))
+        return np.maximum(np.where(np.isnan(effects), 0.0, effects), -200.0)
+
+    @cached_property
+    def _tables(self) -> Tables:
+        """Row k · G + g is the law of the bin, for tilt k and group g; the boosts come last."""
+        grid, tilts = self._grid, self.tilts
+        tilted = tilts.thetas[:, None, None] * grid.values
+        tilted[grid.values > tilts.caps[:, None, None]] = -np.inf
+        rows = np.concatenate([tilted, self._log_boosts[None]]) + grid.log_masses
+        return Tables(rows.reshape(-1, rows.shape[-1]))
+
+    def _hazards(self, rows: Array, u: Array) -> Array:
+        bins, parts = self._tables.invert(rows, u)
+        np.clip(parts, 1e-9, 1 - 1e-9, out=parts)  # Rounding must not move a draw to the next bin.
+        parts *= self._widths.take(bins)
+        parts += self._grid.edges.take(bins)
+        return parts
+
+    def draw(self, members: Array, log_shares: Array, u: Array) -> Array:
+        """Turn uniforms of shape (d + 2, n) into points, from a mixture of tilts or one other."""
+        groups, d = len(self.largest.sizes), len(self._group_of)
+        joint = (log_shares[:, None] + self.log_choices[members]).reshape(1, -1)
+        picks, spare = Tables(joint).invert(0, u[0])
+        component, absent = members[picks // groups], picks % groups
+        y, terms = np.empty((d, len(picks))), d - (groups == 1)
+        if members[0] >= 0:
+            width = max(BLOCK // d, 64)
+            for start in range(0, len(picks), width):
+                part = slice(start, start + width)
+                rows = component[part] * groups + self._group_of[: terms if groups > 1 else 1, None]
+                y[:terms, part] = self._hazards(rows, u[1 : terms + 1, part])
+        else:
+            np.negative(np.log(u[2 : terms + 2], out=y[:terms]), out=y[:terms])
+        everyone = np.arange(len(picks))
+        if members[0] == BOOSTED:
+            slots = Tables(self._log_slots).invert(absent, np.minimum(spare, 1.0))[0]
+            rows = len(self.tilts.thetas) * groups + self._group_of[slots]
+            y[slots, everyone] = self._hazards(rows, u[1])
+        y[self.largest.lasts[absent], everyone] = np.nan
+        return y.T
+
+    @np.errstate(under="ignore")
+    def log_ratios(self, points: Array) -> Array:
+        """Return each component's log-density relative to the nominal one, shape (K + 2, n)."""
+        total, smooth = np.zeros((2, len(points)))
+        most, boost = np.full((2, len(points)), -np.inf)
+        for g, which, y in self.largest.blocks(points):
+            bins, values = self._grid.bins(y), self._grid.values[g]
+            total[which] += values.take(bins, mode="clip").sum(axis=0)
+            most[which] = np.maximum(most[which], values.take(bins.max(axis=0), mode="clip"))
+            heights = self._log_heights.take(bins)
+            heights += y
+            smooth[which] += heights.sum(axis=0)
+            heights += self._log_boosts[g].take(bins, mode="clip")
+            found = log_sum(heights)
+            boost[which] = found if len(self._log_slots) == 1 else np.logaddexp(boost[which], found)
+        logs = np.zeros((len(self._leads), len(points)))
+        tilted = np.multiply.outer(self.tilts.thetas, total, out=logs[:NOMINAL])
+        tilted += smooth
+        np.copyto(tilted, -np.inf, where=most > self.tilts.caps[:, None])
+        logs[BOOSTED] = boost
+        logs += self._leads if len(self._log_slots) == 1 else self._leads[:, self.largest.absent(points)]
+        return logs
