@@ -25,7 +25,6 @@ ORDER = 10
 _NODES, _WEIGHTS = legendre.leggauss(ORDER)
 _PLACES = (_NODES + 1) / 2
 _LAST_TWO = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))[-2:].T
-_TO_POWERS = np.linalg.inv(np.vander(_PLACES))
 _NEAR_ENDS = 16.0 ** -np.arange(0.25, 11)
 Hazard = Callable[[Array], Array]
 
@@ -76,7 +75,8 @@ class _Recursion:
             leeway = np.maximum(values.min(axis=1) - self.depth, 0.0)
             leeway += np.maximum(-lows - widths - 2 * math.log(10 + self.depth), 0.0)
             rough = (errors > math.log(self.tolerance) + leeway) & (widths > 1e-10) & (len(lows) < 400)
-            powers = values @ _TO_POWERS.T / widths[:, None] ** np.arange(ORDER - 1, -1, -1)
+            powers = np.linalg.solve(np.vander(_PLACES), values.T).T
+            powers /= widths[:, None] ** np.arange(ORDER - 1, -1, -1)
             kept.append(np.column_stack([lows, powers])[~rough])
             widths = np.tile(widths[rough] / 2, 2)
             lows = np.append(lows[rough], lows[rough] + widths[: rough.sum()])
@@ -98,6 +98,7 @@ def quadrature(event: SumExceeds) -> Estimate:
     marginals = independent_sum(event, "The quadrature", bounded_below=True)._inputs.marginals
     terms = [marginal.shifted(-marginal.low) for marginal in marginals]
     gamma = event.gamma - sum(marginal.low for marginal in marginals)
-    rough = _Recursion(gamma, event._depth, 3e-7).log_probability(terms)
-    fine = _Recursion(gamma, min(event._depth, 1 - rough), 1e-8).log_probability(terms)
-    return Estimate(fine, abs(fine - rough) + 1e-10 * event.d)
+    rough = _Recursion(gamma, event._depth, 1e-7).log_probability(terms)
+    tolerance = min(max(1e-10, 10 * event._inputs.accuracy * (1 - rough)), 1e-8)
+    fine = _Recursion(gamma, min(event._depth, 1 - rough), tolerance).log_probability(terms)
+    return Estimate(fine, abs(fine - rough) + tolerance)

@@ -117,14 +117,14 @@ def _from_frozen(frozen: Any) -> Marginal:
     given = {name: float(value) for name, value in (given | frozen.kwds).items()}
     shapes = tuple(given[name] for name in names)
     if type(family) is type(getattr(stats, family.name, None)):
-        law, loc, scale = _standard_form(family.name, shapes)
+        law, loc, scale = standard_form(family.name, shapes)
     else:
         law, loc, scale = _tabulate_frozen(family(*shapes)), 0.0, 1.0
     return Marginal(law, given["loc"] + given["scale"] * loc, given["scale"] * scale, label)
 
 
 @lru_cache(maxsize=256)
-def _standard_form(name: str, shapes: tuple[float, ...]) -> tuple[Law, float, float]:
+def standard_form(name: str, shapes: tuple[float, ...]) -> tuple[Law, float, float]:
     if name in CLOSED_FORMS:
         return CLOSED_FORMS[name](*shapes)
     return _tabulate_frozen(getattr(stats, name)(*shapes)), 0.0, 1.0

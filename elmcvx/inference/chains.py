@@ -83,7 +83,7 @@ class Chains:
         if not varied.any():
             return LongRun(scatter, np.inf)
         if self.are_many:
-            covariance, dof, doubt = self._between(sums, varied)
+            covariance, dof, doubt = self._between(sums, varied, np.diag(scatter)[varied])
         else:
             covariance, dof, doubt = *self._within(sums, varied), None
         memory = float((np.diag(covariance)[varied] / np.diag(scatter)[varied]).max())
@@ -93,11 +93,12 @@ class Chains:
             doubt = f"its {len(self.order):,} draws are worth about {worth:.0f} independent ones"
         return LongRun(covariance, dof, memory, doubt)
 
-    def _between(self, sums: Array, varied: Array) -> tuple[Array, float, str | None]:
+    def _between(self, sums: Array, varied: Array, scatter: Array) -> tuple[Array, float, str | None]:
         sums = np.vstack([sums, np.zeros((len(sums) % 2, sums.shape[1]))])
         totals, drifts = sums[::2] + sums[1::2], (sums[::2] - sums[1::2])[:, varied]
         dof = min(self.effective, len(totals)) - 1
-        spread = np.sqrt(len(drifts) * drifts.var(axis=0, ddof=1)) + 1e-12
+        # The floor matters when a feature varies in one chain only, and its halves happen to agree.
+        spread = np.sqrt(len(drifts) * drifts.var(axis=0, ddof=1) + scatter / 100)
         drift = float((np.abs(drifts.sum(axis=0)) / spread).max())
         doubt = None
         if stdtr(dof, -drift) * varied.sum() < 1e-6:

@@ -38,3 +38,22 @@ def replicated(d: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return n points, shape (d, n), from enough equal nets to measure an error; and their labels."""
     size = 1 << max((n // LEAST_NETS).bit_length() - 1, 0)
     return scrambled(d, size, -(-n // size), rng)[:, :n], np.arange(n) // size
+
+
+@np.errstate(under="ignore")
+def ranked(totals: Array, u: Array) -> Array:
+    """Return m exponentials for each point, largest first, from their sum and m − 1 uniforms.
+
+    The uniforms break the sum into the gaps between order statistics, from the top down. So the
+    first and most even coordinates of a net decide the sum and the largest few, which matter most.
+    """
+    count = len(u) + 1
+    rows, left = np.empty((count, len(totals))), totals
+    for k in range(count - 1):
+        rest = left * u[k] ** (1 / (count - 1 - k))
+        np.multiply(left - rest, 1 / (k + 1), out=rows[k])
+        left = rest
+    rows[-1] = left / count
+    for k in range(count - 2, -1, -1):
+        rows[k] += rows[k + 1]
+    return rows

@@ -3,7 +3,7 @@
 If term J is the largest and the others have sum S and maximum M, the event is X_J ≥ max(M, γ − S),
 whose probability is known. So a point here is the hazards of the other terms, shape (n, d), with
 NaN in place J. Terms are compared after subtracting their medians, and within a group of identical
-terms J is always the last.
+terms J is always the last. The others may come sorted, so every weight must be symmetric in them.
 """
 
 from collections.abc import Iterator

@@ -12,6 +12,8 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.events.event import SumExceeds
 from elmcvx.samplers.piecewise import Tables
+from elmcvx.samplers.sobol import ranked
+from elmcvx.events.marginal import standard_form
 from elmcvx.schemes.largest import Largest
 from elmcvx.schemes.tilts import Grid, chernoff_tilts
 
@@ -76,6 +78,9 @@ class Components:
         parts += self._grid.edges.take(bins)
         return parts
 
+    def _ranked(self, u: Array) -> Array:
+        return ranked(standard_form("gamma", (len(u),))[0].quantile(-np.log(u[0])), u[1:])
+
     def draw(self, members: Array, log_shares: Array, u: Array) -> Array:
         """Turn uniforms of shape (d + 2, n) into points, from a mixture of tilts or one other."""
         groups, d = len(self.largest.sizes), len(self._group_of)
@@ -84,11 +89,16 @@ class Components:
         component, absent = members[picks // groups], picks % groups
         y, terms = np.empty((d, len(picks))), d - (groups == 1)
         if members[0] >= 0:
-            width = max(BLOCK // d, 64)
+            width = max(BLOCK // d, 1024)
             for start in range(0, len(picks), width):
                 part = slice(start, start + width)
                 rows = component[part] * groups + self._group_of[: terms if groups > 1 else 1, None]
-                y[:terms, part] = self._hazards(rows, u[1 : terms + 1, part])
+                mine = u[1 : terms + 1, part]
+                if groups == 1:
+                    mine = 1 - np.exp(-self._ranked(mine))
+                y[:terms, part] = self._hazards(rows, mine)
+        elif members[0] == NOMINAL and groups == 1:
+            y[:terms] = self._ranked(u[1 : terms + 1])
         else:
             np.negative(np.log(u[2 : terms + 2], out=y[:terms]), out=y[:terms])
         everyone = np.arange(len(picks))
