@@ -37,10 +37,12 @@ class _Recursion:
     depth: float
     tolerance: float
 
-    def convolved(self, before: Hazard, term: Marginal, x: Array) -> Array:
-        """Return −log P(earlier terms + this one ≥ x)."""
+    def convolved(self, before: Hazard, end: float, term: Marginal, x: Array) -> Array:
+        """Return −log P(earlier terms + this one ≥ x), where the earlier sum is below ``end``."""
         top = np.minimum(term.hazard(x), self.depth + 40)[:, None]
         splits = np.outer(x, np.concatenate([_NEAR_ENDS[:5], 1 - _NEAR_ENDS[1:]]))
+        if end < self.gamma:
+            splits = np.hstack([splits, x[:, None] - end * (1 - np.append(_NEAR_ENDS[:5], 0.0))])
         fixed = np.minimum(np.array([0.0, 1e-6, 1e-3, 0.1, 2.0, 8.0, 24.0, np.inf]), top)
         edges = np.sort(np.hstack([np.minimum(term.hazard(splits), top), fixed]), axis=1)
         owners, panels = np.nonzero(np.diff(edges, axis=1) > 0)
@@ -63,13 +65,16 @@ class _Recursion:
             lows = np.append(lows[rough], lows[rough] + widths[: rough.sum()])
         return -done
 
-    def interpolated(self, before: Hazard, term: Marginal) -> Hazard:
+    def interpolated(self, before: Hazard, end: float, term: Marginal) -> Hazard:
         """Return ``convolved`` as a function that is quick to read, for x up to γ."""
         edges = np.array([-40.0, -28, -20, -14, -10, -7, -4.5, -2.5, -1, 0])
+        if end + term.high < self.gamma:
+            near = (end + term.high) * (1 - np.append(_NEAR_ENDS[:8], 0.0))
+            edges = np.union1d(edges, np.maximum(np.log(near / self.gamma), edges[0]))
         lows, widths, kept = edges[:-1], np.diff(edges), []
         while len(lows):
             x = self.gamma * np.exp(lows[:, None] + widths[:, None] * _PLACES)
-            values = self.convolved(before, term, x.ravel()).reshape(x.shape)
+            values = self.convolved(before, end, term, x.ravel()).reshape(x.shape)
             errors = np.log(np.expm1(np.minimum(np.abs(values @ _LAST_TWO).sum(axis=1), 700)))
             # An error matters less where the probability is negligible, or x is far below γ.
             leeway = np.maximum(values.min(axis=1) - self.depth, 0.0)
@@ -87,9 +92,10 @@ class _Recursion:
 
     def log_probability(self, terms: list[Marginal]) -> float:
         hazard: Hazard = terms[0].hazard
+        end = terms[0].high
         for term in terms[1:-1]:
-            hazard = self.interpolated(hazard, term)
-        return -float(self.convolved(hazard, terms[-1], np.array([self.gamma]))[0])
+            hazard, end = self.interpolated(hazard, end, term), end + term.high
+        return -float(self.convolved(hazard, end, terms[-1], np.array([self.gamma]))[0])
 
 
 @np.errstate(under="ignore", divide="ignore")

@@ -98,6 +98,8 @@ class Pooled:
         chains, families = (None, labels) if origin.joint else (labels, None)
         model = Model(matrix, counts.sum(axis=0), scheme.names, chains, families=families)
         fit = model._solve(scheme.knowledge, control_variates=scheme.control_variates)
+        if origin.normalised:
+            fit = replace(fit, warnings=tuple(w for w in fit.warnings if w.kind != "contradiction"))
         reading = Reading(
             *(fit._scaled.estimate(fit._unit(scheme.target)), origin.warnings + fit.warnings),
             *(fit, model, scheme, if_kept([batch.points for batch in batches], 0)),

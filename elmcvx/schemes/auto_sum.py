@@ -109,6 +109,6 @@ def automatic_sum_scheme(event: SumExceeds, budget: int, rng: np.random.Generato
         Density(name, blend.log_weight, blend.sample, 0.0, max(float(share), 0.03))
         for name, (blend, share) in blends.items()
     ]
-    origin = Origin(event, "auto", pilot, largest, batch_for(event))
+    origin = Origin(event, "auto", pilot, largest, batch_for(event), normalised=True)
     target = Density("target", largest.log_weight)
     return Scheme([*densities, target], n=1 << 16, control_variates=True, _origin=origin)

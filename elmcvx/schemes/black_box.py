@@ -119,5 +119,5 @@ def black_box_scheme(scorer: Scorer, scale: int, budget: int, rng: np.random.Gen
     if fit.doubt:
         message = f"The error bar may be too small: {fit.doubt}. Raise max_evaluations."
         found.append(ElmWarning(message, "weights"))
-    origin = Origin(scorer.event, "auto", survey.spent, scores, batch, True, warnings=tuple(found))
+    origin = Origin(scorer.event, "auto", survey.spent, scores, batch, True, None, True, tuple(found))
     return Scheme([*densities, target], n=n, control_variates=True, _origin=origin)

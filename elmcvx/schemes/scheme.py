@@ -72,7 +72,8 @@ class Origin:
 
     ``batch`` is the most draws to make at once. If ``nets``, each batch of a density is a single
     Sobol net, which is a replicate and not a Markov chain. ``joint`` draws from all the densities
-    together, and labels the draws by family.
+    together, and labels the draws by family. A ``normalised`` scheme's constants are 1 by
+    construction, so it skips their test, whose normal theory does not suit Sobol nets.
     """
 
     event: Any = None
@@ -82,6 +83,7 @@ class Origin:
     batch: int = 1 << 18
     nets: bool = False
     joint: Callable[[int, np.random.Generator], Pool] | None = None
+    normalised: bool = False
     warnings: tuple[ElmWarning, ...] = ()
 
 
@@ -159,7 +161,8 @@ class Scheme(Summarised):
                 "This scheme draws all its densities in one splitting run, so it takes only further "
                 "constraints. Build a new elm.Scheme from the densities that you want."
             )
-        return replace(self, densities=densities, constraints=constraints)
+        origin = replace(self._origin, normalised=False)
+        return replace(self, densities=densities, constraints=constraints, _origin=origin)
 
     def _counts(self, n: int) -> Array:
         """Share out n draws, with at least one for each density that has a sampler."""

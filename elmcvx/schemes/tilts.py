@@ -17,9 +17,13 @@ from elmcvx.schemes.largest import Largest
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Bins of hazard with edges (b · unit)², and each group's centred ``values`` in them."""
+    """Bins of hazard with edges (b · unit)^power, and each group's centred ``values`` in them.
+
+    The power is 2, or 4 if there is a left tail to resolve, which lies at hazards near 0.
+    """
 
     unit: float
+    power: int
     edges: Array
     log_masses: Array
     values: Array
@@ -28,18 +32,19 @@ class Grid:
     def of(cls, largest: Largest) -> "Grid":
         event = largest.event
         deepest = min(event._depth, 1e9) + 30
-        bins = int(np.clip(80 * math.sqrt(deepest), 1024, 16_384))
-        unit = math.sqrt(deepest) / bins
-        edges = np.square(np.arange(bins + 1) * unit)
+        power = 2 if all(law.low > -math.inf for law, _ in event._inputs.groups) else 4
+        bins = power * int(np.clip(40 * math.sqrt(deepest), 512, 8_192))
+        unit = deepest ** (1 / power) / bins
+        edges = (np.arange(bins + 1) * unit) ** power
         middles = (edges[1:] + edges[:-1]) / 2
         values = np.array([law.quantile(middles) for law, _ in event._inputs.groups])
         # Beyond the excess a larger value helps no further, and could overflow.
         values = np.clip(values - largest.medians[:, None], -1e150, max(largest.excess, 0.0))
-        return cls(unit, edges, np.log(-np.expm1(-np.diff(edges))) - edges[:-1], values)
+        return cls(unit, power, edges, np.log(-np.expm1(-np.diff(edges))) - edges[:-1], values)
 
     def bins(self, y: Array) -> Array:
         """Return the bin of each hazard, or the number of bins if it is beyond them."""
-        scaled = np.sqrt(y)
+        scaled = np.sqrt(y if self.power == 2 else np.sqrt(y))
         scaled *= 1 / self.unit
         return np.minimum(scaled, len(self.log_masses), out=scaled).astype(np.intp)
 
