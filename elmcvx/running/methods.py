@@ -56,7 +56,7 @@ def _scheme(scorer: Scorer, method: str, plan: Plan, rng: np.random.Generator) -
         return scheme_a(event, budget, rng, method)
     if _is_independent_sum(event):
         return automatic_sum_scheme(event, budget, rng)
-    return black_box_scheme(scorer, plan.scale(event), budget, rng)
+    return black_box_scheme(scorer, plan.scale(event), budget, plan.n, rng)
 
 
 def _baseline(scorer: Scorer, method: Any, plan: Plan, rng: np.random.Generator) -> Averaged:

@@ -14,7 +14,7 @@ from elmcvx.model import Model
 from elmcvx.running.batches import Batch, draw_batch
 from elmcvx.running.run import Reading, Tick, batch_sizes
 from elmcvx.samplers.draws import join_labels
-from elmcvx.schemes.scheme import Scheme
+from elmcvx.schemes.scheme import LEAST_PER_LEVEL, Scheme
 from elmcvx.tasks import in_order
 
 FOLD_BEYOND = 1 << 20
@@ -38,7 +38,8 @@ class Pooled:
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
         scheme, origin = self._scheme, self._scheme._origin
-        least = 100 * len(scheme.densities) * bool(origin.joint) or np.count_nonzero(scheme._counts(1))
+        least = LEAST_PER_LEVEL * len(scheme.names) if origin.joint else int(scheme._counts(1).sum())
+        n = min(max(n, least), room)
         if not self.size and n < least:
             raise InputError(f"This scheme needs at least {least} draws; raise n or max_evaluations.")
         new = min(n, max(self._most - self.size, 0))

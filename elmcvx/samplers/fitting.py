@@ -41,7 +41,8 @@ def _notable_ways(covariance: Array, mean: Array, size: float) -> Array:
         return np.eye(d)
     sizes, ways = np.linalg.eigh(covariance)
     level, root = min(sizes.mean(), 1.0), math.sqrt(d / size)
-    odd = (sizes > 1.2 * (1 + root) ** 2) | (sizes < 0.6 * level * max(1 - root, 0.0) ** 2 - 1e-9)
+    high = 1.2 * max(float(np.median(sizes)), 1.0) * (1 + root) ** 2
+    odd = (sizes > high) | (sizes < 0.6 * level * max(1 - root, 0.0) ** 2 - 1e-9)
     ranked = np.flatnonzero(odd)[np.argsort(-np.abs(np.log(np.abs(sizes[odd]) + 1e-30)))]
     return np.linalg.qr(np.column_stack([mean + 1e-9, ways[:, ranked[:12]]]))[0].T
 

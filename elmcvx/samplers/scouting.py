@@ -43,8 +43,8 @@ def varied(points: Array, count: int) -> Array:
     return np.array(chosen)
 
 
-def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Generator) -> Array:
-    """Let far points of the event drift to where its probability is, and return their centres.
+def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Generator) -> tuple[Particles, Array]:
+    """Let far points of the event drift to where its probability is; return them and their centres.
 
     Crank–Nicolson moves alternate with redrawing a few coordinates outright, which quickly forgets
     the inputs that do not matter. Each scout tunes both for itself.
@@ -63,4 +63,26 @@ def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Genera
         scouts = scouts.moved_to(proposed, scores, gamma)
         size[:] = np.clip(size * np.where(scores >= gamma, 1.4, 0.75)[:, None], 1e-3, 0.8)
         path.append(scouts.points)
-    return np.array([denoised(centre, 1.3) for centre in np.mean(path[-SCOUT_STEPS // 3 :], axis=0)])
+    return scouts, np.array([denoised(centre, 1.3) for centre in np.mean(path[-SCOUT_STEPS // 3 :], axis=0)])
+
+
+def design_points(scouts: Particles, centres: Array, gamma: float, score: Score) -> Array:
+    """Replace each centre by the nearest point of the scout's tangent plane, if that is in the event.
+
+    This is one step of the first-order reliability method, and costs d + 1 calls for each scout.
+    """
+    (count, d), step = scouts.points.shape, 0.05
+    # Stepping towards the origin keeps clear of tails that the scouts have not tried.
+    moves = np.where(scouts.points > 0, -step, step)
+    nearby = scouts.points[:, None] + moves[:, None] * np.eye(d)
+    scores = score(nearby.reshape(-1, d)).reshape(count, d)
+    with np.errstate(all="ignore"):
+        slopes = (scores - scouts.scores[:, None]) / moves
+        lengths = np.linalg.norm(slopes, axis=1)
+        normals = slopes / lengths[:, None]
+        reach = (normals * scouts.points).sum(axis=1) - (scouts.scores - gamma) / lengths
+    tried = np.flatnonzero(reach > 0.5)
+    good = tried[score((reach[tried, None] + 1) * normals[tried]) >= gamma]
+    centres = centres.copy()
+    centres[good] = (reach[good, None] + 0.2) * normals[good]
+    return centres

@@ -59,13 +59,14 @@ class Stage:
     size: float
 
     @classmethod
-    def shaped_like(cls, seeds: Array, level: float, size: float) -> "Stage":
+    def shaped_like(cls, seeds: Array, parents: Array, level: float, size: float) -> "Stage":
         (count, d), mean = seeds.shape, seeds.mean(axis=0)
         ways = (mean / max(float(np.linalg.norm(mean)), 1e-300))[:, None]
         if count >= 4 * d:
             ways = np.linalg.eigh((seeds - mean).T @ (seeds - mean))[1]
-        spreads = (seeds @ ways).std(axis=0)
-        return cls(level, ways, np.clip(spreads, 0.05 * spreads.max() + 1e-3, 1.0), size)
+        # A few seeds may be near copies of each other, which says nothing about the room they have.
+        spreads = np.sqrt((seeds @ ways).var(axis=0) + (parents @ ways).var(axis=0) * 5 / count)
+        return cls(level, ways, np.clip(spreads, max(0.03 * spreads.max(), 0.5 / count), 1.0), size)
 
     def propose(self, points: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal(points.shape)
@@ -138,13 +139,14 @@ class Climb:
             # With ties, the upper tenth may begin at the present level; go just above it.
             higher = scores[scores > self.level]
             self.stalls = 0 if higher.size else self.stalls + 1
-            tenth = np.quantile(scores, 1 - 1 / STEPS, method="higher")
+            passing = min(max(1 / STEPS, 20 / len(scores)), 0.3)
+            tenth = np.quantile(scores, 1 - passing, method="higher")
             level = min(max(tenth, higher.min()), self.gamma) if higher.size else self.level
             above = self.particles[scores >= level]
-            n = max((aim - self.spent) / self._levels_left(level), self._size / 4, 5 * STEPS)
+            n = max((aim - self.spent) / self._levels_left(level), self._size / 4, 10 * STEPS)
             n = int(min(n if higher.size else self._size, self._size, limit - self.spent))
             size = self.stages[-1].size if self.stages else 0.8
-            stage = Stage.shaped_like(above.points, float(level), size)
+            stage = Stage.shaped_like(above.points, self.particles.points, float(level), size)
             self.particles, stage = stage.run(above, n, score, rng, adapt=True)
             self.stages += [stage] * bool(higher.size)
             self.log_mass += math.log(len(above) / len(scores))

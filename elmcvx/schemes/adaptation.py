@@ -1,12 +1,13 @@
 """The second part of a black-box pilot: fit mixtures to what the survey found, and judge them.
 
-Each round draws from the present mixture. All rounds are weighted together, which says how much
-each region is worth, and the mixture is fitted again.
+Each round draws from a blend of candidate mixtures. The newest draws, which no candidate was fitted
+to, decide the next blend; all rounds together are used to fit one more candidate.
 """
 
 import math
 
 import numpy as np
+from scipy.special import log_ndtr, softmax
 
 from elmcvx.arrays import Array
 from elmcvx.samplers import fitting
@@ -25,118 +26,149 @@ class Adaptation:
 
     Attributes
     ----------
-    fitted, widened, wide : the best fit, a cautious version of it, and one that knows no region.
+    fitted, widened, wide : the best blend, a cautious version of it, and one that knows no region.
     doubt : why these should not be trusted alone, or None.
     """
 
     @np.errstate(under="ignore")
     def __init__(self, survey: Survey, budget: int, rng: np.random.Generator) -> None:
         self._survey, self._rng, self._size = survey, rng, max(survey.scale // 25, 2)
-        self.wide = Mixture.round(np.zeros((1, survey.d)), 1 + survey.radius**2 / survey.d)
-        self._used: list[Mixture] = []
-        self._hits: list[Array] = []
-        self._fits = self._first_fits()
-        self._mix(tune=False)
+        self._rounds: list[tuple[Mixture, Array]] = []
+        self._points = self._log_drawn = self._weights = np.zeros(0)
+        self._fits, variance = [], 1 + survey.radius**2 / survey.d
+        if survey.climb.arrived:
+            self._fits = self._first_fits()
+            variance = max(variance, float(np.square(survey.climb.particles.points).mean()))
+        self.wide = Mixture.round(np.zeros((1, survey.d)), variance)
+        self.fitted = self.widened = _even([*self._fits, *self._cautious()])
+        room, worth = min(0.6 * survey.scale, 0.9 * budget), 0.0
         while True:
             self._draw()
-            short = survey.spent + 3 * self._size > min(0.6 * survey.scale, 0.9 * budget)
-            more = len(self._used) < ROUNDS or self._unseen() > UNSEEN or self._latest_size() < 30
-            self._mix()
-            if more and not short and len(self._used) > 1 and self._unseen() > UNSEEN:
-                survey.send_scouts()
-            done = (short and len(self._used) > 1) or not more or survey.spent + self._size > 0.9 * budget
-            self.doubt = self._doubt() if done else None
-            if not done or fitting.effective_size(self._weights) > 50 + 5 * survey.d:
-                self._refit()
-            if done:
-                return
+            self._blend()
+            unseen = len(self._rounds) > 1 and self._unseen() > UNSEEN
+            before, worth = worth, self._latest_size() / self._size
+            improving = worth < 0.03 or 1.25 * before < worth < 0.15
+            wanted = len(self._rounds) < ROUNDS or unseen or improving
+            if not wanted or survey.spent + (1 + 2.5 * unseen) * self._size > room:
+                break
+            fresh = self._refit() + (self._shifts() if unseen and survey.send_scouts() else [])
+            self.fitted = _even([self.fitted, *fresh])
+        self.doubt = self._doubt()
+        if fitting.effective_size(self._weights) > 200 + 20 * survey.d:
+            # So many draws cannot be overfitted, so the last fit needs no round of its own.
+            parts = _even([*self._refit(), self.fitted])
+            self.widened = _even([self.widened, self._fits[-1].widened()])
+            self.fitted = parts.reshared(self._tuned(parts), 2e-4)
 
     def _first_fits(self) -> list[Mixture]:
-        survey, rng = self._survey, self._rng
-        if not survey.climb.arrived:
-            return []
-        found = survey.climb.particles
+        found, hints, rng = self._survey.climb.particles, self._survey.slopes, self._rng
         points, weights = found.points, np.ones(len(found))
-        count = fitting.best_count(points, weights, found.chains % 2 == 0, STEPS / 2, survey.slopes, rng)
+        count = fitting.best_count(points, weights, found.chains % 2 == 0, STEPS / 2, hints, rng)
         # How well the chains mixed is unknown, so the first round tries a bold and a wary fit.
         memories = (STEPS / 2, len(points) / 4 / count)
-        return [fitting.mixture(points, weights, count, m, survey.slopes, rng) for m in memories]
+        return [fitting.mixture(points, weights, count, memory, hints, rng) for memory in memories]
 
-    @property
+    def _refit(self) -> list[Mixture]:
+        """Return one more fit, to every round's hits, if there are enough of them."""
+        if len(self._points) < 10:
+            return []
+        hints, rng = self._survey.slopes, self._rng
+        # Capping the largest weights keeps a lucky draw from taking over the fit.
+        weights = np.minimum(self._weights, np.sort(self._weights)[-round(len(self._points) ** 0.4)])
+        used = weights > 1e-3 * weights.max()
+        points, weights = self._points[used], weights[used]
+        count = fitting.best_count(points, weights, np.arange(len(points)) % 3 == 0, 1.0, hints, rng)
+        self._fits.append(fitting.mixture(points, weights, count, 1.0, hints, rng))
+        return self._fits[-1:]
+
+    def _tuned(self, mixture: Mixture) -> Array:
+        """Return shares for the components, as far from the present ones as the draws justify."""
+        if not len(self._points):
+            return mixture.shares
+        logs = mixture.log_parts(self._points)
+        best = tuned_shares(logs, np.zeros(len(self._points)), self._log_drawn, mixture.shares)
+        trust = 1 / (1 + 5 * len(best) / fitting.effective_size(self._weights))
+        return trust * best + (1 - trust) * mixture.shares
+
     def _shifts(self) -> list[Mixture]:
-        centres = np.vstack([self._survey.probed, self._survey.scouted])
-        return [Mixture.round(centres)] if len(centres) else []
+        """Return unit Gaussians on the probes' and on the scouts' finds, the nearer ones favoured."""
+        found = []
+        for centres, boldness in ((self._survey.probed, 1.0), (self._survey.scouted, 0.15)):
+            if len(centres):
+                masses = softmax(boldness * log_ndtr(-np.linalg.norm(centres, axis=1)))
+                shifts = Mixture.round(centres).reshared(0.8 * masses + 0.2 / len(centres))
+                found.append(shifts.reshared(self._tuned(shifts)))
+        return found
 
-    def _mix(self, tune: bool = True) -> None:
-        """Combine every candidate into ``fitted`` and ``widened``, by the draws so far if any."""
-        cautious = [fit.widened() for fit in self._fits[-2:]] + self._shifts
-        if not (tune and len(self._points)):
-            parts = self._fits[-2:] + cautious
-            self.fitted = Mixture.of(parts, np.ones(len(parts)))
-            self.widened = Mixture.of(cautious, np.ones(len(cautious)))
-            return
-        self.widened = self._tuned(cautious, 0.5)
-        self.fitted = self._tuned([*self._fits[-3:], self.widened], 1.0)
+    def _cautious(self) -> list[Mixture]:
+        return [fit.widened() for fit in self._fits[-2:]] + self._shifts()
 
-    def _tuned(self, parts: list[Mixture], power: float) -> Mixture:
-        whole = Mixture.of(parts, np.ones(len(parts)))
-        logs = whole.log_parts(self._points)
-        shares = tuned_shares(logs, np.zeros(len(self._points)), self._log_drawn, whole.shares)
-        trust = 1 / (1 + 20 / fitting.effective_size(self._weights))
-        shares = shares**power / (shares**power).sum()
-        return whole.reshared(trust * shares + (1 - trust) * whole.shares, 2e-4)
+    def _blend(self) -> None:
+        proposal, hits = self._rounds[-1]
+        cautious, log_drawn = self._cautious(), proposal.log_ratio(hits)
+
+        def shares(parts: list[Mixture]) -> Array:
+            logs = np.array([part.log_ratio(hits) for part in parts])
+            even = np.full(len(parts), 1 / len(parts))
+            doubt = 5 / (5 + self._latest_size())
+            return (1 - doubt) * tuned_shares(logs, 0 * log_drawn, log_drawn, even) + doubt * even
+
+        self.widened = Mixture.of(cautious, np.sqrt(shares(cautious)) + 0.2)
+        candidates = [*self._fits[-3:], *cautious, self.wide]
+        blend = Mixture.of(candidates, shares(candidates))
+        self.fitted = blend.reshared(blend.shares, 1e-4)
 
     @property
     def _proposal(self) -> Mixture:
-        return Mixture.of([self.fitted, self.widened, self.wide], [5, 4, 1])
+        return Mixture.of([self.fitted, self.widened, self.wide], [6, 3, 1])
 
     def _draw(self) -> None:
-        self._used.append(self._proposal)
-        points = self._used[-1].independent(self._size, self._rng)
-        self._hits.append(points[self._survey.score(points) >= self._survey.gamma])
-        self._points = np.concatenate(self._hits)
-        logs = [used.log_ratio(self._points) for used in self._used]
+        proposal = self._proposal
+        points = proposal.independent(self._size, self._rng)
+        self._rounds.append((proposal, points[self._survey.score(points) >= self._survey.gamma]))
+        self._points = np.concatenate([hits for _, hits in self._rounds])
+        logs = [used.log_ratio(self._points) for used, _ in self._rounds]
         self._log_drawn = np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
-        self._weights = np.exp(self._log_drawn.min(initial=np.inf) - self._log_drawn)
-
-    def _refit(self) -> None:
-        if len(self._points) < 10:
-            return
-        survey, rng = self._survey, self._rng
-        # Capping the largest weights keeps one lucky draw from taking over the fit.
-        weights = np.minimum(self._weights, np.sort(self._weights)[-min(5, len(self._weights))])
-        points, weights = self._points[weights > 1e-3 * weights.max()], weights[weights > 1e-3 * weights.max()]
-        count = fitting.best_count(points, weights, np.arange(len(points)) % 3 == 0, 1.0, survey.slopes, rng)
-        self._fits.append(fitting.mixture(points, weights, count, 1.0, survey.slopes, rng))
-        self._mix()
+        self._weights = _weights(self._log_drawn)
 
     def _latest_size(self) -> float:
         """Return how many equally weighted hits the last round, on its own, was worth."""
-        logs = self._used[-1].log_ratio(self._hits[-1])
-        return fitting.effective_size(np.exp(logs.min(initial=np.inf) - logs))
+        proposal, hits = self._rounds[-1]
+        return fitting.effective_size(_weights(proposal.log_ratio(hits)))
 
     def _unseen(self) -> float:
-        """Return Good and Turing's estimate of the share in regions that nothing found."""
-        survey = self._survey
-        if not (len(survey.scouted) and len(self._points)):
+        """Return Good and Turing's estimate of the share in regions that nothing has found.
+
+        It is the share that lies nearest to a scout whose direction no other find confirms.
+        """
+        survey, scouts = self._survey, len(self._survey.scouted)
+        if not (scouts and len(self._points)):
             return 0.0
-        others = [*self._fits[:2]] if survey.climb.arrived else []
-        others += [Mixture.round(survey.probed)] if len(survey.probed) else []
-        rows = [Mixture.round(survey.scouted).log_parts(self._points)]
-        rows += [other.widened().log_ratio(self._points)[None] for other in others]
-        logs = np.vstack([*rows, self.wide.log_ratio(self._points)[None]])
-        second, first = np.sort(logs, axis=0)[-2:]
-        alone = (logs.argmax(axis=0) < len(survey.scouted)) & (first > second + 4)
-        return float(np.average(alone, weights=self._weights))
+        climbed = survey.climb.particles.points[:: STEPS // 2][: 200 * survey.climb.arrived]
+        finds = np.vstack([survey.scouted, survey.probed, climbed])
+        directions = finds / (np.linalg.norm(finds, axis=1, keepdims=True) + 1e-300)
+        lonely = np.count_nonzero(directions[:scouts] @ directions.T > 0.55, axis=1) == 1
+        others = [fit.widened() for fit in self._fits[: 2 * survey.climb.arrived]] + [self.wide]
+        logs = Mixture.round(finds[: scouts + len(survey.probed)]).log_parts(self._points)
+        best = np.vstack([logs, *(other.log_ratio(self._points) for other in others)]).argmax(axis=0)
+        return float(np.average(np.isin(best, np.flatnonzero(lonely)), weights=self._weights))
 
     def _doubt(self) -> str | None:
-        if self._latest_size() < min(10, self._size / 20):
+        if self._latest_size() < min(8, self._size / 20):
             return "no mixture of Gaussians fits the event"
         if self._unseen() > 2 * UNSEEN:
             return "the event has more separate regions than the pilot could find"
         if self._survey.is_measured:
-            log_mass = np.logaddexp.reduce(-self._log_drawn) - math.log(self._size * len(self._used))
-            rare = -self._proposal.log_ratio(self._survey.climb.particles.points) > log_mass + 6.5
+            log_mass = np.logaddexp.reduce(-self._log_drawn) - math.log(self._size * len(self._rounds))
+            rare = -self._proposal.log_ratio(self._survey.climb.particles.points) > log_mass + 7
             if rare.mean() > 0.1:
                 return "the fitted mixture misses a part of the event"
         return None
+
+
+def _even(parts: list[Mixture]) -> Mixture:
+    return Mixture.of(parts, np.ones(len(parts)))
+
+
+def _weights(log_drawn: Array) -> Array:
+    return np.exp(log_drawn.min(initial=np.inf) - log_drawn)

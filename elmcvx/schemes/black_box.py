@@ -19,7 +19,7 @@ from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.sobol import LEAST_NETS
 from elmcvx.samplers.splitting import STEPS, Stage, fixed_splitting
 from elmcvx.schemes.adaptation import Adaptation
-from elmcvx.schemes.scheme import Density, Origin, Scheme, Shared, indicator
+from elmcvx.schemes.scheme import LEAST_PER_LEVEL, Density, Origin, Scheme, Shared, indicator
 from elmcvx.schemes.survey import Survey
 
 SHARES = {"fitted": 8, "widened": 2, "wide": 1}
@@ -100,12 +100,12 @@ def _pooled_splitting(survey: Survey, mixture: Mixture, n: int) -> Scheme:
     return Scheme(densities, constraints, n=n, _origin=origin)
 
 
-def black_box_scheme(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Scheme:
-    """Run a pilot suited to ``scale`` calls in all, spending less than ``budget``."""
+def black_box_scheme(scorer: Scorer, scale: int, budget: int, n: int | None, rng: np.random.Generator) -> Scheme:
+    """Run a pilot suited to ``scale`` calls in all, and return a scheme for n draws or the rest."""
     survey = Survey(scorer, scale, budget, rng)
     fit = Adaptation(survey, budget, rng)
-    n = min(max(scale - survey.spent, scale // 2), budget - survey.spent)
-    if fit.doubt and survey.is_measured and n >= 100 * (len(survey.climb.stages) + 1):
+    n = min(n or max(scale - survey.spent, scale // 3), budget - survey.spent)
+    if fit.doubt and survey.is_measured and n >= LEAST_PER_LEVEL * (2 + len(survey.climb.stages)):
         return _pooled_splitting(survey, Mixture.of([fit.fitted, fit.widened], [1, 1]), n)
     scores, mixtures = _Scores(Shared(scorer)), (fit.fitted, fit.widened, fit.wide)
     densities = [

@@ -21,6 +21,9 @@ from elmcvx.formulation.program import as_list
 from elmcvx.formulation.terms import ell, log_ell
 from elmcvx.samplers.draws import Pool
 
+LEAST_PER_LEVEL = 600
+"""With fewer draws for each density than this, a joint splitting run is apt to die out."""
+
 
 @dataclass(frozen=True, eq=False)
 class Density:

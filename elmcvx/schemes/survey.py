@@ -80,9 +80,14 @@ class Survey:
         """Follow more of the wide scan's failures inwards, and say whether any were left."""
         if not len(self._unvisited):
             return False
-        count = max(self.scale // 600, 1)
+        # In few dimensions a scout's own path locates its region well enough.
+        with_slopes = 3 < self.d <= self.scale // 200
+        cost = scouting.SCOUT_STEPS + with_slopes * (self.d + 1)
+        count = max(min(max(self.scale // 600, 12), self.scale // (10 * cost)), 1)
         chosen = scouting.varied(self._unvisited.points, count)
-        centres = scouting.relaxed(self._unvisited[chosen], self.gamma, self._count, self._rng)
+        scouts, centres = scouting.relaxed(self._unvisited[chosen], self.gamma, self._count, self._rng)
+        if with_slopes:
+            centres = scouting.design_points(scouts, centres, self.gamma, self._count)
         self._unvisited = self._unvisited[np.delete(np.arange(len(self._unvisited)), chosen)]
         self.scouted = np.vstack([self.scouted, centres])
         return True
