@@ -5,6 +5,9 @@ draws and constraints of your own. The modules ``samplers``, ``plots`` and ``tes
 too; the last two need the extras of the same names.
 """
 
+from importlib import import_module
+from types import ModuleType
+
 from elmcvx import samplers
 from elmcvx.baselines.importance import Proposal
 from elmcvx.errors import (
@@ -60,3 +63,9 @@ __all__ = [
     "replicate",
     "samplers",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("plots", "testing"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -39,6 +39,14 @@ class SamplingError(ElmError):
     """Sampling could not reach the event within its budget."""
 
 
+class MissingExtra(ElmError, ImportError):
+    """An optional package is not installed."""
+
+    @classmethod
+    def of(cls, module: str, package: str) -> "MissingExtra":
+        return cls(f"elmcvx.{module} needs {package}. Run: pip install {package}")
+
+
 class Interrupted(KeyboardInterrupt):
     """A run was interrupted before it had any estimate.
 
@@ -54,6 +62,9 @@ class Interrupted(KeyboardInterrupt):
             "are on this exception as .points and .scores"
         )
         self.points, self.scores = points, scores
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Array]]:
+        return Interrupted, (self.points, self.scores)
 
 
 class ElmWarning(UserWarning):

@@ -60,7 +60,9 @@ def importance(scorer: Scorer, proposal: Proposal) -> Averaged:
     return Averaged(partial(_proposed, scorer, proposal), block_for(scorer.event.d))
 
 
-def _from_product(product: ProductOfMarginals, gamma: float, n: int, rng: np.random.Generator) -> Array:
+def _from_product(
+    product: ProductOfMarginals, gamma: float, n: int, rng: np.random.Generator
+) -> Array:
     points, log_weights = product.sample(n, rng), np.full(n, -np.inf)
     hits = row_sums(points) >= gamma
     log_weights[hits] = -product.log_ratio(points[hits])

@@ -79,7 +79,9 @@ class _Recursion:
             # An error matters less where the probability is negligible, or x is far below γ.
             leeway = np.maximum(values.min(axis=1) - self.depth, 0.0)
             leeway += np.maximum(-lows - widths - 2 * math.log(10 + self.depth), 0.0)
-            rough = (errors > math.log(self.tolerance) + leeway) & (widths > 1e-10) & (len(lows) < 400)
+            rough = (
+                (errors > math.log(self.tolerance) + leeway) & (widths > 1e-10) & (len(lows) < 400)
+            )
             powers = np.linalg.solve(np.vander(_PLACES), values.T).T
             powers /= widths[:, None] ** np.arange(ORDER - 1, -1, -1)
             kept.append(np.column_stack([lows, powers])[~rough])

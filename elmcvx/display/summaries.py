@@ -27,25 +27,37 @@ def _densities(fit: Any) -> Table:
             value, error, ends = ratio.value, ratio.std_error, ratio.interval()
         digits = digits_for(error)
         shown = [f"{error:.2g}", span(ends, digits)] if error else ["exact", ""]
-        rows.append([str(name), f"{count:,}", from_log(value, digits), *shown, f"{sizes[name]:,.0f}"])
+        rows.append(
+            [str(name), f"{count:,}", from_log(value, digits), *shown, f"{sizes[name]:,.0f}"]
+        )
     what = "ℓ" if fit.has_scale else f"ℓ / ℓ[{first}]"
     return Table(["density", "draws", what, "rel. error", "95% interval", "effective size"], rows)
 
 
+def _short(constraint: Any) -> str:
+    """CVXPY prints a constraint with every constant in it."""
+    text = " ".join(constraint.split()) if isinstance(constraint, str) else str(constraint)
+    return f"{text[:35]} … {text[-25:]}" if isinstance(constraint, str) and len(text) > 65 else text
+
+
 def _constraints(fit: Any) -> Table:
     rows = [
-        [str(r.constraint), "0" if r.active else f"{r.slack:.3g}", f"{r.dual:.3g}"]
+        [
+            _short(r.constraint),
+            "0" if r.active else f"{r.slack:.3g}",
+            f"{round(r.dual, 10) or 0:.3g}",
+        ]
         + ["yes" if r.active else "no"]
         for r in fit.constraints
     ]
     return Table(["constraint", "slack", "dual", "active"], rows)
 
 
-def summarise_result(result: Any) -> Summary:
+def summarise_result(result: Any, level: float = 0.95) -> Summary:
     digits = digits_for(result.rel_error)
     rows = [
         ["probability", from_log(result.log_probability, digits)],
-        ["95% interval", span(result.log_interval(), digits)],
+        [f"{100 * level:g}% interval", span(result.log_interval(level), digits)],
         ["relative error", f"{result.rel_error:.2g}"],
         ["method", result.method],
         ["evaluations", f"{result.evaluations:,}"],
@@ -69,7 +81,11 @@ def summarise_study(study: Any) -> Summary:
 
 def summarise_scheme(scheme: Any) -> Summary:
     rows = [
-        [str(d.name), f"{count:,}", "unknown" if d.log_constant is None else from_log(d.log_constant)]
+        [
+            str(d.name),
+            f"{count:,}",
+            "unknown" if d.log_constant is None else from_log(d.log_constant),
+        ]
         for d, count in zip(scheme.densities, scheme._counts(scheme.n))
     ]
     constraints = Table(["further constraint"], [[str(c)] for c in scheme.constraints])

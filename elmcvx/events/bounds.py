@@ -73,7 +73,9 @@ class _Tilted:
         masses = np.convolve(self.masses, other.masses)
         masses[top] = masses[top:] @ np.exp(-self.tilt * np.arange(top + 1) / top)
         lost = self.lost + other.lost + self.lost * other.lost
-        return _Tilted(masses[: top + 1], self.tilt, self.log_scale + other.log_scale, lost).tidied()
+        return _Tilted(
+            masses[: top + 1], self.tilt, self.log_scale + other.log_scale, lost
+        ).tidied()
 
     def times(self, count: int) -> "_Tilted":
         if count == 1:

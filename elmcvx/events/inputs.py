@@ -27,7 +27,9 @@ class Inputs:
     def of(cls, marginals: Any, correlation: Any = None) -> "Inputs":
         """Check and convert what the user gave."""
         if isinstance(marginals, str) or not isinstance(marginals, Iterable):
-            raise InputError("marginals must be a list with one distribution per input: [dist] * d.")
+            raise InputError(
+                "marginals must be a list with one distribution per input: [dist] * d."
+            )
         given = list(marginals)
         converted: dict[int, Marginal] = {}
         for k, item in enumerate(given):

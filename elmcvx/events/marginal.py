@@ -81,7 +81,9 @@ def as_marginal(given: Any) -> Marginal:
         raise InputError(_CONTINUOUS_ONLY)
     if isinstance(given, stats.rv_continuous):
         if given.numargs:
-            raise InputError(f"is not frozen. Give its parameters: stats.{given.name}({given.shapes}).")
+            raise InputError(
+                f"is not frozen. Give its parameters: stats.{given.name}({given.shapes})."
+            )
         given = given()
     if isinstance(getattr(given, "dist", None), stats.rv_continuous):
         return _from_frozen(given)

@@ -24,8 +24,13 @@ def _call(score: Callable[[Array], Any], points: Array) -> Array:
         values = np.array(answer)
         values = values.astype(float, casting="unsafe" if values.dtype == object else "same_kind")
     except (TypeError, ValueError) as error:
-        raise InputError(f"score must return real numbers, one for each point ({error}).") from error
-    if values.shape not in ((len(points),), (len(points), 1)) and not values.size == len(points) == 1:
+        raise InputError(
+            f"score must return real numbers, one for each point ({error})."
+        ) from error
+    if (
+        values.shape not in ((len(points),), (len(points), 1))
+        and not values.size == len(points) == 1
+    ):
         raise InputError(
             f"score returned shape {values.shape} for points of shape {points.shape}, but must "
             f"return shape {(len(points),)}. Each row is a point: use x[:, 0] and axis=1."
@@ -73,7 +78,9 @@ class Scorer:
             return np.zeros(0)
         count = 1 if self._kept is None else max(min(len(x) // 256, 64), min(len(x) // 4, 8), 1)
         pieces, scores = np.array_split(x, count), []
-        executor = None if self._kept is None else self._executor  # A sum is quicker than a message.
+        executor = (
+            None if self._kept is None else self._executor
+        )  # A sum is quicker than a message.
         tasks = [(self.event.score, piece) for piece in pieces]
         for piece, values in zip(pieces, in_order(executor, _call, tasks)):
             self.calls += len(piece)

@@ -119,5 +119,7 @@ class Source:
             terms = np.where(beyond < np.inf, beyond, -np.inf) + _NODES + np.log(_WEIGHTS)
             # A density that underflows within the range of the integral would cut it short.
             whole = np.isfinite(beyond[:, _NODES < 25]).all(axis=1)
-            result[usable] = np.where(whole, logsumexp(terms, axis=1) - np.log(rate[usable]), np.nan)
+            result[usable] = np.where(
+                whole, logsumexp(terms, axis=1) - np.log(rate[usable]), np.nan
+            )
         return result

@@ -90,7 +90,9 @@ def bootstrap(
             optimum = optimise_affine(Task(view, Graph.of(view, scan(view)), program))
             replicates.append(analyse(optimum, analysis.control_variates).log_ell)
         except ConnectivityError as error:
-            raise ConnectivityError(f"So few draws overlap that a resample fails. {error}") from None
+            raise ConnectivityError(
+                f"So few draws overlap that a resample fails. {error}"
+            ) from None
     return Bootstrap(matrix.names, np.array(replicates), analysis.log_ell, analysis.has_scale)
 
 

@@ -93,7 +93,9 @@ class Chains:
             doubt = f"its {len(self.order):,} draws are worth about {worth:.0f} independent ones"
         return LongRun(covariance, dof, memory, doubt)
 
-    def _between(self, sums: Array, varied: Array, scatter: Array) -> tuple[Array, float, str | None]:
+    def _between(
+        self, sums: Array, varied: Array, scatter: Array
+    ) -> tuple[Array, float, str | None]:
         sums = np.vstack([sums, np.zeros((len(sums) % 2, sums.shape[1]))])
         totals, drifts = sums[::2] + sums[1::2], (sums[::2] - sums[1::2])[:, varied]
         dof = min(self.effective, len(totals)) - 1

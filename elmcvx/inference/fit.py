@@ -134,7 +134,9 @@ class Fit(Summarised):
         slopes = on_y(unit if self.has_scale else unit - unit[0]) @ response
         return slopes @ analysis.noise.total @ slopes.T
 
-    def bootstrap(self, resamples: int = 200, *, block: int | None = None, rng: Seed = 0) -> Bootstrap:
+    def bootstrap(
+        self, resamples: int = 200, *, block: int | None = None, rng: Seed = 0
+    ) -> Bootstrap:
         """Solve again on resampled draws, for a second opinion on the errors.
 
         Many chains are resampled whole, and few in circular blocks, whose length ``block`` is by
@@ -160,7 +162,9 @@ class Fit(Summarised):
         """Return the mean of ``values``, one per draw, under a density: a name, or log-weights."""
         return reweighting.expectation(self._analysis, values, density)
 
-    def tail_curve(self, scores: ArrayLike, gammas: ArrayLike, density: Any) -> reweighting.TailCurve:
+    def tail_curve(
+        self, scores: ArrayLike, gammas: ArrayLike, density: Any
+    ) -> reweighting.TailCurve:
         """Return ∫ w(x) 1{score(x) ≥ γ} dx for each γ, where w is a name or log-weights.
 
         That is P(score ≥ γ) if w is a normalised density, or one cut off at a level below γ.

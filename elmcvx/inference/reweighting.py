@@ -86,7 +86,9 @@ def times_positive(log_weights: Array, values: Array) -> tuple[Array, float]:
         column = np.flatnonzero(support & ~np.isfinite(values))[0]
         raise InputError(f"values holds {values[column]} at column {column}; it must be finite.")
     # Values that are positive already are left alone, so that a tiny mean keeps its digits.
-    shift = 0.0 if inside.min() >= 0 and inside.max() > 0 else 2 * inside.min() - (inside.min() == 0)
+    shift = (
+        0.0 if inside.min() >= 0 and inside.max() > 0 else 2 * inside.min() - (inside.min() == 0)
+    )
     with np.errstate(divide="ignore"):
         return log_weights + np.log(np.where(support, values - shift, 0.0)), float(shift)
 

@@ -33,7 +33,9 @@ class Batch:
         if not np.array_equal(np.asarray(self.labels), np.asarray(new.labels)):
             raise InputError("A sampler's chain labels must depend on n alone in a run this long.")
         rows = self.counts > 0
-        old, fresh = (b.log_weights - log_mixture(b.log_weights[rows], z[rows]) for b in (self, new))
+        old, fresh = (
+            b.log_weights - log_mixture(b.log_weights[rows], z[rows]) for b in (self, new)
+        )
         with np.errstate(under="ignore"):
             mean = np.logaddexp(old + np.log(self.times), fresh) - np.log(self.times + 1)
         return replace(self, log_weights=mean, points=None, observed=None, times=self.times + 1)

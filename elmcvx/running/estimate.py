@@ -83,12 +83,16 @@ def run_once(
                 run = start(scorer, method, plan, rng, executor)
                 tick = int if by_call else bar.update
                 tick(run.pilot)
-                reading = drive(run, plan, plan.budget(event), rng, tick, lambda n: setattr(bar, "total", n))
+                reading = drive(
+                    run, plan, plan.budget(event), rng, tick, lambda n: setattr(bar, "total", n)
+                )
             except KeyboardInterrupt:
                 if by_call and scorer.calls:
                     raise Interrupted(*scorer.scored) from None
                 raise
-        evaluations, scored = (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
+        evaluations, scored = (
+            (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
+        )
         scorer.release()
     reading = _with_marginals_error(event, reading) if exact is None else reading
     return Result(repr(event), name, evaluations, time.perf_counter() - began, scored, reading)
@@ -99,7 +103,9 @@ def _known(event: Exceeds, log_probability: float) -> Reading:
     if log_probability > -math.inf:
         return reading
     highest = sum(marginal.high for marginal in event._inputs.marginals)
-    message = f"The event is impossible: the sum stays below {highest:g}, and gamma is {event.gamma:g}."
+    message = (
+        f"The event is impossible: the sum stays below {highest:g}, and gamma is {event.gamma:g}."
+    )
     return reading.warned(message, "impossible")
 
 

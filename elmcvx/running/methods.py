@@ -37,7 +37,11 @@ def method_name(event: Exceeds, method: Any) -> str:
         return one_of(method, METHODS, "method")
     own = method._origin.event
     if own is not None and own is not event:
-        same = (own.gamma, own.score, own._inputs.marginals) == (event.gamma, event.score, event._inputs.marginals)
+        same = (own.gamma, own.score, own._inputs.marginals) == (
+            event.gamma,
+            event.score,
+            event._inputs.marginals,
+        )
         if not (same and np.array_equal(own.correlation, np.asarray(event.correlation))):
             raise InputError(f"This scheme was built for another event, {own}. Build one for this.")
     return method._origin.method
@@ -99,6 +103,8 @@ def build_scheme(event: Exceeds, method: str = "auto", *, rng: Seed = 0) -> Sche
     if checked_event(event)._exact is not None:
         raise InputError(f"{event} is known exactly and needs no scheme. Use estimate(event).")
     scorer = Scorer(event)
-    scheme = _scheme(scorer, one_of(method, SCHEMES, "scheme"), Plan(None, None, None), generator(rng))
+    scheme = _scheme(
+        scorer, one_of(method, SCHEMES, "scheme"), Plan(None, None, None), generator(rng)
+    )
     scorer.release()
     return scheme

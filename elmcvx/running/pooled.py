@@ -38,10 +38,14 @@ class Pooled:
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
         scheme, origin = self._scheme, self._scheme._origin
-        least = LEAST_PER_LEVEL * len(scheme.names) if origin.joint else int(scheme._counts(1).sum())
+        least = (
+            LEAST_PER_LEVEL * len(scheme.names) if origin.joint else int(scheme._counts(1).sum())
+        )
         n = min(max(n, least), room)
         if not self.size and n < least:
-            raise InputError(f"This scheme needs at least {least} draws; raise n or max_evaluations.")
+            raise InputError(
+                f"This scheme needs at least {least} draws; raise n or max_evaluations."
+            )
         new = min(n, max(self._most - self.size, 0))
         sizes = batch_sizes(new, origin.batch) if new >= least else []
         slots: list[tuple[int | None, int]] = [(None, size) for size in sizes]
@@ -94,7 +98,9 @@ class Pooled:
         if labels is not None:
             labels = by_density(np.split(labels, np.cumsum(ends[:-1, -1])))
         if origin.nets and len(batches) <= MANY_CHAINS:
-            labels = None  # Too few replicates to compare; a net's error is below independent draws'.
+            labels = (
+                None  # Too few replicates to compare; a net's error is below independent draws'.
+            )
         matrix = by_density([batch.log_weights for batch in batches])
         chains, families = (None, labels) if origin.joint else (labels, None)
         model = Model(matrix, counts.sum(axis=0), scheme.names, chains, families=families)

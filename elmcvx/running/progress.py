@@ -16,5 +16,10 @@ def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> 
     shown = watched if progress is None else progress
     delay = 1.0 if progress is None else 0.0
     return tqdm(
-        total=total, unit=unit, unit_scale=total is None, disable=not shown, delay=delay, leave=False
+        total=total,
+        unit=unit,
+        unit_scale=total is None,
+        disable=not shown,
+        delay=delay,
+        leave=False,
     )

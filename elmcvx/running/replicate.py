@@ -139,5 +139,7 @@ def _gathered(results: list[Result], asked: int) -> tuple[ElmWarning, ...]:
         for kind, count in counts.items()
     ]
     if len(results) < asked:
-        found.append(ElmWarning(f"Interrupted after {len(results)} of {asked} runs.", "interrupted"))
+        found.append(
+            ElmWarning(f"Interrupted after {len(results)} of {asked} runs.", "interrupted")
+        )
     return tuple(found)

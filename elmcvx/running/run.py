@@ -81,7 +81,9 @@ def _until_done(
         needed = MARGIN * run.size * min(error / goal, 1e9) ** 2
         if run.size in (before, room):
             limit = "memory for this scheme" if room - run.size > run.size else "max_evaluations"
-            outlook = f"About {needed:.1e} draws would reach it" if error < math.inf else "No draw hit"
+            outlook = (
+                f"About {needed:.1e} draws would reach it" if error < math.inf else "No draw hit"
+            )
             return reading.warned(
                 f"The relative error is {error:.2g}, short of the target {goal:g}, at the limit of "
                 f"{limit}. {outlook}; raise max_evaluations, or use a better method."

@@ -69,7 +69,9 @@ class Tally:
         mean = float(sizes @ (means * units)) / n
         if mean == 0:
             nothing = Binomial(-math.inf, math.inf, trials=n)
-            return Reading(nothing if self._estimator.binomial else Estimate(-math.inf, math.inf)).warned(
+            return Reading(
+                nothing if self._estimator.binomial else Estimate(-math.inf, math.inf)
+            ).warned(
                 f"None of {n:,} draws hit the event, so the estimate of 0 says only that it is rare "
                 "or impossible. Use method='auto'.",
                 "weights",

@@ -111,12 +111,19 @@ def mixture(
     parts = []
     for own, hint in zip(shares, directions):
         used = own > 1e-6 * own.max()
-        parts.append(gaussian(points[used], own[used], max(effective_size(own) / memory, 1.0), hint))
+        parts.append(
+            gaussian(points[used], own[used], max(effective_size(own) / memory, 1.0), hint)
+        )
     return Mixture.of(parts, shares.sum(axis=1))
 
 
 def best_count(
-    points: Array, weights: Array, held: Array, memory: float, hints: Hints, rng: np.random.Generator
+    points: Array,
+    weights: Array,
+    held: Array,
+    memory: float,
+    hints: Hints,
+    rng: np.random.Generator,
 ) -> int:
     """Return the number of components that best predicts the points ``held`` out of the fit."""
     if min(effective_size(weights[held]), effective_size(weights[~held])) < 3:

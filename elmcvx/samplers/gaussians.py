@@ -53,14 +53,20 @@ class Mixture:
     def widened(self, least: float = 1.0) -> "Mixture":
         """Return the mixture with variance at least ``least`` along every way."""
         used = self.ways.any(axis=2)
-        bulks = np.maximum(self.bulks, least * np.minimum(1.0, self.bulks * (1 + 4 / self.means.shape[1] ** 0.5)))
-        return replace(self, bulks=bulks, sizes=np.where(used, np.maximum(self.sizes, least), bulks[:, None]))
+        bulks = np.maximum(
+            self.bulks, least * np.minimum(1.0, self.bulks * (1 + 4 / self.means.shape[1] ** 0.5))
+        )
+        return replace(
+            self, bulks=bulks, sizes=np.where(used, np.maximum(self.sizes, least), bulks[:, None])
+        )
 
     def log_parts(self, points: Array) -> Array:
         """Return each component's log-density relative to the standard normal, shape (K, n)."""
         (_, rank, d), bulks = self.ways.shape, self.bulks[:, None]
         norms = np.einsum("nd,nd->n", points, points)
-        squares = (norms - 2 * self.means @ points.T + np.square(self.means).sum(axis=1)[:, None]) / bulks
+        squares = (
+            norms - 2 * self.means @ points.T + np.square(self.means).sum(axis=1)[:, None]
+        ) / bulks
         for k in np.flatnonzero(self.ways.any(axis=(1, 2))):
             along = self.ways[k] @ points.T - (self.ways[k] @ self.means[k])[:, None]
             squares[k] += (1 / self.sizes[k] - 1 / bulks[k]) @ np.square(along)

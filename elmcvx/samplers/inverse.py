@@ -42,7 +42,10 @@ def truncated(distribution: Any, low: ArrayLike, high: ArrayLike, n: int, rng: S
     lows, highs = (np.broadcast_to(np.asarray(end, float), n) for end in (low, high))
     u, points = generator(rng).random(n) + 2.0**-55, np.empty(n)
     right = sf(lows) < 0.5
-    for side, tail, inverse, far, near in ((right, sf, isf, highs, lows), (~right, cdf, ppf, lows, highs)):
+    for side, tail, inverse, far, near in (
+        (right, sf, isf, highs, lows),
+        (~right, cdf, ppf, lows, highs),
+    ):
         least, most = tail(far[side]), tail(near[side])
         for k in np.flatnonzero(side)[~(most > least)][:1]:
             raise InputError(

@@ -53,7 +53,9 @@ def metropolis_hastings(
     height = one_each(log_weight(state), size, "log_weight").copy()
     if not np.isfinite(height).all():
         chain = np.isfinite(height).argmin()
-        raise InputError(f"Chain {chain} starts where log_weight is {height[chain]}; move its start.")
+        raise InputError(
+            f"Chain {chain} starts where log_weight is {height[chain]}; move its start."
+        )
 
     def advance(state: Array) -> Array:
         if propose is None:
@@ -87,7 +89,10 @@ def gibbs(
     updates: in order for a "systematic" scan, and chosen by each chain for a "random" one.
     """
     state, random = _starts(starts, (2,)), generator(rng)
-    in_order, (size, d) = one_of(scan, ("systematic", "random"), "scan") == "systematic", state.shape
+    in_order, (size, d) = (
+        one_of(scan, ("systematic", "random"), "scan") == "systematic",
+        state.shape,
+    )
 
     def advance(state: Array) -> Array:
         for turn in range(d):

@@ -17,7 +17,9 @@ class Tables:
         # Row t covers [t, t + 1), so that one sorted array serves every row.
         self._ends = (totals / totals[:, -1:] + np.arange(count)[:, None]).ravel()
         self._starts = np.append(0.0, self._ends[:-1])
-        self._slots = 1 << min(max(((1 << 22) // count).bit_length() - 1, 4), 1 + self._bins.bit_length())
+        self._slots = 1 << min(
+            max(((1 << 22) // count).bit_length() - 1, 4), 1 + self._bins.bit_length()
+        )
         firsts = np.ceil(self._ends * self._slots).astype(np.intp)
         self._guide = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(firsts, prepend=0))
 

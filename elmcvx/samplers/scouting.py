@@ -18,7 +18,9 @@ def wide_scan(d: int, n: int, radius: float, score: Score, rng: np.random.Genera
     return Particles.of(spreads * ndtri(edge + (1 - 2 * edge) * rng.random((n, d))), score)
 
 
-def axis_probes(d: int, radius: float, gamma: float, score: Score, rng: np.random.Generator) -> Array:
+def axis_probes(
+    d: int, radius: float, gamma: float, score: Score, rng: np.random.Generator
+) -> Array:
     """Return the point where each half-axis enters the event, for those that do."""
     axes, jitter = np.vstack([np.eye(d), -np.eye(d)]), 0.05 * rng.standard_normal((2 * d, d))
     hit = score((radius + 2) * axes + jitter) >= gamma
@@ -36,14 +38,16 @@ def varied(points: Array, count: int) -> Array:
     directions, chosen = points / norms[:, None], [int(norms.argmin())]
     gaps = np.full(len(points), 2.0)
     while len(chosen) < min(count, len(points)):
-        gaps = np.minimum(gaps, 1 - directions @ directions[chosen[-1]]) 
+        gaps = np.minimum(gaps, 1 - directions @ directions[chosen[-1]])
         merit = (gaps + 1e-3) / norms**2
         merit[chosen] = -1.0
         chosen.append(int(merit.argmax()))
     return np.array(chosen)
 
 
-def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Generator) -> tuple[Particles, Array]:
+def relaxed(
+    scouts: Particles, gamma: float, score: Score, rng: np.random.Generator
+) -> tuple[Particles, Array]:
     """Let far points of the event drift to where its probability is; return them and their centres.
 
     Crank–Nicolson moves alternate with redrawing a few coordinates outright, which quickly forgets
@@ -56,14 +60,18 @@ def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Genera
         if d > 3 and step % 2:
             # Large coordinates go first: they either matter, or are the furthest from settled.
             urge = rng.random((count, d)) / (0.3 + np.minimum(np.abs(scouts.points), 3.0) / 2)
-            proposed = np.where((urge < size) | (urge == urge.min(axis=1)[:, None]), noise, scouts.points)
+            proposed = np.where(
+                (urge < size) | (urge == urge.min(axis=1)[:, None]), noise, scouts.points
+            )
         else:
             proposed = np.sqrt(1 - size**2) * scouts.points + size * noise
         scores = score(proposed)
         scouts = scouts.moved_to(proposed, scores, gamma)
         size[:] = np.clip(size * np.where(scores >= gamma, 1.4, 0.75)[:, None], 1e-3, 0.8)
         path.append(scouts.points)
-    return scouts, np.array([denoised(centre, 1.3) for centre in np.mean(path[-SCOUT_STEPS // 3 :], axis=0)])
+    return scouts, np.array(
+        [denoised(centre, 1.3) for centre in np.mean(path[-SCOUT_STEPS // 3 :], axis=0)]
+    )
 
 
 def design_points(scouts: Particles, centres: Array, gamma: float, score: Score) -> Array:

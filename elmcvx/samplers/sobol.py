@@ -31,7 +31,9 @@ def scrambled(d: int, size: int, nets: int, rng: np.random.Generator) -> Array:
     shifts = rng.integers(1 << 52, size=(even, nets, 1), dtype=np.uint64)
     points = (net ^ shifts).view(np.float64).reshape(even, -1)
     points -= 1 - 2.0**-53
-    return points if d == even else np.vstack([points, rng.random((d - even, nets * size)) + 2.0**-55])
+    return (
+        points if d == even else np.vstack([points, rng.random((d - even, nets * size)) + 2.0**-55])
+    )
 
 
 def replicated(d: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -45,7 +45,10 @@ class Particles:
     def moved_to(self, points: Array, scores: Array, level: float) -> "Particles":
         """Take the proposed points whose scores reach the level."""
         take = scores >= level
-        points, scores = np.where(take[:, None], points, self.points), np.where(take, scores, self.scores)
+        points, scores = (
+            np.where(take[:, None], points, self.points),
+            np.where(take, scores, self.scores),
+        )
         return replace(self, points=points, scores=scores)
 
 
@@ -72,7 +75,9 @@ class Stage:
         noise = rng.standard_normal(points.shape)
         bulk, along = min(self.size, 1.0), np.minimum(self.size * self.spreads, 1.0)
         keep = math.sqrt(1 - bulk**2)
-        extra = points @ self.ways * (np.sqrt(1 - along**2) - keep) + noise @ self.ways * (along - bulk)
+        extra = points @ self.ways * (np.sqrt(1 - along**2) - keep) + noise @ self.ways * (
+            along - bulk
+        )
         return keep * points + bulk * noise + extra @ self.ways.T
 
     def run(

@@ -16,7 +16,9 @@ from elmcvx.samplers.markov import run_chains
 Groups: TypeAlias = Sequence[tuple[ByHazard, Array]]
 
 
-def heavy_mixture(marginals: Sequence[ByHazard], gamma: float, n: int, rng: np.random.Generator) -> Array:
+def heavy_mixture(
+    marginals: Sequence[ByHazard], gamma: float, n: int, rng: np.random.Generator
+) -> Array:
     """Draw from f_1 ∝ f(x) · Σ 1{x_i ≥ γ}: one term, picked by its tail, is made to exceed γ."""
     hazards = np.array([marginal.hazard(gamma) for marginal in marginals])
     with np.errstate(under="ignore"):

@@ -74,10 +74,14 @@ class Adaptation:
             return []
         hints, rng = self._survey.slopes, self._rng
         # Capping the largest weights keeps a lucky draw from taking over the fit.
-        weights = np.minimum(self._weights, np.sort(self._weights)[-round(len(self._points) ** 0.4)])
+        weights = np.minimum(
+            self._weights, np.sort(self._weights)[-round(len(self._points) ** 0.4)]
+        )
         used = weights > 1e-3 * weights.max()
         points, weights = self._points[used], weights[used]
-        count = fitting.best_count(points, weights, np.arange(len(points)) % 3 == 0, 1.0, hints, rng)
+        count = fitting.best_count(
+            points, weights, np.arange(len(points)) % 3 == 0, 1.0, hints, rng
+        )
         self._fits.append(fitting.mixture(points, weights, count, 1.0, hints, rng))
         return self._fits[-1:]
 
@@ -150,7 +154,9 @@ class Adaptation:
         lonely = np.count_nonzero(directions[:scouts] @ directions.T > 0.55, axis=1) == 1
         others = [fit.widened() for fit in self._fits[: 2 * survey.climb.arrived]] + [self.wide]
         logs = Mixture.round(finds[: scouts + len(survey.probed)]).log_parts(self._points)
-        best = np.vstack([logs, *(other.log_ratio(self._points) for other in others)]).argmax(axis=0)
+        best = np.vstack([logs, *(other.log_ratio(self._points) for other in others)]).argmax(
+            axis=0
+        )
         return float(np.average(np.isin(best, np.flatnonzero(lonely)), weights=self._weights))
 
     def _doubt(self) -> str | None:
@@ -159,7 +165,9 @@ class Adaptation:
         if self._unseen() > 2 * UNSEEN:
             return "the event has more separate regions than the pilot could find"
         if self._survey.is_measured:
-            log_mass = np.logaddexp.reduce(-self._log_drawn) - math.log(self._size * len(self._rounds))
+            log_mass = np.logaddexp.reduce(-self._log_drawn) - math.log(
+                self._size * len(self._rounds)
+            )
             rare = -self._proposal.log_ratio(self._survey.climb.particles.points) > log_mass + 7
             if rare.mean() > 0.1:
                 return "the fitted mixture misses a part of the event"

@@ -79,7 +79,9 @@ class _Nested:
         each = int(0.8 * n / (len(self.stages) + 1)) // STEPS * STEPS
         levels = self._levels(len(self.stages), each, rng)
         rest = n - each * len(levels)
-        points = np.concatenate([self.sample_mixture(rest, rng), *(draws.points for draws in levels)])
+        points = np.concatenate(
+            [self.sample_mixture(rest, rng), *(draws.points for draws in levels)]
+        )
         families = np.concatenate([each + np.arange(rest), *(np.asarray(d.chains) for d in levels)])
         return Pool(points, (rest, *[each] * len(levels)), families)
 
@@ -91,16 +93,22 @@ def _pooled_splitting(survey: Survey, mixture: Mixture, n: int) -> Scheme:
     levels = [-np.inf, *(stage.level for stage in nested.stages)]
     densities = [Density("fitted", nested.log_mixture, nested.sample_mixture, 0.0, (depth + 1) / 4)]
     densities += [
-        Density(name, partial(scores.above, level), partial(nested.sample_level, k), None if k else 0.0)
+        Density(
+            name, partial(scores.above, level), partial(nested.sample_level, k), None if k else 0.0
+        )
         for k, (name, level) in enumerate(zip(names, levels))
     ]
     constraints = [(ell(b) <= ell(a)).with_label("nested") for a, b in pairwise(names)]
     batch = max(min(1 << 18, (1 << 23) // survey.d), 1 << 14)
-    origin = Origin(survey.scorer.event, "auto", survey.spent, scores, batch, joint=nested.sample_all)
+    origin = Origin(
+        survey.scorer.event, "auto", survey.spent, scores, batch, joint=nested.sample_all
+    )
     return Scheme(densities, constraints, n=n, _origin=origin)
 
 
-def black_box_scheme(scorer: Scorer, scale: int, budget: int, n: int | None, rng: np.random.Generator) -> Scheme:
+def black_box_scheme(
+    scorer: Scorer, scale: int, budget: int, n: int | None, rng: np.random.Generator
+) -> Scheme:
     """Run a pilot suited to ``scale`` calls in all, and return a scheme for n draws or the rest."""
     survey = Survey(scorer, scale, budget, rng)
     fit = Adaptation(survey, budget, rng)
@@ -119,5 +127,7 @@ def black_box_scheme(scorer: Scorer, scale: int, budget: int, n: int | None, rng
     if fit.doubt:
         message = f"The error bar may be too small: {fit.doubt}. Raise max_evaluations."
         found.append(ElmWarning(message, "weights"))
-    origin = Origin(scorer.event, "auto", survey.spent, scores, batch, True, None, True, tuple(found))
+    origin = Origin(
+        scorer.event, "auto", survey.spent, scores, batch, True, None, True, tuple(found)
+    )
     return Scheme([*densities, target], n=n, control_variates=True, _origin=origin)

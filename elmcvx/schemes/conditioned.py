@@ -38,7 +38,9 @@ class Conditioned:
 
     def log_weight(self, points: Array) -> Array:
         inside = row_sums(points) >= self.event.gamma
-        return indicator(inside if self.cap == math.inf else inside & (points.max(axis=1) < self.cap))
+        return indicator(
+            inside if self.cap == math.inf else inside & (points.max(axis=1) < self.cap)
+        )
 
     @np.errstate(under="ignore", divide="ignore", invalid="ignore")
     def _candidates(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -47,7 +49,10 @@ class Conditioned:
         y, log_drawn = self.mixture.draw(n, rng)
         observed, absent = largest.observe(y), largest.absent(y)
         ceilings = inputs.hazard(np.full(inputs.d, self.cap))
-        low, high = largest.least_hazards(observed, self.event.gamma), ceilings[largest.lasts[absent]]
+        low, high = (
+            largest.least_hazards(observed, self.event.gamma),
+            ceilings[largest.lasts[absent]],
+        )
         room = np.log(-np.expm1(low - high))
         log_weights = largest.log_weights(observed, self.event.gamma) + room - log_drawn
         possible = (low < high) & ~np.any(y >= ceilings, axis=1)
@@ -65,7 +70,9 @@ class Conditioned:
         ancestors = resample(log_weights, chains, rng)
         # The largest term comes last in every candidate, which a scan in order would turn into bias.
         starts = shuffled(inputs.quantile(y[ancestors]), inputs.groups, rng)
-        draws = gibbs_sum(inputs.marginals, self.event.gamma, starts, SWEEPS, rng, self.cap, BURN_IN)
+        draws = gibbs_sum(
+            inputs.marginals, self.event.gamma, starts, SWEEPS, rng, self.cap, BURN_IN
+        )
         kept = np.sort(rng.permutation(len(draws))[:n]) if len(draws) > n else slice(None)
         return Draws(draws.points[kept], ancestors[draws.chains][kept])
 

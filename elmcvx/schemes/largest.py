@@ -75,7 +75,9 @@ class Largest:
 
     def log_weights(self, observed: Array, gammas: Array | float) -> Array:
         """Return the log of the probability left for term J, times the size of its group."""
-        return np.log(self.sizes)[observed[2].astype(np.intp)] - self.least_hazards(observed, gammas)
+        return np.log(self.sizes)[observed[2].astype(np.intp)] - self.least_hazards(
+            observed, gammas
+        )
 
     def log_weight(self, points: Array) -> Array:
         return self.log_weights(self.observe(points), self.event.gamma)
@@ -92,4 +94,6 @@ class Largest:
         if tails.max() == -np.inf:
             return even
         with np.errstate(under="ignore"):
-            return np.logaddexp(np.log(0.9) + tails - np.logaddexp.reduce(tails), np.log(0.1) + even)
+            return np.logaddexp(
+                np.log(0.9) + tails - np.logaddexp.reduce(tails), np.log(0.1) + even
+            )

@@ -32,9 +32,13 @@ class Survey:
         self.d, self.gamma, self.spent = scorer.event.d, scorer.event.gamma, 0
         self._local: list[tuple[Array, Array]] = []
         size = min(max(scale // 40, 100), scale // 8)
-        self.climb = climb = Climb(Particles.of(rng.standard_normal((size, self.d)), self.score), self.gamma)
+        self.climb = climb = Climb(
+            Particles.of(rng.standard_normal((size, self.d)), self.score), self.gamma
+        )
         climb.advance(self.score, scale // 5, scale * 2 // 5, rng)
-        self.radius = max(-float(ndtri_exp(min(climb.log_mass, -1.0))), 2.0 if climb.arrived else 6.0)
+        self.radius = max(
+            -float(ndtri_exp(min(climb.log_mass, -1.0))), 2.0 if climb.arrived else 6.0
+        )
         self.is_measured = True
         self._unvisited = self._scan()
         self.probed = self.scouted = np.zeros((0, self.d))
@@ -57,7 +61,9 @@ class Survey:
     def _scan(self) -> Particles:
         """Return the failures of a wide scan."""
         n = max(self.scale // 20, 3)
-        self._scanned = scouting.wide_scan(self.d, n, min(self.radius, 30.0), self._count, self._rng)
+        self._scanned = scouting.wide_scan(
+            self.d, n, min(self.radius, 30.0), self._count, self._rng
+        )
         return self._scanned[self._scanned.scores >= self.gamma]
 
     def _press_on(self, limit: int) -> None:
@@ -85,7 +91,9 @@ class Survey:
         cost = scouting.SCOUT_STEPS + with_slopes * (self.d + 1)
         count = max(min(max(self.scale // 600, 12), self.scale // (10 * cost)), 1)
         chosen = scouting.varied(self._unvisited.points, count)
-        scouts, centres = scouting.relaxed(self._unvisited[chosen], self.gamma, self._count, self._rng)
+        scouts, centres = scouting.relaxed(
+            self._unvisited[chosen], self.gamma, self._count, self._rng
+        )
         if with_slopes:
             centres = scouting.design_points(scouts, centres, self.gamma, self._count)
         self._unvisited = self._unvisited[np.delete(np.arange(len(self._unvisited)), chosen)]
@@ -113,7 +121,9 @@ class Survey:
 def _best_slope(points: Array, scores: Array) -> Array:
     """Regress the scores and their ranks on the points, and return the better fit's direction."""
     centred = points - points.mean(axis=0)
-    responses = np.column_stack([(scores - scores.min()) / np.ptp(scores), np.searchsorted(np.sort(scores), scores)])
+    responses = np.column_stack(
+        [(scores - scores.min()) / np.ptp(scores), np.searchsorted(np.sort(scores), scores)]
+    )
     responses = (responses - responses.mean(axis=0)) / responses.std(axis=0)
     moments = centred.T @ responses
     slopes = np.linalg.solve(centred.T @ centred + 1e-6 * np.eye(points.shape[1]), moments)

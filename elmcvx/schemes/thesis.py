@@ -74,7 +74,9 @@ class _Tangent:
         return lifted(self.event._inputs.quantile(y), self.event.gamma)
 
 
-def product_of_marginals(target: Conditioned, pilot: int, rng: np.random.Generator) -> ProductOfMarginals:
+def product_of_marginals(
+    target: Conditioned, pilot: int, rng: np.random.Generator
+) -> ProductOfMarginals:
     """Fit f_2 on draws of its own, since the theory needs it fixed before the pooled ones."""
     event = target.event
     return ProductOfMarginals(event._inputs.groups, event.gamma, target.sample(pilot, rng).points)

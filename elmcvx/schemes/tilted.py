@@ -11,9 +11,9 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.events.event import SumExceeds
+from elmcvx.events.marginal import standard_form
 from elmcvx.samplers.piecewise import Tables
 from elmcvx.samplers.sobol import ranked
-from elmcvx.events.marginal import standard_form
 from elmcvx.schemes.largest import Largest
 from elmcvx.schemes.tilts import Grid, chernoff_tilts
 
@@ -58,7 +58,10 @@ class Components:
         g = int(largest.log_tails().argmax())
         marginal, median = largest.event._inputs.groups[g][0], largest.medians[g]
         needed = marginal.hazard(median + np.maximum(values, largest.excess - values))
-        log_h = np.minimum(marginal.hazard(median + max(largest.excess, 0.0)), needed.min() + 1e4) - needed
+        log_h = (
+            np.minimum(marginal.hazard(median + max(largest.excess, 0.0)), needed.min() + 1e4)
+            - needed
+        )
         effects = np.maximum(log_h, 0.0) + np.log(-np.expm1(-np.abs(log_h)))
         return np.maximum(np.where(np.isnan(effects), 0.0, effects), -200.0)
 
@@ -129,5 +132,9 @@ class Components:
         tilted += smooth
         np.copyto(tilted, -np.inf, where=most > self.tilts.caps[:, None])
         logs[BOOSTED] = boost
-        logs += self._leads if len(self._log_slots) == 1 else self._leads[:, self.largest.absent(points)]
+        logs += (
+            self._leads
+            if len(self._log_slots) == 1
+            else self._leads[:, self.largest.absent(points)]
+        )
         return logs

@@ -1,0 +1,82 @@
+"""``elmcvx tail``: the probability that a sum exceeds a threshold."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arguments import fraction, whole
+from elmcvx.cli.marginals import parse_marginal
+from elmcvx.display.summaries import summarise_result
+from elmcvx.errors import InputError
+from elmcvx.events.bounds import bounds
+from elmcvx.events.event import SumExceeds
+from elmcvx.running.estimate import estimate
+from elmcvx.running.methods import METHODS
+
+MOST_TERMS = 5_000
+EXAMPLES = """\
+examples:
+  elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
+  elmcvx tail "lognorm(1.5)" "lomax(3, scale=4)" --gamma 2000 --rel-error 1e-4 --json
+  elmcvx tail "lognorm(1)" --terms 10 --gamma 1000 --correlation 0.5
+"""
+
+
+def add_to(commands: Any) -> None:
+    parser = commands.add_parser(
+        "tail",
+        help="estimate P(X1 + ... + Xd >= gamma)",
+        description="Estimate P(X1 + ... + Xd >= gamma), with an error bar from one run.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("marginals", nargs="+", metavar="MARGINAL", help="a continuous scipy.stats distribution")
+    add("-g", "--gamma", type=float, required=True, help="the threshold")
+    add(
+        "-d", "--terms", type=int, default=1, help="how many terms follow each MARGINAL (default 1)"
+    )
+    add(
+        "--correlation", type=float, metavar="RHO", help="Gaussian-copula correlation of every pair"
+    )
+    add("-m", "--method", default="auto", help=f"one of {', '.join(METHODS)} (default auto)")
+    add("-n", type=float, help="the size of the pooled sample")
+    add("--rel-error", type=float, metavar="E", help="draw until the relative error is E")
+    add("--max-evaluations", type=float, metavar="N", help="never make more than N draws")
+    add("--seed", type=int, default=0, help="the random seed (default 0)")
+    add("--level", type=float, default=0.95, help="the interval's confidence (default 0.95)")
+    add("--bounds", action="store_true", help="also give bounds that hold with certainty")
+    add("--json", action="store_true", help="print one JSON object, with null for infinity")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> str:
+    level, terms = fraction(options.level, "--level"), whole(options.terms, "--terms")
+    if (d := terms * len(options.marginals)) > MOST_TERMS:
+        raise InputError(f"The sum has {d:,} terms, and the limit is {MOST_TERMS:,}.")
+    rho = options.correlation
+    matrix = None if rho is None else np.where(np.eye(d) == 1, 1.0, rho)
+    marginals = [m for m in map(parse_marginal, options.marginals) for _ in range(terms)]
+    event = SumExceeds(marginals, options.gamma, matrix)
+    bracket = bounds(event) if options.bounds else None
+    sizes = options.n, options.rel_error, options.max_evaluations
+    result = estimate(event, options.method, *sizes, rng=whole(options.seed, "--seed", 0))
+    if not options.json:
+        text = summarise_result(result, level).text()
+        return text if bracket is None else f"{text}\nWith certainty, {bracket}"
+    fields = ("question", "method", "probability", "log_probability", "rel_error")
+    found = {name: getattr(result, name) for name in (*fields, "evaluations", "seconds")}
+    found |= {"level": level, "interval": result.interval(level)}
+    found |= {"log_interval": result.log_interval(level), "warnings": [*map(str, result.warnings)]}
+    if bracket is not None:
+        found["log_bounds"] = bracket.log_lower, bracket.log_upper
+    return json.dumps({name: _finite(value) for name, value in found.items()})
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,14 @@
+"""Plots. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from elmcvx.errors import MissingExtra
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise MissingExtra.of("plots", "matplotlib") from error
+
+from elmcvx.plots.likelihood import contours, profile
+from elmcvx.plots.results import comparison, tail_curve
+from elmcvx.plots.sample import connectivity, overlap, traces
+
+__all__ = ["comparison", "connectivity", "contours", "overlap", "profile", "tail_curve", "traces"]

@@ -1,0 +1,67 @@
+"""Pictures of estimates."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from elmcvx.arguments import real
+from elmcvx.errors import InputError
+from elmcvx.inference.reweighting import TailCurve
+from elmcvx.plots.axes import axes, decades, literal
+from elmcvx.running.replicate import Study
+from elmcvx.running.result import Result
+
+
+def tail_curve(
+    curve: TailCurve, level: float = 0.95, *, label: str = "estimate", ax: Axes | None = None
+) -> Axes:
+    """Draw a tail curve and its pointwise band. The y axis holds log10 of the probability."""
+    order, ax = np.argsort(curve.gammas), axes(ax)
+    logs = np.array([curve.log_probability, *curve.log_interval(level)])[:, order] / math.log(10)
+    middle, low, high = np.where(np.isfinite(logs), logs, np.nan)
+    (line,) = ax.plot(curve.gammas[order], middle, label=literal(label))
+    band = f"{100 * level:g}% band"
+    ax.fill_between(curve.gammas[order], low, high, color=line.get_color(), alpha=0.25, label=band)
+    decades(ax.yaxis)
+    ax.set(xlabel="threshold γ", ylabel="probability")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def comparison(
+    estimates: Mapping[str, Result | Study],
+    truth: float | None = None,
+    *,
+    log_truth: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw estimates over the truth: a result with its 95% interval, a study as a dot per run."""
+    if (truth is None) == (log_truth is None) or (
+        truth is not None and not real(truth, "truth") > 0
+    ):
+        raise InputError("Give the true probability as a positive truth, or as log_truth.")
+    centre = real(log_truth, "log_truth") if truth is None else math.log(truth)
+    ax = axes(ax, (5.6, 1.1 + 0.42 * len(estimates)))
+
+    def ratios(logs: list[float]) -> list[float]:
+        return [math.exp(min(value - centre, 50.0)) for value in logs]
+
+    for row, found in enumerate(estimates.values()):
+        if isinstance(found, Study):
+            spread = np.linspace(-0.25, 0.25, len(found.results))
+            dots = ratios([result.log_probability for result in found.results])
+            ax.plot(dots, row + spread, ".", color=f"C{row}", alpha=0.7)
+        else:
+            ax.plot(ratios([*found.log_interval()]), [row, row], color=f"C{row}")
+            ax.plot(ratios([found.log_probability]), row, "o", color=f"C{row}")
+    ax.axvline(1.0, color="black", linewidth=0.8, zorder=0)
+    ax.set_yticks(range(len(estimates)), [literal(name) for name in estimates])
+    ax.set(xlabel="estimate / truth", ylim=(len(estimates) - 0.5, -0.5))
+    if ax.get_xlim()[1] > 5:  # One wild run would squeeze the rest into a line.
+        ax.set_xscale("symlog", linthresh=2, linscale=3)
+        ticks = [t for t in (0, 0.5, 1, 1.5, 2, 10, 100, 1e4) if t < ax.get_xlim()[1]]
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        ax.set_xlim(left=-0.05)
+    return ax

@@ -1,0 +1,77 @@
+"""Pictures of the pooled sample."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from elmcvx.arguments import whole
+from elmcvx.arrays import Name
+from elmcvx.errors import InputError
+from elmcvx.formulation.names import position
+from elmcvx.inference.fit import Fit
+from elmcvx.inference.reweighting import per_draw
+from elmcvx.model import Model
+from elmcvx.plots.axes import axes, literal
+
+MOST_LABELS = 12
+
+
+def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Draw the chance that a draw from each density would be attributed to each sampled one."""
+    sampled, ax = np.flatnonzero(fit.counts), axes(ax, (5.0, 4.0))
+    values, names = fit.overlap[:, sampled], np.array([literal(name) for name in fit.names])
+    image = ax.imshow(values, cmap="Blues", vmin=0, vmax=1)
+    if len(names) <= MOST_LABELS:
+        for (row, column), value in np.ndenumerate(values):
+            colour = "white" if value > 0.55 else "black"
+            ax.text(
+                column, row, f"{value:.2f}", ha="center", va="center", color=colour, size="small"
+            )
+    else:
+        ax.figure.colorbar(image, ax=ax)
+    every = -(-len(names) // MOST_LABELS)
+    ax.set_xticks(range(0, len(sampled), every), names[sampled][::every], rotation=30, ha="right")
+    ax.set_yticks(range(0, len(names), every), names[::every])
+    ax.set(xlabel="attributed to", ylabel="drawn from", title="Overlap")
+    return ax
+
+
+def connectivity(model: Model, *, ax: Axes | None = None) -> Axes:
+    """Draw Vardi's graph: an arrow from a to b if some draw of a has positive weight under b.
+
+    It needs no solve, so it can show why one was refused.
+    """
+    graph, ax = model._graph, axes(ax, (4.2, 3.6))
+    angles = np.pi - 2 * np.pi * np.arange(len(graph.names)) / len(graph.names)
+    box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": "C0"}
+    places = list(zip(np.cos(angles), np.sin(angles)))
+    nodes = [
+        ax.text(x, y, literal(name), ha="center", va="center", bbox=box, zorder=1)
+        for name, (x, y) in zip(graph.names, places)
+    ]
+    for a, b in np.argwhere(graph.arrows & ~np.eye(len(places), dtype=bool)):
+        style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "color": "0.35"}
+        style |= {"patchA": nodes[a].get_bbox_patch(), "patchB": nodes[b].get_bbox_patch()}  # type: ignore[dict-item]
+        ax.annotate("", places[b], places[a], arrowprops=style, zorder=2)
+    ax.set(xlim=(-1.5, 1.5), ylim=(-1.25, 1.25), title="Whose draws reach whom")
+    ax.set_axis_off()
+    return ax
+
+
+def traces(
+    model: Model, values: ArrayLike, density: Name, *, chains: int = 4, ax: Axes | None = None
+) -> Axes:
+    """Draw ``values``, one for each of the model's columns, along a density's longest chains."""
+    columns = model._matrix.columns(position(model.names, density))
+    own = per_draw(model._matrix, values, "values")[columns]
+    if not own.size:
+        raise InputError(f"Density {density!r} is unsampled, so it has no chains. Pick another.")
+    labels = np.zeros(len(own)) if model.chains is None else model.chains[columns]
+    found, lengths = np.unique(labels, return_counts=True)
+    if lengths.max() == 1:  # Independent draws read best as one sequence.
+        labels, found, lengths = np.zeros(len(own)), np.zeros(1), np.ones(1)
+    ax = axes(ax, (5.6, 2.8))
+    for label in found[np.argsort(-lengths, kind="stable")[: whole(chains, "chains")]]:
+        ax.plot(own[labels == label], linewidth=0.8)
+    ax.set(xlabel="step", title=f"Chains of {literal(density)}")
+    return ax

@@ -1,0 +1,71 @@
+"""What a check is given, and the two things that it can test."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elmcvx.arrays import Array, Name
+from elmcvx.formulation import objective
+from elmcvx.formulation.constraints import Constraint
+from elmcvx.formulation.program import as_list
+from elmcvx.inference.fit import Fit
+from elmcvx.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A weight matrix, and constraints built with ``ell``, ``log_ell`` and ``homogeneous``."""
+
+    log_weights: Array
+    counts: Array
+    names: Sequence[Name]
+    knowledge: Sequence[Constraint] = ()
+
+    @classmethod
+    def of(cls, model: Model, knowledge: Any = ()) -> "Case":
+        return cls(model.log_weights, model.counts, model.names, as_list(knowledge))
+
+    def model(self) -> Model:
+        return Model(self.log_weights, self.counts, self.names)
+
+    def fit(self, solver: str = "auto") -> Fit:
+        """Solve, without issuing the warnings that so small a sample earns."""
+        return self.model()._solve(self.knowledge, solver)
+
+    def random_z(self, rng: np.random.Generator) -> Array:
+        """Return a z for the sampled densities, within a few units of the solution."""
+        z = self.fit().z[self.counts > 0]
+        return z + 2 * rng.standard_normal(len(z))
+
+
+Objective = Callable[[Case, Array], float]
+"""D(z)/n, given the z of the sampled densities."""
+Solve = Callable[[Case], ArrayLike]
+"""log ℓ in the order of the names; up to a common constant if the knowledge sets no scale."""
+
+
+def our_objective(case: Case, z: Array) -> float:
+    return objective.value(case.model()._matrix, z)
+
+
+def our_solve(case: Case) -> Array:
+    return case.fit()._analysis.log_ell
+
+
+def require(holds: Any, message: str) -> None:
+    if not holds:
+        raise AssertionError(message)
+
+
+def require_same(
+    case: Case, first: ArrayLike, second: ArrayLike, what: str, tolerance: float = 1e-6
+) -> None:
+    """Require two vectors of log ℓ to agree, or their ratios to if the case has no scale."""
+    one, other = np.asarray(first, float), np.asarray(second, float)
+    if not case.fit().has_scale:
+        row = np.flatnonzero(case.counts)[0]
+        one, other = one - one[row], other - other[row]
+    require(np.allclose(one, other, 1e-12, tolerance), f"{what}: log ℓ is {other}, not {one}.")

@@ -1,0 +1,59 @@
+"""Properties of the objective D."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from elmcvx.arguments import generator
+from elmcvx.arrays import Seed
+from elmcvx.formulation.objective import derivatives
+from elmcvx.testing.case import Case, Objective, our_objective, require
+
+
+def _close(one: float, other: float) -> bool:
+    return abs(one - other) <= 1e-9 * (1 + abs(one))
+
+
+def check_convex(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
+    """D lies on or below its chords."""
+    random = generator(rng)
+    a, b = case.random_z(random), case.random_z(random)
+    for t in (0.1, 0.5, 0.8):
+        chord = t * objective(case, a) + (1 - t) * objective(case, b)
+        value = objective(case, t * a + (1 - t) * b)
+        require(value <= chord or _close(value, chord), f"D is not convex: {value} > {chord}.")
+
+
+def check_shift_invariant(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
+    """Adding one number to every z leaves D unchanged."""
+    random = generator(rng)
+    z, shift = case.random_z(random), random.uniform(1, 20)
+    before, after = objective(case, z), objective(case, z + shift)
+    require(
+        _close(before, after),
+        f"Shifting z by {shift:.3g} moved D from {before:.6g} to {after:.6g}.",
+    )
+
+
+def check_derivatives(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
+    """The gradient and Hessian that Newton's method uses match finite differences of D."""
+    z, matrix, h = case.random_z(generator(rng)), case.model()._matrix, 1e-4
+    here, steps = derivatives(matrix, z), h * np.eye(len(z))
+    gradient = [(objective(case, z + e) - objective(case, z - e)) / (2 * h) for e in steps]
+    ends = [[derivatives(matrix, z + sign * e).gradient for e in steps] for sign in (1, -1)]
+    hessian, allowed = np.subtract(*ends) / (2 * h), 1e-7 + 10 * here.rounding / h
+    require(np.abs(here.gradient - gradient).max() < allowed, f"The gradient is not {gradient}.")
+    require(np.abs(here.hessian - hessian).max() < allowed, f"The Hessian is not {hessian}.")
+
+
+def check_cvxpy_objective(case: Case, rng: Seed = 0) -> None:
+    """The CVXPY problem is DCP, and its objective equals the formula written in plain NumPy."""
+    model, sampled = case.model(), case.counts > 0
+    z = np.zeros(len(sampled))
+    z[sampled] = case.random_z(generator(rng))
+    with np.errstate(under="ignore"):
+        total = logsumexp((case.log_weights + z[:, None])[sampled], axis=0).sum()
+    plain, model.z.value = (total - case.counts @ z) / case.counts.sum(), z
+    require(model.problem(case.knowledge).is_dcp(), "The problem is not DCP.")
+    require(
+        _close(plain, model.objective.value), f"CVXPY gives {model.objective.value}, not {plain}."
+    )

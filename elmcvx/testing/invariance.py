@@ -1,0 +1,57 @@
+"""Changes to a problem that must not change its answer."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from elmcvx.arguments import generator
+from elmcvx.arrays import Seed
+from elmcvx.formulation.constraints import Constraint, Homogeneous, LinearForm, Relation
+from elmcvx.testing.case import Case, Solve, our_solve, require_same
+
+
+def check_column_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
+    """Multiplying every weight of one draw by the same factor changes nothing."""
+    offsets = generator(rng).uniform(-1000, 1000, case.log_weights.shape[1])
+    scaled = replace(case, log_weights=case.log_weights + offsets)
+    require_same(case, solve(case), solve(scaled), "After scaling the columns")
+
+
+def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
+    """Multiplying a density by a factor multiplies its ℓ by that factor."""
+    offsets = generator(rng).uniform(-1000, 1000, len(case.names))
+    by_name = dict(zip(case.names, offsets))
+
+    def restated(constraint: Constraint) -> Constraint:
+        if not isinstance(constraint, Relation):
+            return constraint
+        moved = sum(size * by_name[name] for name, size in constraint.difference.terms)
+        return replace(constraint, right=constraint.right.plus(LinearForm(constant=moved)))
+
+    knowledge = [restated(constraint) for constraint in case.knowledge]
+    scaled = replace(case, log_weights=case.log_weights + offsets[:, None], knowledge=knowledge)
+    require_same(
+        case, solve(case), solve(scaled) - offsets, "After scaling the rows and undoing it"
+    )
+
+
+def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
+    """The order of the densities, of each one's draws and of the constraints does not matter."""
+    random, ends = generator(rng), np.cumsum(case.counts)
+    order = random.permutation(len(case.names))
+    columns = np.concatenate([ends[t] - 1 - random.permutation(case.counts[t]) for t in order])
+    names = [case.names[t] for t in order]
+    mixed = Case(
+        case.log_weights[order][:, columns], case.counts[order], names, case.knowledge[::-1]
+    )
+    require_same(case, solve(case), np.asarray(solve(mixed))[np.argsort(order)], "After reordering")
+
+
+def check_gauge(case: Case, rng: Seed = 0) -> None:
+    """It does not matter which of the z that differ by a shift is picked."""
+    knowledge = [c for c in case.knowledge if not isinstance(c, Homogeneous)]
+    model, random = case.model(), generator(rng)
+    pinned = model.z[int(random.choice(np.flatnonzero(case.counts)))] == random.uniform(-50, 50)
+    for gauge in (Homogeneous(), pinned):
+        found = model._solve([knowledge, gauge])._analysis.log_ell
+        require_same(case, our_solve(case), found, f"With the gauge {gauge}")
