@@ -1,8 +1,8 @@
-"""Black-box events whose probabilities are known.
+"""Events whose probabilities are known.
 
 ``REFERENCE`` holds six problems from otbenchmark (the OpenTURNS project), with probabilities
 recomputed by closed form or quadrature. ``HARD`` holds our own, each with a closed form or a
-one-dimensional integral.
+one-dimensional integral. ``SUMS`` holds independent sums, with log probabilities by quadrature.
 """
 
 import math
@@ -161,3 +161,19 @@ DEPENDENT = Problem(
     elm.SumExceeds([stats.lognorm(1)] * 10, 1000, correlation=0.5 + 0.5 * np.eye(10)),
     math.exp(-19.65617),  # By quadrature over the common factor.
 )
+
+MIXED = [
+    stats.lognorm(1.5),
+    stats.lomax(3, scale=4),
+    stats.expon(scale=10),
+    stats.weibull_min(0.6, scale=2),
+]
+SUMS = {
+    "10 lognorm(1)": (elm.SumExceeds([stats.lognorm(1)] * 10, 500), -19.582478),
+    "10 lomax(2.5)": (elm.SumExceeds([stats.lomax(2.5)] * 10, 1e4), -20.722015),
+    "5 gamma(2)": (elm.SumExceeds([stats.gamma(2)] * 5, 60), -35.793514),
+    "10 weibull(1.5)": (elm.SumExceeds([stats.weibull_min(1.5)] * 10, 30), -33.258612),
+    "10 weibull(0.5)": (elm.SumExceeds([stats.weibull_min(0.5)] * 10, 1e6), -997.688392),
+    "50 weibull(0.7)": (elm.SumExceeds([stats.weibull_min(0.7)] * 50, 250), -31.609751),
+    "4 unlike terms": (elm.SumExceeds(MIXED, 2000), -15.350863),
+}

@@ -41,8 +41,8 @@ def _proposed(scorer: Scorer, proposal: Proposal, n: int, rng: np.random.Generat
     points = points[:, None] if points.ndim == 1 else points
     if points.shape != (n, event.d) or getattr(drawn, "chains", None) is not None:
         raise InputError(
-            f"The proposal's sample returned shape {points.shape}; it must return independent draws "
-            f"of shape {(n, event.d)}. For Markov chains, use a Scheme."
+            f"The proposal's sample returned shape {points.shape}; it must return independent "
+            f"draws of shape {(n, event.d)}. For Markov chains, use a Scheme."
         )
     own = one_each(proposal.log_pdf(points.copy()), n, "The proposal's log_pdf")
     if not np.isfinite(own).all():

@@ -110,7 +110,7 @@ def _checked_support(distribution: Any, label: str) -> tuple[float, float]:
 
 
 def _from_frozen(frozen: Any) -> Marginal:
-    family = frozen.dist
+    family: Any = frozen.dist
     written = [f"{value}" for value in frozen.args] + [f"{k}={v}" for k, v in frozen.kwds.items()]
     label = f"{family.name}({', '.join(written)})"
     _checked_support(frozen, label)

@@ -1,7 +1,7 @@
 """Any other continuous distribution, as a table that is quick to read in both directions.
 
 The table holds g = asinh(logit F) against the coordinate t of ``Axis``. Power tails and
-exponential tails are both gentle curves there, so cubic pieces fit them with a thousand or so nodes.
+exponential tails are both gentle curves there, so a few thousand cubic pieces fit them.
 """
 
 import math

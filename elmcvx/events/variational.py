@@ -2,7 +2,8 @@
 
 The sum is Σ Y_i^(1/α) for Y_i ~ Exp(1). Each convex term lies above its tangent at λ_i, so
 
-    P(Σ Y_i^(1/α) ≥ γ) ≥ P(Σ c_i Y_[i] ≥ γ*),   c_i = λ_i^(1/α − 1),   γ* = αγ + (1 − α) Σ λ_i^(1/α),
+    P(Σ Y_i^(1/α) ≥ γ) ≥ P(Σ c_i Y_[i] ≥ γ*),
+    c_i = λ_i^(1/α − 1),   γ* = αγ + (1 − α) Σ λ_i^(1/α),
 
 for any λ > 0. The gaps between the order statistics Y_[i] are independent exponentials, which makes
 the right side an Erlang tail with means β_j = (c_j + … + c_d) / (d − j + 1). The thesis prints the

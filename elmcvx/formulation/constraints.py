@@ -28,7 +28,7 @@ class LinearForm:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Constraint:
-    """Something known about the constants. Build one with ``ell``, ``log_ell`` or ``homogeneous``."""
+    """Something known about the constants. Build it with ``ell`` or ``log_ell``."""
 
     label: str | None = None
 

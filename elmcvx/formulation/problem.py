@@ -75,7 +75,7 @@ def cvxpy_constraints(program: Program, y: Any) -> list[Any]:
     """Return the core constraints on y = (z, c): the user's in order, then our gauge rows."""
     linear, stated = program.linear, []
 
-    def state(row: int) -> Any:
+    def state(row: Any) -> Any:
         left = program.lengths[row] * linear.rows[row] @ y
         right = program.lengths[row] * linear.bounds[row]
         return left == right if linear.equal[row] else left <= right

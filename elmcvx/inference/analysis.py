@@ -137,7 +137,7 @@ def _require_converged(optimum: Optimum, certificate: Certificate, moments: Mome
     harmless = certificate.residual * certificate.distance * optimum.task.matrix.n < 1e-14
     if not (certificate.distance <= allowed or harmless):
         raise SolverError(
-            f"The {optimum.solver} solver stopped {certificate.distance:.1g} from the optimum in z, "
+            f"The {optimum.solver} solver stopped {certificate.distance:.1g} from the optimum, "
             f"with KKT residual {certificate.residual:.1g}. Try another solver, and check that the "
             "densities overlap."
         )

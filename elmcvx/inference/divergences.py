@@ -33,7 +33,7 @@ def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Esti
     log_ratio = np.subtract(f, g, out=np.zeros(len(f)), where=support)
     if kind == "pearson":
         integrals = Integrals(analysis, [f, g, f + log_ratio], first)
-        half = exp(integrals.logs @ [-2, 1, 1]) / 2
+        half = exp(float(integrals.logs @ [-2, 1, 1])) / 2
         return integrals.function(half - 0.5, [-2 * half, half, half])
     least = log_ratio[support].min(initial=np.inf)
     scaled, shift = times_positive(f, log_ratio - least)

@@ -172,7 +172,7 @@ def tail_curve(analysis: Analysis, read: TailRows) -> TailCurve:
     old, gammas = len(analysis.z), read.gammas
     wider = with_rows(analysis, read, tuple(f"γ = {gamma:g}" for gamma in gammas))
     errors, dofs = wider.errors(np.eye(len(wider.z))[old:])
-    estimates = (Estimate(*map(float, e)) for e in zip(wider.log_ell[old:], errors, dofs))
+    estimates = map(Estimate, wider.log_ell[old:].tolist(), errors.tolist(), dofs.tolist())
     curve = TailCurve(gammas, tuple(estimates))
     found = warnings_for(wider, old)
     emit(found[:1])

@@ -51,7 +51,7 @@ def connectivity(model: Model, *, ax: Axes | None = None) -> Axes:
     ]
     for a, b in np.argwhere(graph.arrows & ~np.eye(len(places), dtype=bool)):
         style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "color": "0.35"}
-        style |= {"patchA": nodes[a].get_bbox_patch(), "patchB": nodes[b].get_bbox_patch()}  # type: ignore[dict-item]
+        style |= {"patchA": nodes[a].get_bbox_patch(), "patchB": nodes[b].get_bbox_patch()}
         ax.annotate("", places[b], places[a], arrowprops=style, zorder=2)
     ax.set(xlim=(-1.5, 1.5), ylim=(-1.25, 1.25), title="Whose draws reach whom")
     ax.set_axis_off()
@@ -69,7 +69,7 @@ def traces(
     labels = np.zeros(len(own)) if model.chains is None else model.chains[columns]
     found, lengths = np.unique(labels, return_counts=True)
     if lengths.max() == 1:  # Independent draws read best as one sequence.
-        labels, found, lengths = np.zeros(len(own)), np.zeros(1), np.ones(1)
+        labels, found, lengths = np.zeros(len(own)), np.zeros(1), lengths[:1]
     ax = axes(ax, (5.6, 2.8))
     for label in found[np.argsort(-lengths, kind="stable")[: whole(chains, "chains")]]:
         ax.plot(own[labels == label], linewidth=0.8)

@@ -49,8 +49,8 @@ def _pooled_draws(scheme: Scheme, n: int, rng: np.random.Generator) -> Pool:
         samples.append(Draws.of(density.sample(count, rng) if density.sample else []))
         if np.shape(samples[-1].points)[:1] != (count,):
             raise InputError(
-                f"The sampler of {density.name!r} returned shape {np.shape(samples[-1].points)} when "
-                f"asked for {count} draws. Return one draw in each row."
+                f"The sampler of {density.name!r} returned shape {np.shape(samples[-1].points)} "
+                f"for {count} draws. Return one draw in each row."
             )
     return pool(samples)
 

@@ -119,7 +119,7 @@ def _with_marginals_error(event: Exceeds, reading: Reading) -> Reading:
     for marginal, _ in event._inputs.groups:
         if marginal.law.reach < min(depth, float(marginal.hazard(event.gamma))):
             return reading.warned(
-                f"SciPy cannot compute the tail of {marginal.label} below exp(-{marginal.law.reach:.0f}), "
-                "so it was extrapolated, and the error bar leaves that out."
+                f"SciPy cannot compute the tail of {marginal.label} below "
+                f"exp(-{marginal.law.reach:.0f}), so it was extrapolated. The error bar omits that."
             )
     return reading

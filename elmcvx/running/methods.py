@@ -85,7 +85,7 @@ def _baseline(scorer: Scorer, method: Any, plan: Plan, rng: np.random.Generator)
 def start(
     scorer: Scorer, method: Any, plan: Plan, rng: np.random.Generator, executor: Executor | None
 ) -> Run:
-    """Run the method's pilot. For a sum the executor takes whole batches; else the scorer has it."""
+    """Run the method's pilot. The executor takes a sum's batches, or else calls to the score."""
     event = scorer.event
     if isinstance(method, Scheme):
         return Pooled(method, event.d, 0, executor)

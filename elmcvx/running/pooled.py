@@ -107,13 +107,14 @@ class Pooled:
         fit = model._solve(scheme.knowledge, control_variates=scheme.control_variates)
         if origin.normalised:
             fit = replace(fit, warnings=tuple(w for w in fit.warnings if w.kind != "contradiction"))
-        reading = Reading(
-            *(fit._scaled.estimate(fit._unit(scheme.target)), origin.warnings + fit.warnings),
-            *(fit, model, scheme, if_kept([batch.points for batch in batches], 0)),
-        )
+        estimate = fit._scaled.estimate(fit._unit(scheme.target))
+        points = if_kept([batch.points for batch in batches], 0)
+        observed = if_kept([batch.observed for batch in batches], -1)
+        found = origin.warnings + fit.warnings
+        reading = Reading(estimate, found, fit, model, scheme, points, observed)
         if not self._folds and self.size >= self._most:
             reading = reading.warned(
                 f"This scheme's sample stops at {self.size:,} draws, to bound memory. Average runs "
                 "with replicate(), or use method='auto', which has no such limit."
             )
-        return replace(reading, observed=if_kept([batch.observed for batch in batches], -1))
+        return reading

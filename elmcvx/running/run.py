@@ -44,7 +44,7 @@ class Run(Protocol):
     default: int
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
-        """Make about n more evaluations and never more than ``room``, calling ``tick`` on the way."""
+        """Make about n more evaluations, and at most ``room``, calling ``tick`` on the way."""
 
     def read(self) -> Reading: ...
 

@@ -72,8 +72,8 @@ class Tally:
             return Reading(
                 nothing if self._estimator.binomial else Estimate(-math.inf, math.inf)
             ).warned(
-                f"None of {n:,} draws hit the event, so the estimate of 0 says only that it is rare "
-                "or impossible. Use method='auto'.",
+                f"None of {n:,} draws hit the event, so the estimate of 0 says only that it is "
+                "rare or impossible. Use method='auto'.",
                 "weights",
             )
         scatter = float(scatters @ units**2 + sizes @ np.square(means * units - mean))

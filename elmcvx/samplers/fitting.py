@@ -35,7 +35,7 @@ def denoised(mean: Array, size: float, hint: Array | None = None) -> Array:
 
 
 def _notable_ways(covariance: Array, mean: Array, size: float) -> Array:
-    """Return orthonormal rows spanning the mean and eigenvectors outside Marchenko–Pastur's range."""
+    """Return orthonormal rows: the mean, and eigenvectors outside Marchenko–Pastur's range."""
     d = len(mean)
     if d <= 3 or size >= 2 * d * d:
         return np.eye(d)
@@ -129,11 +129,11 @@ def best_count(
     if min(effective_size(weights[held]), effective_size(weights[~held])) < 3:
         return 1
     values: dict[int, float] = {}
-    for count in 2 ** np.arange(MOST_COMPONENTS.bit_length()):
+    for count in (2**power for power in range(MOST_COMPONENTS.bit_length())):
         fitted = mixture(points[~held], weights[~held], count, memory, hints, rng)
         safe = Mixture.of([fitted, fitted.widened()], [0.8, 0.2])
         value = np.average(safe.log_ratio(points[held]), weights=weights[held])
-        values[int(count)] = value - 0.02 * math.log2(count)
+        values[count] = value - 0.02 * math.log2(count)
         if count >= 4 * max(values, key=values.__getitem__):
             break
     return max(values, key=values.__getitem__)

@@ -25,7 +25,7 @@ def _starts(starts: ArrayLike, dimensions: tuple[int, ...]) -> Array:
     state = np.array(starts, dtype=float)
     if state.ndim not in dimensions or not state.size or not np.isfinite(state).all():
         raise InputError(
-            f"starts has shape {state.shape}; give finite numbers, a row for each chain: (chains, d)."
+            f"starts has shape {state.shape}; give finite numbers, one row for each chain."
         )
     return state
 

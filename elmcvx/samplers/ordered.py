@@ -1,8 +1,8 @@
 """Scheme B's f_1: independent Exp(1) variables, given that a weighted sum of their ranks is large.
 
-In terms of the gaps E_j between order statistics the condition is Σ β_j E_j ≥ 1. The thesis suggests
-Gibbs. Here the gaps are tilted, the one with the largest β is integrated out, and rejection
-removes the tilt, which gives exact and independent draws.
+In terms of the gaps E_j between order statistics the condition is Σ β_j E_j ≥ 1. The thesis
+suggests Gibbs. Here the gaps are tilted, the one with the largest β is integrated out, and
+rejection removes the tilt, which gives exact and independent draws.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Looking for parts of an event that the score's slope does not lead to, in standard normal space."""
+"""Looking, in standard normal space, for parts of an event that no slope leads to."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -75,7 +75,7 @@ def relaxed(
 
 
 def design_points(scouts: Particles, centres: Array, gamma: float, score: Score) -> Array:
-    """Replace each centre by the nearest point of the scout's tangent plane, if that is in the event.
+    """Move each centre to the nearest point of its scout's tangent plane, if the event is there.
 
     This is one step of the first-order reliability method, and costs d + 1 calls for each scout.
     """

@@ -37,7 +37,7 @@ def scrambled(d: int, size: int, nets: int, rng: np.random.Generator) -> Array:
 
 
 def replicated(d: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return n points, shape (d, n), from enough equal nets to measure an error; and their labels."""
+    """Return n points, shape (d, n), from enough nets to measure an error; and their labels."""
     size = 1 << max((n // LEAST_NETS).bit_length() - 1, 0)
     return scrambled(d, size, -(-n // size), rng)[:, :n], np.arange(n) // size
 

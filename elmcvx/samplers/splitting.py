@@ -54,7 +54,7 @@ class Particles:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A level, and the moves made above it: σ = size · spread along ``ways``, and size elsewhere."""
+    """A level, and the moves above it: σ is size · spread along ``ways``, and size elsewhere."""
 
     level: float
     ways: Array
@@ -163,7 +163,7 @@ class Climb:
         cause = "levels off at" if self.stalls else "rose no higher than"
         return (
             f"The score {cause} {top:.10g}, below gamma = {self.gamma:.10g}, after {calls:,} "
-            f"evaluations and near probability 1e{self.log_mass / math.log(10):.0f}. The event may be "
-            "impossible: check gamma and the sign of the score. If it is only very rare, raise "
-            "max_evaluations, or give the score a slope that leads towards it."
+            f"evaluations and near probability 1e{self.log_mass / math.log(10):.0f}. The event "
+            "may be impossible: check gamma and the sign of the score. If it is only very rare, "
+            "raise max_evaluations, or give the score a slope that leads towards it."
         )

@@ -50,7 +50,7 @@ def gibbs_sum(
     cap: float = np.inf,
     burn_in: int = 0,
 ) -> Draws:
-    """Run Gibbs chains on f given S ≥ γ and every term below ``cap``: f_s, or f_3 if it is finite."""
+    """Run Gibbs chains on f given S ≥ γ and all terms below ``cap``: f_3, or without a cap f_s."""
     ceilings = [float(marginal.hazard(cap)) if cap < np.inf else cap for marginal in marginals]
     highest = cap * (1 - 1e-15 * len(marginals) * np.sign(cap))
 

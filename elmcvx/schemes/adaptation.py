@@ -95,7 +95,7 @@ class Adaptation:
         return trust * best + (1 - trust) * mixture.shares
 
     def _shifts(self) -> list[Mixture]:
-        """Return unit Gaussians on the probes' and on the scouts' finds, the nearer ones favoured."""
+        """Return unit Gaussians on the probes' and the scouts' finds, favouring the nearer."""
         found = []
         for centres, boldness in ((self._survey.probed, 1.0), (self._survey.scouted, 0.15)):
             if len(centres):

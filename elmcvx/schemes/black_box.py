@@ -65,7 +65,7 @@ class _Nested:
         run = list(fixed_splitting(self.stages[:depth], self.scorer.event.d, n, self.scorer, rng))
         if len(run) <= depth:
             raise SamplingError(
-                f"No mixture fits this event, and splitting died out at level {len(run)} of {depth} "
+                f"No mixture fits the event, and splitting died out at level {len(run)} of {depth} "
                 f"with {n:,} draws a level. Raise max_evaluations."
             )
         return [Draws(np.column_stack([p.points, p.scores]), p.roots) for p in run]

@@ -68,7 +68,7 @@ class Conditioned:
         inputs, chains = self.event._inputs, -(-n // SWEEPS)
         y, log_weights = self._candidates(max(2 * chains, 2_048), rng)
         ancestors = resample(log_weights, chains, rng)
-        # The largest term comes last in every candidate, which a scan in order would turn into bias.
+        # The largest term is last in every candidate, which a scan in order would turn into bias.
         starts = shuffled(inputs.quantile(y[ancestors]), inputs.groups, rng)
         draws = gibbs_sum(
             inputs.marginals, self.event.gamma, starts, SWEEPS, rng, self.cap, BURN_IN

@@ -161,7 +161,7 @@ class Scheme(Summarised):
     def _with(self, densities: list[Density], constraints: list[Any]) -> Self:
         if self._origin.joint and len(densities) != len(self.densities):
             raise InputError(
-                "This scheme draws all its densities in one splitting run, so it takes only further "
+                "This scheme draws all its densities in one splitting run, so it takes only more "
                 "constraints. Build a new elm.Scheme from the densities that you want."
             )
         origin = replace(self._origin, normalised=False)

@@ -40,7 +40,7 @@ def check_derivatives(case: Case, objective: Objective = our_objective, rng: See
     here, steps = derivatives(matrix, z), h * np.eye(len(z))
     gradient = [(objective(case, z + e) - objective(case, z - e)) / (2 * h) for e in steps]
     ends = [[derivatives(matrix, z + sign * e).gradient for e in steps] for sign in (1, -1)]
-    hessian, allowed = np.subtract(*ends) / (2 * h), 1e-7 + 10 * here.rounding / h
+    hessian, allowed = np.subtract(ends[0], ends[1]) / (2 * h), 1e-7 + 10 * here.rounding / h
     require(np.abs(here.gradient - gradient).max() < allowed, f"The gradient is not {gradient}.")
     require(np.abs(here.hessian - hessian).max() < allowed, f"The Hessian is not {hessian}.")
 

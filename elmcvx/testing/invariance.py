@@ -31,7 +31,10 @@ def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> No
     knowledge = [restated(constraint) for constraint in case.knowledge]
     scaled = replace(case, log_weights=case.log_weights + offsets[:, None], knowledge=knowledge)
     require_same(
-        case, solve(case), solve(scaled) - offsets, "After scaling the rows and undoing it"
+        case,
+        solve(case),
+        np.asarray(solve(scaled)) - offsets,
+        "After scaling the rows and undoing it",
     )
 
 

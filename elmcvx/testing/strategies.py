@@ -27,7 +27,7 @@ def weight_matrices(
 ) -> Case:
     """Draw a small matrix that meets Vardi's condition, with up to ``max_draws`` from each density.
 
-    It has exact ``zeros`` unless told not to. If ``unsampled``, it may have one more density with none.
+    It may hold exact ``zeros`` and, if ``unsampled``, one more density with no draws.
     """
     counts = draw(st.lists(st.integers(1, max_draws), min_size=2, max_size=max_densities))
     s, n, extra = len(counts), sum(counts), unsampled and draw(st.booleans())

@@ -1,0 +1,31 @@
+"""Pooled Gaussian draws, whose constants are known in closed form."""
+
+import math
+
+import numpy as np
+from scipy.signal import lfilter
+
+import elmcvx as elm
+
+
+def log_constants(widths):
+    """Return log ∫ exp(−(x − mean)² / 2 width²) dx."""
+    return np.log(np.asarray(widths, float) * math.sqrt(2 * math.pi))
+
+
+def gaussian_draws(means, widths, counts, rng, rho=0.0, chains=1):
+    """Return points and their log-weights. With ``rho``, each density runs AR(1) chains."""
+    parts = []
+    for mean, width, count in zip(means, widths, counts):
+        noise = rng.standard_normal((chains, count // chains))
+        noise[:, 1:] *= math.sqrt(1 - rho**2)
+        parts.append(mean + width * lfilter([1], [1, -rho], noise).ravel())
+    x = np.concatenate(parts)
+    return x, -0.5 * ((x - np.c_[means]) / np.c_[widths]) ** 2
+
+
+def gaussian_model(means, widths, counts, rng, rho=0.0, chains=1):
+    """Return a model whose densities are called a, b, c, …"""
+    log_weights = gaussian_draws(means, widths, counts, rng, rho, chains)[1]
+    labels = np.concatenate([np.repeat(np.arange(chains), n // chains) for n in counts])
+    return elm.Model(log_weights, counts, list("abcdefgh")[: len(means)], labels if rho else None)

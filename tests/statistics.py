@@ -1,0 +1,53 @@
+"""Tolerances that come from the Monte Carlo error."""
+
+import math
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import elmcvx as elm
+
+FALSE_ALARM = 1e-4
+
+
+def assert_mean(values, truth, floor=0.0):
+    """Student's test of the mean, with ``floor`` for a truth that is itself rounded."""
+    error = np.std(values, ddof=1) / math.sqrt(len(values))
+    allowed = stats.t(len(values) - 1).isf(FALSE_ALARM / 2) * error + floor
+    assert abs(np.mean(values) - truth) <= allowed, (np.mean(values), truth, error)
+
+
+def assert_covers(hits, at_most=True):
+    """The binomial test of 95% coverage."""
+    law = stats.binom(len(hits), 0.95)
+    assert sum(hits) >= law.ppf(FALSE_ALARM), np.mean(hits)
+    assert not at_most or sum(hits) <= law.isf(FALSE_ALARM), np.mean(hits)
+
+
+def assert_calibrated(estimates, truth):
+    """Estimates are centred on the truth, and their errors are neither too small nor too large."""
+    assert_mean([e.value for e in estimates], truth)
+    assert_covers([e.interval()[0] <= truth <= e.interval()[1] for e in estimates])
+    reported = np.mean([e.std_error**2 for e in estimates])
+    ratio = np.var([e.value for e in estimates], ddof=1) / reported
+    assert abs(math.log(ratio)) < 4.5 * math.sqrt(2 / len(estimates)), ratio
+
+
+def quiet_study(event, method="auto", runs=20, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", elm.ElmWarning)
+        return elm.replicate(event, method, runs, **options)
+
+
+def assert_right(study, log_truth, floor=0.0):
+    """A study is unbiased and its intervals cover."""
+    assert_mean([math.exp(r.log_probability - log_truth) for r in study.results], 1.0, floor)
+    ends = [result.log_interval() for result in study.results]
+    assert_covers([low - floor <= log_truth <= high + floor for low, high in ends], at_most=False)
+
+
+def assert_near(result, log_truth):
+    """One run lies within its own 99.99% interval of the truth."""
+    low, high = result.log_interval(1 - FALSE_ALARM)
+    assert low <= log_truth <= high, (result, log_truth)

@@ -1,0 +1,90 @@
+"""One seed gives one answer, wherever the work runs."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+from scipy import stats
+
+import elmcvx as elm
+from benchmarks.problems import REFERENCE, total
+from elmcvx import reference
+
+BLACK_BOX, SUM = REFERENCE["RP22"].event, reference.cells()[0.8, 50].event
+RUNS = [
+    (BLACK_BOX, {"max_evaluations": 2_000}),
+    (BLACK_BOX, {"method": "crude", "n": 20_000}),
+    (SUM, {"n": 400_000}),
+    (SUM, {"method": "A3", "n": 3_000}),
+]
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as found,
+    ):
+        yield found
+
+
+@pytest.fixture(scope="module")
+def processes():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+def numbers(executor):
+    results = [elm.estimate(event, rng=3, executor=executor, **options) for event, options in RUNS]
+    results += elm.replicate(BLACK_BOX, runs=3, executor=executor, max_evaluations=6_000).results
+    results += elm.replicate(SUM, "B", 3, executor=executor, n=2_000).results
+    return [(result.log_probability, result.rel_error, result.evaluations) for result in results]
+
+
+def test_every_executor_gives_the_serial_numbers(client, processes):
+    serial = numbers(None)
+    with ThreadPoolExecutor(3) as threads:
+        for executor in (threads, processes, client.get_executor()):
+            assert numbers(executor) == serial
+
+
+@dataclass(frozen=True)
+class DiesOnce:
+    """A score that ends the first worker process to meet a large value."""
+
+    marker: Path
+
+    def __call__(self, x):
+        if total(x).max() > 4.5 and not self.marker.exists():
+            self.marker.write_text(str(os.getpid()))
+            os._exit(1)
+        return total(x)
+
+
+def test_a_killed_worker_changes_nothing(client, tmp_path):
+    marginals, marker = [stats.norm()] * 2, tmp_path / "died"
+    serial = elm.estimate(elm.Exceeds(total, marginals, 5), max_evaluations=2_500)
+    event = elm.Exceeds(DiesOnce(marker), marginals, 5)
+    result = elm.estimate(event, max_evaluations=2_500, executor=client.get_executor())
+    assert int(marker.read_text()) != os.getpid()
+    assert (result.probability, result.rel_error) == (serial.probability, serial.rel_error)
+
+
+def test_a_lambda_cannot_reach_a_process_pool(processes):
+    with pytest.raises(elm.InputError, match="top level of a module"):
+        elm.estimate(elm.Exceeds(lambda x: x[:, 0], [stats.norm()], 3), executor=processes)
+
+
+def test_a_dask_client_is_not_an_executor(client):
+    with pytest.raises(elm.InputError, match=r"client\.get_executor\(\)"):
+        elm.estimate(SUM, executor=client)

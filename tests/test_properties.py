@@ -1,0 +1,113 @@
+"""Convexity, invariance and optimality, through the public checks."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import logsumexp
+
+import elmcvx as elm
+from elmcvx import reference, testing
+
+CASES = testing.cases(testing.weight_matrices(unsampled=True))
+RANDOMISED = [
+    testing.check_convex,
+    testing.check_shift_invariant,
+    testing.check_derivatives,
+    testing.check_cvxpy_objective,
+    testing.check_column_scaling,
+    testing.check_row_scaling,
+    testing.check_reordering,
+    testing.check_gauge,
+]
+EXACT = [
+    testing.check_solvers_agree,
+    testing.check_kkt,
+    testing.check_slack_inequality,
+    testing.check_added_constraints,
+]
+
+
+@pytest.mark.parametrize("check", RANDOMISED)
+@given(case=CASES, seed=st.integers(0, 99))
+def test_property_holds(check, case, seed):
+    check(case, rng=seed)
+
+
+@pytest.mark.parametrize("check", EXACT)
+@given(case=CASES)
+def test_solution_is_optimal(check, case):
+    check(case)
+
+
+@pytest.mark.parametrize("solver", ["conic", "jacobi"])
+@settings(max_examples=15)
+@given(case=CASES)
+def test_other_solvers_meet_kkt(solver, case):
+    testing.check_kkt(case, solver)
+
+
+@pytest.mark.parametrize("method", ["auto", "A", "B"])
+def test_checks_take_a_scheme(method):
+    scheme = elm.build_scheme(reference.cells()[0.8, 50].event, method)
+
+    @settings(max_examples=3)
+    @given(testing.scheme_cases(scheme, 600))
+    def holds(case):
+        for check in (*RANDOMISED, *EXACT[1:]):
+            check(case)
+
+    holds()
+
+
+def without_linear_term(case, z):
+    return logsumexp(case.log_weights + z[:, None], axis=0).mean()
+
+
+def negated(case, z):
+    return -without_linear_term(case, z)
+
+
+def row_means(case):
+    return logsumexp(case.log_weights, axis=1)
+
+
+def first_column(case):
+    return case.log_weights[:, 0]
+
+
+def halved(case):
+    return 0.5 * np.array([case.fit().log_ratio(name, "a").value for name in case.names])
+
+
+def swayed(case):
+    return np.arange(3) * len(case.knowledge)
+
+
+@pytest.mark.parametrize(
+    ("check", "bug"),
+    [
+        (testing.check_convex, negated),
+        (testing.check_shift_invariant, without_linear_term),
+        (testing.check_derivatives, without_linear_term),
+        (testing.check_column_scaling, row_means),
+        (testing.check_row_scaling, halved),
+        (testing.check_reordering, first_column),
+        (testing.check_slack_inequality, swayed),
+    ],
+)
+def test_check_catches_a_bug(model, check, bug):
+    with pytest.raises(AssertionError):
+        check(testing.Case.of(model), bug)
+
+
+def test_kkt_check_catches_a_fit_of_other_data(model):
+    class Swapped(testing.Case):
+        def fit(self, solver="auto"):
+            return model.solve()
+
+    case = Swapped.of(model)
+    with pytest.raises(AssertionError, match="gradient"):
+        testing.check_kkt(replace(case, log_weights=1.1 * case.log_weights))
