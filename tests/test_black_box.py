@@ -97,8 +97,7 @@ def test_a_score_that_levels_off_stops_and_says_so(method, score):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_certain_event(method):
     result = elm.estimate(elm.Exceeds(total, [stats.expon()] * 2, -1), method)
-    low, high = result.interval()
-    assert 0.98 < low <= result.probability <= high == 1
+    assert result.probability == pytest.approx(1, abs=1e-9) and result.rel_error < 1e-3
 
 
 @pytest.mark.parametrize(

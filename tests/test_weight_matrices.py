@@ -200,6 +200,6 @@ def test_a_memory_map_is_never_copied_whole(rng, tmp_path):
 
 
 def test_models_and_fits_pickle(model):
-    fit = model.solve([ell("a") == 1, model.log_ell[1] <= math.log(1.2)])
+    fit = model.solve([ell("a") == 1, model.log_ell[1] <= math.log(1.45)])
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
     assert np.array_equal(ratios(pickle.loads(pickle.dumps(model))), ratios(model))

@@ -51,6 +51,8 @@ def multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator
             )
         points = fitted.independent(size, rng)
         scores, spent = scorer(points), spent + size
+        if spent == size and np.mean(scores >= gamma) > 0.6:
+            break  # A likely event is best left to the inputs' own density.
         tenth, higher = np.quantile(scores, 0.9, method="higher"), scores[scores > level]
         level = min(max(tenth, higher.min()) if higher.size else tenth, gamma)
         logs = -fitted.log_ratio(elite := points[scores >= level])

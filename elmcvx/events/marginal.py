@@ -118,7 +118,7 @@ def _from_frozen(frozen: Any) -> Marginal:
     given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args))
     given = {name: float(value) for name, value in (given | frozen.kwds).items()}
     shapes = tuple(given[name] for name in names)
-    if type(family) is type(getattr(stats, family.name, None)):
+    if type(frozen.dist) is type(getattr(stats, family.name, None)):
         law, loc, scale = standard_form(family.name, shapes)
     else:
         law, loc, scale = _tabulate_frozen(family(*shapes)), 0.0, 1.0

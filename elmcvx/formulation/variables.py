@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -27,6 +28,7 @@ class Variables:
         self.z = cp.Variable(len(log_shares), name="z")
         self.c = cp.Variable(name="c")
         self.log_ell = log_shares - self.z + self.c
+        self.log_ell.name = partial(str, "log_ell")  # Or it would print as its whole formula.
         self.y = cp.hstack([self.z, self.c])
 
     def check(self, constraint: Any) -> None:

@@ -39,6 +39,8 @@ class Adaptation:
         if survey.climb.arrived:
             self._fits = self._first_fits()
             variance = max(variance, float(np.square(survey.climb.particles.points).mean()))
+        if survey.is_measured and survey.climb.log_mass > -0.5:
+            variance = 1.0  # For a likely event, nothing is safer than the inputs' own density.
         self.wide = Mixture.round(np.zeros((1, survey.d)), variance)
         self.fitted = self.widened = _even([*self._fits, *self._cautious()])
         room, worth = min(0.6 * survey.scale, 0.9 * budget), 0.0

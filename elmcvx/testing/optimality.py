@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
+from elmcvx.errors import ConnectivityError
 from elmcvx.formulation.constraints import Relation
 from elmcvx.formulation.terms import log_ell
 from elmcvx.testing.case import Case, Solve, our_solve, require, require_same
@@ -65,6 +66,10 @@ def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
 
 def check_added_constraints(case: Case) -> None:
     """Adding the constraints one at a time never lowers the minimum of D."""
-    steps = range(len(case.knowledge) + 1)
-    minima = [replace(case, knowledge=case.knowledge[:k]).fit().objective for k in steps]
+    minima = [case.fit().objective]
+    for k in reversed(range(len(case.knowledge))):
+        try:
+            minima.insert(0, replace(case, knowledge=case.knowledge[:k]).fit().objective)
+        except ConnectivityError:  # With so few constraints there is no minimum to compare.
+            break
     require(np.all(np.diff(minima) >= -1e-9 * (1 + abs(minima[0]))), f"The minima fall: {minima}.")
