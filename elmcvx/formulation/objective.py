@@ -68,6 +68,7 @@ def value(matrix: WeightMatrix, z: Array) -> float:
     return float(total - matrix.counts[matrix.sampled] @ z) / matrix.n
 
 
+@np.errstate(under="ignore")
 def derivatives(matrix: WeightMatrix, z: Array, counts: Array | None = None) -> Derivatives:
     """Differentiate D/n in one pass.
 
@@ -75,12 +76,33 @@ def derivatives(matrix: WeightMatrix, z: Array, counts: Array | None = None) -> 
     """
     counts = matrix.counts if counts is None else counts
     flows, gram, largest = np.zeros((len(z), len(z))), np.zeros((len(z), len(z))), 0.0
-    with np.errstate(under="ignore"):
-        for k, row in enumerate(matrix.sampled):
-            weight = counts[row] / matrix.counts[row]
-            for columns in matrix.blocks(row):
-                p, top, _ = memberships(matrix.of_sampled(matrix.read(columns)), z)
-                flows[k] += weight * p.sum(axis=1)
-                gram += weight * (p @ p.T)
-                largest = max(largest, top.max(), -top.min())
+    for k, row in enumerate(matrix.sampled):
+        weight = counts[row] / matrix.counts[row]
+        for columns in matrix.blocks(row):
+            block = matrix.of_sampled(matrix.read(columns))
+            sums, products, size = _quick_sums(block, z, k) or _safe_sums(block, z)
+            flows[k] += weight * sums
+            gram += weight * products
+            largest = max(largest, size)
     return Derivatives.from_sums(flows, gram, int(counts.sum()), largest + np.abs(z).max())
+
+
+def _safe_sums(block: Array, z: Array) -> tuple[Array, Array, float]:
+    """Return Σ p and Σ p pᵀ over a block, and the size of the logs behind them."""
+    p, top, _ = memberships(block, z)
+    return p.sum(axis=1), p @ p.T, np.abs(top).max()
+
+
+def _quick_sums(block: Array, z: Array, own: int) -> tuple[Array, Array, float] | None:
+    """The same in fewer sweeps, by dividing by the drawing density; None if that could overflow."""
+    if np.ptp(z) > 100:
+        return None
+    p, factors = block - block[own], np.exp(z - z[own])
+    with np.errstate(over="ignore"):
+        total = factors @ np.exp(p, out=p)
+    if not total.max() < 1e100:
+        return None
+    inverse = 1 / total
+    sums = factors * (p @ inverse)
+    p *= inverse
+    return sums, p @ p.T * factors * factors[:, None], np.abs(block[own]).max()

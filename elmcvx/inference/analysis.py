@@ -88,10 +88,13 @@ def on_y(weights: Array) -> Array:
 @np.errstate(under="ignore")
 def analyse(optimum: Optimum, control_variates: bool) -> Analysis:
     """Check that the optimum is one, and is unique; then work out its errors."""
-    task, x = optimum.task, optimum.x
+    task = optimum.task
     matrix, program, core = task.matrix, task.program, task.program.core
-    z, unseen = complete_z(matrix, x[:-1])
+    z, unseen = complete_z(matrix, optimum.x[:-1])
     moments = measure(matrix, z)
+    if optimum.solver == "newton" and not task.is_pinned:
+        optimum, z, moments = _last_step(optimum, z, moments)
+    x = optimum.x
     certificate = certify(task, x, moments.derivatives)
     rigid = core.rigid(certificate.tight)
     task.graph.require_unique(core.held(rigid))
@@ -121,6 +124,18 @@ def analyse(optimum: Optimum, control_variates: bool) -> Analysis:
         *(optimum, control_variates, z, unseen, moments, certificate, sensitivity, noise),
         *(controls, has_scale, y, released, response),
     )
+
+
+def _last_step(optimum: Optimum, z: Array, moments: Moments) -> tuple[Optimum, Array, Moments]:
+    """Take one more Newton step, if it is so short that its effect is linear to rounding."""
+    matrix, here = optimum.task.matrix, moments.derivatives
+    move = optimum.task.step(optimum.x, here.gradient, here.hessian)
+    if np.abs(move).max() > 1e-5:
+        return optimum, z, moments
+    change = moments.gram[:, matrix.sampled] @ move[:-1]
+    change[matrix.sampled] = move[:-1]
+    here = replace(here, gradient=here.gradient + here.hessian @ move[:-1])
+    return replace(optimum, x=optimum.x + move), z + change, replace(moments, derivatives=here)
 
 
 def extended(analysis: Analysis, matrix: WeightMatrix) -> Analysis:

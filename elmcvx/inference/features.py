@@ -56,14 +56,15 @@ def sum_group(matrix: WeightMatrix, z: Array, row: int, cells: Array | None) -> 
     sizes = np.zeros(0) if cells is None else np.bincount(cells)
     centre, total, second = None, np.zeros(s), np.zeros((s, s))
     fourth, cell_sums, largest = np.zeros(len(matrix.unsampled)), np.zeros((s, len(sizes))), 0.0
+    others = -1.0 * ((matrix.counts > 0) & (np.arange(s) != row))
     for columns in matrix.blocks(row):
         phi, top, _ = memberships(matrix.read(columns), z, matrix.sampled_rows)
         largest = max(largest, top.max(), -top.min())
-        fourth += np.square(np.square(phi[matrix.unsampled])).sum(axis=1)
+        if fourth.size:
+            fourth += np.square(np.square(phi[matrix.unsampled])).sum(axis=1)
         # Work with φ_own − 1, summed from the others, so that a weak overlap is not rounded away.
-        phi[row] = 0.0
-        phi[row] = -matrix.of_sampled(phi).sum(axis=0)
-        centre = phi.mean(axis=1) if centre is None else centre
+        phi[row] = others @ phi
+        centre = phi[:, :: 1 + phi.shape[1] // 64].mean(axis=1) if centre is None else centre
         phi -= centre[:, None]
         total += phi.sum(axis=1)
         second += phi @ phi.T

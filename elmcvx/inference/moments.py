@@ -103,7 +103,7 @@ def _between_families(matrix: WeightMatrix, sums: Array) -> Noise:
     return Noise().plus(sums.T @ sums * (1 + 1 / dof) / matrix.n**2, dof)
 
 
-def _unseen_draws(matrix: WeightMatrix, row: int, mean: Array) -> Array:
+def _unseen_draws(matrix: WeightMatrix, row: int, mean: Array) -> Array | float:
     """Return the scatter of imagined draws that break a tie between two densities.
 
     Indicators give weight ratios that are constant until a draw falls outside one support. If
@@ -112,11 +112,13 @@ def _unseen_draws(matrix: WeightMatrix, row: int, mean: Array) -> Array:
     """
     probe = matrix.probe
     block = probe.read(probe.columns(row))
-    ratios = np.sort(block - block[row], axis=1)
-    middle = ratios[:, ratios.shape[1] // 2]
-    seen = np.flatnonzero(np.isfinite(middle))
-    close = np.abs(ratios[seen] - middle[seen, None]) <= 1e-12 + 4e-16 * np.abs(block[row]).max()
-    tied = seen[(close.sum(axis=1) > max(ratios.shape[1] / 2, 1)) & (seen != row)]
+    ratios, rounding = np.sort(block - block[row], axis=1), 1e-12 + 4e-16 * np.abs(block[row]).max()
+    middle = ratios[:, ratios.shape[1] // 2, None]
+    close = ((ratios >= middle - rounding) & (ratios <= middle + rounding)).sum(axis=1)
+    close[row] = 0
+    tied = np.flatnonzero((close > max(ratios.shape[1] / 2, 1)) & np.isfinite(middle[:, 0]))
+    if not tied.size:
+        return 0.0
     imagined = np.tile(mean, (len(tied), 1))
     imagined[np.arange(len(tied)), tied] = 0.0
     imagined /= np.maximum(imagined[:, matrix.sampled].sum(axis=1, keepdims=True), 1 / matrix.n)

@@ -19,13 +19,14 @@ def solve_newton(task: Task) -> tuple[Array, int]:
     matrix, x = task.matrix, task.start()
     if task.is_pinned:
         return x, 0
-    if matrix.n >= 2_000 * len(matrix.sampled):
-        # A sixteenth of the draws gets close enough for three full passes to finish the job.
+    if large := matrix.n >= 2_000 * len(matrix.sampled):
+        # A sixteenth of the draws gets close enough for two full passes to finish the job.
         kept = min(1 / 16, 2**22 / (matrix.n * len(matrix.names)))
         thin = matrix.thinned(np.maximum(matrix.counts * kept, 64).astype(int))
-        near, steps = _minimise(task, thin, x, tolerance=3e-2, most=10)
+        near, steps = _minimise(task, thin, x, tolerance=0.1, most=10)
         x = x if steps is None else near
-    x, steps = _minimise(task, matrix, x, tolerance=3e-6, most=MOST_STEPS)
+    # The pass that measures the errors gives one more step for free, which a large matrix needs.
+    x, steps = _minimise(task, matrix, x, tolerance=1e-3 if large else 3e-6, most=MOST_STEPS)
     if steps is None:
         raise SolverError(
             f"Newton's method did not converge in {MOST_STEPS} steps. Check the constraints "
