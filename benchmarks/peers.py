@@ -1,6 +1,5 @@
 """From arrays to error bars, beside pymbar's and FastMBAR's solve. Needs the benchmarks extra."""
 
-import bz2
 import logging
 import tempfile
 import tracemalloc
@@ -75,11 +74,11 @@ def growth():
 
 
 def benzene():
-    """The data are from alchemtest (CC0), by the alchemlyb developers."""
+    """Ian Kenney's simulation of benzene in water (CC0), from the alchemtest package."""
     from alchemtest.gmx import load_benzene
 
     files = sorted(load_benzene().data["Coulomb"])
-    parts = [np.loadtxt(bz2.open(name, "rt"), comments=("#", "@"))[:, 2:7] for name in files]
+    parts = [np.loadtxt(name, comments=("#", "@"))[:, 2:7] for name in files]
     found, errors = ours(np.vstack(parts).T / KT, [len(part) for part in parts])
     for k, (value, error) in enumerate(zip(BENZENE, BENZENE_ERRORS), 1):
         yield k, f"{found[k]:.8f}", abs(found[k] - value), errors[k] / error

@@ -61,9 +61,7 @@ def test_the_variational_bound_on_every_cell():
 
 def test_the_cross_entropy_search_finds_the_same_bound():
     cell = reference.cells()[0.8, 100]
-    assert elm.lower_bound(cell.event, "cross-entropy").lower == pytest.approx(
-        cell.lower_bound, 1e-3
-    )
+    assert abs(elm.lower_bound(cell.event, "cross-entropy").lower / cell.lower_bound - 1) < 1e-3
 
 
 @given(

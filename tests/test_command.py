@@ -67,5 +67,5 @@ def test_reproduce_shows_all_three_tables(capsys):
         line.split() for line in output.out.splitlines() if line.startswith(("A ", "A3 ", "B "))
     ]
     assert {row[0] for row in rows} == {"A", "A3", "B"} and "rows" in output.err
-    assert all(float(row[4]) == pytest.approx(float(row[3]), rel=0.15) for row in rows)
+    assert all(abs(float(row[4]) / float(row[3]) - 1) < 0.15 for row in rows)
     assert rows[0][5::2] == ["1.54e-19", "3.33e-03", "1.92", "2.17e-05"]

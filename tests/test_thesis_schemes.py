@@ -50,7 +50,7 @@ def test_scheme_b_matches_its_closed_form():
     lower = np.exp(result.model.log_weights[0])
     assert lower[:20_000].all()
     expected = elm.lower_bound(EVENT).lower * 20_000 / lower[20_000:].sum()
-    assert result.probability == pytest.approx(expected, rel=1e-9)
+    assert result.probability / expected == pytest.approx(1, rel=1e-9)
 
 
 @pytest.mark.parametrize("marginal", [stats.weibull_min(1.5), stats.lognorm(1)])

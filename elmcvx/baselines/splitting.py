@@ -1,7 +1,7 @@
 """Fixed-effort splitting. A pilot sets the levels and the moves, which keeps the estimate unbiased.
 
 Each first particle is given the weight of its descendants in the event. The weights of different
-families are nearly independent, so their spread gives the error (Chan and Lai, 2013).
+families are nearly independent, so their spread gives the error.
 """
 
 import math

@@ -74,7 +74,10 @@ class Bootstrap(Summarised):
 
 
 def _spread(values: Array) -> float:
-    return float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
+    if not np.isfinite(values).all():
+        return np.inf
+    is_fixed = np.ptp(values) < 1e-13 * (10 + np.abs(values).max())
+    return 0.0 if is_fixed else float(values.std(ddof=1))
 
 
 def bootstrap(

@@ -12,14 +12,15 @@ from elmcvx.inference.analysis import Analysis, on_y
 from elmcvx.inference.links import WeakestLink
 from elmcvx.inference.moments import by_group
 
-FALSE_ALARM = 1e-6
+FALSE_ALARM = 1e-5
 """The chance that a test accuses a constraint that is right."""
 
 
 def overlap(analysis: Analysis) -> Array:
     """Return O[a, b], the chance that a draw from a would be attributed to the sampled b."""
     moments = analysis.moments
-    return moments.gram * (analysis.matrix.counts > 0) / np.maximum(moments.mean, 1e-300)[:, None]
+    shared = np.maximum(moments.gram, 0.0) * (analysis.matrix.counts > 0)
+    return shared / np.maximum(moments.mean, 1e-300)[:, None]
 
 
 def effective_sizes(analysis: Analysis) -> Array:

@@ -5,7 +5,7 @@ further term is drawn in proportion to its own effect on the weight. With heavy 
 density's known constant, used as a control variate, removes the first-order noise.
 """
 
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -65,23 +65,15 @@ class Components:
         effects = np.maximum(log_h, 0.0) + np.log(-np.expm1(-np.abs(log_h)))
         return np.maximum(np.where(np.isnan(effects), 0.0, effects), -200.0)
 
-    @cached_property
-    def _tables(self) -> Tables:
-        """Row k · G + g is the law of the bin, for tilt k and group g; the boosts come last."""
-        grid, tilts = self._grid, self.tilts
-        tilted = tilts.thetas[:, None, None] * grid.values
-        tilted[grid.values > tilts.caps[:, None, None]] = -np.inf
-        rows = np.concatenate([tilted, self._log_boosts[None]]) + grid.log_masses
-        return Tables(rows.reshape(-1, rows.shape[-1]))
-
     def _hazards(self, rows: Array, u: Array) -> Array:
-        bins, parts = self._tables.invert(rows, u)
+        bins, parts = _tables(self).invert(rows, u)
         np.clip(parts, 1e-9, 1 - 1e-9, out=parts)  # Rounding must not move a draw to the next bin.
         parts *= self._widths.take(bins)
         parts += self._grid.edges.take(bins)
         return parts
 
     def _ranked(self, u: Array) -> Array:
+        """Turn uniforms into exponentials in order, the first uniform deciding their sum."""
         return ranked(standard_form("gamma", (len(u),))[0].quantile(-np.log(u[0])), u[1:])
 
     def draw(self, members: Array, log_shares: Array, u: Array) -> Array:
@@ -138,3 +130,16 @@ class Components:
             else self._leads[:, self.largest.absent(points)]
         )
         return logs
+
+
+@lru_cache(maxsize=4)
+def _tables(components: Components) -> Tables:
+    """Row k · G + g is the law of the bin, for tilt k and group g; the boosts come last.
+
+    These can take tens of megabytes, so they are cached here and not kept with every result.
+    """
+    grid, tilts = components._grid, components.tilts
+    tilted = tilts.thetas[:, None, None] * grid.values
+    tilted[grid.values > tilts.caps[:, None, None]] = -np.inf
+    rows = np.concatenate([tilted, components._log_boosts[None]]) + grid.log_masses
+    return Tables(rows.reshape(-1, rows.shape[-1]))

@@ -1,0 +1,62 @@
+"""The manual's examples and the notebooks run, and the manual names all that is public."""
+
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import elmcvx as elm
+from elmcvx.formulation import terms
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+STRICT = "import warnings, elmcvx; warnings.simplefilter('error', elmcvx.ElmWarning)\n"
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_the_examples_run_without_warnings(page, tmp_path):
+    script = tmp_path / "example.py"
+    script.write_text(STRICT + "\n".join(examples(page)), "utf-8")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    if page.name == "README.md":
+        assert float(done.stdout.split()[0]) == pytest.approx(1.5612e-19, rel=4e-3, abs=0)
+
+
+def test_the_docstrings_examples():
+    assert [doctest.testmod(module).failed for module in (terms, elm.samplers)] == [0, 0]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    names = [*elm.__all__, *elm.samplers.__all__, *elm.plots.__all__, *elm.testing.__all__]
+    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_executed_and_still_runs(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, 4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    outputs = [output for cell in code for output in cell.outputs]
+    assert path.stat().st_size < 400_000 and all(cell.execution_count for cell in code)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.get("name") == "stderr" for output in outputs)  # It would show paths.
+    assert notebook.cells[-1].source.startswith("## Exercise")
+    monkeypatch.delenv("MPLBACKEND")
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
