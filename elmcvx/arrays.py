@@ -1,4 +1,4 @@
-"""The type aliases that the whole package shares."""
+"""The type aliases, and the size of a block of points, that the whole package shares."""
 
 from collections.abc import Hashable
 from typing import Any, TypeAlias
@@ -10,3 +10,8 @@ Name: TypeAlias = Hashable
 """What a density is called: usually a string, or its row number."""
 Seed: TypeAlias = Any
 """Anything that ``numpy.random.default_rng`` takes."""
+
+
+def block_for(d: int) -> int:
+    """Return how many points of d coordinates to work on at once, to stay in cache."""
+    return max((1 << 15) // max(d, 1), 2_048)

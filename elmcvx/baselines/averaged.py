@@ -7,8 +7,6 @@ import numpy as np
 
 from elmcvx.arrays import Array
 
-BLOCK = 1 << 15
-
 
 @dataclass(frozen=True)
 class Averaged:
@@ -24,8 +22,3 @@ class Averaged:
     pilot: int = 0
     cost: int = 1
     binomial: bool = False
-
-
-def block_for(d: int) -> int:
-    """Return a number of points that keeps the work in cache."""
-    return max(BLOCK // d, 2_048)

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from elmcvx.arrays import Array
-from elmcvx.baselines.averaged import Averaged, block_for
+from elmcvx.arrays import Array, block_for
+from elmcvx.baselines.averaged import Averaged
 from elmcvx.events.event import SumExceeds, independent_sum
 from elmcvx.schemes.largest import Largest
 

@@ -4,14 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from elmcvx.arrays import Array
-from elmcvx.baselines.averaged import Averaged, block_for
+from elmcvx.arrays import Array, block_for
+from elmcvx.baselines.averaged import Averaged
 from elmcvx.errors import SamplingError
 from elmcvx.events.event import SumExceeds, row_sums
 from elmcvx.events.scoring import Scorer
-from elmcvx.samplers.fitting import effective_size, gaussian
+from elmcvx.samplers.fitting import gaussian
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.schemes.conditioned import Conditioned
+from elmcvx.weights import effective_size
 
 LEAST_VARIANCE = 0.7
 """Below a half, the weights of an unbounded event have infinite variance."""

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from elmcvx.arrays import Array
-from elmcvx.baselines.averaged import Averaged, block_for
+from elmcvx.arrays import Array, block_for
+from elmcvx.baselines.averaged import Averaged
 from elmcvx.events.laws import LogNormal, Normal
 from elmcvx.events.scoring import Scorer
 from elmcvx.schemes.scheme import indicator

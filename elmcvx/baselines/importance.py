@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arrays import Array
-from elmcvx.baselines.averaged import Averaged, block_for
+from elmcvx.arrays import Array, block_for
+from elmcvx.baselines.averaged import Averaged
 from elmcvx.errors import InputError
 from elmcvx.events.event import SumExceeds, independent_sum, row_sums
 from elmcvx.events.scoring import Scorer

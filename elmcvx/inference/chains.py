@@ -13,6 +13,7 @@ from scipy import fft
 from scipy.special import stdtr
 
 from elmcvx.arrays import Array
+from elmcvx.weights import effective_size
 
 MANY_CHAINS = 16
 MOST_CELLS = 4_096
@@ -53,7 +54,7 @@ class Chains:
     @cached_property
     def effective(self) -> float:
         """The number of equally long chains that these are worth."""
-        return kish(self.lengths)
+        return effective_size(self.lengths)
 
     @property
     def are_many(self) -> bool:
@@ -119,11 +120,6 @@ class Chains:
             series = fft.dct(sums[firsts[c] : firsts[c] + self.bins[c]], axis=0)[1 : waves[c] + 1]
             covariance += series.T @ series / (2 * counts[c])
         return covariance, max(1 / float((shares**2 / counts).sum()), 1.0)
-
-
-def kish(sizes: Array) -> float:
-    """Return (Σ sizes)² / Σ sizes²."""
-    return float(sizes.sum()) ** 2 / float(np.square(sizes, dtype=float).sum())
 
 
 def autocorrelation_time(series: Array) -> Array:

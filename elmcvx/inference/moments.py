@@ -8,9 +8,10 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.formulation.matrix import WeightMatrix
 from elmcvx.formulation.objective import Derivatives
-from elmcvx.inference.chains import MOST_CELLS, Chains, LongRun, kish
+from elmcvx.inference.chains import MOST_CELLS, Chains, LongRun
 from elmcvx.inference.features import Group, sum_group
 from elmcvx.inference.noise import Noise
+from elmcvx.weights import effective_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ def _family_cells(families: Array) -> Array:
 def _between_families(matrix: WeightMatrix, sums: Array) -> Noise:
     assert matrix.families is not None
     cells = _family_cells(matrix.families)
-    dof = min(kish(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled) - 1
+    dof = min(effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled) - 1
     if dof < 0.5:  # One family holds a density's draws, so nothing measures their variance.
         return Noise().plus(1e12 * np.eye(sums.shape[1]), 1.0)
     return Noise().plus(sums.T @ sums * (1 + 1 / dof) / matrix.n**2, dof)

@@ -4,13 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, block_for
 from elmcvx.errors import InputError
 from elmcvx.formulation.objective import log_mixture
 from elmcvx.samplers.draws import Draws, Pool, one_each, pool
 from elmcvx.schemes.scheme import Scheme
-
-BLOCK = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,7 @@ def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points
     points, observed = drawn.points, []
     points.flags.writeable = False
     log_weights = np.empty((len(scheme.densities), len(points)))
-    width = len(points) if origin.nets else max(BLOCK * len(points) // max(points.size, 1), 2_048)
+    width = len(points) if origin.nets else block_for(points.size // len(points))
     for start in range(0, len(points), width):
         block = points[start : start + width]
         for row, density in zip(log_weights, scheme.densities):

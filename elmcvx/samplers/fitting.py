@@ -11,15 +11,12 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.samplers.gaussians import Mixture
+from elmcvx.weights import effective_size
 
 MOST_COMPONENTS = 16
 CLUSTERED_DIMENSIONS = 10
 Hints = Callable[[Array], Array]
 """Given K means, returns for each a unit vector that it probably lies along, or zeros."""
-
-
-def effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
 def denoised(mean: Array, size: float, hint: Array | None = None) -> Array:

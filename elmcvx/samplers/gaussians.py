@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from elmcvx.arrays import Array
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
+from elmcvx.weights import log_sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +74,9 @@ class Mixture:
         volumes = np.log(self.sizes).sum(axis=1, keepdims=True) + (d - rank) * np.log(bulks)
         return (norms - squares - volumes) / 2
 
-    @np.errstate(under="ignore")
     def log_ratio(self, points: Array) -> Array:
         """Return the mixture's log-density relative to the standard normal."""
-        logs = self.log_parts(points)
-        top = logs.max(axis=0)
-        return top + np.log(self.shares @ np.exp(logs - top))
+        return log_sum(self.log_parts(points) + np.log(self.shares)[:, None])
 
     def _transform(self, u: Array, normals: Array) -> Array:
         """Map a uniform and r + d normals for each point, the first r going along the ways."""

@@ -15,6 +15,7 @@ from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import STEPS
 from elmcvx.schemes.survey import Survey
 from elmcvx.schemes.tuning import tuned_shares
+from elmcvx.weights import effective_size
 
 ROUNDS = 3
 UNSEEN = 0.03
@@ -56,7 +57,7 @@ class Adaptation:
             fresh = self._refit() + (self._shifts() if unseen and survey.send_scouts() else [])
             self.fitted = _even([self.fitted, *fresh])
         self.doubt = self._doubt()
-        if fitting.effective_size(self._weights) > 200 + 20 * survey.d:
+        if effective_size(self._weights) > 200 + 20 * survey.d:
             # So many draws cannot be overfitted, so the last fit needs no round of its own.
             parts = _even([*self._refit(), self.fitted])
             self.widened = _even([self.widened, self._fits[-1].widened()])
@@ -93,7 +94,7 @@ class Adaptation:
             return mixture.shares
         logs = mixture.log_parts(self._points)
         best = tuned_shares(logs, np.zeros(len(self._points)), self._log_drawn, mixture.shares)
-        trust = 1 / (1 + 5 * len(best) / fitting.effective_size(self._weights))
+        trust = 1 / (1 + 5 * len(best) / effective_size(self._weights))
         return trust * best + (1 - trust) * mixture.shares
 
     def _shifts(self) -> list[Mixture]:
@@ -140,7 +141,7 @@ class Adaptation:
     def _latest_size(self) -> float:
         """Return how many equally weighted hits the last round, on its own, was worth."""
         proposal, hits = self._rounds[-1]
-        return fitting.effective_size(_weights(proposal.log_ratio(hits)))
+        return effective_size(_weights(proposal.log_ratio(hits)))
 
     def _unseen(self) -> float:
         """Return Good and Turing's estimate of the share in regions that nothing has found.

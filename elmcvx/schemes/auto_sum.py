@@ -13,8 +13,9 @@ from elmcvx.events.event import SumExceeds
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
 from elmcvx.schemes.scheme import Density, Origin, Scheme, Shared
-from elmcvx.schemes.tilted import BOOSTED, NOMINAL, Components, log_sum
+from elmcvx.schemes.tilted import BOOSTED, NOMINAL, Components
 from elmcvx.schemes.tuning import tuned_shares
+from elmcvx.weights import log_sum
 
 PILOT = 3_072
 MOST_BANDS = 3

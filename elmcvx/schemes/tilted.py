@@ -9,24 +9,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, block_for
 from elmcvx.events.event import SumExceeds
 from elmcvx.events.marginal import standard_form
 from elmcvx.samplers.piecewise import Tables
 from elmcvx.samplers.sobol import ranked
 from elmcvx.schemes.largest import Largest
 from elmcvx.schemes.tilts import Grid, chernoff_tilts
+from elmcvx.weights import log_sum
 
 NOMINAL, BOOSTED = -2, -1
-BLOCK = 1 << 15
-"""Entries worked on at once, which keeps the temporaries in cache."""
-
-
-@np.errstate(under="ignore", divide="ignore")
-def log_sum(logs: Array) -> Array:
-    """Return log Σ exp over the first axis."""
-    top = np.maximum(logs.max(axis=0, initial=-np.inf), -1e300)
-    return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 class Components:
@@ -84,7 +76,7 @@ class Components:
         component, absent = members[picks // groups], picks % groups
         y, terms = np.empty((d, len(picks))), d - (groups == 1)
         if members[0] >= 0:
-            width = max(BLOCK // d, 1024)
+            width = block_for(d)
             for start in range(0, len(picks), width):
                 part = slice(start, start + width)
                 rows = component[part] * groups + self._group_of[: terms if groups > 1 else 1, None]

@@ -1,0 +1,17 @@
+"""Arithmetic on weights that both the samplers and the inference need."""
+
+import numpy as np
+
+from elmcvx.arrays import Array
+
+
+@np.errstate(under="ignore", divide="ignore")
+def log_sum(logs: Array) -> Array:
+    """Return log Σ exp over the first axis, which may be empty; quicker than SciPy's."""
+    top = np.maximum(logs.max(axis=0, initial=-np.inf), -1e300)
+    return top + np.log(np.exp(logs - top).sum(axis=0))
+
+
+def effective_size(weights: Array) -> float:
+    """Return Kish's (Σw)² / Σw², the number of equal weights that these are worth."""
+    return float(weights.sum()) ** 2 / max(float(np.square(weights, dtype=float).sum()), 1e-300)
