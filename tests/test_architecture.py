@@ -9,7 +9,7 @@ from pathlib import Path
 import elmcvx
 
 ROOT = Path(elmcvx.__file__).parent
-SHARED = {"arrays", "errors", "arguments", "tasks"}
+SHARED = {"arrays", "errors", "arguments", "tasks", "weights"}
 
 
 def imports(path):

@@ -58,3 +58,12 @@ def test_dominant_weights(rng):
 @pytest.mark.parametrize("wrong", [ell("c") == 3, ell("c") >= 3])
 def test_a_constant_that_the_sample_contradicts(model, wrong):
     assert kinds_of(model, [ell("a") == 1, wrong]) == {"contradiction"}
+
+
+def test_chains_whose_length_depends_on_their_value_are_not_drift(rng):
+    starts = rng.standard_normal(3_000)
+    lengths = np.where(starts > 0, 5, 4)
+    x = np.concatenate([np.repeat(starts, lengths), 1 + rng.standard_normal(3_000)])
+    chains = np.concatenate([np.repeat(range(3_000), lengths), range(3_000)])
+    model = elm.Model(-0.5 * (x - np.c_[[0, 1]]) ** 2, [lengths.sum(), 3_000], chains=chains)
+    assert not model.solve().warnings

@@ -75,7 +75,9 @@ class Chains:
             for values in (np.cumsum(self.bins) - self.bins, self.bins, self.lengths, self.starts)
         )
         cells = np.empty(len(self.order), np.intp)
-        cells[self.order] = first + (np.arange(len(cells)) - starts) * bins // lengths
+        # The middle draw of an odd chain goes to each half in turn, or it would look like drift.
+        turn = first // 2 % 2 if self.are_many else 0
+        cells[self.order] = first + ((np.arange(len(cells)) - starts) * bins + turn) // lengths
         return cells % (2 * MOST_CELLS) if self.are_many else cells
 
     def long_run(self, sums: Array, scatter: Array) -> LongRun:

@@ -128,6 +128,13 @@ def black_box_scheme(
         message = f"The error bar may be too small: {fit.doubt}. Raise max_evaluations."
         found.append(ElmWarning(message, "weights"))
     origin = Origin(
-        scorer.event, "auto", survey.spent, scores, batch, True, None, True, tuple(found)
+        scorer.event,
+        "auto",
+        survey.spent,
+        scores,
+        batch,
+        nets=True,
+        normalised=True,
+        warnings=tuple(found),
     )
     return Scheme([*densities, target], n=n, control_variates=True, _origin=origin)

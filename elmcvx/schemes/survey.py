@@ -32,13 +32,10 @@ class Survey:
         self.d, self.gamma, self.spent = scorer.event.d, scorer.event.gamma, 0
         self._local: list[tuple[Array, Array]] = []
         size = min(max(scale // 40, 100), scale // 8)
-        self.climb = climb = Climb(
-            Particles.of(rng.standard_normal((size, self.d)), self.score), self.gamma
-        )
+        start = Particles.of(rng.standard_normal((size, self.d)), self.score)
+        self.climb = climb = Climb(start, self.gamma)
         climb.advance(self.score, scale // 5, scale * 2 // 5, rng)
-        self.radius = max(
-            -float(ndtri_exp(min(climb.log_mass, -1.0))), 2.0 if climb.arrived else 6.0
-        )
+        self.radius = self._reached() if climb.arrived else max(self._reached(), 6.0)
         self.is_measured = True
         self._unvisited = self._scan()
         self.probed = self.scouted = np.zeros((0, self.d))
@@ -48,6 +45,10 @@ class Survey:
             self._press_on(min(budget * 3 // 4, 4 * scale))
         self.is_measured &= climb.arrived
         self.send_scouts()
+
+    def _reached(self) -> float:
+        """Return the distance of a half-space that is as rare as the climb's last level."""
+        return max(-float(ndtri_exp(min(self.climb.log_mass, -1.0))), 2.0)
 
     def _count(self, points: Array) -> Array:
         self.spent += len(points)
@@ -80,7 +81,7 @@ class Survey:
                 climb.particles, self.is_measured = higher, False
             climb.advance(self.score, 0, climb.spent + limit - self.spent, self._rng)
         if climb.arrived and self.is_measured:
-            self.radius = max(-float(ndtri_exp(min(climb.log_mass, -1.0))), 2.0)
+            self.radius = self._reached()
 
     def send_scouts(self) -> bool:
         """Follow more of the wide scan's failures inwards, and say whether any were left."""
