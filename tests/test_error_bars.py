@@ -128,3 +128,17 @@ def test_divergences_match_their_closed_forms(kind):
     rngs = map(np.random.default_rng, range(150))
     fits = (gaussian_model([0, 0.5], [1, 1.2], [2_000] * 2, rng).solve() for rng in rngs)
     assert_calibrated([fit.divergence("a", "b", kind) for fit in fits], DIVERGENCES[kind])
+
+
+def test_control_variates_do_not_extrapolate_from_a_region_not_yet_drawn():
+    """Density b is a with a faint ripple, and a thousandth of its mass far away."""
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        x, u = rng.standard_normal(1_000), rng.random((2, 500))
+        x[500:] = np.where(u[0] < (1 + 1e-5 * np.sin(x[500:])) / 2, x[500:], -x[500:])
+        x[500:] += 20 * (u[1] < 1e-3)
+        a, far = np.exp(-(x**2) / 2), np.exp(-((x - 20) ** 2) / 2)
+        b = 0.999 * a * (1 + 1e-5 * np.sin(x)) + 1e-3 * far
+        model = elm.Model.from_weights([a, b, a * (1 + 0.01 * np.sin(x))], [500, 500, 0])
+        fit = model.solve([ell(0) == 1, ell(1) == 1], control_variates=True)
+        assert abs(fit.log_ell[2]) < 4.5 * fit.rel_error[2] < 0.02

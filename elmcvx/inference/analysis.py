@@ -111,7 +111,7 @@ def analyse(optimum: Optimum, control_variates: bool) -> Analysis:
     noise = guarded_noise(task, moments)
     controls = Controls.of(program, sensitivity, noise, gradient, released)
     if control_variates and len(controls.rows):
-        change, response = controls.regress(response, noise)
+        change, response, noise = controls.plausible().regress(response, noise)
         # An unsampled constant is a plain average, so its correction is linear in ℓ, not in z.
         change[matrix.unsampled] = -np.log1p(np.maximum(-change[matrix.unsampled], -0.9))
         released = with_scale_set(task, released + change, unseen)

@@ -59,7 +59,7 @@ def _scheme(scorer: Scorer, method: str, plan: Plan, rng: np.random.Generator) -
     if method != "auto":
         return scheme_a(event, budget, rng, method)
     if _is_independent_sum(event):
-        return automatic_sum_scheme(event, budget, rng)
+        return automatic_sum_scheme(event, budget, plan.rel_error, rng)
     return black_box_scheme(scorer, plan.scale(event), budget, plan.n, rng)
 
 

@@ -17,7 +17,7 @@ from elmcvx.schemes.tilted import BOOSTED, NOMINAL, Components
 from elmcvx.schemes.tuning import tuned_shares
 from elmcvx.weights import log_sum
 
-PILOT = 3_072
+PILOT, LEAST, USUAL = 3_072, 4_096, 65_536
 MOST_BANDS = 3
 
 
@@ -69,7 +69,13 @@ class TunedMixture:
         points, log_ratios, log_drawn = untuned._draw(pilot, rng)
         log_target = components.largest.log_weight(points)
         best = tuned_shares(log_ratios, log_target, log_drawn, untuned.shares)
-        return cls(components, 0.85 * best + 0.15 * untuned.shares)
+        shares = 0.85 * best + 0.15 * untuned.shares
+        once, twice = log_sum(log_target - log_drawn), log_sum(2 * log_target - log_drawn)
+        if twice + log_sum(-log_drawn) < 2 * once + np.log(1.02):
+            # The nominal weights are nearly flat. What control variates leave of their variance
+            # is then in rare draws with a second large term, which the boosted density makes.
+            shares = 0.55 * shares + 0.45 * (np.arange(len(shares)) == len(shares) + BOOSTED)
+        return cls(components, shares)
 
     def blends(self, bands: int) -> dict[str, tuple[Blend, float]]:
         """Return the nominal, the boosted and up to ``bands`` tilted densities, with shares."""
@@ -102,7 +108,11 @@ def batch_for(event: SumExceeds) -> int:
     return max(min(1 << 18, (1 << 23) // event.d), 1 << 12)
 
 
-def automatic_sum_scheme(event: SumExceeds, budget: int, rng: np.random.Generator) -> Scheme:
+def automatic_sum_scheme(
+    event: SumExceeds, budget: int, rel_error: float | None, rng: np.random.Generator
+) -> Scheme:
+    """Return the tuned scheme. A loose ``rel_error`` lowers the size that it starts with."""
+    n = USUAL if rel_error is None else int(np.clip(0.1 / max(rel_error, 1e-9) ** 2, LEAST, USUAL))
     pilot = min(PILOT, budget // 8) if budget >= 2_048 else 0
     mixture = TunedMixture.of(event, pilot, rng)
     largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
@@ -112,4 +122,4 @@ def automatic_sum_scheme(event: SumExceeds, budget: int, rng: np.random.Generato
     ]
     origin = Origin(event, "auto", pilot, largest, batch_for(event), normalised=True)
     target = Density("target", largest.log_weight)
-    return Scheme([*densities, target], n=1 << 16, control_variates=True, _origin=origin)
+    return Scheme([*densities, target], n=n, control_variates=True, _origin=origin)
