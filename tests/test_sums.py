@@ -52,6 +52,22 @@ def test_sums_with_closed_forms(marginals, gamma, truth):
     assert study.rel_error < 0.05 and not study.warnings
 
 
+@pytest.mark.parametrize(
+    "event",
+    [
+        *(CELLS[key].event for key in [(0.2, 1e6), (0.1, 1e11), (0.1, 1e13)]),
+        elm.SumExceeds([stats.lomax(1.1)] * 2, 1e7),
+        elm.SumExceeds([stats.pareto(1.5)] * 20, 1e3),
+        elm.SumExceeds([stats.weibull_min(0.5)] * 10, 1e4),
+    ],
+    ids=repr,
+)
+def test_tiny_errors_hold_when_a_second_term_is_rarely_large(event):
+    exact, study = elm.estimate(event, "quadrature"), quiet_study(event, runs=100, n=4_096)
+    assert_right(study, exact.log_probability, floor=min(exact.rel_error, 1e-10))
+    assert study.rel_error < 1e-4
+
+
 def test_auto_is_elm_on_inspectable_densities():
     result = elm.estimate(EVENT, n=5_000)
     scheme, model = result.scheme, result.model

@@ -78,4 +78,8 @@ def guarded_noise(task: Task, moments: Moments) -> Noise:
     shares = np.maximum(moments.mean[rows], 1e-300)
     theory = sizes * (1 - np.square(directions[:, weak]).T @ (1 / shares) * sizes) / matrix.n
     extra = np.maximum(theory - ((ways @ moments.independent) * ways).sum(axis=1), 0.0)
+    if (others := matrix.unsampled).size:
+        # A draw that crosses over takes the unsampled densities' features along with it.
+        inner, outer = moments.gram[np.ix_(rows, rows)], moments.gram[np.ix_(rows, others)]
+        ways[:, others] = ways[:, rows] @ np.linalg.lstsq(inner, outer, rcond=1e-13)[0]
     return moments.noise.plus(ways.T @ (extra[:, None] * ways), np.inf)

@@ -12,6 +12,8 @@ from scipy.stats import qmc
 from elmcvx.arrays import Array
 
 LEAST_NETS = 24
+SMALLEST = 128
+"""The totals of smaller nets take so few values that their spread misleads; we draw plainly."""
 MOST_DIMENSIONS = 512
 """Coordinates beyond these gain nothing from a net, and are plain random."""
 _ONE = np.float64(1.0).view(np.uint64)
@@ -38,7 +40,9 @@ def scrambled(d: int, size: int, nets: int, rng: np.random.Generator) -> Array:
 
 def replicated(d: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return n points, shape (d, n), from enough nets to measure an error; and their labels."""
-    size = 1 << max((n // LEAST_NETS).bit_length() - 1, 0)
+    if n < LEAST_NETS * SMALLEST:
+        return rng.random((d, n)) + 2.0**-55, np.arange(n)
+    size = 1 << ((n // LEAST_NETS).bit_length() - 1)
     return scrambled(d, size, -(-n // size), rng)[:, :n], np.arange(n) // size
 
 

@@ -155,7 +155,8 @@ class Adaptation:
         finds = np.vstack([survey.scouted, survey.probed, climbed])
         directions = finds / (np.linalg.norm(finds, axis=1, keepdims=True) + 1e-300)
         lonely = np.count_nonzero(directions[:scouts] @ directions.T > 0.55, axis=1) == 1
-        others = [fit.widened() for fit in self._fits[: 2 * survey.climb.arrived]] + [self.wide]
+        # A fit with many components only repeats the finds, and so confirms none of them.
+        others = [fit.widened() for fit in self._fits[-2:] if len(fit.shares) <= 2] + [self.wide]
         logs = Mixture.round(finds[: scouts + len(survey.probed)]).log_parts(self._points)
         best = np.vstack([logs, *(other.log_ratio(self._points) for other in others)]).argmax(
             axis=0

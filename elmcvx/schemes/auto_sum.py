@@ -13,12 +13,15 @@ from elmcvx.events.event import SumExceeds
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
 from elmcvx.schemes.scheme import Density, Origin, Scheme, Shared
-from elmcvx.schemes.tilted import BOOSTED, NOMINAL, Components
+from elmcvx.schemes.tilted import BOOSTED, DAMPED, NOMINAL, Components
 from elmcvx.schemes.tuning import tuned_shares
 from elmcvx.weights import log_sum
 
 PILOT, LEAST, USUAL = 3_072, 4_096, 65_536
 MOST_BANDS = 3
+UNTILTED = {"nominal": NOMINAL, "boosted": BOOSTED, "damped": DAMPED}
+FLAT = 0.06
+"""The relative variance of the nominal weights below which no tilt is needed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +54,11 @@ class Blend:
 
 @dataclass(frozen=True, eq=False)
 class TunedMixture:
-    """All components, with a share for each."""
+    """All components, with a share for each, and whether the nominal weights are nearly flat."""
 
     components: Components
     shares: Array
+    is_flat: bool = False
 
     @classmethod
     @np.errstate(under="ignore")
@@ -62,26 +66,25 @@ class TunedMixture:
         components = Components(event)
         bounds = log_sum(components.tilts.log_bounds.T)
         worth = np.exp(bounds - log_sum(bounds))
-        first = np.append(worth + 0.4 * np.sqrt(worth) / max(np.sqrt(worth).sum(), 1.0), [0.4, 0.4])
+        first = np.append(
+            worth + 0.4 * np.sqrt(worth) / max(np.sqrt(worth).sum(), 1.0), [0.4, 0.4, 0.05]
+        )
         untuned = cls(components, first / first.sum())
         if pilot < 256:
             return untuned
         points, log_ratios, log_drawn = untuned._draw(pilot, rng)
         log_target = components.largest.log_weight(points)
         best = tuned_shares(log_ratios, log_target, log_drawn, untuned.shares)
-        shares = 0.85 * best + 0.15 * untuned.shares
-        once, twice = log_sum(log_target - log_drawn), log_sum(2 * log_target - log_drawn)
-        if twice + log_sum(-log_drawn) < 2 * once + np.log(1.02):
-            # The nominal weights are nearly flat. What control variates leave of their variance
-            # is then in rare draws with a second large term, which the boosted density makes.
-            shares = 0.55 * shares + 0.45 * (np.arange(len(shares)) == len(shares) + BOOSTED)
-        return cls(components, shares)
+        nominal = log_ratios[NOMINAL]
+        once, twice = log_sum(log_target - log_drawn), log_sum(2 * log_target - nominal - log_drawn)
+        is_flat = twice + log_sum(nominal - log_drawn) < 2 * once + np.log(1 + FLAT)
+        return cls(components, 0.85 * best + 0.15 * untuned.shares, bool(is_flat))
 
     def blends(self, bands: int) -> dict[str, tuple[Blend, float]]:
-        """Return the nominal, the boosted and up to ``bands`` tilted densities, with shares."""
+        """Return the untilted densities and up to ``bands`` tilted ones, with their shares."""
         tilts, ratios = self.shares[:NOMINAL], Shared(self.components.log_ratios)
         band_of = ((np.cumsum(tilts) - tilts / 2) * bands / max(tilts.sum(), 0.3)).astype(int)
-        members = {"nominal": np.array([NOMINAL]), "boosted": np.array([BOOSTED])}
+        members = {name: np.array([k]) for name, k in UNTILTED.items()}
         for k, band in enumerate(np.unique(band_of)):
             members[f"tilted {k + 1}"] = np.flatnonzero(band_of == band)
         shares = {name: self.shares[some] for name, some in members.items()}
@@ -116,6 +119,9 @@ def automatic_sum_scheme(
     pilot = min(PILOT, budget // 8) if budget >= 2_048 else 0
     mixture = TunedMixture.of(event, pilot, rng)
     largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
+    if mixture.is_flat:
+        # A tilt would differ from the nominal density only in rare draws: a treacherous control.
+        blends = {name: (blends[name][0], share) for name, share in zip(UNTILTED, (3, 4, 1))}
     densities = [
         Density(name, blend.log_weight, blend.sample, 0.0, max(float(share), 0.03))
         for name, (blend, share) in blends.items()

@@ -95,5 +95,5 @@ class Largest:
             return even
         with np.errstate(under="ignore"):
             return np.logaddexp(
-                np.log(0.9) + tails - np.logaddexp.reduce(tails), np.log(0.1) + even
+                np.log(0.97) + tails - np.logaddexp.reduce(tails), np.log(0.03) + even
             )

@@ -1,8 +1,9 @@
 """The normalised densities that the automatic scheme mixes, on the points of ``Largest``.
 
-There are K + 2 *components*: the K tilts; the nominal density; and a boosted one, in which a single
-further term is drawn in proportion to its own effect on the weight. With heavy tails that last
-density's known constant, used as a control variate, removes the first-order noise.
+There are K + 3 *components*: the K tilts, the nominal density, and two that single out one further
+term. If that term multiplies the weight by h, the boosted density draws it in proportion to h − 1
+and the damped one to 1 − h, where those are positive. With heavy tails their known constants, used
+as control variates, remove the first-order noise.
 """
 
 from functools import lru_cache
@@ -18,7 +19,7 @@ from elmcvx.schemes.largest import Largest
 from elmcvx.schemes.tilts import Grid, chernoff_tilts
 from elmcvx.weights import log_sum
 
-NOMINAL, BOOSTED = -2, -1
+NOMINAL, BOOSTED, DAMPED = -3, -2, -1
 
 
 class Components:
@@ -33,29 +34,27 @@ class Components:
         for g, (_, where) in enumerate(event._inputs.groups):
             self._group_of[where] = g
         bounds, plain = self.tilts.log_bounds, largest.log_choices()
-        self.log_choices = np.vstack([bounds - log_sum(bounds.T)[:, None], plain, plain])
+        self.log_choices = np.vstack([bounds - log_sum(bounds.T)[:, None], plain, plain, plain])
 
         self._log_boosts = self._effects()
-        slots = log_sum((self._log_boosts + grid.log_masses).T)[self._group_of]
+        slots = log_sum((self._log_boosts + grid.log_masses).T).T[:, None, self._group_of]
         self._log_slots = np.where(np.arange(event.d) == largest.lasts[:, None], -np.inf, slots)
-        constants = np.vstack([self.tilts.log_constants, 0 * plain, log_sum(self._log_slots.T)])
+        constants = np.vstack([self.tilts.log_constants, 0 * plain, log_sum(self._log_slots.T).T])
         self._leads = self.log_choices - constants
         # Hazards are drawn uniformly within a bin, and not with the nominal slope.
         self._widths = np.diff(grid.edges)
         self._log_heights = np.append(grid.log_masses - np.log(self._widths), -np.inf)
 
     def _effects(self) -> Array:
-        """Return log |h − 1| by group and bin, where one term multiplies the weight by h."""
-        largest, values = self.largest, self._grid.values
+        """Return the logs of h − 1 and of 1 − h, or next to nothing, by group and bin."""
+        largest, values = self.largest, self._grid.unclipped
         g = int(largest.log_tails().argmax())
         marginal, median = largest.event._inputs.groups[g][0], largest.medians[g]
         needed = marginal.hazard(median + np.maximum(values, largest.excess - values))
-        log_h = (
-            np.minimum(marginal.hazard(median + max(largest.excess, 0.0)), needed.min() + 1e4)
-            - needed
-        )
-        effects = np.maximum(log_h, 0.0) + np.log(-np.expm1(-np.abs(log_h)))
-        return np.maximum(np.where(np.isnan(effects), 0.0, effects), -200.0)
+        usual = np.minimum(marginal.hazard(median + max(largest.excess, 0.0)), needed.min() + 1e4)
+        log_h = np.nan_to_num(usual - needed, nan=0.0, neginf=-1e3)
+        sizes = np.maximum(log_h, 0.0) + np.log(-np.expm1(-np.abs(log_h)))
+        return np.where([log_h > 0, log_h < 0], sizes, -200.0)
 
     def _hazards(self, rows: Array, u: Array) -> Array:
         bins, parts = _tables(self).invert(rows, u)
@@ -89,18 +88,20 @@ class Components:
         else:
             np.negative(np.log(u[2 : terms + 2], out=y[:terms]), out=y[:terms])
         everyone = np.arange(len(picks))
-        if members[0] == BOOSTED:
-            slots = Tables(self._log_slots).invert(absent, np.minimum(spare, 1.0))[0]
-            rows = len(self.tilts.thetas) * groups + self._group_of[slots]
+        if members[0] in (BOOSTED, DAMPED):
+            side = members[0] - BOOSTED
+            slots = Tables(self._log_slots[side]).invert(absent, np.minimum(spare, 1.0))[0]
+            rows = (len(self.tilts.thetas) + side) * groups + self._group_of[slots]
             y[slots, everyone] = self._hazards(rows, u[1])
         y[self.largest.lasts[absent], everyone] = np.nan
         return y.T
 
     @np.errstate(under="ignore")
     def log_ratios(self, points: Array) -> Array:
-        """Return each component's log-density relative to the nominal one, shape (K + 2, n)."""
+        """Return each component's log-density relative to the nominal one, shape (K + 3, n)."""
         total, smooth = np.zeros((2, len(points)))
-        most, boost = np.full((2, len(points)), -np.inf)
+        most, boosts = np.full(len(points), -np.inf), np.full((2, len(points)), -np.inf)
+        alike = len(self.largest.sizes) == 1
         for g, which, y in self.largest.blocks(points):
             bins, values = self._grid.bins(y), self._grid.values[g]
             total[which] += values.take(bins, mode="clip").sum(axis=0)
@@ -108,19 +109,15 @@ class Components:
             heights = self._log_heights.take(bins)
             heights += y
             smooth[which] += heights.sum(axis=0)
-            heights += self._log_boosts[g].take(bins, mode="clip")
-            found = log_sum(heights)
-            boost[which] = found if len(self._log_slots) == 1 else np.logaddexp(boost[which], found)
+            for boost, effects in zip(boosts, self._log_boosts[:, g]):
+                found = log_sum(heights + effects.take(bins, mode="clip"))
+                boost[which] = found if alike else np.logaddexp(boost[which], found)
         logs = np.zeros((len(self._leads), len(points)))
         tilted = np.multiply.outer(self.tilts.thetas, total, out=logs[:NOMINAL])
         tilted += smooth
         np.copyto(tilted, -np.inf, where=most > self.tilts.caps[:, None])
-        logs[BOOSTED] = boost
-        logs += (
-            self._leads
-            if len(self._log_slots) == 1
-            else self._leads[:, self.largest.absent(points)]
-        )
+        logs[BOOSTED:] = boosts
+        logs += self._leads if alike else self._leads[:, self.largest.absent(points)]
         return logs
 
 
@@ -133,5 +130,5 @@ def _tables(components: Components) -> Tables:
     grid, tilts = components._grid, components.tilts
     tilted = tilts.thetas[:, None, None] * grid.values
     tilted[grid.values > tilts.caps[:, None, None]] = -np.inf
-    rows = np.concatenate([tilted, components._log_boosts[None]]) + grid.log_masses
+    rows = np.concatenate([tilted, components._log_boosts]) + grid.log_masses
     return Tables(rows.reshape(-1, rows.shape[-1]))

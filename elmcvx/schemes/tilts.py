@@ -26,6 +26,7 @@ class Grid:
     power: int
     edges: Array
     log_masses: Array
+    unclipped: Array
     values: Array
 
     @classmethod
@@ -38,9 +39,12 @@ class Grid:
         edges = (np.arange(bins + 1) * unit) ** power
         middles = (edges[1:] + edges[:-1]) / 2
         values = np.array([law.quantile(middles) for law, _ in event._inputs.groups])
+        whole = np.clip(values - largest.medians[:, None], -1e150, 1e305)
         # Beyond the excess a larger value helps no further, and could overflow.
-        values = np.clip(values - largest.medians[:, None], -1e150, max(largest.excess, 0.0))
-        return cls(unit, power, edges, np.log(-np.expm1(-np.diff(edges))) - edges[:-1], values)
+        values = np.minimum(whole, max(largest.excess, 0.0))
+        return cls(
+            unit, power, edges, np.log(-np.expm1(-np.diff(edges))) - edges[:-1], whole, values
+        )
 
     def bins(self, y: Array) -> Array:
         """Return the bin of each hazard, or the number of bins if it is beyond them."""
