@@ -48,7 +48,9 @@ class Adaptation:
         while True:
             self._draw()
             self._blend()
-            unseen = len(self._rounds) > 1 and self._unseen() > UNSEEN
+            # A few stray failures point to a few more regions, and many to a curved boundary.
+            stray = 0 < survey.unexplained_share < 0.1 and len(self._rounds) <= 2
+            unseen = stray or (len(self._rounds) > 1 and self._unseen() > UNSEEN)
             before, worth = worth, self._latest_size() / self._size
             improving = worth < 0.03 or 1.25 * before < worth < 0.15
             wanted = len(self._rounds) < ROUNDS or unseen or improving
@@ -161,7 +163,9 @@ class Adaptation:
         best = np.vstack([logs, *(other.log_ratio(self._points) for other in others)]).argmax(
             axis=0
         )
-        return float(np.average(np.isin(best, np.flatnonzero(lonely)), weights=self._weights))
+        share = float(np.average(np.isin(best, np.flatnonzero(lonely)), weights=self._weights))
+        # A missed region would also leave failures in the scan that no find accounts for.
+        return min(share, 3 * survey.unexplained_share)
 
     def _doubt(self) -> str | None:
         if self._latest_size() < min(8, self._size / 20):

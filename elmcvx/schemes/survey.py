@@ -91,15 +91,33 @@ class Survey:
         with_slopes = 3 < self.d <= self.scale // 200
         cost = scouting.SCOUT_STEPS + with_slopes * (self.d + 1)
         count = max(min(max(self.scale // 600, 12), self.scale // (10 * cost)), 1)
-        chosen = scouting.varied(self._unvisited.points, count)
-        scouts, centres = scouting.relaxed(
-            self._unvisited[chosen], self.gamma, self._count, self._rng
-        )
+        for party in (count - count // 3, count // 3):
+            if party and len(self._unvisited):
+                self._scout(party, with_slopes)
+        return True
+
+    def _scout(self, count: int, with_slopes: bool) -> None:
+        strange = np.flatnonzero(self._unexplained())
+        among = strange if len(strange) else np.arange(len(self._unvisited))
+        chosen = among[scouting.varied(self._unvisited.points[among], count)]
+        starts = self._unvisited[chosen]
+        scouts, centres = scouting.relaxed(starts, self.gamma, self._count, self._rng)
         if with_slopes:
             centres = scouting.design_points(scouts, centres, self.gamma, self._count)
         self._unvisited = self._unvisited[np.delete(np.arange(len(self._unvisited)), chosen)]
         self.scouted = np.vstack([self.scouted, centres])
-        return True
+
+    def _unexplained(self) -> Array:
+        """Say which of the scan's failures lie beyond the tangent plane of no find."""
+        centres = np.vstack([self.probed, self.scouted])
+        norms = np.linalg.norm(centres, axis=1)
+        centres, norms = centres[norms > 1], norms[norms > 1]
+        return ~np.any(self._unvisited.points @ centres.T > norms * (norms - 0.5), axis=1)
+
+    @property
+    def unexplained_share(self) -> float:
+        """The share of the scan's other failures that no find accounts for; 1 if they are few."""
+        return float(self._unexplained().mean()) if len(self._unvisited) >= 100 else 1.0
 
     def slopes(self, means: Array) -> Array:
         """Return the direction in which the score rises near each mean, where regression finds one.
