@@ -23,7 +23,7 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run_without_warnings(page, tmp_path):
     script = tmp_path / "example.py"
     script.write_text(STRICT + "\n".join(examples(page)), "utf-8")
