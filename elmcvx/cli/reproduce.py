@@ -29,7 +29,7 @@ def add_to(commands: Any) -> None:
     parser = commands.add_parser(
         "reproduce",
         help="redo the three tables of the thesis",
-        description="Redo the thesis's tables for ten Weibull terms. In full it takes 15 minutes.",
+        description="Redo the thesis's tables for ten Weibull terms. In full: some 15 minutes.",
     )
     add = parser.add_argument
     add("--quick", action="store_true", help="five cells and five runs, in some ten seconds")
