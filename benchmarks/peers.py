@@ -3,6 +3,7 @@
 import logging
 import tempfile
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -44,12 +45,12 @@ def with_fastmbar(u, counts):
 def speeds():
     for s, n in SHAPES:
         u, counts = potentials(s, n)
-        seconds, (found, _) = best_time(lambda u=u, counts=counts: ours(u, counts), 7)
-        times, gap = [], 0.0
-        for peer in (with_pymbar, with_fastmbar):
-            taken, theirs = best_time(lambda peer=peer, u=u, counts=counts: peer(u, counts))
-            times.append(taken)
-            gap = max(gap, float(np.abs(theirs - theirs[0] - found).max()))
+        # Taking turns keeps a slow spell of the machine from falling on one contestant alone.
+        calls = [partial(solve, u, counts) for solve in (ours, with_pymbar, with_fastmbar)]
+        rounds = [[best_time(call, 2) for call in calls] for _ in range(3)]
+        seconds, *times = np.min([[taken for taken, _ in row] for row in rounds], axis=0).tolist()
+        (found, _), *theirs = (answer for _, answer in rounds[0])
+        gap = max(float(np.abs(other - other[0] - found).max()) for other in theirs)
         yield f"({s}, {n:,})", seconds, *times, min(times) / seconds, gap
 
 

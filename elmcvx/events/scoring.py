@@ -1,6 +1,7 @@
 """Calls to the score, which are the cost of a black-box event: checked, counted and spread out."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,6 +14,8 @@ from elmcvx.tasks import in_order
 
 MOST_KEPT = 1 << 23
 """Entries of scored points that are kept for the user."""
+SHORT_TASK = 0.1
+"""Seconds below which a task's messages cost a noticeable part of its time."""
 SATURATED = 6.0
 """Beyond this in every normal coordinate, distinct points can round to the same x."""
 
@@ -43,6 +46,13 @@ def _call(score: Callable[[Array], Any], points: Array) -> Array:
     return values.reshape(-1)
 
 
+def _call_each(score: Callable[[Array], Any], pieces: list[Array]) -> tuple[list[Array], float]:
+    """Return each piece's scores, and the seconds that one point took."""
+    began = time.perf_counter()
+    answers = [_call(score, piece) for piece in pieces]
+    return answers, (time.perf_counter() - began) / sum(map(len, pieces))
+
+
 class Scorer:
     """An event's score. Points are cut into the same pieces with or without an executor."""
 
@@ -53,7 +63,7 @@ class Scorer:
         tick: Callable[[int], Any] | None = None,
     ) -> None:
         self.event, self.calls = event, 0
-        self._executor, self._tick = executor, tick
+        self._executor, self._tick, self._pace = executor, tick, np.inf
         self._kept: list[tuple[Array, Array]] | None = None if isinstance(event, SumExceeds) else []
         self._saturated: dict[bytes, float] = {}
 
@@ -78,11 +88,7 @@ class Scorer:
             return np.zeros(0)
         count = 1 if self._kept is None else max(min(len(x) // 256, 64), min(len(x) // 4, 8), 1)
         pieces, scores = np.array_split(x, count), []
-        executor = (
-            None if self._kept is None else self._executor
-        )  # A sum is quicker than a message.
-        tasks = [(self.event.score, piece) for piece in pieces]
-        for piece, values in zip(pieces, in_order(executor, _call, tasks)):
+        for piece, values in zip(pieces, self._answers(pieces)):
             self.calls += len(piece)
             scores.append(values)
             if self._kept is not None and self.calls * self.event.d <= MOST_KEPT:
@@ -90,6 +96,19 @@ class Scorer:
             if self._tick:
                 self._tick(len(piece))
         return np.concatenate(scores)
+
+    def _answers(self, pieces: list[Array]) -> Iterator[Array]:
+        """Score the pieces. Quick ones share a task, to save messages; that changes no number."""
+        if self._executor is None or self._kept is None:  # A sum is quicker than any message.
+            yield from (_call(self.event.score, piece) for piece in pieces)
+            return
+        fewest, size = max(getattr(self._executor, "_max_workers", 2), 2), 1
+        while len(pieces) >= 2 * size * fewest and size * len(pieces[0]) * self._pace < SHORT_TASK:
+            size *= 2
+        tasks = [(self.event.score, pieces[k : k + size]) for k in range(0, len(pieces), size)]
+        for answers, pace in in_order(self._executor, _call_each, tasks):
+            self._pace = pace
+            yield from answers
 
     @property
     def scored(self) -> tuple[Array, Array]:
