@@ -8,11 +8,6 @@ from scipy.signal import lfilter
 import elmcvx as elm
 
 
-def log_constants(widths):
-    """Return log ∫ exp(−(x − mean)² / 2 width²) dx."""
-    return np.log(np.asarray(widths, float) * math.sqrt(2 * math.pi))
-
-
 def gaussian_draws(means, widths, counts, rng, rho=0.0, chains=1):
     """Return points and their log-weights. With ``rho``, each density runs AR(1) chains."""
     parts = []

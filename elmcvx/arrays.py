@@ -1,4 +1,4 @@
-"""The type aliases, and the size of a block of points, that the whole package shares."""
+"""The type aliases, and the sizes of arrays of points, that the whole package shares."""
 
 from collections.abc import Hashable
 from typing import Any, TypeAlias
@@ -10,6 +10,9 @@ Name: TypeAlias = Hashable
 """What a density is called: usually a string, or its row number."""
 Seed: TypeAlias = Any
 """Anything that ``numpy.random.default_rng`` takes."""
+
+MOST_KEPT = 1 << 23
+"""Entries of points, drawn or scored, that a result keeps for the user."""
 
 
 def block_for(d: int) -> int:

@@ -1,12 +1,11 @@
 """Tolerances that come from the Monte Carlo error."""
 
 import math
-import warnings
 
 import numpy as np
 from scipy import stats
 
-import elmcvx as elm
+from benchmarks import measure
 
 FALSE_ALARM = 1e-4
 
@@ -35,9 +34,7 @@ def assert_calibrated(estimates, truth):
 
 
 def quiet_study(event, method="auto", runs=20, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", elm.ElmWarning)
-        return elm.replicate(event, method, runs, **options)
+    return measure.study(event, method, runs, **options)
 
 
 def assert_right(study, log_truth, floor=0.0):

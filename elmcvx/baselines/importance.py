@@ -13,7 +13,7 @@ from elmcvx.baselines.averaged import Averaged
 from elmcvx.errors import InputError
 from elmcvx.events.event import SumExceeds, independent_sum, row_sums
 from elmcvx.events.scoring import Scorer
-from elmcvx.samplers.draws import one_each
+from elmcvx.samplers.draws import Draws, one_each
 from elmcvx.samplers.product import ProductOfMarginals
 from elmcvx.schemes.conditioned import Conditioned
 from elmcvx.schemes.thesis import product_of_marginals
@@ -36,10 +36,10 @@ class Proposal:
 
 
 def _proposed(scorer: Scorer, proposal: Proposal, n: int, rng: np.random.Generator) -> Array:
-    event, drawn = scorer.event, proposal.sample(n, rng)
-    points = np.asarray(getattr(drawn, "points", drawn), float)
+    event, drawn = scorer.event, Draws.of(proposal.sample(n, rng))
+    points = np.asarray(drawn.points, float)
     points = points[:, None] if points.ndim == 1 else points
-    if points.shape != (n, event.d) or getattr(drawn, "chains", None) is not None:
+    if points.shape != (n, event.d) or drawn.chains is not None:
         raise InputError(
             f"The proposal's sample returned shape {points.shape}; it must return independent "
             f"draws of shape {(n, event.d)}. For Markov chains, use a Scheme."

@@ -110,10 +110,9 @@ def bounds(event: SumExceeds, resolution: int = 16_384) -> Bracket:
     # likely, by Harris's inequality, so only the lower bound has to pay for the cut.
     cut = min(50 / cells, 0.1) / event.d
     lows = np.array([marginal.low for marginal in inputs.marginals])
-    cuts = np.full(event.d, cut)
-    if not (inputs.quantile(cuts) - lows).sum() >= 0.2 * (event.gamma - lows.sum()):
-        cuts[:] = 0.0
-    starts = np.where(cuts > 0, inputs.quantile(cuts), lows)
+    starts = inputs.quantile(np.full(event.d, cut))
+    if not (starts - lows).sum() >= 0.2 * (event.gamma - lows.sum()):
+        starts = lows
     paid, span = float(inputs.hazard(starts).sum()), event.gamma - starts.sum()
     if span <= 0:
         return Bracket(-paid * (1 + 1e-9), 0.0)

@@ -127,9 +127,13 @@ def checked_event(event: Any) -> Exceeds:
     return event
 
 
+def is_independent_sum(event: Exceeds) -> bool:
+    return isinstance(event, SumExceeds) and event.correlation is None
+
+
 def independent_sum(event: Any, user: str, bounded_below: bool = False) -> SumExceeds:
     """Return ``event`` if ``user``, which names a method, can take it."""
-    if not isinstance(checked_event(event), SumExceeds) or event.correlation is not None:
+    if not is_independent_sum(checked_event(event)):
         raise InputError(
             f"{user} needs a SumExceeds of independent inputs. For this event, use "
             "estimate(event, method='auto')."

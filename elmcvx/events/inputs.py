@@ -72,9 +72,13 @@ class Inputs:
         return self._each("quantile", y)
 
     @cached_property
-    def _root(self) -> Array:
+    def _spectrum(self) -> tuple[Array, Array]:
         assert self.correlation is not None
-        sizes, ways = np.linalg.eigh(self.correlation)
+        return np.linalg.eigh(self.correlation)
+
+    @cached_property
+    def _root(self) -> Array:
+        sizes, ways = self._spectrum
         return (ways * np.sqrt(np.where(sizes > 1e-12, sizes, 0.0))) @ ways.T
 
     def from_normal(self, u: Array) -> Array:
@@ -86,7 +90,7 @@ class Inputs:
         total = self._each("log_pdf", x).sum(axis=1)
         if self.correlation is None:
             return total
-        sizes, ways = np.linalg.eigh(self.correlation)
+        sizes, ways = self._spectrum
         if sizes[0] <= 1e-12:
             raise InputError("A singular correlation matrix has no density. Use method='auto'.")
         u = -ndtri_exp(-np.clip(self.hazard(x), 1e-300, 1e300))

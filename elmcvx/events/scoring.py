@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.errors import InputError
 from elmcvx.events.event import Exceeds, SumExceeds
 from elmcvx.tasks import in_order
 
-MOST_KEPT = 1 << 23
-"""Entries of scored points that are kept for the user."""
 SHORT_TASK = 0.1
 """Seconds below which a task's messages cost a noticeable part of its time."""
 SATURATED = 6.0

@@ -14,7 +14,7 @@ from elmcvx.baselines.crude import crude
 from elmcvx.baselines.importance import Proposal, importance, mcis
 from elmcvx.baselines.splitting import splitting
 from elmcvx.errors import InputError
-from elmcvx.events.event import Exceeds, SumExceeds, checked_event
+from elmcvx.events.event import Exceeds, SumExceeds, checked_event, is_independent_sum
 from elmcvx.events.scoring import Scorer
 from elmcvx.running.plan import Plan
 from elmcvx.running.pooled import Pooled
@@ -47,10 +47,6 @@ def method_name(event: Exceeds, method: Any) -> str:
     return method._origin.method
 
 
-def _is_independent_sum(event: Exceeds) -> bool:
-    return isinstance(event, SumExceeds) and event.correlation is None
-
-
 def _scheme(scorer: Scorer, method: str, plan: Plan, rng: np.random.Generator) -> Scheme:
     event: Any = scorer.event
     budget = plan.budget(event)
@@ -58,7 +54,7 @@ def _scheme(scorer: Scorer, method: str, plan: Plan, rng: np.random.Generator) -
         return scheme_b(event, rng)
     if method != "auto":
         return scheme_a(event, budget, rng, method)
-    if _is_independent_sum(event):
+    if is_independent_sum(event):
         return automatic_sum_scheme(event, budget, plan.rel_error, rng)
     return black_box_scheme(scorer, plan.scale(event), budget, plan.n, rng)
 
@@ -75,7 +71,7 @@ def _baseline(scorer: Scorer, method: Any, plan: Plan, rng: np.random.Generator)
             return mcis(event, plan.n, budget, rng)
         case "splitting":
             return splitting(scorer, scale, budget, rng)
-        case "cross-entropy" if _is_independent_sum(event):
+        case "cross-entropy" if is_independent_sum(event):
             return cross_entropy.for_sum(event, budget, rng)
         case "cross-entropy":
             return cross_entropy.multilevel(scorer, scale, budget, rng)

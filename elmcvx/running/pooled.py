@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from elmcvx.arguments import streams
-from elmcvx.arrays import Array
+from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.errors import InputError
 from elmcvx.inference.chains import MANY_CHAINS
 from elmcvx.model import Model
@@ -21,8 +21,6 @@ FOLD_BEYOND = 1 << 20
 """Columns held when every sampled constant is known. Further draws are averaged into them."""
 MOST_ENTRIES = 1 << 25
 """The largest weight matrix of any other scheme."""
-MOST_KEPT = 1 << 23
-"""Entries of the points themselves that a result keeps."""
 IN_FLIGHT = 32
 
 

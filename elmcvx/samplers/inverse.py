@@ -20,12 +20,17 @@ class ByHazard(Protocol):
     def quantile(self, y: Array | float) -> Array: ...
 
 
+def open_uniforms(shape: Any, rng: np.random.Generator) -> Array:
+    """Return uniforms that are never 0, so that their logs and quantiles are finite."""
+    return rng.random(shape) + 2.0**-55
+
+
 def inverse_transform(
     ppf: Callable[[Array], ArrayLike], size: int | tuple[int, ...], rng: Seed
 ) -> Draws:
     """Return ppf(U) for uniforms U of shape ``size``."""
     shape = [whole(n, "size") for n in (size if isinstance(size, tuple) else (size,))]
-    return Draws(np.asarray(ppf(generator(rng).random(shape) + 2.0**-55)))
+    return Draws(np.asarray(ppf(open_uniforms(shape, generator(rng)))))
 
 
 def truncated(distribution: Any, low: ArrayLike, high: ArrayLike, n: int, rng: Seed) -> Draws:
@@ -40,7 +45,7 @@ def truncated(distribution: Any, low: ArrayLike, high: ArrayLike, n: int, rng: S
         raise InputError(f"{distribution!r} is not a continuous scipy.stats distribution.")
     cdf, ppf, sf, isf = (getattr(distribution, name) for name in names)
     lows, highs = (np.broadcast_to(np.asarray(end, float), n) for end in (low, high))
-    u, points = generator(rng).random(n) + 2.0**-55, np.empty(n)
+    u, points = open_uniforms(n, generator(rng)), np.empty(n)
     right = sf(lows) < 0.5
     for side, tail, inverse, far, near in (
         (right, sf, isf, highs, lows),

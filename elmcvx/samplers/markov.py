@@ -99,8 +99,7 @@ def gibbs(
             chosen = np.full(size, turn) if in_order else random.integers(d, size=size)
             for i in np.unique(chosen).tolist():
                 rows = np.flatnonzero(chosen == i)
-                drawn = conditional(i, state[rows], random)
-                values = drawn.points if isinstance(drawn, Draws) else drawn
+                values = Draws.of(conditional(i, state[rows], random)).points
                 state[rows, i] = one_each(values, len(rows), "conditional")
         return state
 

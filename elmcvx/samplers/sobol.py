@@ -10,13 +10,13 @@ import numpy as np
 from scipy.stats import qmc
 
 from elmcvx.arrays import Array
+from elmcvx.samplers.inverse import open_uniforms
 
 LEAST_NETS = 24
 SMALLEST = 128
 """The totals of smaller nets take so few values that their spread misleads; we draw plainly."""
 MOST_DIMENSIONS = 512
 """Coordinates beyond these gain nothing from a net, and are plain random."""
-_ONE = np.float64(1.0).view(np.uint64)
 
 
 @lru_cache(maxsize=16)
@@ -33,15 +33,13 @@ def scrambled(d: int, size: int, nets: int, rng: np.random.Generator) -> Array:
     shifts = rng.integers(1 << 52, size=(even, nets, 1), dtype=np.uint64)
     points = (net ^ shifts).view(np.float64).reshape(even, -1)
     points -= 1 - 2.0**-53
-    return (
-        points if d == even else np.vstack([points, rng.random((d - even, nets * size)) + 2.0**-55])
-    )
+    return points if d == even else np.vstack([points, open_uniforms((d - even, nets * size), rng)])
 
 
 def replicated(d: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return n points, shape (d, n), from enough nets to measure an error; and their labels."""
     if n < LEAST_NETS * SMALLEST:
-        return rng.random((d, n)) + 2.0**-55, np.arange(n)
+        return open_uniforms((d, n), rng), np.arange(n)
     size = 1 << ((n // LEAST_NETS).bit_length() - 1)
     return scrambled(d, size, -(-n // size), rng)[:, :n], np.arange(n) // size
 

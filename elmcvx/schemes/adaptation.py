@@ -35,6 +35,7 @@ class Adaptation:
     def __init__(self, survey: Survey, budget: int, rng: np.random.Generator) -> None:
         self._survey, self._rng, self._size = survey, rng, max(survey.scale // 25, 2)
         self._rounds: list[tuple[Mixture, Array]] = []
+        self._latest_size = 0.0
         self._points = self._log_drawn = self._weights = np.zeros(0)
         self._fits, variance = [], 1 + survey.radius**2 / survey.d
         if survey.climb.arrived:
@@ -51,7 +52,7 @@ class Adaptation:
             # A few stray failures point to a few more regions, and many to a curved boundary.
             stray = 0 < survey.unexplained_share < 0.1 and len(self._rounds) <= 2
             unseen = stray or (len(self._rounds) > 1 and self._unseen() > UNSEEN)
-            before, worth = worth, self._latest_size() / self._size
+            before, worth = worth, self._latest_size / self._size
             improving = worth < 0.03 or 1.25 * before < worth < 0.15
             wanted = len(self._rounds) < ROUNDS or unseen or improving
             if not wanted or survey.spent + (1 + 2.5 * unseen) * self._size > room:
@@ -115,11 +116,13 @@ class Adaptation:
     def _blend(self) -> None:
         proposal, hits = self._rounds[-1]
         cautious, log_drawn = self._cautious(), proposal.log_ratio(hits)
+        # How many equally weighted hits the last round, on its own, was worth.
+        self._latest_size = effective_size(_weights(log_drawn))
 
         def shares(parts: list[Mixture]) -> Array:
             logs = np.array([part.log_ratio(hits) for part in parts])
             even = np.full(len(parts), 1 / len(parts))
-            doubt = 5 / (5 + self._latest_size())
+            doubt = 5 / (5 + self._latest_size)
             return (1 - doubt) * tuned_shares(logs, 0 * log_drawn, log_drawn, even) + doubt * even
 
         self.widened = Mixture.of(cautious, np.sqrt(shares(cautious)) + 0.2)
@@ -139,11 +142,6 @@ class Adaptation:
         logs = [used.log_ratio(self._points) for used, _ in self._rounds]
         self._log_drawn = np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
         self._weights = _weights(self._log_drawn)
-
-    def _latest_size(self) -> float:
-        """Return how many equally weighted hits the last round, on its own, was worth."""
-        proposal, hits = self._rounds[-1]
-        return effective_size(_weights(proposal.log_ratio(hits)))
 
     def _unseen(self) -> float:
         """Return Good and Turing's estimate of the share in regions that nothing has found.
@@ -168,7 +166,7 @@ class Adaptation:
         return min(share, 3 * survey.unexplained_share)
 
     def _doubt(self) -> str | None:
-        if self._latest_size() < min(8, self._size / 20):
+        if self._latest_size < min(8, self._size / 20):
             return "no mixture of Gaussians fits the event"
         if self._unseen() > 2 * UNSEEN:
             return "the event has more separate regions than the pilot could find"

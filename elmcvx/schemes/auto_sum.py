@@ -12,6 +12,8 @@ from elmcvx.arrays import Array
 from elmcvx.events.event import SumExceeds
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
+from elmcvx.samplers.inverse import open_uniforms
+from elmcvx.schemes.largest import Largest
 from elmcvx.schemes.scheme import Density, Origin, Scheme, Shared
 from elmcvx.schemes.tilted import BOOSTED, DAMPED, NOMINAL, Components
 from elmcvx.schemes.tuning import tuned_shares
@@ -38,7 +40,7 @@ class Blend:
         return self.components.largest.event.d + 2
 
     def independent(self, n: int, rng: np.random.Generator) -> Array:
-        u = rng.random((self._width, n)) + 2.0**-55
+        u = open_uniforms((self._width, n), rng)
         return self.components.draw(self.members, self.log_shares, u)
 
     def sample(self, n: int, rng: np.random.Generator) -> Draws:
@@ -106,6 +108,23 @@ class TunedMixture:
         return points, log_drawn
 
 
+@dataclass(frozen=True, eq=False)
+class _Target:
+    """The target's weight and its ``Tail``, which share one observation of each block of points."""
+
+    largest: Largest
+    shared: Shared
+
+    def observe(self, points: Array) -> Array:
+        return self.shared(points)
+
+    def log_weights(self, observed: Array, gammas: Array | float) -> Array:
+        return self.largest.log_weights(observed, gammas)
+
+    def log_weight(self, points: Array) -> Array:
+        return self.log_weights(self.observe(points), self.largest.event.gamma)
+
+
 def batch_for(event: SumExceeds) -> int:
     """Return how many draws to hold at once."""
     return max(min(1 << 18, (1 << 23) // event.d), 1 << 12)
@@ -126,6 +145,7 @@ def automatic_sum_scheme(
         Density(name, blend.log_weight, blend.sample, 0.0, max(float(share), 0.03))
         for name, (blend, share) in blends.items()
     ]
-    origin = Origin(event, "auto", pilot, largest, batch_for(event), normalised=True)
-    target = Density("target", largest.log_weight)
+    tail = _Target(largest, Shared(largest.observe))
+    origin = Origin(event, "auto", pilot, tail, batch_for(event), normalised=True)
+    target = Density("target", tail.log_weight)
     return Scheme([*densities, target], n=n, control_variates=True, _origin=origin)
