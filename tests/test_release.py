@@ -1,0 +1,49 @@
+"""A program written against the release at commit 1879fbf is still accepted."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from elmcvx.cli import main
+from tests.release import objects, parameters
+
+RELEASED = json.loads(Path(__file__).with_name("released.json").read_text("utf-8"))
+FLAGS = {
+    "tail": "-g --gamma -d --terms --correlation -m --method -n --rel-error --max-evaluations "
+    "--seed --level --bounds --json",
+    "reproduce": "--quick --table --runs --seed --progress --no-progress",
+}
+
+
+def accepts(now, then):
+    """Old parameters keep their place, name and default, and new ones are optional."""
+    names = [p.partition("=")[0] for p in now]
+    for place, old in enumerate(then):
+        name, _, default = old.partition("=")
+        if name not in names or (name[0] != "*" and names.index(name) != place):
+            return False
+        if default and now[names.index(name)] != old:
+            return False
+    return all("=" in p or p in then for p in now)
+
+
+def test_every_released_name_takes_its_released_parameters():
+    owners, broken = objects(), []
+    for path, then in RELEASED.items():
+        owner, name = path.split(".")
+        if not accepts(parameters(getattr(owners[owner], name)), then):
+            broken.append(path)
+    assert broken == []
+
+
+@pytest.mark.parametrize("now", [["b=1", "a"], ["a", "c=1"], ["a", "b=2"], ["a", "b=1", "*c"]])
+def test_the_comparison_sees_a_break(now):
+    assert accepts(["a=0", "b=1", "*c=2"], ["a", "b=1"]) and not accepts(now, ["a", "b=1"])
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_every_released_flag_remains(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert set(FLAGS[command].split()) <= set(capsys.readouterr().out.replace(",", " ").split())
