@@ -1,20 +1,61 @@
-"""Checks on scalar arguments, worded the same way everywhere."""
+"""The one door for what users pass and what their functions return, worded alike everywhere."""
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arrays import Seed
+from elmcvx.arrays import Array, Seed
 from elmcvx.errors import InputError
+
+
+def _has_mask(values: Any) -> bool:
+    if isinstance(values, np.ndarray):
+        return np.ma.is_masked(values) or (values.dtype == object and _has_mask([*values.flat]))
+    if not isinstance(values, Sequence) or isinstance(values, str | bytes | range):
+        return False
+    nested = any(issubclass(kind, np.ndarray | Sequence) for kind in set(map(type, values)))
+    return nested and any(map(_has_mask, values))
+
+
+def unmasked(values: Any, what: str) -> Array:
+    """Return ``values`` as an array. NumPy would drop a mask, and use whatever lay beneath it."""
+    if _has_mask(values):
+        raise InputError(
+            f"{what} has masked entries; say what they stand for with .filled(value). For the log "
+            "of a zero weight that is .filled(-np.inf)."
+        )
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a rectangular array of numbers ({error}).") from error
+
+
+def numeric(values: Any, what: str) -> Array:
+    """Return ``values`` as an array of real numbers, without copying where possible."""
+    array = unmasked(values, what)
+    try:
+        array = array.astype(np.float64) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} must be a rectangular array of real numbers ({error})."
+        ) from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{what} must hold real numbers, but has dtype {array.dtype}.")
+    return array
+
+
+def floats(values: Any, what: str) -> Array:
+    """Return ``values`` in float64. The result may be the caller's own array: do not write to it."""
+    return numeric(values, what).astype(np.float64, copy=False)
 
 
 def real(value: Any, what: str) -> float:
     """Return ``value`` as a float, refusing NaN and anything that is not one number."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
         value = value.item()
     if not isinstance(value, Real) or math.isnan(value):
         raise InputError(f"{what} must be a real number, not {value!r}.")
@@ -57,6 +98,9 @@ def suggestion(given: object, choices: Iterable[object]) -> str:
     options = list(choices)
     by_text = {str(option).lower(): option for option in options}
     nearest = difflib.get_close_matches(str(given).lower(), by_text, n=1)
+    completed = [text for text in by_text if text.startswith(f"{given}_".lower())]
+    # Of weibull_max and weibull_min, the second is the usual one.
+    nearest = sorted(completed, reverse=True) or nearest
     hint = f"Did you mean {by_text[nearest[0]]!r}? " if nearest else ""
     listed = ", ".join(map(repr, options[:12])) + (", …" if len(options) > 12 else "")
     return f"{hint}The choices are {listed}."

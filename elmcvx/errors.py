@@ -1,9 +1,12 @@
 """Every error and warning that the package raises."""
 
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from types import FrameType
+from typing import Any
 
 from elmcvx.arrays import Array
 
@@ -90,3 +93,27 @@ def emit(found: Iterable[ElmWarning]) -> None:
         frame, level = frame.f_back, level + 1
     for warning in found:
         warnings.warn(warning, stacklevel=level)
+
+
+class _ThisThread:
+    """Stands where a warning filter has its pattern, and matches whatever one thread says."""
+
+    def __init__(self) -> None:
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, _: str) -> bool:
+        return threading.get_ident() == self.thread
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Ignore this thread's warnings. ``catch_warnings`` would swap every thread's filters."""
+    filters: Any = warnings.filters
+    entry = ("ignore", pattern := _ThisThread(), Warning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        pattern.thread = None
+        with suppress(ValueError):
+            filters.remove(entry)

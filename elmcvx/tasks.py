@@ -1,7 +1,9 @@
 """Running tasks here or on any ``concurrent.futures.Executor``, with results in order."""
 
+import pickle
+import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any, TypeVar
 
 from elmcvx.errors import InputError
@@ -16,6 +18,20 @@ def checked_executor(executor: Any) -> Executor | None:
     raise InputError(f"executor must be a concurrent.futures.Executor, such as {hint}.")
 
 
+def _once(_: str, function: Callable[..., T], *arguments: Any) -> T:
+    """The unused token makes each task unique, or Dask would answer a repeat from its memory."""
+    return function(*arguments)
+
+
+def cannot_pickle(value: Any) -> Exception | None:
+    """Return the error that pickling ``value`` raises, if it does."""
+    try:
+        pickle.dumps(value)
+    except Exception as error:  # An object's own __reduce__ may raise anything.
+        return error
+    return None
+
+
 def in_order(
     executor: Executor | None, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]
 ) -> Iterator[T]:
@@ -23,21 +39,18 @@ def in_order(
     if executor is None:
         yield from (function(*task) for task in tasks)
         return
-    futures = []
+    pending = [(executor.submit(_once, uuid.uuid4().hex, function, *t), t) for t in tasks][::-1]
     try:
-        for task in tasks:
-            futures.append(executor.submit(function, *task))
-        futures.reverse()
-        while futures:
-            yield futures[-1].result()
-            futures.pop()
-    except Exception as error:
-        if "pickle" not in str(error).lower():
-            raise
-        raise InputError(
-            f"The work could not be sent to the executor: {error}. Define the score and any "
-            "sampler at the top level of a module, or use threads or Dask, which take lambdas."
-        ) from error
+        while pending:
+            yield pending[-1][0].result()
+            pending.pop()
+    except Exception:
+        if isinstance(executor, ProcessPoolExecutor) and (error := cannot_pickle(pending[-1][1])):
+            raise InputError(
+                f"The work could not be sent to the executor: {error}. Define the score and any "
+                "sampler at the top level of a module, or use threads or Dask, which take lambdas."
+            ) from error
+        raise
     finally:
-        for future in futures:
+        for future, _ in pending:
             future.cancel()

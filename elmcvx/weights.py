@@ -15,3 +15,8 @@ def log_sum(logs: Array) -> Array:
 def effective_size(weights: Array) -> float:
     """Return Kish's (Σw)² / Σw², the number of equal weights that these are worth."""
     return float(weights.sum()) ** 2 / max(float(np.square(weights, dtype=float).sum()), 1e-300)
+
+
+def capped(weights: Array) -> Array:
+    """Lower the largest n^0.4 weights to the next, so that no lucky draw takes over a fit."""
+    return np.minimum(weights, np.sort(weights)[-round(len(weights) ** 0.4)])

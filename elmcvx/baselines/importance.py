@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array, block_for
 from elmcvx.baselines.averaged import Averaged
 from elmcvx.errors import InputError
@@ -37,7 +38,7 @@ class Proposal:
 
 def _proposed(scorer: Scorer, proposal: Proposal, n: int, rng: np.random.Generator) -> Array:
     event, drawn = scorer.event, Draws.of(proposal.sample(n, rng))
-    points = np.asarray(drawn.points, float)
+    points = floats(drawn.points, "The proposal's sample")
     points = points[:, None] if points.ndim == 1 else points
     if points.shape != (n, event.d) or drawn.chains is not None:
         raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from elmcvx.arguments import fraction, whole
 from elmcvx.cli.marginals import parse_marginal
+from elmcvx.cli.numbers import number
 from elmcvx.display.summaries import summarise_result
 from elmcvx.errors import InputError
 from elmcvx.events.bounds import bounds
@@ -25,6 +26,10 @@ examples:
 """
 
 
+def _method(text: str) -> str:
+    return {name.lower(): name for name in METHODS}.get(text.lower(), text)
+
+
 def add_to(commands: Any) -> None:
     parser = commands.add_parser(
         "tail",
@@ -35,19 +40,28 @@ def add_to(commands: Any) -> None:
     )
     add = parser.add_argument
     add("marginals", nargs="+", metavar="MARGINAL", help="a continuous scipy.stats distribution")
-    add("-g", "--gamma", type=float, required=True, help="the threshold")
+    add("-g", "--gamma", type=number, required=True, help="the threshold")
     add(
         "-d", "--terms", type=int, default=1, help="how many terms follow each MARGINAL (default 1)"
     )
     add(
-        "--correlation", type=float, metavar="RHO", help="Gaussian-copula correlation of every pair"
+        "--correlation",
+        type=number,
+        metavar="RHO",
+        help="Gaussian-copula correlation of every pair",
     )
-    add("-m", "--method", default="auto", help=f"one of {', '.join(METHODS)} (default auto)")
-    add("-n", type=float, help="the size of the pooled sample")
-    add("--rel-error", type=float, metavar="E", help="draw until the relative error is E")
-    add("--max-evaluations", type=float, metavar="N", help="never make more than N draws")
+    add(
+        "-m",
+        "--method",
+        type=_method,
+        default="auto",
+        help=f"one of {', '.join(METHODS)} (default auto)",
+    )
+    add("-n", type=number, help="the size of the pooled sample")
+    add("--rel-error", type=number, metavar="E", help="draw until the relative error is E")
+    add("--max-evaluations", type=number, metavar="N", help="never make more than N draws")
     add("--seed", type=int, default=0, help="the random seed (default 0)")
-    add("--level", type=float, default=0.95, help="the interval's confidence (default 0.95)")
+    add("--level", type=number, default=0.95, help="the interval's confidence (default 0.95)")
     add("--bounds", action="store_true", help="also give bounds that hold with certainty")
     add("--json", action="store_true", help="print one JSON object, with null for infinity")
     parser.set_defaults(run=run)

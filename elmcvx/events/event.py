@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import real
+from elmcvx.arguments import floats, real
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.events.inputs import Inputs
+from elmcvx.tasks import cannot_pickle
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -60,7 +61,7 @@ class Exceeds:
 
     def log_pdf(self, points: ArrayLike) -> Array:
         """Return the log of the inputs' joint density at points of shape (n, d)."""
-        x = np.asarray(points, float)
+        x = floats(points, "points")
         if x.ndim != 2 or x.shape[1] != self.d:
             raise InputError(f"points has shape {x.shape}; give one row each, (n, {self.d}).")
         return self._inputs.log_pdf(x)
@@ -73,6 +74,13 @@ class Exceeds:
     @property
     def _quantity(self) -> str:
         return "score(X)"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Some of SciPy's distributions do not pickle. Our own reading of each one always does.
+        distinct = {id(given): given for given in self.marginals}
+        lost = {key for key, given in distinct.items() if cannot_pickle(given)}
+        pairs = zip(self.marginals, self._inputs.marginals)
+        return vars(self) | {"marginals": tuple(b if id(a) in lost else a for a, b in pairs)}
 
     def __repr__(self) -> str:
         groups = self._inputs.groups

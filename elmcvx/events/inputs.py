@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri_exp
 
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.events.marginal import Marginal, as_marginal
@@ -100,10 +101,7 @@ class Inputs:
 def _checked(correlation: Any, d: int) -> Array | None:
     if correlation is None:
         return None
-    try:
-        matrix = np.array(correlation, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"correlation must be a {d} × {d} array of numbers.") from error
+    matrix = floats(correlation, "correlation")
     if matrix.shape != (d, d):
         raise InputError(
             f"correlation has shape {matrix.shape}, but there are {d} marginals. Give a {d} × {d} "

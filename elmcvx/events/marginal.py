@@ -1,7 +1,6 @@
 """One input's distribution, and how SciPy's distributions become one."""
 
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from elmcvx.arrays import Array
-from elmcvx.errors import InputError
+from elmcvx.errors import InputError, quietly
 from elmcvx.events.laws import CLOSED_FORMS, Law, Normal, Pareto
 from elmcvx.events.tabulated import Tabulated
 from elmcvx.events.tails import Axis, Source, true_end
@@ -111,10 +110,12 @@ def _checked_support(distribution: Any, label: str) -> tuple[float, float]:
 
 def _from_frozen(frozen: Any) -> Marginal:
     family: Any = frozen.dist
-    written = [f"{value}" for value in frozen.args] + [f"{k}={v}" for k, v in frozen.kwds.items()]
+    names = family.shapes.replace(",", " ").split() if family.shapes else []
+    # A number after the shapes is easily taken for something else, so the label names it.
+    placed = dict(zip(["loc", "scale"], frozen.args[len(names) :])) | frozen.kwds
+    written = [*map(str, frozen.args[: len(names)]), *(f"{k}={v}" for k, v in placed.items())]
     label = f"{family.name}({', '.join(written)})"
     _checked_support(frozen, label)
-    names = family.shapes.replace(",", " ").split() if family.shapes else []
     given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args))
     given = {name: float(value) for name, value in (given | frozen.kwds).items()}
     shapes = tuple(given[name] for name in names)
@@ -150,8 +151,7 @@ def _from_newer(given: Any) -> Marginal:
 
 def _tabulate(distribution: Any, ppf: Any, sf: Any) -> Law:
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # We probe for where SciPy's functions give out.
+        with np.errstate(all="ignore"), quietly():  # We probe for where SciPy gives out.
             first, median, third = map(float, ppf(np.array([0.25, 0.5, 0.75])))
             (low, high), spread = _checked_support(distribution, ""), third - first
             low = true_end(distribution.cdf, distribution.logpdf, median, -spread, low)

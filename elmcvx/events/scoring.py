@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from elmcvx.arguments import floats
 from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.errors import InputError
 from elmcvx.events.event import Exceeds, SumExceeds
@@ -20,14 +21,7 @@ SATURATED = 6.0
 
 def _call(score: Callable[[Array], Any], points: Array) -> Array:
     """Score a copy of the points, so that the score may overwrite its argument."""
-    answer = score(points.copy())
-    try:
-        values = np.array(answer)
-        values = values.astype(float, casting="unsafe" if values.dtype == object else "same_kind")
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"score must return real numbers, one for each point ({error})."
-        ) from error
+    values = floats(score(points.copy()), "The score's answer").copy()
     if (
         values.shape not in ((len(points),), (len(points), 1))
         and not values.size == len(points) == 1

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import generator, one_of
+from elmcvx.arguments import floats, generator, one_of
 from elmcvx.arrays import Array, Seed
 from elmcvx.display.numbers import from_log
 from elmcvx.errors import InputError
@@ -139,7 +139,7 @@ def lower_bound(
     if not 0 < problem.gamma < math.inf:
         raise InputError(f"{event} is 0 or 1, so it needs no bound. Use estimate(event).")
     if lambdas is not None:
-        given = np.asarray(lambdas, float)
+        given = floats(lambdas, "lambdas")
         if given.shape != (event.d,) or not np.all((given > 0) & np.isfinite(given)):
             raise InputError(f"lambdas must be {event.d} positive numbers, not {lambdas!r}.")
         best = np.log(given)

@@ -7,6 +7,7 @@ from typing import Any, Literal, NoReturn
 
 import numpy as np
 
+from elmcvx.arguments import numeric
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.formulation.matrix import WeightMatrix, read_array
@@ -29,21 +30,6 @@ _TO_LOGS: dict[Form, Callable[[Array], Array] | None] = {
     "potential": np.negative,
 }
 _ZERO: dict[Form, str] = {"log-weight": "-inf", "weight": "0", "potential": "+inf"}
-
-
-def numeric(values: Any, what: str) -> Array:
-    """Return ``values`` as an array of real numbers, without copying where possible."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{what} has masked entries; fill them with .filled(value).")
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind == "O":
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be a rectangular array of numbers ({error}).") from error
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{what} must hold real numbers, but has dtype {array.dtype}.")
-    return array
 
 
 def checked_counts(counts: Any) -> Array:
@@ -106,10 +92,16 @@ def _refuse_entry(
     if len(bad):
         row, column = bad[0][0], bad[0][1] + columns.start
         value = float(given[row, column])
-        shown = "NaN" if np.isnan(value) else f"{value:+g}"
+        if np.isnan(value):
+            raise InputError(
+                f"The {form} of density {matrix.names[row]!r} at column {column} is NaN. If it was "
+                "not computed, compute it: every draw is needed under every density, and any "
+                "stand-in biases the answer. If only neighbours can be computed, solve each pair "
+                f"as a model of its own. Only a weight that is truly zero is written {_ZERO[form]}."
+            )
         fault = "negative" if form == "weight" and value < 0 else "not finite"
         raise InputError(
-            f"The {form} of density {matrix.names[row]!r} at column {column} is {shown}, which is "
+            f"The {form} of density {matrix.names[row]!r} at column {column} is {value:+g}, which is "
             f"{fault}. Check how it was computed; an exact zero weight is written {_ZERO[form]}."
         )
     column = columns.start + int(np.argmin(block[owner]))

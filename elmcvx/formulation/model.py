@@ -8,11 +8,12 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from elmcvx.arguments import numeric
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.guess import first_guess
-from elmcvx.formulation.intake import Form, checked_counts, numeric, weight_matrix
+from elmcvx.formulation.intake import Form, checked_counts, weight_matrix
 from elmcvx.formulation.problem import cvxpy_constraints, distinct_columns, log_sum_exp_objective
 from elmcvx.formulation.program import Program, compile_program
 from elmcvx.formulation.variables import Variables

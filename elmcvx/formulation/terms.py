@@ -41,7 +41,7 @@ def log_ell(name: Name) -> "LogEll":
 
 
 def _number(value: Any, hint: str) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
         value = value.item()
     if not isinstance(value, Real):
         raise ConstraintError(f"Expected a number, not {value!r}. {hint}")

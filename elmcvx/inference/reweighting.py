@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array, Name
 from elmcvx.display.numbers import from_log, span
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, InputError, emit
-from elmcvx.formulation.intake import MOST_DENSITIES, numeric
+from elmcvx.formulation.intake import MOST_DENSITIES
 from elmcvx.formulation.matrix import Reader, WeightMatrix, read_array
 from elmcvx.formulation.names import position
 from elmcvx.inference.analysis import Analysis, extended
@@ -25,7 +26,7 @@ from elmcvx.inference.estimates import Estimate
 
 def per_draw(matrix: WeightMatrix, values: Any, what: str, rows: bool = False) -> Array:
     """Return a copy of ``values`` that has one number, or column of numbers, for each draw."""
-    array = np.array(numeric(values, what), dtype=float, ndmin=1 + rows)
+    array = np.array(floats(values, what), ndmin=1 + rows)
     if array.ndim != 1 + rows or array.shape[-1] != matrix.n:
         raise InputError(
             f"{what} has shape {np.shape(values)}; give one entry for each of the {matrix.n} "
@@ -40,7 +41,7 @@ def new_rows(matrix: WeightMatrix, log_weights: Any) -> Array:
     for row, column in np.argwhere(~(rows < np.inf))[:1]:
         raise InputError(
             f"The new log-weight in row {row} at column {column} is {rows[row, column]}. Check how "
-            "it was computed; an exact zero weight is written -inf."
+            "it was computed. Every draw needs its weight, and only a true zero is written -inf."
         )
     return rows
 
@@ -144,7 +145,7 @@ class TailCurve(Summarised):
 
 
 def checked_gammas(gammas: Any) -> Array:
-    levels = np.array(numeric(gammas, "gammas"), dtype=float, ndmin=1)
+    levels = np.array(floats(gammas, "gammas"), ndmin=1)
     if levels.ndim != 1 or not levels.size or np.isnan(levels).any():
         raise InputError(f"gammas must be a list of numbers, not {gammas!r}.")
     return levels

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from elmcvx.arguments import floats, unmasked
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 
@@ -17,9 +18,13 @@ class Draws:
     points: Array
     chains: Array | None = None
 
+    def __post_init__(self) -> None:
+        chains = None if self.chains is None else unmasked(self.chains, "chains")
+        vars(self).update(points=unmasked(self.points, "A sample"), chains=chains)
+
     @classmethod
     def of(cls, given: Any) -> "Draws":
-        return given if isinstance(given, Draws) else cls(np.asarray(given))
+        return given if isinstance(given, Draws) else cls(given)
 
     @classmethod
     def from_steps(cls, steps: Array) -> "Draws":
@@ -69,12 +74,12 @@ def join_labels(labels: list[Array | None], sizes: list[int]) -> Array | None:
 
 def one_each(values: Any, size: int, what: str) -> Array:
     """Return a function's answer, if it is one number, not NaN, for each of ``size`` points."""
-    array = np.asarray(values, float)
+    array = floats(values, f"{what}'s answer")
     if array.shape not in ((size,), (size, 1)):
         raise InputError(
             f"{what} returned shape {array.shape} for {size} points. It must be vectorised, and "
             f"return one number for each point: shape {(size,)}."
         )
     if np.isnan(array).any():
-        raise InputError(f"{what} returned NaN. Return -inf where the density is zero.")
+        raise InputError(f"{what} returned NaN. Return -inf only where the density is truly zero.")
     return array.reshape(size)

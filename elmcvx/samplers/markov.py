@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import generator, one_of, whole
+from elmcvx.arguments import floats, generator, one_of, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.errors import InputError
 from elmcvx.samplers.draws import Draws, one_each
@@ -22,7 +22,7 @@ def run_chains(advance: Callable[[Array], Array], state: Array, steps: int, burn
 
 
 def _starts(starts: ArrayLike, dimensions: tuple[int, ...]) -> Array:
-    state = np.array(starts, dtype=float)
+    state = floats(starts, "starts").copy()
     if state.ndim not in dimensions or not state.size or not np.isfinite(state).all():
         raise InputError(
             f"starts has shape {state.shape}; give finite numbers, one row for each chain."
@@ -47,7 +47,7 @@ def metropolis_hastings(
     the moves, and ``log_proposal(to, start)`` gives their log-density unless they are symmetric.
     """
     state, random = _starts(starts, (1, 2)), generator(rng)
-    size, widths = len(state), np.asarray(scale, float)
+    size, widths = len(state), floats(scale, "scale")
     if not np.all((widths > 0) & np.isfinite(widths)) or (log_proposal and not propose):
         raise InputError("Give a positive scale, or propose with or without its log_proposal.")
     height = one_each(log_weight(state), size, "log_weight").copy()
@@ -60,7 +60,7 @@ def metropolis_hastings(
     def advance(state: Array) -> Array:
         if propose is None:
             moved = state + widths * random.standard_normal(state.shape)
-        elif (moved := np.asarray(propose(state.copy(), random), float)).shape != state.shape:
+        elif (moved := floats(propose(state.copy(), random), "A move")).shape != state.shape:
             raise InputError(f"propose returned shape {moved.shape}; it must keep {state.shape}.")
         new = one_each(log_weight(moved), size, "log_weight")
         gain = new - height

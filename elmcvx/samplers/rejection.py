@@ -29,7 +29,7 @@ def acceptance_rejection(
     bound = real(log_bound, "log_bound")
 
     def attempt(size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        points = np.asarray(propose(size, rng))
+        points = Draws.of(propose(size, rng)).points
         above = one_each(log_weight(points), size, "log_weight")
         excess = above - one_each(log_proposal(points), size, "log_proposal") - bound
         if not excess.max() <= 1e-9:

@@ -2,7 +2,8 @@
 
 Particles that reach a level seed Markov chains which stay above it. Moves are preconditioned
 Crank–Nicolson, u' = √(1 − σ²)·u + σ·ξ, which keep the normal law in any dimension, so a move is
-accepted exactly when its score reaches the level.
+accepted exactly when its score reaches the level. A score that counts has plateaus, across which
+such moves only crawl, so there every other move redraws a few coordinates outright.
 """
 
 import math
@@ -21,16 +22,17 @@ Score = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """Scored points. ``roots`` names each one's first ancestor, and ``chains`` its latest chain."""
+    """Scored points, each with its first ancestor, its chain, and its parent in the level below."""
 
     points: Array
     scores: Array
     roots: Array
     chains: Array
+    parents: Array
 
     @classmethod
     def of(cls, points: Array, score: Score) -> "Particles":
-        return cls(points, score(points), np.arange(len(points)), np.arange(len(points)))
+        return cls(points, score(points), *[np.arange(len(points))] * 3)
 
     @classmethod
     def joined(cls, parts: Sequence["Particles"]) -> "Particles":
@@ -60,6 +62,7 @@ class Stage:
     ways: Array
     spreads: Array
     size: float
+    jumps: bool = False
 
     @classmethod
     def shaped_like(cls, seeds: Array, parents: Array, level: float, size: float) -> "Stage":
@@ -80,6 +83,12 @@ class Stage:
         )
         return keep * points + bulk * noise + extra @ self.ways.T
 
+    def jump(self, points: Array, rng: np.random.Generator) -> Array:
+        (count, d), moved = points.shape, points.copy()
+        picks = rng.integers(d, size=(count, 1 + d // 8))
+        np.put_along_axis(moved, picks, rng.standard_normal(picks.shape), axis=1)
+        return moved
+
     def run(
         self, above: Particles, n: int, score: Score, rng: np.random.Generator, adapt: bool = False
     ) -> tuple[Particles, "Stage"]:
@@ -88,11 +97,12 @@ class Stage:
         state = above[rng.permutation(len(above))[resample(np.zeros(len(above)), count, rng)]]
         state = replace(state, chains=np.arange(count))
         for step in range(STEPS):
-            proposed = stage.propose(state.points, rng)
+            jump = self.jumps and step % 2 == 1
+            proposed = (stage.jump if jump else stage.propose)(state.points, rng)
             scores = score(proposed)
             state = state.moved_to(proposed, scores, self.level)
             states.append(state)
-            if adapt:
+            if adapt and not jump:
                 miss = float(np.mean(scores >= self.level)) - 0.35
                 size = stage.size * math.exp(2.5 * miss / math.sqrt(step + 1))
                 stage = replace(stage, size=min(max(size, 1e-6), 4.0))
@@ -106,6 +116,7 @@ def fixed_splitting(
     particles = Particles.of(rng.standard_normal((n, d)), score)
     yield particles
     for stage in stages:
+        particles = replace(particles, parents=np.arange(len(particles)))
         if not len(above := particles[particles.scores >= stage.level]):
             return
         particles = stage.run(above, n, score, rng)[0]
@@ -121,6 +132,7 @@ class Climb:
     def __init__(self, start: Particles, gamma: float) -> None:
         self.particles, self.gamma, self.log_mass = start, gamma, 0.0
         self.stages: list[Stage] = []
+        self.has_plateaus = len(np.unique(start.scores)) < len(start) / 2
         self.spent, self.stalls, self._size = 0, 0, len(start)
 
     @property
@@ -152,6 +164,7 @@ class Climb:
             n = int(min(n if higher.size else self._size, self._size, limit - self.spent))
             size = self.stages[-1].size if self.stages else 0.8
             stage = Stage.shaped_like(above.points, self.particles.points, float(level), size)
+            stage = replace(stage, jumps=self.has_plateaus and above.points.shape[1] > 4)
             self.particles, stage = stage.run(above, n, score, rng, adapt=True)
             self.stages += [stage] * bool(higher.size)
             self.log_mass += math.log(len(above) / len(scores))

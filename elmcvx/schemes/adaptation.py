@@ -15,7 +15,7 @@ from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import STEPS
 from elmcvx.schemes.survey import Survey
 from elmcvx.schemes.tuning import tuned_shares
-from elmcvx.weights import effective_size
+from elmcvx.weights import capped, effective_size
 
 ROUNDS = 3
 UNSEEN = 0.03
@@ -29,6 +29,7 @@ class Adaptation:
     ----------
     fitted, widened, wide : the best blend, a cautious version of it, and one that knows no region.
     doubt : why these should not be trusted alone, or None.
+    worth : the effective size of the last round, for each of its draws.
     """
 
     @np.errstate(under="ignore")
@@ -59,7 +60,7 @@ class Adaptation:
                 break
             fresh = self._refit() + (self._shifts() if unseen and survey.send_scouts() else [])
             self.fitted = _even([self.fitted, *fresh])
-        self.doubt = self._doubt()
+        self.doubt, self.worth = self._doubt(), worth
         if effective_size(self._weights) > 200 + 20 * survey.d:
             # So many draws cannot be overfitted, so the last fit needs no round of its own.
             parts = _even([*self._refit(), self.fitted])
@@ -79,10 +80,7 @@ class Adaptation:
         if len(self._points) < 10:
             return []
         hints, rng = self._survey.slopes, self._rng
-        # Capping the largest weights keeps a lucky draw from taking over the fit.
-        weights = np.minimum(
-            self._weights, np.sort(self._weights)[-round(len(self._points) ** 0.4)]
-        )
+        weights = capped(self._weights)
         used = weights > 1e-3 * weights.max()
         points, weights = self._points[used], weights[used]
         count = fitting.best_count(

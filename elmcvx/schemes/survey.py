@@ -72,7 +72,7 @@ class Survey:
         climb, scans = self.climb, 0
         while not climb.arrived and not len(self._unvisited):
             if limit - self.spent < self.scale // 20 + 2 * STEPS + 3 or scans > 4:
-                raise SamplingError(climb.failure(self.scorer.calls))
+                raise SamplingError(self.noise() or climb.failure(self.scorer.calls))
             if climb.stalls:
                 higher = self._scanned[self._scanned.scores > climb.particles.scores.max()]
                 if not len(higher):
@@ -82,6 +82,17 @@ class Survey:
             climb.advance(self.score, 0, climb.spent + limit - self.spent, self._rng)
         if climb.arrived and self.is_measured:
             self.radius = self._reached()
+
+    def noise(self) -> str | None:
+        """Score the climb's best point again, and say so if the answer has changed."""
+        best = self.climb.particles[self.climb.particles.scores.argsort()[-1:]]
+        first, second = best.scores[0], self._count(best.points)[0]
+        if math.isclose(first, second, rel_tol=1e-6, abs_tol=1e-6 * abs(self.gamma)):
+            return None
+        return (
+            f"The score is noisy: it gave {first:.6g} and then {second:.6g} for one point. Make "
+            "its randomness an input, with a marginal of its own."
+        )
 
     def send_scouts(self) -> bool:
         """Follow more of the wide scan's failures inwards, and say whether any were left."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.samplers.draws import Draws
@@ -25,7 +26,7 @@ def check_distribution(
     not be thinned. It takes at least 20 chains, or independent draws.
     """
     sample = Draws.of(draws)
-    u = np.asarray(cdf(sample.points), float).reshape(len(sample))
+    u = floats(cdf(sample.points), "The cdf's answer").reshape(len(sample))
     labels = np.arange(len(u)) if sample.chains is None else sample.chains
     groups = np.unique(labels, return_inverse=True)[1] % GROUPS
     if (count := groups.max() + 1) < 20:
