@@ -8,10 +8,10 @@ from scipy import stats
 
 import elmcvx as elm
 from elmcvx import samplers
-from elmcvx.events.marginal import as_marginal
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.laws.marginal import as_marginal
 from elmcvx.samplers.ordered import ordered_tail
 from elmcvx.samplers.piecewise import Tables
 from elmcvx.samplers.product import ProductOfMarginals

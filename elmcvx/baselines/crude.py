@@ -6,8 +6,8 @@ import numpy as np
 
 from elmcvx.arrays import Array, block_for
 from elmcvx.baselines.averaged import Averaged
-from elmcvx.events.laws import LogNormal, Normal
 from elmcvx.events.scoring import Scorer
+from elmcvx.samplers.laws.closed import LogNormal, Normal
 from elmcvx.schemes.scheme import indicator
 
 

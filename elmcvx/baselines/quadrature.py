@@ -18,8 +18,8 @@ from scipy.interpolate import PPoly
 
 from elmcvx.arrays import Array
 from elmcvx.events.event import SumExceeds, independent_sum
-from elmcvx.events.marginal import Marginal
 from elmcvx.inference.estimates import Estimate
+from elmcvx.samplers.laws.marginal import Marginal
 
 ORDER = 10
 _NODES, _WEIGHTS = legendre.leggauss(ORDER)

@@ -18,9 +18,9 @@ from elmcvx.arrays import Array, Name
 from elmcvx.display.numbers import from_log
 from elmcvx.errors import InputError
 from elmcvx.events.event import SumExceeds, independent_sum
-from elmcvx.events.marginal import Marginal
 from elmcvx.formulation.constraints import Constraint
 from elmcvx.formulation.terms import log_ell
+from elmcvx.samplers.laws.marginal import Marginal
 
 MOST_CELLS = 1 << 19
 FLUSHED = 1e-150

@@ -11,7 +11,7 @@ from scipy.special import ndtri_exp
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
-from elmcvx.events.marginal import Marginal, as_marginal
+from elmcvx.samplers.laws.marginal import Marginal, as_marginal
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from elmcvx.display.numbers import from_log
 from elmcvx.errors import InputError
 from elmcvx.events.erlang import log_tails, log_tails_and_slopes
 from elmcvx.events.event import SumExceeds, independent_sum
-from elmcvx.events.laws import Weibull
+from elmcvx.samplers.laws.closed import Weibull
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from elmcvx.arrays import Array, block_for
 from elmcvx.events.event import SumExceeds
-from elmcvx.events.marginal import standard_form
+from elmcvx.samplers.laws.marginal import standard_form
 from elmcvx.samplers.piecewise import Tables
 from elmcvx.samplers.sobol import ranked
 from elmcvx.schemes.largest import Largest

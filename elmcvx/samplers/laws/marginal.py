@@ -10,9 +10,9 @@ from scipy import stats
 
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError, quietly
-from elmcvx.events.laws import CLOSED_FORMS, Law, Normal, Pareto
-from elmcvx.events.tabulated import Tabulated
-from elmcvx.events.tails import Axis, Source, true_end
+from elmcvx.samplers.laws.closed import CLOSED_FORMS, Law, Normal, Pareto
+from elmcvx.samplers.laws.tabulated import Tabulated
+from elmcvx.samplers.laws.tails import Axis, Source, true_end
 
 _CONTINUOUS_ONLY = (
     "is discrete, and marginals must be continuous. Write Exceeds(score, [stats.uniform()] * d, "

@@ -12,8 +12,8 @@ from scipy.special import expit, exprel
 
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
-from elmcvx.events.laws import Law, logit_of_hazard
-from elmcvx.events.tails import Source
+from elmcvx.samplers.laws.closed import Law, logit_of_hazard
+from elmcvx.samplers.laws.tails import Source
 
 TOLERANCE = 1e-10
 MOST_NODES = 12_000
