@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # JupyterLab refuses to start as root, as in a container, unless told to.
 JUPYTER_FLAGS ?= $(if $(filter 0,$(shell id -u)),--allow-root)
 
-.PHONY: demo test notebooks
+.PHONY: demo test test-oldest notebooks
 
 demo: $(VENV)/.with-core
 	$(BIN)/elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
@@ -14,6 +14,12 @@ test: $(VENV)/.with-tests
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# The tests again, at the oldest version of each dependency that pyproject.toml allows.
+test-oldest: | $(BIN)/python
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install -q -e ".[tests]" $$($(BIN)/python tests/oldest.py)
+	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal
 
 notebooks: $(VENV)/.with-notebooks
 	$(BIN)/jupyter lab notebooks $(JUPYTER_FLAGS)

@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 
 import elmcvx as elm
-from benchmarks.measure import study, table
+from benchmarks.measure import study, table, warned, z_score
+from benchmarks.problems import COUNTS
 from benchmarks.samples import gaussian_model
 from elmcvx import ell, reference
 
@@ -23,19 +24,44 @@ GAUSSIANS = {
 
 def rows():
     for name, (knowledge, count, chains) in GAUSSIANS.items():
-        hits = 0
+        hits = doubts = 0
         for rng in map(np.random.default_rng, range(RUNS)):
             model = gaussian_model([0, 1, 2], [1, 1.5, 2], [count] * 3, rng, **chains)
-            low, high = model.solve(knowledge).log_interval("c")
-            hits += low <= math.log(2) <= high + 1e-12
-        yield name, f"{hits / RUNS:.1%}"
+            fit = model.solve(knowledge)
+            low, high = fit.log_interval("c")
+            hits, doubts = hits + (low <= math.log(2) <= high + 1e-12), doubts + bool(fit.warnings)
+        yield name, f"{hits / RUNS:.1%}", doubts
     for method in "AB":
         for seed, key in enumerate([(0.9, 90), (0.8, 150), (0.6, 1000)]):
             cell = reference.cells()[key]
             found = study(cell.event, method, RUNS, rng=seed)
-            yield f"scheme {method} at {key}", f"{found.coverage(cell.log_probability):.1%}"
+            coverage = found.coverage(cell.log_probability)
+            yield f"scheme {method} at {key}", f"{coverage:.1%}", warned(found)
+
+
+def unsampled():
+    """10,000 draws of N(0, 1), reweighted to a normal that is never sampled."""
+    for mean, width in [(0, 0.1), (1, 0.5), (1, 1), (0, 2), (0, 3), (0, 10)]:
+        outcomes = []
+        for rng in map(np.random.default_rng, range(RUNS)):
+            fit = gaussian_model([0, mean], [1, width], [10_000, 0], rng).solve([SCALE])
+            low, high = fit.interval("b")
+            outcomes.append((low <= width <= high, bool(fit.warnings)))
+        covered, doubted = np.transpose(outcomes)
+        shares = covered, doubted, ~covered & ~doubted
+        yield f"N({mean}, {width})", *(f"{share.mean():.1%}" for share in shares)
+
+
+def counts():
+    for seed, (name, problem) in enumerate(COUNTS.items()):
+        found, truth = study(problem.event, runs=200, rng=seed), problem.log_probability
+        errors = found.rel_error, max(result.rel_error for result in found.results)
+        yield name, z_score(found, truth), f"{found.coverage(truth):.1%}", *errors, warned(found)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", elm.ElmWarning)
-    table("Coverage", ["problem", "coverage"], rows())
+    table("Coverage", ["problem", "coverage", "runs that warned"], rows())
+    table("Reweighting", ["to", "coverage", "warned", "missed unwarned"], unsampled())
+    header = ["problem", "z", "coverage", "spread", "largest error", "runs that warned"]
+    table("Counts of failures, 200 runs", header, counts())

@@ -157,6 +157,18 @@ HARD = {
     "one input": standard(total, 1, 6, sf(6)),
 }
 
+
+def failures(x):
+    return (x > 0.95).sum(axis=1)
+
+
+COUNTS = {
+    f"{k} of {d} parts fail": Problem(
+        elm.Exceeds(failures, [stats.uniform()] * d, k), stats.binom(d, 0.05).sf(k - 1)
+    )
+    for k, d in [(9, 20), (7, 10)]
+}
+
 DEPENDENT = Problem(
     elm.SumExceeds([stats.lognorm(1)] * 10, 1000, correlation=0.5 + 0.5 * np.eye(10)),
     math.exp(-19.65617),  # By quadrature over the common factor.

@@ -49,7 +49,7 @@ def numeric(values: Any, what: str) -> Array:
 
 
 def floats(values: Any, what: str) -> Array:
-    """Return ``values`` in float64. The result may be the caller's own array: do not write to it."""
+    """Return ``values`` in float64. It may be the caller's own array: do not write to it."""
     return numeric(values, what).astype(np.float64, copy=False)
 
 

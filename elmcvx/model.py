@@ -53,7 +53,7 @@ class Model(Formulation):
 
     def _solve(self, knowledge: Any, solver: str = "auto", control_variates: bool = False) -> Fit:
         task = Task(self._matrix, self._graph, self._compile(knowledge))
-        return Fit._of(analyse(optimise(task, solver, self._variables), bool(control_variates)))
+        return Fit._of(analyse(optimise(task, solver), bool(control_variates)))
 
     def show(self, knowledge: Any = ()) -> Statement:
         """Return the problem with these constraints, to print or to typeset in a notebook."""

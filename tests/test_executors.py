@@ -80,6 +80,29 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
     assert (result.probability, result.rel_error) == (serial.probability, serial.rel_error)
 
 
+@dataclass(frozen=True)
+class ReadsAFile:
+    path: Path
+
+    def __call__(self, x):
+        return total(x) + float(self.path.read_text())
+
+
+@pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
+def test_dask_never_answers_from_memory(client, tmp_path):
+    event = elm.Exceeds(ReadsAFile(tmp_path / "offset"), [stats.norm()], 0)
+    for offset in (-9, 9) * 15:
+        event.score.path.write_text(str(offset))
+        result = elm.estimate(event, "crude", n=10, executor=client.get_executor())
+        assert result.scored[1] == pytest.approx(result.scored[0][:, 0] + offset)
+
+
+def test_a_marginal_that_does_not_pickle_reaches_a_process_pool(processes):
+    event = elm.SumExceeds([stats.make_distribution(stats.gamma)(a=2.0)] * 2, 30)
+    found = [elm.estimate(event, n=999, executor=e).probability for e in (None, processes)]
+    assert found[0] == found[1]
+
+
 def test_a_lambda_cannot_reach_a_process_pool(processes):
     with pytest.raises(elm.InputError, match="top level of a module"):
         elm.estimate(elm.Exceeds(lambda x: x[:, 0], [stats.norm()], 3), executor=processes)

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 from elmcvx.arguments import whole
 from elmcvx.arrays import Array, Name
 from elmcvx.display.numbers import from_log
-from elmcvx.errors import InputError
+from elmcvx.errors import ElmWarning, InputError, emit
 from elmcvx.events.event import SumExceeds, independent_sum
 from elmcvx.formulation.constraints import Constraint
 from elmcvx.formulation.terms import log_ell
@@ -92,7 +92,6 @@ class _Tilted:
         return float(logsumexp(np.log(masses) + self.tilt * (below - 1))) + self.log_scale
 
 
-@np.errstate(under="ignore", divide="ignore", invalid="ignore")
 def bounds(event: SumExceeds, resolution: int = 16_384) -> Bracket:
     """Return a lower and an upper bound on the probability that an independent sum exceeds γ.
 
@@ -102,6 +101,14 @@ def bounds(event: SumExceeds, resolution: int = 16_384) -> Bracket:
     event, cells = independent_sum(event, "bounds()"), whole(resolution, "resolution", 2)
     if cells > MOST_CELLS:
         raise InputError(f"resolution is at most {MOST_CELLS:,}; for more digits use 'quadrature'.")
+    bracket = _bracket(event, cells)
+    if bracket.log_upper > -math.inf and (doubt := event._extrapolation(-bracket.log_upper)):
+        emit([ElmWarning(f"These bounds are not certain. {doubt}")])
+    return bracket
+
+
+@np.errstate(under="ignore", divide="ignore", invalid="ignore")
+def _bracket(event: SumExceeds, cells: int) -> Bracket:
     inputs = event._inputs
     if (exact := event._exact) is not None:
         slack = inputs.accuracy * -exact if math.isfinite(exact) else 0.0

@@ -116,6 +116,19 @@ class SumExceeds(Exceeds):
             return -math.inf
         return -float(marginals[0].hazard(self.gamma)) if self.d == 1 else None
 
+    def _extrapolation(self, depth: float) -> str | None:
+        """Say so if a probability of exp(−depth) may rest on a tail that was extrapolated."""
+        medians = self._inputs.quantile(np.full(self.d, math.log(2)))
+        for marginal, where in self._inputs.groups:
+            # A term need go no further than makes up the sum alone, and a little beyond.
+            alone = float(marginal.hazard(self.gamma - medians.sum() + medians[where[0]]))
+            if marginal.law.reach < min(depth, alone) + 5 * (self.d > 1):
+                return (
+                    f"SciPy cannot compute the tail of {marginal.label} below exp(-"
+                    f"{marginal.law.reach:.0f}), so it was extrapolated. The error bar omits that."
+                )
+        return None
+
     @cached_property
     def _depth(self) -> float:
         """An upper bound on −log P for independent inputs: one is large, or all are alike."""

@@ -101,8 +101,8 @@ def _refuse_entry(
             )
         fault = "negative" if form == "weight" and value < 0 else "not finite"
         raise InputError(
-            f"The {form} of density {matrix.names[row]!r} at column {column} is {value:+g}, which is "
-            f"{fault}. Check how it was computed; an exact zero weight is written {_ZERO[form]}."
+            f"The {form} of density {matrix.names[row]!r} at column {column} is {value:+g}, which "
+            f"is {fault}. Check how it was computed; an exact zero weight is written {_ZERO[form]}."
         )
     column = columns.start + int(np.argmin(block[owner]))
     raise InputError(

@@ -94,7 +94,7 @@ class Formulation:
 
     @cached_property
     def _variables(self) -> Variables:
-        return Variables(self._matrix.log_shares)
+        return Variables(self._matrix.log_shares, self.names)
 
     @property
     def z(self) -> Any:
@@ -103,7 +103,7 @@ class Formulation:
 
     @property
     def log_ell(self) -> Any:
-        """The CVXPY expression log λ − z + c."""
+        """The CVXPY expression log λ − z + c, indexed by row or by name."""
         return self._variables.log_ell
 
     @cached_property

@@ -15,10 +15,11 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.formulation.constraints import Constraint, Homogeneous, Relation
+from elmcvx.formulation.constraints import Constraint, Homogeneous
 from elmcvx.formulation.matrix import WeightMatrix
 from elmcvx.formulation.names import position
 from elmcvx.formulation.polyhedron import NEGLIGIBLE, Polyhedron
+from elmcvx.formulation.raw import Copier, Copy
 from elmcvx.formulation.variables import Variables
 
 
@@ -33,7 +34,8 @@ class Program:
     lengths : the length that each row had, to report slacks and duals in the user's units.
     deferred : which rows wait for the unsampled densities.
     scale_row : the deferred equality that sets the scale, if one does.
-    curved : the places in ``given`` of constraints that are not affine.
+    curved : our copies of the CVXPY constraints that are not affine, by their place in ``given``.
+    variable : the y that those copies are written on.
     kept : the entries of y that the solvers work on.
     """
 
@@ -42,7 +44,8 @@ class Program:
     lengths: Array
     deferred: Array
     scale_row: int | None
-    curved: tuple[int, ...]
+    curved: dict[int, Copy]
+    variable: Any
     kept: Array
 
     @cached_property
@@ -78,7 +81,7 @@ class Program:
         row[self.kept] = normal / length
         return replace(
             self,
-            linear=self.linear.cut(row, row[self.kept] @ x, False, self.curved[0]),
+            linear=self.linear.cut(row, row[self.kept] @ x, False, min(self.curved)),
             lengths=np.append(self.lengths, length),
             deferred=np.append(self.deferred, False),
         )
@@ -107,19 +110,20 @@ def as_list(knowledge: Any) -> tuple[Any, ...]:
 def compile_program(knowledge: Any, matrix: WeightMatrix, variables: Variables) -> Program:
     """Turn constraints into rows, and pin the shift and the scale if nothing else touches them."""
     given, size = as_list(knowledge), len(matrix.names) + 1
-    linear, curved = Polyhedron.whole(size), []
+    linear, curved, copier = Polyhedron.whole(size), {}, Copier(variables)
     for owner, constraint in enumerate(given):
-        rows = _rows(constraint, matrix, variables)
-        if rows is None:
-            curved.append(owner)
-        else:
+        if isinstance(constraint, Constraint):
+            linear = linear.cut(*_rows(constraint, matrix), owner)
+        elif rows := copier.rows(copy := copier.copy(constraint)):
             linear = linear.cut(*rows, owner)
-    lengths = np.linalg.norm(linear.rows, axis=1)
+        else:
+            curved[owner] = copy
+    lengths = np.hypot.reduce(linear.rows, axis=1)
     lengths[lengths == 0] = 1.0
     linear = replace(linear, rows=linear.rows / lengths[:, None], bounds=linear.bounds / lengths)
 
     def curve_feels(direction: Array) -> bool:
-        return any(variables.feels(given[k], direction) for k in curved)
+        return any(copier.feels(copy, direction) for copy in curved.values())
 
     shift, scale = np.ones(size), np.eye(size)[-1]
     on_shift, on_scale = (np.abs(linear.rows @ way) > NEGLIGIBLE for way in (shift, scale))
@@ -150,7 +154,8 @@ def compile_program(knowledge: Any, matrix: WeightMatrix, variables: Variables) 
         np.append(lengths, np.ones(len(own))),
         np.append(deferred, np.zeros(len(own), bool)),
         scale_row,
-        tuple(curved),
+        curved,
+        copier.y,
         np.append(matrix.sampled, size - 1),
     )
 
@@ -159,14 +164,9 @@ def _shares(matrix: WeightMatrix) -> Array:
     return np.append(matrix.counts / matrix.n, 0.0)
 
 
-def _rows(
-    constraint: Any, matrix: WeightMatrix, variables: Variables
-) -> tuple[Array, Array | float, bool] | None:
+def _rows(constraint: Any, matrix: WeightMatrix) -> tuple[Array, Array | float, bool]:
     if isinstance(constraint, Homogeneous):
         return _shares(matrix), 0.0, True
-    if not isinstance(constraint, Relation):
-        variables.check(constraint)
-        return variables.linear(constraint)
     form, weights = constraint.difference, np.zeros(len(matrix.names))
     for name in constraint.names:
         weights[position(matrix.names, name)] = dict(form.terms).get(name, 0.0)

@@ -65,6 +65,8 @@ class Analysis:
             variance += 1e-14 * self.noise.along(on_y(weights) @ self.sensitivity.response)[0]
             dof = np.maximum(dof - fitted, 3.0)
             variance = variance * (1 + fitted / dof) * (1 + fitted / (dof - 1))
+        if self.moments.unmeasured:
+            variance = np.where(variance > 1e-6, np.inf, variance)
         return np.where(weights[:, self.unseen].any(axis=1), np.inf, np.sqrt(variance)), dof
 
     def estimate(self, weights: Array) -> Estimate:

@@ -8,7 +8,9 @@ from scipy.special import stdtr
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.formulation.connectivity import REMEDY
+from elmcvx.formulation.objective import log_mixture
 from elmcvx.inference.analysis import Analysis, on_y
+from elmcvx.inference.dominance import few_carriers, heavy_tail, tail_size
 from elmcvx.inference.links import WeakestLink
 from elmcvx.inference.moments import by_group
 
@@ -39,12 +41,12 @@ def variance_shares(analysis: Analysis, weights: Array) -> Array:
     return shares / (shares.sum() or 1.0)
 
 
-def warnings_for(analysis: Analysis, first_row: int = 0) -> tuple[ElmWarning, ...]:
-    """Return every reason to doubt the fit, or only those about rows from ``first_row`` on."""
-    found = list(_weights(analysis, first_row))
-    if first_row == 0:
-        found = [*_contradictions(analysis), *_overlap(analysis), *_mixing(analysis), *found]
-    return tuple(found)
+def warnings_for(analysis: Analysis, rows: range | None = None) -> tuple[ElmWarning, ...]:
+    """Return every reason to doubt the fit, or only those about some unsampled ``rows``."""
+    if rows is not None:
+        return tuple(_weights(analysis, rows))
+    weights = _weights(analysis, range(len(analysis.z)))
+    return (*_contradictions(analysis), *_overlap(analysis), *_mixing(analysis), *weights)
 
 
 def _overlap(analysis: Analysis) -> Iterator[ElmWarning]:
@@ -68,36 +70,40 @@ def _mixing(analysis: Analysis) -> Iterator[ElmWarning]:
         )
 
 
-def _weights(analysis: Analysis, first_row: int) -> Iterator[ElmWarning]:
+def _weights(analysis: Analysis, rows: range) -> Iterator[ElmWarning]:
     matrix, moments, sizes = analysis.matrix, analysis.moments, effective_sizes(analysis)
-    for row, fourth in zip(matrix.unsampled, moments.fourth):
+    seen = [(r, f) for r, f in zip(matrix.unsampled, moments.fourth) if not analysis.unseen[r]]
+    carriers = {r: matrix.n * moments.gram[r, r] ** 2 / fourth for r, fourth in seen if r in rows}
+    suspects = [row for row, count in carriers.items() if count < tail_size(matrix.n)]
+    largest = dict(zip(suspects, _largest_logs(analysis, suspects)))
+    for row in (row for row in matrix.unsampled if row in rows):
         name = matrix.names[row]
-        if row < first_row:
-            continue
         if analysis.unseen[row]:
             yield ElmWarning(
                 f"Density {name!r} is zero at every draw, so its constant is estimated as 0 with "
                 "an infinite error. Draw from a density that overlaps it.",
                 "overlap",
             )
-        elif carried := few_carriers(matrix.n, sizes[row], moments.gram[row, row] ** 2 / fourth):
+        elif doubt := few_carriers(matrix.n, sizes[row], carriers[row]) or heavy_tail(
+            largest.get(row)
+        ):
             yield ElmWarning(
-                f"A few dominant weights: {carried} for density {name!r}, so its error bar cannot "
+                f"A few dominant weights: {doubt} for density {name!r}, so its error bar cannot "
                 "be trusted. Draw from it, or from a density closer to it.",
                 "weights",
             )
 
 
-def few_carriers(n: int, size: float, kurtosis_inverse: float, least: float = 5) -> str | None:
-    """Say so if a few of n weights carry their mean, or fewer than ``least`` their variance.
-
-    ``size`` is (Σw)² / Σw², and ``kurtosis_inverse`` is mean(w²)² / mean(w⁴).
-    """
-    if size < min(50, n / 2):
-        return f"about {size:.2g} of {n:,} draws carry the estimate"
-    if n * kurtosis_inverse < min(least, n / 4):
-        return f"about {n * kurtosis_inverse:.2g} of {n:,} draws carry the variance"
-    return None
+def _largest_logs(analysis: Analysis, rows: list[int]) -> Array:
+    """Return the largest log-weights of each row, relative to the pooled mixture."""
+    matrix, kept = analysis.matrix, np.zeros((len(rows), 0))
+    size, z = tail_size(matrix.n), analysis.z[matrix.sampled]
+    for columns in matrix.all_blocks() if rows else ():
+        block = matrix.read(columns)
+        kept = np.hstack([kept, block[rows] - log_mixture(matrix.of_sampled(block), z)])
+        if kept.shape[1] > size:
+            kept = np.partition(kept, -size, axis=1)[:, -size:]
+    return kept
 
 
 def _contradictions(analysis: Analysis) -> Iterator[ElmWarning]:

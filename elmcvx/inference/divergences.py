@@ -13,8 +13,9 @@ import numpy as np
 from elmcvx.arguments import one_of
 from elmcvx.arrays import Name
 from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.averages import Average, Integrals, log_masses
 from elmcvx.inference.estimates import Estimate, exp
-from elmcvx.inference.reweighting import Integrals, row_of, times_positive
+from elmcvx.inference.reweighting import row_of
 
 KINDS = ("kullback-leibler", "burg", "hellinger", "pearson")
 
@@ -23,8 +24,9 @@ def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Esti
     if one_of(kind, KINDS, "divergence") == "burg":
         first, second = second, first
     f, g = row_of(analysis.matrix, first), row_of(analysis.matrix, second)
+    log_masses(analysis, f, first)  # It refuses a density that no draw has reached.
     if kind == "hellinger":
-        integrals = Integrals(analysis, [f, g, (f + g) / 2], first)
+        integrals = Integrals(analysis, [f, g, (f + g) / 2], first, 3)
         affinity = exp(integrals.logs[2] - integrals.logs[:2].mean())
         return integrals.function(4 - 4 * affinity, [2 * affinity, 2 * affinity, -4 * affinity])
     support = f > -np.inf
@@ -32,12 +34,11 @@ def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Esti
         return Estimate(np.inf, 0.0)
     log_ratio = np.subtract(f, g, out=np.zeros(len(f)), where=support)
     if kind == "pearson":
-        integrals = Integrals(analysis, [f, g, f + log_ratio], first)
+        integrals = Integrals(analysis, [f, g, f + log_ratio], first, 3)
         half = exp(float(integrals.logs @ [-2, 1, 1])) / 2
         return integrals.function(half - 0.5, [-2 * half, half, half])
-    least = log_ratio[support].min(initial=np.inf)
-    scaled, shift = times_positive(f, log_ratio - least)
-    integrals = Integrals(analysis, [f, g, scaled], first)
-    log_f, log_g, log_scaled = integrals.logs
-    mean = exp(log_scaled - log_f)
-    return integrals.function(mean + shift + least - log_f + log_g, [-mean - 1, 1, mean])
+    average = Average(analysis, f, log_ratio, first)
+    integrals = Integrals(analysis, [g, *average.rows], first, 3)
+    (log_g, log_f), (mean, slopes) = integrals.logs[:2], average.read(integrals.logs[1:])
+    whole, *parts = (average.unit * slope for slope in slopes)
+    return integrals.function(mean - log_f + log_g, [1, whole - 1, *parts])

@@ -18,6 +18,7 @@ from elmcvx.formulation.matrix import read_array
 from elmcvx.formulation.names import ByName, checked_names, position
 from elmcvx.inference import diagnostics, reweighting
 from elmcvx.inference.analysis import Analysis, on_y
+from elmcvx.inference.averages import expectation
 from elmcvx.inference.bootstrap import NO_SCALE, Bootstrap, bootstrap
 from elmcvx.inference.divergences import divergence
 from elmcvx.inference.estimates import Estimate, exp
@@ -155,12 +156,12 @@ class Fit(Summarised):
         new = checked_names([new] if isinstance(new, str) else new, len(rows))
         checked_names(self.names + new, old + len(rows))
         analysis = reweighting.with_rows(self._analysis, partial(read_array, rows, None), new)
-        emit(diagnostics.warnings_for(analysis, old))
+        emit(diagnostics.warnings_for(analysis, range(old, old + len(rows))))
         return Fit._of(analysis)
 
     def expectation(self, values: ArrayLike, density: Any) -> Estimate:
         """Return the mean of ``values``, one per draw, under a density: a name, or log-weights."""
-        return reweighting.expectation(self._analysis, values, density)
+        return expectation(self._analysis, values, density)
 
     def tail_curve(
         self, scores: ArrayLike, gammas: ArrayLike, density: Any

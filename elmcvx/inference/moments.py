@@ -13,6 +13,8 @@ from elmcvx.inference.features import Group, sum_group
 from elmcvx.inference.noise import Noise
 from elmcvx.weights import effective_size
 
+ONE_FAMILY = "its draws are all one family, so their error cannot be measured"
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -37,6 +39,11 @@ class Moments:
     memory: Array
     doubts: dict[int, str]
 
+    @property
+    def unmeasured(self) -> bool:
+        """Whether one family holds a density's draws, so that nothing measures their variance."""
+        return ONE_FAMILY in self.doubts.values()
+
 
 @np.errstate(under="ignore")
 def measure(matrix: WeightMatrix, z: Array) -> Moments:
@@ -59,7 +66,7 @@ def measure(matrix: WeightMatrix, z: Array) -> Moments:
         else:
             family_sums[: len(group.cell_sums)] += group.cell_sums
     if matrix.families is not None:
-        noise = _between_families(matrix, family_sums)
+        noise = _between_families(matrix, family_sums, doubts)
     block = np.ix_(rows, rows)
     largest += np.abs(z[rows]).max()
     return Moments(
@@ -95,11 +102,12 @@ def _family_cells(families: Array) -> Array:
     return np.unique(families, return_inverse=True)[1] % MOST_CELLS
 
 
-def _between_families(matrix: WeightMatrix, sums: Array) -> Noise:
+def _between_families(matrix: WeightMatrix, sums: Array, doubts: dict[int, str]) -> Noise:
     assert matrix.families is not None
     cells = _family_cells(matrix.families)
-    dof = min(effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled) - 1
-    if dof < 0.5:  # One family holds a density's draws, so nothing measures their variance.
+    worth = {row: effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled}
+    if (dof := min(worth.values()) - 1) < 0.5:
+        doubts[min(worth, key=worth.__getitem__)] = ONE_FAMILY
         return Noise().plus(1e12 * np.eye(sums.shape[1]), 1.0)
     return Noise().plus(sums.T @ sums * (1 + 1 / dof) / matrix.n**2, dof)
 

@@ -46,8 +46,7 @@ def report_constraints(analysis: Analysis) -> tuple[ConstraintReport, ...]:
     reports = []
     for owner, constraint in enumerate(program.given):
         if owner in optimum.curved:
-            slack, dual = optimum.curved[owner]
-            active = slack <= 1e-5
+            slack, dual, active = optimum.curved[owner]
         else:
             mine = np.flatnonzero(linear.owners == owner)
             slack = float((slacks * program.lengths)[mine].min())

@@ -6,7 +6,6 @@ of a few more rows of the weight matrix, and takes its error from the same sandw
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from elmcvx.display.numbers import from_log, span
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, InputError, emit
 from elmcvx.formulation.intake import MOST_DENSITIES
-from elmcvx.formulation.matrix import Reader, WeightMatrix, read_array
+from elmcvx.formulation.matrix import Reader, WeightMatrix
 from elmcvx.formulation.names import position
 from elmcvx.inference.analysis import Analysis, extended
 from elmcvx.inference.diagnostics import warnings_for
@@ -58,49 +57,6 @@ def with_rows(analysis: Analysis, read: Reader, names: tuple[Name, ...]) -> Anal
     if len(names) > MOST_DENSITIES:
         raise InputError(f"Reweight at most {MOST_DENSITIES:,} densities at once; use batches.")
     return extended(analysis, analysis.matrix.extended(read, names))
-
-
-class Integrals:
-    """The logs of a few integrals, one for each row of log-weights."""
-
-    def __init__(self, analysis: Analysis, rows: list[Array], name: Name) -> None:
-        self._old = len(analysis.z)
-        reader = partial(read_array, np.array(rows), None)
-        self._analysis = with_rows(analysis, reader, (name,) * len(rows))
-        self.logs = self._analysis.log_ell[self._old :]
-        if np.isinf(self.logs[0]):
-            raise InputError(f"Density {name!r} is zero at every draw; draw where it is positive.")
-        emit([w for w in warnings_for(self._analysis, self._old) if w.kind == "weights"][:1])
-
-    def function(self, value: float, slopes: list[float]) -> Estimate:
-        """Return a function of the logs, given its value and gradient, by the delta method."""
-        weights = np.append(np.zeros(self._old), slopes)
-        (error,), (dof,) = self._analysis.errors(weights[None])
-        return Estimate(float(value), float(error), float(dof))
-
-
-def times_positive(log_weights: Array, values: Array) -> tuple[Array, float]:
-    """Return the log of w · (values − shift), and a shift that makes the factor positive."""
-    support = log_weights > -np.inf
-    inside = values[support] if support.any() else np.zeros(1)
-    if not np.isfinite(inside).all():
-        column = np.flatnonzero(support & ~np.isfinite(values))[0]
-        raise InputError(f"values holds {values[column]} at column {column}; it must be finite.")
-    # Values that are positive already are left alone, so that a tiny mean keeps its digits.
-    shift = (
-        0.0 if inside.min() >= 0 and inside.max() > 0 else 2 * inside.min() - (inside.min() == 0)
-    )
-    with np.errstate(divide="ignore"):
-        return log_weights + np.log(np.where(support, values - shift, 0.0)), float(shift)
-
-
-def expectation(analysis: Analysis, values: Any, density: Any) -> Estimate:
-    base = row_of(analysis.matrix, density)
-    scaled, shift = times_positive(base, per_draw(analysis.matrix, values, "values"))
-    name = density if isinstance(density, str | int) else "reweighted"
-    integrals = Integrals(analysis, [base, scaled], name)
-    mean = float(np.exp(integrals.logs[1] - integrals.logs[0]))
-    return integrals.function(mean + shift, [-mean, mean])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,6 +131,6 @@ def tail_curve(analysis: Analysis, read: TailRows) -> TailCurve:
     errors, dofs = wider.errors(np.eye(len(wider.z))[old:])
     estimates = map(Estimate, wider.log_ell[old:].tolist(), errors.tolist(), dofs.tolist())
     curve = TailCurve(gammas, tuple(estimates))
-    found = warnings_for(wider, old)
+    found = warnings_for(wider, range(old, len(wider.z)))
     emit(found[:1])
     return replace(curve, warnings=found)

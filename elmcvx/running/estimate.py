@@ -3,7 +3,6 @@
 import math
 import time
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 from elmcvx.arguments import generator
@@ -16,6 +15,7 @@ from elmcvx.events.scoring import Scorer
 from elmcvx.inference.estimates import Estimate
 from elmcvx.running.methods import method_name, start
 from elmcvx.running.plan import Plan
+from elmcvx.running.precision import with_marginals_error
 from elmcvx.running.progress import progress_bar
 from elmcvx.running.result import Result
 from elmcvx.running.run import Reading, drive
@@ -94,7 +94,7 @@ def run_once(
             (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
         )
         scorer.release()
-    reading = _with_marginals_error(event, reading) if exact is None else reading
+    reading = with_marginals_error(event, reading, scored)
     return Result(repr(event), name, evaluations, time.perf_counter() - began, scored, reading)
 
 
@@ -107,19 +107,3 @@ def _known(event: Exceeds, log_probability: float) -> Reading:
         f"The event is impossible: the sum stays below {highest:g}, and gamma is {event.gamma:g}."
     )
     return reading.warned(message, "impossible")
-
-
-def _with_marginals_error(event: Exceeds, reading: Reading) -> Reading:
-    """Keep the error bar above that of the marginals' own tails, which no sampling reduces."""
-    estimate, depth = reading.estimate, -reading.estimate.value
-    if math.isinf(depth):
-        return reading
-    error = max(estimate.std_error, event._inputs.accuracy * (abs(depth) + event.d))
-    reading = replace(reading, estimate=replace(estimate, std_error=error))
-    for marginal, _ in event._inputs.groups:
-        if marginal.law.reach < min(depth, float(marginal.hazard(event.gamma))):
-            return reading.warned(
-                f"SciPy cannot compute the tail of {marginal.label} below "
-                f"exp(-{marginal.law.reach:.0f}), so it was extrapolated. The error bar omits that."
-            )
-    return reading

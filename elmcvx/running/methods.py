@@ -27,6 +27,17 @@ from elmcvx.schemes.thesis import scheme_a, scheme_b
 
 SCHEMES = ("auto", "A", "A3", "B")
 METHODS = (*SCHEMES, "crude", "ak", "mcis", "cross-entropy", "splitting", "quadrature")
+MOST_TERMS, MOST_INPUTS = 100_000, 10_000
+"""The most that "auto" takes for an independent sum, and that any pilot takes otherwise."""
+
+
+def _check_size(event: Exceeds, method: str) -> None:
+    most = MOST_TERMS if is_independent_sum(event) and method == "auto" else MOST_INPUTS
+    if event.d > most and method not in ("crude", "ak", "quadrature") and event._exact is None:
+        raise InputError(
+            f"The event has {event.d:,} inputs, and the limit for method={method!r} is {most:,}. "
+            "Merge inputs, or use method='crude', or 'ak' for a sum, which have no limit."
+        )
 
 
 def method_name(event: Exceeds, method: Any) -> str:
@@ -34,7 +45,8 @@ def method_name(event: Exceeds, method: Any) -> str:
     if isinstance(method, Proposal):
         return "importance sampling"
     if not isinstance(method, Scheme):
-        return one_of(method, METHODS, "method")
+        _check_size(event, one_of(method, METHODS, "method"))
+        return method
     own = method._origin.event
     if own is not None and own is not event:
         same = (own.gamma, own.score, own._inputs.marginals) == (
@@ -98,9 +110,8 @@ def build_scheme(event: Exceeds, method: str = "auto", *, rng: Seed = 0) -> Sche
     """Run the pilot of an ELM method and return its scheme, to inspect, change or reuse."""
     if checked_event(event)._exact is not None:
         raise InputError(f"{event} is known exactly and needs no scheme. Use estimate(event).")
+    _check_size(event, one_of(method, SCHEMES, "scheme"))
     scorer = Scorer(event)
-    scheme = _scheme(
-        scorer, one_of(method, SCHEMES, "scheme"), Plan(None, None, None), generator(rng)
-    )
+    scheme = _scheme(scorer, method, Plan(None, None, None), generator(rng))
     scorer.release()
     return scheme

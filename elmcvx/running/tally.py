@@ -8,15 +8,18 @@ import numpy as np
 from scipy.special import betaincinv
 
 from elmcvx.arguments import fraction, streams
+from elmcvx.arrays import Array
 from elmcvx.baselines.averaged import Averaged
 from elmcvx.errors import InputError
-from elmcvx.inference.diagnostics import few_carriers
+from elmcvx.inference.dominance import few_carriers, heavy_tail, tail_size
 from elmcvx.inference.estimates import Estimate
 from elmcvx.running.run import Reading, Tick, batch_sizes
 from elmcvx.samplers.splitting import STEPS
 from elmcvx.tasks import in_order
 
 LEAST_CARRIERS = 25
+MOST_TAIL = 500
+"""How many of the largest weights are kept, to judge their tail."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,13 +36,16 @@ class Binomial(Estimate):
 
 
 @np.errstate(under="ignore")
-def _moments(estimator: Averaged, n: int, seed: np.random.SeedSequence) -> list[float]:
-    """Return n, the top log-weight, and in its units the mean, scatter and Σw⁴."""
+def _moments(
+    estimator: Averaged, n: int, seed: np.random.SeedSequence
+) -> tuple[list[float], Array]:
+    """Return n, the top log-weight, and in its units the mean, scatter and Σw⁴; and the tail."""
     rng = np.random.default_rng(seed)
     logs = np.concatenate([estimator.log_weights(k, rng) for k in batch_sizes(n, estimator.block)])
     top = max(logs.max(), -1e300)
     weights = np.exp(logs - top)
-    return [n, top, weights.mean(), n * weights.var(), np.square(np.square(weights)).sum()]
+    row = [n, top, weights.mean(), n * weights.var(), np.square(np.square(weights)).sum()]
+    return row, np.partition(logs, -min(MOST_TAIL, n))[-MOST_TAIL:]
 
 
 class Tally:
@@ -48,6 +54,7 @@ class Tally:
     def __init__(self, estimator: Averaged, blocks: int, executor: Executor | None) -> None:
         self.size, self.pilot, self.default = 0, estimator.pilot, estimator.n
         self._estimator, self._executor, self._batch = estimator, executor, blocks * estimator.block
+        self._largest = np.zeros(0)
         self._rows: list[list[float]] = []
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
@@ -57,8 +64,9 @@ class Tally:
             raise InputError(f"This method needs n of at least {cost * least} here; raise it.")
         sizes = batch_sizes(n // (cost * least) * least, self._batch // least * least)
         tasks = [(self._estimator, *task) for task in zip(sizes, streams(rng, len(sizes)))]
-        for size, row in zip(sizes, in_order(self._executor, _moments, tasks)):
+        for size, (row, tail) in zip(sizes, in_order(self._executor, _moments, tasks)):
             self._rows.append(row)
+            self._largest = np.sort(np.append(self._largest, tail))[-MOST_TAIL:]
             self.size += size * cost
             tick(size * cost)
 
@@ -83,7 +91,9 @@ class Tally:
         squares = scatter + n * mean**2
         carriers = squares**2 / float(fourths @ units**4)
         reading = Reading(Estimate(float(value), error, max(min(2 * carriers, n - 1), 1)))
-        if carried := few_carriers(n, (n * mean) ** 2 / squares, carriers / n, LEAST_CARRIERS):
+        if carried := few_carriers(
+            n, (n * mean) ** 2 / squares, carriers, LEAST_CARRIERS
+        ) or heavy_tail(self._largest[-tail_size(n) :]):
             return reading.warned(
                 f"A few dominant weights: {carried}, so its error bar cannot be trusted, and it is "
                 "probably too low. Use method='auto'.",

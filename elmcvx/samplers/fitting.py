@@ -15,6 +15,10 @@ from elmcvx.weights import effective_size
 
 MOST_COMPONENTS = 16
 CLUSTERED_DIMENSIONS = 10
+MOST_WAYS = 12
+"""The most directions, besides its mean, in which a component has a variance of its own."""
+MANY_DIMENSIONS = 200
+"""Beyond this a full eigendecomposition costs more than the calls that it could save."""
 Hints = Callable[[Array], Array]
 """Given K means, returns for each a unit vector that it probably lies along, or zeros."""
 
@@ -31,30 +35,44 @@ def denoised(mean: Array, size: float, hint: Array | None = None) -> Array:
     return kept + np.where(small, factor * rest, rest)
 
 
-def _notable_ways(covariance: Array, mean: Array, size: float) -> Array:
+def _spectrum(rows: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of rowsᵀ rows, rising, and their vectors; in many dimensions, a few.
+
+    Those few are the largest, by subspace iteration, so that no d × d array is ever made.
+    """
+    if rows.shape[1] <= MANY_DIMENSIONS:
+        return np.linalg.eigh(rows.T @ rows)
+    ways = rows[:: max(len(rows) // MOST_WAYS, 1)][:MOST_WAYS].T
+    for _ in range(3):
+        ways = np.linalg.qr(rows.T @ (rows @ ways))[0]
+    sizes, turns = np.linalg.eigh((along := rows @ ways).T @ along)
+    return sizes, ways @ turns
+
+
+def _notable_ways(centred: Array, mean: Array, size: float) -> Array:
     """Return orthonormal rows: the mean, and eigenvectors outside Marchenko–Pastur's range."""
     d = len(mean)
     if d <= 3 or size >= 2 * d * d:
         return np.eye(d)
-    sizes, ways = np.linalg.eigh(covariance)
+    sizes, ways = _spectrum(centred)
     level, root = min(sizes.mean(), 1.0), math.sqrt(d / size)
-    high = 1.2 * max(float(np.median(sizes)), 1.0) * (1 + root) ** 2
+    bulk = max(float(np.median(sizes)), 1.0) if len(sizes) == d else 1.0
+    high = 1.2 * bulk * (1 + root) ** 2
     odd = (sizes > high) | (sizes < 0.6 * level * max(1 - root, 0.0) ** 2 - 1e-9)
     ranked = np.flatnonzero(odd)[np.argsort(-np.abs(np.log(np.abs(sizes[odd]) + 1e-30)))]
-    return np.linalg.qr(np.column_stack([mean + 1e-9, ways[:, ranked[:12]]]))[0].T
+    return np.linalg.qr(np.column_stack([mean + 1e-9, ways[:, ranked[:MOST_WAYS]]]))[0].T
 
 
 def gaussian(points: Array, weights: Array, size: float, hint: Array | None = None) -> Mixture:
     """Fit one Gaussian to weighted points that are worth ``size`` independent ones."""
     weights, d = weights / weights.sum(), points.shape[1]
     centre = weights @ points
-    centred = (points - centre) * np.sqrt(weights)[:, None]
-    covariance, mean = centred.T @ centred, denoised(centre, size, hint)
-    basis = _notable_ways(covariance, mean, size)
-    sizes, turns = np.linalg.eigh(basis @ covariance @ basis.T)
+    centred, mean = (points - centre) * np.sqrt(weights)[:, None], denoised(centre, size, hint)
+    basis = _notable_ways(centred, mean, size)
+    sizes, turns = np.linalg.eigh((along := centred @ basis.T).T @ along)
     bulk, others = 1.0, d - len(basis)
     if others:
-        seen = (np.trace(covariance) - sizes.sum()) / others * (1 + 1 / size)
+        seen = (np.square(centred).sum() - sizes.sum()) / others * (1 + 1 / size)
         bulk = max(seen, 0.05) if (seen - 1) ** 2 * others * size > 12 and size > 8 else 1.0
     # Too narrow costs far more than too wide, and a thin sample is narrower than its source.
     wider = np.maximum(sizes, 0.0) * (1.25 + 2 * (d if others else d + 2) / size)
@@ -98,7 +116,7 @@ def mixture(
     if count > 1:
         reduced = points
         if (d := points.shape[1]) > CLUSTERED_DIMENSIONS:
-            sizes, ways = np.linalg.eigh((points * weights[:, None]).T @ points)
+            sizes, ways = _spectrum(points * np.sqrt(weights)[:, None])
             noise = (1 + math.sqrt(d * memory / effective_size(weights))) ** 2
             reduced = points @ ways[:, -np.clip((sizes > noise).sum(), 2, CLUSTERED_DIMENSIONS) :]
         members = _clusters(reduced, weights, count, rng)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, most_points
 from elmcvx.events.event import SumExceeds
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
@@ -127,7 +127,7 @@ class _Target:
 
 def batch_for(event: SumExceeds) -> int:
     """Return how many draws to hold at once."""
-    return max(min(1 << 18, (1 << 23) // event.d), 1 << 12)
+    return min(max(min(1 << 18, (1 << 23) // event.d), 1 << 12), most_points(event.d))
 
 
 def automatic_sum_scheme(
@@ -135,7 +135,7 @@ def automatic_sum_scheme(
 ) -> Scheme:
     """Return the tuned scheme. A loose ``rel_error`` lowers the size that it starts with."""
     n = USUAL if rel_error is None else int(np.clip(0.1 / max(rel_error, 1e-9) ** 2, LEAST, USUAL))
-    pilot = min(PILOT, budget // 8) if budget >= 2_048 else 0
+    pilot = min(PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
     mixture = TunedMixture.of(event, pilot, rng)
     largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
     if mixture.is_flat:

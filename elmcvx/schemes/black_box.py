@@ -31,7 +31,7 @@ SHARES = {"fitted": 8, "widened": 2, "wide": 1}
 POOR_WORTH = 0.03
 """On a score with plateaus, a mixture whose draws are each worth less has a rival tried."""
 USABLE_HITS, TRUSTED_HITS = 3, 25
-"""A round's effective size at which its density beats splitting, and at which it needs no warning."""
+"""A round's effective size at which its density beats splitting, and needs no warning."""
 LEAST_FAMILIES = 12
 """Fewer surviving families than this measure no variance, so their chains stand in for them."""
 

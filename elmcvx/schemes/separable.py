@@ -22,7 +22,8 @@ def tuned_histograms(
     """Refit over ``rounds`` of ``size`` draws; return the fit, and what a last draw was worth."""
     found = survey.climb.particles
     fit = Histograms.fitted(found.points, np.ones(len(found)), found.roots % 2 == 0).cautious()
-    used, points, scores, worth = [], np.zeros((0, survey.d)), np.zeros(0), 0.0
+    used: list[Histograms] = []
+    points, scores, worth = np.zeros((0, survey.d)), np.zeros(0), 0.0
     for _ in range(min(rounds, MOST_ROUNDS)):
         fresh = fit.independent(size, rng)
         used, points = [*used, fit], np.vstack([points, fresh])

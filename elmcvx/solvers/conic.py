@@ -1,6 +1,5 @@
 """The CVXPY problem, handed to Clarabel's interior-point method on exponential cones."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import ConstraintError, InputError, SolverError
+from elmcvx.errors import ConstraintError, InputError, SolverError, quietly
 from elmcvx.formulation.objective import derivatives
 from elmcvx.formulation.problem import Columns, distinct_columns, log_sum_exp_objective
-from elmcvx.formulation.variables import Variables
 from elmcvx.solvers.descent import Task
 from elmcvx.solvers.kkt import certify
 
@@ -32,15 +30,15 @@ _ATTEMPTS: tuple[tuple[float, float, dict[str, Any]], ...] = (
 
 @dataclass(frozen=True)
 class ConicAnswer:
-    """``task`` has curved constraints replaced by a half-space; ``curved`` is (slack, dual)."""
+    """``task`` has curved constraints replaced by a half-space; ``curved`` is as on ``Optimum``."""
 
     x: Array
     iterations: int
     task: Task
-    curved: dict[int, tuple[float, float]]
+    curved: dict[int, tuple[float, float, bool]]
 
 
-def solve_conic(task: Task, variables: Variables) -> ConicAnswer:
+def solve_conic(task: Task) -> ConicAnswer:
     """Solve with Clarabel; if it stalls, recentre on its best point, rescale and try again."""
     centre = task.start()
     columns = distinct_columns(task.matrix, MOST_CONES)
@@ -52,7 +50,7 @@ def solve_conic(task: Task, variables: Variables) -> ConicAnswer:
     best, least = None, np.inf
     for power, depth, settings in _ATTEMPTS:
         scale = len(columns.shares) ** power
-        answer = _attempt(task, variables, columns, centre, scale, depth, _TIGHT | settings)
+        answer = _attempt(task, columns, centre, scale, depth, _TIGHT | settings)
         if answer is None:
             continue
         here = derivatives(task.matrix, answer.x[:-1])
@@ -65,14 +63,13 @@ def solve_conic(task: Task, variables: Variables) -> ConicAnswer:
         raise SolverError(
             f"Clarabel stalled on {len(_ATTEMPTS)} scalings of the problem, at best {least:.1g} "
             "from the optimum in z. Use solver='newton' with affine constraints, and check that "
-            "the densities overlap."
+            "the densities overlap and that the constraints can hold."
         )
     return best
 
 
 def _attempt(
     task: Task,
-    variables: Variables,
     columns: Columns,
     centre: Array,
     scale: float,
@@ -88,13 +85,12 @@ def _attempt(
     slack, equal = core.slack(centre), core.equal
     constraints = [core.rows[equal] @ move == slack[equal]] if equal.any() else []
     constraints += [core.rows[~equal] @ move <= slack[~equal]] if not equal.all() else []
-    curved = {k: program.given[k] for k in program.curved}
+    curved = program.curved
     # The multiplier of this link is the force that all the curved constraints exert together.
-    link = variables.y[program.kept] == centre + move
-    constraints += [link, *curved.values()] if curved else []
+    link = program.variable[program.kept] == centre + move
+    constraints += [link, *(copy.constraint for copy in curved.values())] if curved else []
     problem = cp.Problem(cp.Minimize(scale * objective), constraints)
-    with variables.at(np.zeros(variables.y.size)), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # We judge the accuracy ourselves.
+    with quietly():  # We judge the accuracy ourselves.
         try:
             problem.solve(solver=cp.CLARABEL, accept_unknown=True, **settings)
         except cp.SolverError:
@@ -104,15 +100,13 @@ def _attempt(
                 f"{program.describe(curved)} cannot hold together with the other constraints "
                 f"({program.describe(core.owners)}). Correct or remove one."
             )
-        if move.value is None:
+        if move.value is None or not all(c.distance() <= TOLERABLE for c in curved.values()):
             return None
-        y = variables.y.value
-    x, reports = centre + move.value, {}
-    for k, constraint in curved.items():
-        duals = [np.abs(dual.value).max() for dual in constraint.dual_variables]
-        reports[k] = variables.slack(constraint, y), float(max(duals)) / scale
-        if reports[k][0] < -TOLERABLE:
-            return None
+        x, reports = centre + move.value, {}
+        for k, copy in curved.items():
+            factors, slacks = np.exp(np.ravel(copy.log_factors, order="F")), copy.slacks()
+            duals = np.abs(np.ravel(copy.constraint.dual_variables[0].value, order="F")) * factors
+            reports[k] = (slacks / factors).min(), duals.max() / scale, slacks.min() <= 1e-5
     if curved and np.abs(link.dual_value).max() > 1e-8 * scale:
         task = replace(task, program=program.supported_by(-link.dual_value / scale, x))
     return ConicAnswer(x, problem.solver_stats.num_iters, task, reports)

@@ -7,7 +7,6 @@ import cvxpy as cp
 from elmcvx.arguments import one_of
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.formulation.variables import Variables
 from elmcvx.solvers.conic import TOLERABLE, solve_conic
 from elmcvx.solvers.descent import Task
 from elmcvx.solvers.jacobi import solve_jacobi
@@ -21,14 +20,14 @@ class Optimum:
     """A solver's answer, not yet certified.
 
     ``task`` holds linear constraints only and no CVXPY object. ``curved`` has the slack and dual
-    of each constraint that is not affine.
+    of each constraint that is not affine, and whether it is active.
     """
 
     task: Task
     x: Array
     solver: str
     iterations: int
-    curved: dict[int, tuple[float, float]] = field(default_factory=dict)
+    curved: dict[int, tuple[float, float, bool]] = field(default_factory=dict)
 
     @property
     def accuracy(self) -> float:
@@ -36,7 +35,7 @@ class Optimum:
         return TOLERABLE if self.solver == "conic" else 1e-7
 
 
-def optimise(task: Task, solver: str, variables: Variables) -> Optimum:
+def optimise(task: Task, solver: str) -> Optimum:
     """Minimise D with the named solver."""
     program = task.program
     if one_of(solver, SOLVERS, "solver") == "auto":
@@ -50,7 +49,7 @@ def optimise(task: Task, solver: str, variables: Variables) -> Optimum:
         return optimise_affine(_detached(task), solver)
     if not program.curved:
         task.require_minimum()
-    answer = solve_conic(task, variables)
+    answer = solve_conic(task)
     x = answer.task.program.core.nearest(answer.x)
     x = answer.x if x is None else x
     return Optimum(_detached(answer.task), x, solver, answer.iterations, answer.curved)
@@ -66,4 +65,4 @@ def optimise_affine(task: Task, solver: str = "newton") -> Optimum:
 def _detached(task: Task) -> Task:
     """Replace raw CVXPY constraints by their text, so that later solves cannot change a fit."""
     given = tuple(str(c) if isinstance(c, cp.Constraint) else c for c in task.program.given)
-    return replace(task, program=replace(task.program, given=given, curved=()))
+    return replace(task, program=replace(task.program, given=given, curved={}, variable=None))

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from elmcvx.arrays import Array, Name
+from elmcvx.errors import InputError
 from elmcvx.formulation import objective
 from elmcvx.formulation.constraints import Constraint
 from elmcvx.formulation.program import as_list
@@ -45,6 +47,18 @@ Objective = Callable[[Case, Array], float]
 """D(z)/n, given the z of the sampled densities."""
 Solve = Callable[[Case], ArrayLike]
 """log ℓ in the order of the names; up to a common constant if the knowledge sets no scale."""
+
+
+def takes_a_model(check: Callable[..., None]) -> Callable[..., None]:
+    """Let a check be given a ``Model``, which stands for a case with no constraints."""
+
+    @wraps(check)
+    def checked(case: Any, *arguments: Any, **options: Any) -> None:
+        if not isinstance(case, Case | Model):
+            raise InputError(f"Check a Model or Case.of(model, knowledge), not {type(case)}.")
+        check(Case.of(case) if isinstance(case, Model) else case, *arguments, **options)
+
+    return checked
 
 
 def our_objective(case: Case, z: Array) -> float:

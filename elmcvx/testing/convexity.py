@@ -6,13 +6,14 @@ from scipy.special import logsumexp
 from elmcvx.arguments import generator
 from elmcvx.arrays import Seed
 from elmcvx.formulation.objective import derivatives
-from elmcvx.testing.case import Case, Objective, our_objective, require
+from elmcvx.testing.case import Case, Objective, our_objective, require, takes_a_model
 
 
 def _close(one: float, other: float) -> bool:
     return abs(one - other) <= 1e-9 * (1 + abs(one))
 
 
+@takes_a_model
 def check_convex(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
     """D lies on or below its chords."""
     random = generator(rng)
@@ -23,6 +24,7 @@ def check_convex(case: Case, objective: Objective = our_objective, rng: Seed = 0
         require(value <= chord or _close(value, chord), f"D is not convex: {value} > {chord}.")
 
 
+@takes_a_model
 def check_shift_invariant(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
     """Adding one number to every z leaves D unchanged."""
     random = generator(rng)
@@ -34,6 +36,7 @@ def check_shift_invariant(case: Case, objective: Objective = our_objective, rng:
     )
 
 
+@takes_a_model
 def check_derivatives(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
     """The gradient and Hessian that Newton's method uses match finite differences of D."""
     z, matrix, h = case.random_z(generator(rng)), case.model()._matrix, 1e-4
@@ -45,6 +48,7 @@ def check_derivatives(case: Case, objective: Objective = our_objective, rng: See
     require(np.abs(here.hessian - hessian).max() < allowed, f"The Hessian is not {hessian}.")
 
 
+@takes_a_model
 def check_cvxpy_objective(case: Case, rng: Seed = 0) -> None:
     """The CVXPY problem is DCP, and its objective equals the formula written in plain NumPy."""
     model, sampled = case.model(), case.counts > 0

@@ -7,9 +7,10 @@ import numpy as np
 from elmcvx.arguments import generator
 from elmcvx.arrays import Seed
 from elmcvx.formulation.constraints import Constraint, Homogeneous, LinearForm, Relation
-from elmcvx.testing.case import Case, Solve, our_solve, require_same
+from elmcvx.testing.case import Case, Solve, our_solve, require_same, takes_a_model
 
 
+@takes_a_model
 def check_column_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
     """Multiplying every weight of one draw by the same factor changes nothing."""
     offsets = generator(rng).uniform(-1000, 1000, case.log_weights.shape[1])
@@ -17,6 +18,7 @@ def check_column_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) ->
     require_same(case, solve(case), solve(scaled), "After scaling the columns")
 
 
+@takes_a_model
 def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
     """Multiplying a density by a factor multiplies its ℓ by that factor."""
     offsets = generator(rng).uniform(-1000, 1000, len(case.names))
@@ -38,6 +40,7 @@ def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> No
     )
 
 
+@takes_a_model
 def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
     """The order of the densities, of each one's draws and of the constraints does not matter."""
     random, ends = generator(rng), np.cumsum(case.counts)
@@ -50,6 +53,7 @@ def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> Non
     require_same(case, solve(case), np.asarray(solve(mixed))[np.argsort(order)], "After reordering")
 
 
+@takes_a_model
 def check_gauge(case: Case, rng: Seed = 0) -> None:
     """It does not matter which of the z that differ by a shift is picked."""
     knowledge = [c for c in case.knowledge if not isinstance(c, Homogeneous)]

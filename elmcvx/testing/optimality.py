@@ -8,9 +8,10 @@ from scipy.special import softmax
 from elmcvx.errors import ConnectivityError
 from elmcvx.formulation.constraints import Relation
 from elmcvx.formulation.terms import log_ell
-from elmcvx.testing.case import Case, Solve, our_solve, require, require_same
+from elmcvx.testing.case import Case, Solve, our_solve, require, require_same, takes_a_model
 
 
+@takes_a_model
 def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi")) -> None:
     """Each solver finds what Newton's method finds."""
     for solver in solvers:
@@ -18,6 +19,7 @@ def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi
         require_same(case, our_solve(case), found, f"With solver={solver!r}", 1e-5)
 
 
+@takes_a_model
 def check_kkt(case: Case, solver: str = "auto") -> None:
     """The solution is feasible, and the reported duals balance the gradient of D.
 
@@ -51,6 +53,7 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
     require(np.abs(force).max() < tolerance, f"The duals leave the gradient {force}.")
 
 
+@takes_a_model
 def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
     """An inequality that the solution already meets changes nothing."""
     first, last = np.flatnonzero(case.counts)[[0, -1]]
@@ -64,6 +67,7 @@ def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
     )
 
 
+@takes_a_model
 def check_added_constraints(case: Case) -> None:
     """Adding the constraints one at a time never lowers the minimum of D."""
     minima = [case.fit().objective]

@@ -15,11 +15,12 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 class Law:
     """A continuous distribution without location or scale. Arguments lie within ``support``.
 
-    ``accuracy`` is the relative error of the hazard, which holds up to a hazard of ``reach``.
+    ``accuracy`` is the relative error of the hazard, which holds up to a hazard of ``reach``,
+    and down to a left tail of exp(−``left_reach``).
     """
 
     accuracy = 1e-15
-    reach = math.inf
+    reach = left_reach = math.inf
 
     @property
     def support(self) -> tuple[float, float]:
@@ -36,6 +37,12 @@ class Law:
 
     def from_normal(self, u: Array) -> Array:
         return self.quantile(-log_ndtr(-u))
+
+    def logit(self, z: Array) -> Array:
+        return logit_of_hazard(self.hazard(z))
+
+    def from_logit(self, v: Array) -> Array:
+        return self.quantile(np.logaddexp(0.0, v))
 
 
 @dataclass(frozen=True)
@@ -108,6 +115,12 @@ class Normal(Law):
     def from_normal(self, u: Array) -> Array:
         return u
 
+    def logit(self, z: Array) -> Array:
+        return log_ndtr(z) - log_ndtr(-z)
+
+    def from_logit(self, v: Array) -> Array:
+        return np.sign(v) * self.quantile(np.logaddexp(0.0, np.abs(v)))
+
 
 @dataclass(frozen=True)
 class LogNormal(Law):
@@ -125,6 +138,12 @@ class LogNormal(Law):
 
     def from_normal(self, u: Array) -> Array:
         return np.exp(self.shape * u)
+
+    def logit(self, z: Array) -> Array:
+        return Normal().logit(np.log(z) / self.shape)
+
+    def from_logit(self, v: Array) -> Array:
+        return self.from_normal(Normal().from_logit(v))
 
 
 def logit_of_hazard(y: Array) -> Array:

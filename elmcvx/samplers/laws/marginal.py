@@ -10,9 +10,10 @@ from scipy import stats
 
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError, quietly
+from elmcvx.samplers.laws.axis import Axis, true_end
 from elmcvx.samplers.laws.closed import CLOSED_FORMS, Law, Normal, Pareto
 from elmcvx.samplers.laws.tabulated import Tabulated
-from elmcvx.samplers.laws.tails import Axis, Source, true_end
+from elmcvx.samplers.laws.tails import Source
 
 _CONTINUOUS_ONLY = (
     "is discrete, and marginals must be continuous. Write Exceeds(score, [stats.uniform()] * d, "
@@ -37,6 +38,17 @@ class Marginal:
     def high(self) -> float:
         return self.loc + self.scale * self.law.support[1]
 
+    @property
+    def trusted(self) -> tuple[float, float]:
+        """The range of x in which the tails are computed, and a float still tells points apart."""
+        with np.errstate(all="ignore"):
+            low, high = self._placed(
+                self.law.from_logit(np.array([-self.law.left_reach, self.law.reach]))
+            )
+        ends = np.clip([self.low, self.high], -1e300, 1e300)
+        margins = 16 * np.spacing(np.abs(ends)) + 1e-300
+        return float(np.fmax(low, ends[0] + margins[0])), float(np.fmin(high, ends[1] - margins[1]))
+
     def shifted(self, by: float) -> "Marginal":
         return replace(self, loc=self.loc + by)
 
@@ -58,6 +70,15 @@ class Marginal:
     def quantile(self, y: Array | float) -> Array:
         """Return the x whose hazard is y."""
         return self._placed(self.law.quantile(np.asarray(y, float)))
+
+    @np.errstate(all="ignore")
+    def logit(self, x: Array | float) -> Array:
+        """Return log(P(X ≤ x) / P(X > x)), which keeps its digits in both tails."""
+        return self.law.logit(np.clip(self._standard(x), *self.law.support))
+
+    @np.errstate(all="ignore")
+    def from_logit(self, v: Array) -> Array:
+        return self._placed(self.law.from_logit(v))
 
     @np.errstate(all="ignore")
     def log_pdf(self, x: Array | float) -> Array:

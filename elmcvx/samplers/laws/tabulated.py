@@ -17,6 +17,8 @@ from elmcvx.samplers.laws.tails import Source
 
 TOLERANCE = 1e-10
 MOST_NODES = 12_000
+NOISY_DEPTH = 50.0
+"""Noise in SciPy beyond this hazard ends the table there, and does not lower its accuracy."""
 DEEPEST = 1e7
 """The largest hazard that the table is extended to."""
 
@@ -28,8 +30,13 @@ class Tabulated(Law):
         self._axis = source.axis
         nodes, error = _refined(source, _skeleton(source))
         self.accuracy = max(error, 3 * TOLERANCE)
-        if math.isinf(self._axis.high):
-            self.reach = math.sinh(nodes[1, -1])
+        # A table that runs as close to a finite end as floats do has nothing left to extrapolate.
+        whole = np.isfinite(self.support) & ~self._axis.is_resolved(
+            nodes[0, [0, -1]] * 1.1 + [-3, 3]
+        )
+        self.left_reach, self.reach = np.where(
+            whole, np.inf, np.abs(np.sinh(nodes[1, [0, -1]]))
+        ).tolist()
         t, g, slope = _mirrored(_extended(_mirrored(_extended(nodes))))
         self._forward, self._backward = _hermite(t, g, slope), _hermite(g, t, 1 / slope)
         self._slope = self._forward.derivative()
@@ -43,10 +50,16 @@ class Tabulated(Law):
         return np.where(np.isinf(t), t, np.sinh(g))
 
     def hazard(self, z: Array) -> Array:
-        return np.logaddexp(0.0, self._logit(self._axis.t_of(z)))
+        return np.logaddexp(0.0, self.logit(z))
+
+    def logit(self, z: Array) -> Array:
+        return self._logit(self._axis.t_of(z))
+
+    def from_logit(self, v: Array) -> Array:
+        return self._axis.x_of(_read(self._backward, np.arcsinh(v)))
 
     def quantile(self, y: Array) -> Array:
-        return self._axis.x_of(_read(self._backward, np.arcsinh(logit_of_hazard(y))))
+        return self.from_logit(logit_of_hazard(y))
 
     def log_pdf(self, z: Array) -> Array:
         t = self._axis.t_of(z)
@@ -63,48 +76,56 @@ def _read(curve: PPoly, at: Array) -> Array:
 def _nodes_at(source: Source, t: Array) -> Array:
     """Return the rows t, g and dg/dt, with t moved to where a float x really lies."""
     t = source.axis.t_of(source.axis.x_of(t))
-    try:
-        v, slope = source.logit(t)
-    except ArithmeticError:  # Some families raise where others return inf.
-        if len(t) > 1:
-            return np.hstack([_nodes_at(source, half) for half in np.array_split(t, 2)])
-        v = slope = np.full(1, np.nan)
+    v, slope = source.logit(t)
     return np.array([t, np.arcsinh(v), slope / np.hypot(1.0, v)])
 
 
 def _skeleton(source: Source) -> Array:
     """Walk outwards from the median, on each side for as long as the tail can be computed."""
-    axis = source.axis
-    middle = axis.t_of(np.array([axis.median]))
-    unit = min(axis.spread / float(np.exp(axis.log_stretch(middle))[0]), 1.0) / 4
-    steps = unit * np.sinh(np.arange(0.0, math.asinh(700 / unit), 0.08))
     sides = []
     for sign in (-1.0, 1.0):
-        t = middle + sign * steps
         parts, last = [], -np.inf
-        for piece in np.array_split(t[axis.is_resolved(t)], 6):
+        for piece in np.array_split(source.axis.steps(sign, 0.08), 6):
             nodes = _nodes_at(source, piece)
-            height = sign * nodes[1]
-            good = (height < math.asinh(DEEPEST)) & (np.diff(height, prepend=last) > -1e-9)
-            parts.append(nodes[:, np.logical_and.accumulate(good)])
+            good = _usable(sign * nodes[1], last)
+            parts.append(nodes[:, good])
             if not good.all():
+                parts += _crept(source, np.hstack(parts)[:, -1:], piece[good.argmin()], sign)
                 break
-            last = height.max(initial=last)
+            last = (sign * nodes[1]).max(initial=last)
         sides.append(np.hstack(parts))
     if min(side.shape[1] for side in sides) < 4:
         raise InputError("its cdf and pdf could not be evaluated around the median")
     return np.hstack([sides[0][:, :0:-1], sides[1]])
 
 
+def _usable(heights: Array, last: float) -> Array:
+    rising = np.diff(heights, prepend=last) > -1e-9
+    return np.logical_and.accumulate(rising & (heights < math.asinh(DEEPEST)))
+
+
+def _crept(source: Source, last: Array, beyond: float, sign: float) -> list[Array]:
+    """Return nodes from ``last`` up to where the tail gives out, which a long step overshot."""
+    parts = []
+    for _ in range(6 if last.size and sign * last[1, 0] < math.asinh(1e3) else 0):
+        t = np.linspace(last[0, 0], beyond, 18)[1:]
+        nodes = _nodes_at(source, t[:-1])
+        count = int(_usable(sign * nodes[1], sign * last[1, 0]).sum())
+        parts.append(nodes[:, :count])
+        last, beyond = nodes[:, count - 1 : count] if count else last, t[count]
+    return parts
+
+
 def _refined(source: Source, nodes: Array) -> tuple[Array, float]:
-    """Halve every cell that misses its midpoint, and return the nodes with the error left."""
-    fresh, worst = np.ones(nodes.shape[1], bool), 0.0
-    for _ in range(45):
+    """Split every cell that misses a point within it, and return the nodes with the error left."""
+    fresh, worst, noisy = np.ones(nodes.shape[1], bool), 0.0, math.inf
+    for _ in range(50):
         t, g, slope = nodes
         cells = np.flatnonzero((fresh[:-1] | fresh[1:]) & (np.diff(t) > 1e-13 * (1 + abs(t[1:]))))
         if not cells.size or len(t) + len(cells) > MOST_NODES:
-            return nodes, worst if cells.size else 0.0
-        new = _nodes_at(source, (t[cells] + t[cells + 1]) / 2)
+            return (nodes[:, g < noisy], worst) if cells.size else (nodes, 0.0)
+        # Off centre, since a cubic passes through the middle of any symmetric wiggle.
+        new = _nodes_at(source, 0.53 * t[cells] + 0.47 * t[cells + 1])
         there = _read(_hermite(t, g, slope), new[0]) - new[1]
         back = (_read(_hermite(g, t, 1 / slope), new[1]) - new[0]) * new[2]
         error = np.fmax(np.abs(there), np.abs(back))
@@ -112,7 +133,9 @@ def _refined(source: Source, nodes: Array) -> tuple[Array, float]:
         inside &= (new[0] > t[cells]) & (new[0] < t[cells + 1])
         # Far down the left tail, an error in logit F is a much smaller one in probability.
         felt = (error * expit(np.sinh(new[1])))[inside]
-        worst = float(np.quantile(felt, 0.9)) if inside.any() else 0.0
+        deep = new[1, inside] > math.asinh(NOISY_DEPTH)
+        worst = float(np.quantile(np.append(felt[~deep], 0.0), 0.9))
+        noisy = new[1, inside][deep & (felt > 1e-4)].min(initial=math.inf)
         nodes = np.insert(nodes, cells[inside] + 1, new[:, inside], axis=1)
         fresh = np.insert(np.zeros(len(t), bool), cells[inside] + 1, error[inside] > 8 * TOLERANCE)
     return nodes, 0.0

@@ -1,0 +1,45 @@
+"""Signs that an average of weights rests on a few of them, or on some not yet drawn."""
+
+import math
+
+import numpy as np
+
+from elmcvx.arrays import Array
+
+INFINITE_VARIANCE = 0.5
+"""Weights whose tail falls as w^(−1/k) have no variance from this k on."""
+STILL_HEAVY = 0.35
+"""The top fifth of a bounded tail flattens to below this k, and that of a power law does not."""
+LEAST_TAIL = 20
+
+
+def few_carriers(n: int, size: float, carriers: float, least: float = 5) -> str | None:
+    """Say so if a few of n weights carry their mean, or fewer than ``least`` their variance.
+
+    ``size`` is (Σw)² / Σw², and ``carriers`` is (Σw²)² / Σw⁴.
+    """
+    if size < min(50, n / 2):
+        return f"about {size:.2g} of {n:,} draws carry the estimate"
+    if carriers < min(least, n / 4):
+        return f"about {carriers:.2g} of {n:,} draws carry the variance"
+    return None
+
+
+def tail_size(n: int) -> int:
+    """Return how many of the largest of n weights show their tail."""
+    return int(1.5 * math.sqrt(n))
+
+
+def heavy_tail(largest_logs: Array | None) -> str | None:
+    """Say so if the largest weights follow a power law too heavy to have a variance.
+
+    The Pareto k is Hill's estimate. Repeats, such as a chain's rejected moves, count once.
+    """
+    logs = np.unique([] if largest_logs is None else largest_logs)[::-1]
+    if len(logs := logs[logs > -np.inf]) < LEAST_TAIL:
+        return None
+    k, top = (float(logs[:size].mean() - logs[size]) for size in (len(logs) - 1, len(logs) // 5))
+    # One standard error of grace keeps small samples of light tails quiet.
+    if k > INFINITE_VARIANCE * (1 + len(logs) ** -0.5) and top > STILL_HEAVY:
+        return f"their tail has a Pareto k of {k:.2f}, which points to an infinite variance"
+    return None
