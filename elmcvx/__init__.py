@@ -9,7 +9,6 @@ from importlib import import_module
 from types import ModuleType
 
 from elmcvx import samplers
-from elmcvx.baselines.importance import Proposal
 from elmcvx.errors import (
     ConnectivityError,
     ConstraintError,
@@ -20,18 +19,19 @@ from elmcvx.errors import (
     SamplingError,
     SolverError,
 )
-from elmcvx.events.bounds import bounds
-from elmcvx.events.event import Exceeds, SumExceeds
-from elmcvx.events.variational import lower_bound
 from elmcvx.formulation.constraints import homogeneous
 from elmcvx.formulation.terms import ell, log_ell
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
-from elmcvx.running.estimate import estimate
-from elmcvx.running.methods import build_scheme
-from elmcvx.running.replicate import Study, replicate
-from elmcvx.running.result import Result
-from elmcvx.schemes.scheme import Density, Scheme
+from elmcvx.rare.baselines.importance import Proposal
+from elmcvx.rare.events.bounds import bounds
+from elmcvx.rare.events.event import Exceeds, SumExceeds
+from elmcvx.rare.running.estimate import estimate
+from elmcvx.rare.running.methods import build_scheme
+from elmcvx.rare.running.replicate import Study, replicate
+from elmcvx.rare.running.result import Result
+from elmcvx.rare.scheme import Density, Scheme
+from elmcvx.rare.thesis.variational import lower_bound
 
 __version__ = "0.1.0"
 

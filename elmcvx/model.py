@@ -4,7 +4,7 @@ from typing import Any
 
 from elmcvx.display.mathematics import Statement
 from elmcvx.errors import emit
-from elmcvx.formulation.model import Formulation
+from elmcvx.formulation.formulation import Formulation
 from elmcvx.inference.analysis import analyse
 from elmcvx.inference.fit import Fit
 from elmcvx.solvers.descent import Task

@@ -10,6 +10,8 @@ import elmcvx
 
 ROOT = Path(elmcvx.__file__).parent
 SHARED = {"arrays", "errors", "arguments", "tasks", "weights"}
+CORE = {"formulation", "solvers", "inference", "model"}
+FAMILIES = {"rare.thesis", "rare.sums", "rare.black_box"}
 
 
 def imports(path):
@@ -24,22 +26,37 @@ def imports(path):
     return found
 
 
-def layers():
-    """Return what each top-level part of the package imports: other parts, and libraries."""
-    used = {}
+def layer_of(dotted):
+    """Return a module's folder, or itself if it is in none: "solvers", or "rare.sums"."""
+    parts = dotted.removeprefix("elmcvx.").split(".")
+    return ".".join(parts[: 2 if parts[0] == "rare" else 1])
+
+
+def modules():
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        names = {name.removeprefix("elmcvx.").split(".")[0] for name in imports(path)}
+        yield layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts)), path
+
+
+def layers():
+    """Return what each part of the package imports: other parts, and libraries."""
+    used = {}
+    for layer, path in modules():
+        names = set(map(layer_of, imports(path)))
         used.setdefault(layer, set()).update(names - set(sys.stdlib_module_names) - {layer})
     return used
 
 
-def test_samplers_and_formulation_do_not_import_each_other():
+def test_the_core_imports_no_application():
     used = layers()
+    for layer in CORE:
+        assert used[layer] <= CORE | SHARED | {"clarabel", "cvxpy", "display", "numpy", "scipy"}
     assert used["samplers"] - SHARED == {"numpy", "scipy"}
-    assert used["formulation"] - SHARED == {"cvxpy", "display", "numpy", "scipy"}
     assert all(used[layer] <= SHARED | {"numpy"} for layer in (*SHARED, "display"))
-    assert not any("samplers" in used[layer] for layer in ("solvers", "inference", "model"))
+
+
+def test_only_the_driver_imports_a_family():
+    for layer, names in layers().items():
+        assert layer in ("rare.running", "cli") or not names & FAMILIES, layer
 
 
 def test_the_layers_have_no_cycle():

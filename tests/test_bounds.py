@@ -12,7 +12,7 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.problems import SUMS
 from elmcvx import reference
-from elmcvx.events.erlang import erlang_log_tail
+from elmcvx.rare.thesis.erlang import erlang_log_tail
 
 CELLS = list(reference.cells().values())
 CLOSED = [

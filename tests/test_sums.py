@@ -10,7 +10,7 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.problems import SUMS
 from elmcvx import reference
-from elmcvx.running import pooled
+from elmcvx.rare.running import pooled
 from tests.statistics import assert_near, assert_right, quiet_study
 
 CELLS = reference.cells()

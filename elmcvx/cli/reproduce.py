@@ -6,9 +6,9 @@ from typing import Any
 from elmcvx import reference
 from elmcvx.arguments import generator, streams, whole
 from elmcvx.display.tables import Summary, Table
-from elmcvx.events.variational import lower_bound
-from elmcvx.running.progress import progress_bar
-from elmcvx.running.replicate import replicate
+from elmcvx.rare.running.progress import progress_bar
+from elmcvx.rare.running.replicate import replicate
+from elmcvx.rare.thesis.variational import lower_bound
 
 TABLES = {
     1: ("scheme A, with four densities", 40_000),

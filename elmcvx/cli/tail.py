@@ -12,10 +12,10 @@ from elmcvx.cli.marginals import parse_marginal
 from elmcvx.cli.numbers import number
 from elmcvx.display.summaries import summarise_result
 from elmcvx.errors import InputError
-from elmcvx.events.bounds import bounds
-from elmcvx.events.event import SumExceeds
-from elmcvx.running.estimate import estimate
-from elmcvx.running.methods import METHODS
+from elmcvx.rare.events.bounds import bounds
+from elmcvx.rare.events.event import SumExceeds
+from elmcvx.rare.running.estimate import estimate
+from elmcvx.rare.running.methods import METHODS
 
 MOST_TERMS = 5_000
 EXAMPLES = """\

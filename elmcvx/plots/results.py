@@ -10,8 +10,8 @@ from elmcvx.arguments import real
 from elmcvx.errors import InputError
 from elmcvx.inference.reweighting import TailCurve
 from elmcvx.plots.axes import axes, decades, literal
-from elmcvx.running.replicate import Study
-from elmcvx.running.result import Result
+from elmcvx.rare.running.replicate import Study
+from elmcvx.rare.running.result import Result
 
 
 def tail_curve(

@@ -13,7 +13,7 @@ from importlib.resources import files
 
 from scipy import stats
 
-from elmcvx.events.event import SumExceeds
+from elmcvx.rare.events.event import SumExceeds
 
 
 @dataclass(frozen=True)

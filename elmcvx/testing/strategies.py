@@ -8,8 +8,8 @@ from hypothesis.extra.numpy import arrays
 
 from elmcvx.formulation.constraints import Constraint, homogeneous
 from elmcvx.formulation.terms import log_ell
-from elmcvx.running.batches import draw_batch
-from elmcvx.schemes.scheme import Scheme
+from elmcvx.rare.running.batches import draw_batch
+from elmcvx.rare.scheme import Scheme
 from elmcvx.testing.case import Case
 
 

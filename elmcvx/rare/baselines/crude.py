@@ -1,0 +1,24 @@
+"""Crude Monte Carlo: the share of plain draws that fall in the event."""
+
+from functools import partial
+
+import numpy as np
+
+from elmcvx.arrays import Array, block_for
+from elmcvx.rare.baselines.averaged import Averaged
+from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.scheme import indicator
+from elmcvx.samplers.laws.closed import LogNormal, Normal
+
+
+def _hits(scorer: Scorer, n: int, rng: np.random.Generator) -> Array:
+    inputs = scorer.event._inputs
+    if inputs.correlation is not None or isinstance(inputs.marginals[0].law, Normal | LogNormal):
+        scores = scorer(rng.standard_normal((n, inputs.d)))
+    else:
+        scores = scorer.at(inputs.quantile(rng.standard_exponential((n, inputs.d))))
+    return indicator(scores >= scorer.event.gamma)
+
+
+def crude(scorer: Scorer) -> Averaged:
+    return Averaged(partial(_hits, scorer), block_for(scorer.event.d), binomial=True)

@@ -1,0 +1,39 @@
+"""Fixed-effort splitting. A pilot sets the levels and the moves, which keeps the estimate unbiased.
+
+Each first particle is given the weight of its descendants in the event. The weights of different
+families are nearly independent, so their spread gives the error.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.errors import SamplingError
+from elmcvx.rare.baselines.averaged import Averaged
+from elmcvx.rare.events.scoring import Scorer
+from elmcvx.samplers.splitting import STEPS, Climb, Particles, Stage, fixed_splitting
+
+
+def _families(scorer: Scorer, stages: list[Stage], n: int, rng: np.random.Generator) -> Array:
+    log_mass, roots = 0.0, np.zeros(0, int)
+    run = fixed_splitting(stages[:-1], scorer.event.d, n, scorer, rng)
+    for particles, stage in zip(run, stages):
+        roots = particles.roots[particles.scores >= stage.level]
+        if not roots.size:
+            return np.full(n, -np.inf)
+        log_mass += math.log(len(roots) / len(particles))
+    with np.errstate(divide="ignore"):
+        return log_mass + np.log(np.bincount(roots, minlength=n) * (n / len(roots)))
+
+
+def splitting(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Averaged:
+    d, size = scorer.event.d, min(max(scale // 80, 100), scale // 4)
+    climb = Climb(Particles.of(rng.standard_normal((size, d)), scorer), scorer.event.gamma)
+    climb.advance(scorer, scale // 8, min(budget // 2, 2 * scale) - size, rng)
+    spent, cost = size + climb.spent, len(climb.stages)
+    if not climb.arrived or budget - spent < cost * STEPS:
+        raise SamplingError(climb.failure(spent))
+    weights, block = partial(_families, scorer, climb.stages), max((1 << 21) // d, 4_096)
+    return Averaged(weights, block, max(scale - spent, scale // 2), spent, cost)

@@ -1,0 +1,1 @@
+"""The family that "auto" picks for any other event, in standard normal space."""

@@ -1,0 +1,70 @@
+"""One batch of a scheme: draw from every density, and weigh each draw under all of them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from elmcvx.arrays import Array, block_for
+from elmcvx.errors import InputError
+from elmcvx.formulation.objective import log_mixture
+from elmcvx.rare.scheme import Scheme
+from elmcvx.samplers.draws import Draws, Pool, one_each, pool
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """A slice of the weight matrix. Each column is the mean of ``times`` draws' columns."""
+
+    log_weights: Array
+    counts: Array
+    labels: Array | None
+    points: Array | None
+    observed: Array | None
+    times: int = 1
+
+    def folded(self, new: "Batch", z: Array) -> "Batch":
+        """Average in a batch of the same layout, after scaling each column by its mixture weight.
+
+        With every sampled constant known, z is fixed and the estimate is a plain mean of the scaled
+        columns. Averaging them therefore keeps the estimate and its error, in no more memory.
+        """
+        if not np.array_equal(np.asarray(self.labels), np.asarray(new.labels)):
+            raise InputError("A sampler's chain labels must depend on n alone in a run this long.")
+        rows = self.counts > 0
+        old, fresh = (
+            b.log_weights - log_mixture(b.log_weights[rows], z[rows]) for b in (self, new)
+        )
+        with np.errstate(under="ignore"):
+            mean = np.logaddexp(old + np.log(self.times), fresh) - np.log(self.times + 1)
+        return replace(self, log_weights=mean, points=None, observed=None, times=self.times + 1)
+
+
+def _pooled_draws(scheme: Scheme, n: int, rng: np.random.Generator) -> Pool:
+    if scheme._origin.joint:
+        return scheme._origin.joint(n, rng)
+    samples = []
+    for density, count in zip(scheme.densities, scheme._counts(n).tolist()):
+        samples.append(Draws.of(density.sample(count, rng) if density.sample else []))
+        if np.shape(samples[-1].points)[:1] != (count,):
+            raise InputError(
+                f"The sampler of {density.name!r} returned shape {np.shape(samples[-1].points)} "
+                f"for {count} draws. Return one draw in each row."
+            )
+    return pool(samples)
+
+
+def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points: bool) -> Batch:
+    drawn, origin = _pooled_draws(scheme, n, np.random.default_rng(seed)), scheme._origin
+    points, observed = drawn.points, []
+    points.flags.writeable = False
+    log_weights = np.empty((len(scheme.densities), len(points)))
+    width = len(points) if origin.nets else block_for(points.size // len(points))
+    for start in range(0, len(points), width):
+        block = points[start : start + width]
+        for row, density in zip(log_weights, scheme.densities):
+            what = f"The log_weight of {density.name!r}"
+            row[start : start + width] = one_each(density.log_weight(block), len(block), what)
+        if origin.tail and keep_points:
+            observed.append(origin.tail.observe(block))
+    kept = (points, np.hstack(observed) if observed else None) if keep_points else (None, None)
+    return Batch(log_weights, np.array(drawn.counts), drawn.chains, *kept)

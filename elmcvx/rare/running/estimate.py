@@ -1,0 +1,109 @@
+"""The main job: one estimate of one event's probability."""
+
+import math
+import time
+from concurrent.futures import Executor
+from typing import Any
+
+from elmcvx.arguments import generator
+from elmcvx.arrays import Seed
+from elmcvx.errors import Interrupted, emit
+from elmcvx.inference.estimates import Estimate
+from elmcvx.rare.baselines.importance import Proposal
+from elmcvx.rare.baselines.quadrature import quadrature
+from elmcvx.rare.events.event import Exceeds, SumExceeds, checked_event
+from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.running.methods import method_name, start
+from elmcvx.rare.running.plan import Plan
+from elmcvx.rare.running.precision import with_marginals_error
+from elmcvx.rare.running.progress import progress_bar
+from elmcvx.rare.running.result import Result
+from elmcvx.rare.running.run import Reading, drive
+from elmcvx.rare.scheme import Scheme
+from elmcvx.tasks import checked_executor
+
+
+def estimate(
+    event: Exceeds,
+    method: str | Scheme | Proposal = "auto",
+    n: int | None = None,
+    rel_error: float | None = None,
+    max_evaluations: int | None = None,
+    rng: Seed = 0,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate the probability of an event, with an error bar from this one run.
+
+    Parameters
+    ----------
+    event : SumExceeds or Exceeds
+    method : str, Scheme or Proposal
+        ELM: "auto", "A", "A3" or "B". Baselines: "crude", "ak", "mcis", "cross-entropy",
+        "splitting" or "quadrature".
+    n : int, optional
+        The size of the pooled sample, pilots aside; with ``rel_error``, its size at first.
+    rel_error : float, optional
+        Keep drawing until the relative standard error is this small.
+    max_evaluations : int, optional
+        The most evaluations to make, pilots included. Given alone, it is spent.
+    rng : anything that ``numpy.random.default_rng`` takes
+    executor : concurrent.futures.Executor, optional
+        Spreads the work without changing the numbers.
+    progress : bool, optional
+        By default a bar shows on long runs in a terminal or a notebook.
+    """
+    name, plan = method_name(checked_event(event), method), Plan.of(n, rel_error, max_evaluations)
+    result = run_once(event, method, name, plan, rng, checked_executor(executor), progress)
+    emit(result.warnings)
+    return result
+
+
+def run_once(
+    event: Any,
+    method: Any,
+    name: str,
+    plan: Plan,
+    seed: Seed,
+    executor: Executor | None = None,
+    progress: bool | None = False,
+) -> Result:
+    """Do what ``estimate`` does, on checked arguments, without issuing the warnings."""
+    began, rng, evaluations, scored = time.perf_counter(), generator(seed), 0, None
+    if (exact := event._exact) is not None:
+        reading = _known(event, exact)
+    elif method == "quadrature":
+        reading = Reading(quadrature(event))
+    else:
+        # A black box is counted call by call. Anything else is counted a batch at a time.
+        by_call = not isinstance(event, SumExceeds) and not isinstance(method, Scheme)
+        with progress_bar(progress, " draws") as bar:
+            scorer = Scorer(event, executor, bar.update if by_call else None)
+            try:
+                run = start(scorer, method, plan, rng, executor)
+                tick = int if by_call else bar.update
+                tick(run.pilot)
+                reading = drive(
+                    run, plan, plan.budget(event), rng, tick, lambda n: setattr(bar, "total", n)
+                )
+            except KeyboardInterrupt:
+                if by_call and scorer.calls:
+                    raise Interrupted(*scorer.scored) from None
+                raise
+        evaluations, scored = (
+            (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
+        )
+        scorer.release()
+    reading = with_marginals_error(event, reading, scored)
+    return Result(repr(event), name, evaluations, time.perf_counter() - began, scored, reading)
+
+
+def _known(event: Exceeds, log_probability: float) -> Reading:
+    reading = Reading(Estimate(log_probability, 0.0))
+    if log_probability > -math.inf:
+        return reading
+    highest = sum(marginal.high for marginal in event._inputs.marginals)
+    message = (
+        f"The event is impossible: the sum stays below {highest:g}, and gamma is {event.gamma:g}."
+    )
+    return reading.warned(message, "impossible")

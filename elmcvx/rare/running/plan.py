@@ -1,0 +1,47 @@
+"""How much to draw."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from elmcvx.arguments import fraction, whole
+from elmcvx.rare.events.event import Exceeds, SumExceeds
+
+LEAST = 100
+MOST_FOR_SUMS, MOST_FOR_SCORES = 10**8, 10**7
+"""The default of max_evaluations when only rel_error is given."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked ``n``, ``rel_error`` and ``max_evaluations`` of a run."""
+
+    n: int | None
+    rel_error: float | None
+    max_evaluations: int | None
+
+    @classmethod
+    def of(cls, n: Any, rel_error: Any, max_evaluations: Any) -> "Plan":
+        return cls(
+            None if n is None else whole(n, "n", 10),
+            None if rel_error is None else fraction(rel_error, "rel_error"),
+            None if max_evaluations is None else whole(max_evaluations, "max_evaluations", LEAST),
+        )
+
+    def budget(self, event: Exceeds) -> int:
+        """Return the most evaluations that the run may make."""
+        most = MOST_FOR_SUMS if isinstance(event, SumExceeds) else MOST_FOR_SCORES
+        return self.max_evaluations or max(most, 3 * (self.n or 0))
+
+    def scale(self, event: Exceeds) -> int:
+        """Return the size of run that a pilot on the score should plan for."""
+        usual = 100_000 if isinstance(event, SumExceeds) else 30_000
+        if self.n is not None:
+            usual = min(max(3 * self.n // 2, 10_000), 200_000)
+        elif self.rel_error is None and self.max_evaluations:
+            usual = 200_000
+        return min(usual, self.budget(event))
+
+    def first(self, default: int, room: int) -> int:
+        """Return the size of the first sample, given the evaluations that the pilot left."""
+        spend_all = self.max_evaluations and self.rel_error is None
+        return min(self.n or (room if spend_all else default), room)

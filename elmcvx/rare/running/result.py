@@ -1,0 +1,105 @@
+"""What one run returns."""
+
+from dataclasses import dataclass, replace
+
+from numpy.typing import ArrayLike
+
+from elmcvx.arrays import Array
+from elmcvx.display.summaries import summarise_result
+from elmcvx.display.tables import Summarised, Summary
+from elmcvx.errors import ElmWarning, InputError
+from elmcvx.inference import reweighting
+from elmcvx.inference.estimates import exp
+from elmcvx.inference.fit import Fit
+from elmcvx.model import Model
+from elmcvx.rare.running.run import Reading
+from elmcvx.rare.scheme import Scheme
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Summarised):
+    """An estimated probability with its error.
+
+    Attributes
+    ----------
+    question, method : str
+    evaluations : int
+        Points given to the score or, for an independent sum, draws; pilots included.
+    seconds : float
+    scored : (points, scores) or None
+        For an ``Exceeds``, what the score was given and what it returned, up to 64 MB.
+    """
+
+    question: str
+    method: str
+    evaluations: int
+    seconds: float
+    scored: tuple[Array, Array] | None
+    _reading: Reading
+
+    @property
+    def log_probability(self) -> float:
+        return min(self._reading.estimate.value, 0.0)
+
+    @property
+    def probability(self) -> float:
+        """The estimate; 0.0 if it is below 1e-308, where ``log_probability`` still holds it."""
+        return exp(self.log_probability)
+
+    @property
+    def rel_error(self) -> float:
+        """The standard error of this one run, relative to the estimate."""
+        return self._reading.estimate.std_error
+
+    def log_interval(self, level: float = 0.95) -> tuple[float, float]:
+        low, high = self._reading.estimate.interval(level)
+        return min(low, 0.0), min(high, 0.0)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Return a confidence interval for the probability."""
+        low, high = self.log_interval(level)
+        return exp(low), exp(high)
+
+    @property
+    def warnings(self) -> tuple[ElmWarning, ...]:
+        return self._reading.warnings
+
+    @property
+    def fit(self) -> Fit | None:
+        """The ELM fit. Like the next three, it is None for a baseline or an exact answer."""
+        return self._reading.fit
+
+    @property
+    def model(self) -> Model | None:
+        return self._reading.model
+
+    @property
+    def scheme(self) -> Scheme | None:
+        return self._reading.scheme
+
+    @property
+    def points(self) -> Array | None:
+        """The scheme's draws, one for each column of the model, if they fit in 64 MB."""
+        return self._reading.points
+
+    def tail_curve(self, gammas: ArrayLike) -> reweighting.TailCurve:
+        """Return the probability at other thresholds, from the same draws."""
+        fit, scheme, observed = self.fit, self.scheme, self._reading.observed
+        if fit is None or scheme is None or observed is None or not (tail := scheme._origin.tail):
+            raise InputError(
+                "A tail curve needs the draws of a built-in ELM method, kept only up to 64 MB. "
+                "Call estimate() with method='auto' and a smaller n, or use fit.tail_curve()."
+            )
+        levels = reweighting.checked_gammas(gammas)
+        rows = reweighting.TailRows(tail.log_weights, observed, levels)
+        return reweighting.tail_curve(fit._analysis, rows)
+
+    def _lightened(self, most_entries: int) -> "Result":
+        """Return the result without its draws, and without its model too if that is large."""
+        reading = replace(self._reading, points=None, observed=None)
+        if self.model and len(self.model.names) * self.model.counts.sum() > most_entries:
+            reading = Reading(reading.estimate, reading.warnings)
+        return replace(self, scored=None, _reading=reading)
+
+    def _summary(self) -> Summary:
+        return summarise_result(self)

@@ -1,0 +1,1 @@
+"""The family that "auto" picks for an independent sum."""

@@ -1,0 +1,99 @@
+"""An independent sum with its largest term integrated out, as Asmussen and Kroese do.
+
+If term J is the largest and the others have sum S and maximum M, the event is X_J ≥ max(M, γ − S),
+whose probability is known. So a point here is the hazards of the other terms, shape (n, d), with
+NaN in place J. Terms are compared after subtracting their medians, and within a group of identical
+terms J is always the last. The others may come sorted, so every weight must be symmetric in them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.rare.events.event import SumExceeds
+
+EVERY = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Largest:
+    """Group by group: ``sizes``, ``medians``, and the place of the last member, ``lasts``."""
+
+    event: SumExceeds
+    sizes: Array
+    medians: Array
+    lasts: Array
+
+    @classmethod
+    def of(cls, event: SumExceeds) -> "Largest":
+        rows = [(len(at), law.quantile(np.log(2)), at[-1]) for law, at in event._inputs.groups]
+        return cls(event, *map(np.array, zip(*rows)))
+
+    @property
+    def excess(self) -> float:
+        """γ less the sum of the medians."""
+        return float(self.event.gamma - self.sizes @ self.medians)
+
+    def blocks(self, points: Array) -> Iterator[tuple[int, slice | Array, Array]]:
+        """Yield (group, which points, their hazards with a row per term), leaving out the NaN."""
+        for g, (_, where) in enumerate(self.event._inputs.groups):
+            if len(self.sizes) == 1:
+                yield g, EVERY, points.T[:-1]
+                return
+            if len(where) > 1:
+                yield g, EVERY, points.T[where[:-1]]
+            present = np.flatnonzero(points[:, where[-1]] >= 0)
+            yield g, present, points[present, where[-1]][None]
+
+    def absent(self, points: Array) -> Array:
+        """Return the group of each point's term J."""
+        if len(self.sizes) == 1:
+            return np.zeros(len(points), np.intp)
+        return np.isnan(points[:, self.lasts]).argmax(axis=1)
+
+    @np.errstate(over="ignore")
+    def observe(self, points: Array) -> Array:
+        """Return the rows S, M (centred) and J's group."""
+        total, most = np.zeros(len(points)), np.full(len(points), -np.inf)
+        for g, which, y in self.blocks(points):
+            x = self.event._inputs.groups[g][0].quantile(y)
+            total[which] += x.sum(axis=0)
+            most[which] = np.maximum(most[which], x.max(axis=0) - self.medians[g])
+        return np.array([total, most, self.absent(points)])
+
+    def least_hazards(self, observed: Array, gammas: Array | float) -> Array:
+        """Return the hazard that term J must exceed, shape (len(gammas), n) or (n,)."""
+        total, most, group = observed
+        needed = np.subtract.outer(gammas, total)
+        for g, (marginal, _) in enumerate(self.event._inputs.groups):
+            which = EVERY if len(self.sizes) == 1 else np.flatnonzero(group == g)
+            least = np.maximum(needed[..., which], most[which] + self.medians[g])
+            needed[..., which] = marginal.hazard(least)
+        return needed
+
+    def log_weights(self, observed: Array, gammas: Array | float) -> Array:
+        """Return the log of the probability left for term J, times the size of its group."""
+        return np.log(self.sizes)[observed[2].astype(np.intp)] - self.least_hazards(
+            observed, gammas
+        )
+
+    def log_weight(self, points: Array) -> Array:
+        return self.log_weights(self.observe(points), self.event.gamma)
+
+    def log_tails(self) -> Array:
+        """Return, by group, the log chance that one member makes up the excess alone."""
+        laws = (marginal for marginal, _ in self.event._inputs.groups)
+        hazards = [law.hazard(self.excess + median) for law, median in zip(laws, self.medians)]
+        return np.log(self.sizes) - hazards
+
+    def log_choices(self) -> Array:
+        """Return a safe log probability of each group for J: mostly by its tail, partly by size."""
+        tails, even = self.log_tails(), np.log(self.sizes / self.event.d)
+        if tails.max() == -np.inf:
+            return even
+        with np.errstate(under="ignore"):
+            return np.logaddexp(
+                np.log(0.97) + tails - np.logaddexp.reduce(tails), np.log(0.03) + even
+            )
