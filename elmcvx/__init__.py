@@ -30,7 +30,7 @@ from elmcvx.rare.running.estimate import estimate
 from elmcvx.rare.running.methods import build_scheme
 from elmcvx.rare.running.replicate import Study, replicate
 from elmcvx.rare.running.result import Result
-from elmcvx.rare.scheme import Density, Scheme
+from elmcvx.rare.schemes.scheme import Density, Scheme
 from elmcvx.rare.thesis.variational import lower_bound
 
 __version__ = "0.1.0"

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from elmcvx.formulation.constraints import Constraint, homogeneous
 from elmcvx.formulation.terms import log_ell
 from elmcvx.rare.running.batches import draw_batch
-from elmcvx.rare.scheme import Scheme
+from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.testing.case import Case
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.scheme import indicator
+from elmcvx.rare.schemes.scheme import indicator
 from elmcvx.samplers.laws.closed import LogNormal, Normal
 
 

@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, softmax
 
 from elmcvx.arrays import Array
 from elmcvx.rare.black_box.survey import Survey
-from elmcvx.rare.shares import tuned_shares
+from elmcvx.rare.schemes.shares import tuned_shares
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import STEPS

@@ -18,7 +18,7 @@ from elmcvx.rare.black_box.adaptation import Adaptation
 from elmcvx.rare.black_box.separable import tuned_histograms
 from elmcvx.rare.black_box.survey import Survey
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.scheme import LEAST_PER_LEVEL, Density, Origin, Scheme, Shared, indicator
+from elmcvx.rare.schemes.scheme import LEAST_PER_LEVEL, Density, Origin, Scheme, Shared, indicator
 from elmcvx.samplers.draws import Draws, Pool
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.histograms import Histograms

@@ -7,7 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.errors import InputError
 from elmcvx.formulation.objective import log_mixture
-from elmcvx.rare.scheme import Scheme
+from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.samplers.draws import Draws, Pool, one_each, pool
 
 

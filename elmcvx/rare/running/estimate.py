@@ -14,12 +14,12 @@ from elmcvx.rare.baselines.quadrature import quadrature
 from elmcvx.rare.events.event import Exceeds, SumExceeds, checked_event
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.running.methods import method_name, start
-from elmcvx.rare.running.plan import Plan
+from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.running.precision import with_marginals_error
 from elmcvx.rare.running.progress import progress_bar
 from elmcvx.rare.running.result import Result
 from elmcvx.rare.running.run import Reading, drive
-from elmcvx.rare.scheme import Scheme
+from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.tasks import checked_executor
 
 

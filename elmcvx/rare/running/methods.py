@@ -17,11 +17,11 @@ from elmcvx.rare.baselines.splitting import splitting
 from elmcvx.rare.black_box.scheme import black_box_scheme
 from elmcvx.rare.events.event import Exceeds, SumExceeds, checked_event, is_independent_sum
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.running.plan import Plan
+from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.running.pooled import Pooled
 from elmcvx.rare.running.run import Run
 from elmcvx.rare.running.tally import Tally
-from elmcvx.rare.scheme import Scheme
+from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.rare.sums.scheme import automatic_sum_scheme
 from elmcvx.rare.thesis.schemes import scheme_a, scheme_b
 

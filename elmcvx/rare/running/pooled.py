@@ -13,7 +13,7 @@ from elmcvx.inference.chains import MANY_CHAINS
 from elmcvx.model import Model
 from elmcvx.rare.running.batches import Batch, draw_batch
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
-from elmcvx.rare.scheme import LEAST_PER_LEVEL, Scheme
+from elmcvx.rare.schemes.scheme import LEAST_PER_LEVEL, Scheme
 from elmcvx.samplers.draws import join_labels
 from elmcvx.tasks import in_order
 

@@ -18,10 +18,10 @@ from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.running.estimate import run_once
 from elmcvx.rare.running.methods import method_name
-from elmcvx.rare.running.plan import Plan
+from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.running.progress import progress_bar
 from elmcvx.rare.running.result import Result
-from elmcvx.rare.scheme import Scheme
+from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.tasks import checked_executor, in_order
 
 MOST_ENTRIES = 1 << 26

@@ -13,7 +13,7 @@ from elmcvx.inference.estimates import exp
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
 from elmcvx.rare.running.run import Reading
-from elmcvx.rare.scheme import Scheme
+from elmcvx.rare.schemes.scheme import Scheme
 
 
 @dataclass(frozen=True, eq=False, repr=False)

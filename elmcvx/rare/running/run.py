@@ -12,8 +12,8 @@ from elmcvx.errors import ElmError, ElmWarning
 from elmcvx.inference.estimates import Estimate
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
-from elmcvx.rare.running.plan import Plan
-from elmcvx.rare.scheme import Scheme
+from elmcvx.rare.schemes.plan import Plan
+from elmcvx.rare.schemes.scheme import Scheme
 
 MARGIN = 1.2
 """Overshoot the projected size, so that a run seldom stops on a lucky error estimate."""

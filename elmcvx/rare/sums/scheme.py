@@ -10,7 +10,7 @@ import numpy as np
 
 from elmcvx.arrays import Array, most_points
 from elmcvx.rare.events.event import SumExceeds
-from elmcvx.rare.scheme import Density, Origin, Scheme, Shared
+from elmcvx.rare.schemes.scheme import Density, Origin, Scheme, Shared
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.rare.tilting.mixture import UNTILTED, TunedMixture, batch_for
 

@@ -10,7 +10,7 @@ from elmcvx.errors import InputError
 from elmcvx.formulation.constraints import homogeneous
 from elmcvx.formulation.terms import ell
 from elmcvx.rare.events.event import SumExceeds, independent_sum, row_sums
-from elmcvx.rare.scheme import Density, Origin, Scheme, indicator
+from elmcvx.rare.schemes.scheme import Density, Origin, Scheme, indicator
 from elmcvx.rare.thesis.variational import LowerBound, lower_bound, weibull_sum
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.rare.tilting.mixture import batch_for

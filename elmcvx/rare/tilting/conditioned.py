@@ -13,7 +13,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
 from elmcvx.rare.events.event import SumExceeds, row_sums
-from elmcvx.rare.scheme import indicator
+from elmcvx.rare.schemes.scheme import indicator
 from elmcvx.rare.tilting.mixture import TunedMixture
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.inverse import hazards_between

@@ -6,8 +6,8 @@ import numpy as np
 
 from elmcvx.arrays import Array, most_points
 from elmcvx.rare.events.event import SumExceeds
-from elmcvx.rare.scheme import Shared
-from elmcvx.rare.shares import tuned_shares
+from elmcvx.rare.schemes.scheme import Shared
+from elmcvx.rare.schemes.shares import tuned_shares
 from elmcvx.rare.tilting.components import BOOSTED, DAMPED, NOMINAL, Components
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
