@@ -19,7 +19,7 @@ def binomial_error(cell):
 
 
 def controlled(results, truth):
-    fits = (r.model._solve(r.scheme.knowledge, control_variates=True) for r in results)
+    fits = (r.model.solve_quietly(r.scheme.knowledge, control_variates=True) for r in results)
     return math.sqrt(np.mean([math.expm1(fit.log_ell["target"] - truth) ** 2 for fit in fits]))
 
 

@@ -47,17 +47,20 @@ class Model(Formulation):
             Also use the moment equations of the known densities. To first order this never raises
             the variance. The default is the thesis's estimator.
         """
-        fit = self._solve(knowledge, solver, control_variates)
+        fit = self.solve_quietly(knowledge, solver, control_variates)
         emit(fit.warnings)
         return fit
 
-    def _solve(self, knowledge: Any, solver: str = "auto", control_variates: bool = False) -> Fit:
-        task = Task(self._matrix, self._graph, self._compile(knowledge))
-        return Fit._of(analyse(optimise(task, solver), bool(control_variates)))
+    def solve_quietly(
+        self, knowledge: Any = (), solver: str = "auto", control_variates: bool = False
+    ) -> Fit:
+        """Solve, leaving the warnings on the fit for the caller to issue."""
+        task = Task(self.matrix, self.graph, self.compile(knowledge))
+        return Fit.of(analyse(optimise(task, solver), bool(control_variates)))
 
     def show(self, knowledge: Any = ()) -> Statement:
         """Return the problem with these constraints, to print or to typeset in a notebook."""
-        return Statement(self.names, self.counts.tolist(), self._compile(knowledge).given)
+        return Statement(self.names, self.counts.tolist(), self.compile(knowledge).given)
 
     def __repr__(self) -> str:
         return repr(self.show())

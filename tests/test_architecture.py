@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -77,3 +78,28 @@ except elmcvx.ElmError as error:
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "pip install hypothesis" in done.stdout
+
+
+def private_names(path, kinds):
+    """Return the private attributes that a file reads from others, or those that it defines."""
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, kinds):
+            name = (
+                getattr(node, "attr", None)
+                or getattr(node, "name", None)
+                or getattr(node, "id", "")
+            )
+            is_read = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load)
+            if re.fullmatch("_[a-z_]*[a-z]", name) and is_read == (kinds is ast.Attribute):
+                found.add(name)
+    return found
+
+
+def test_no_part_reads_the_private_attributes_of_another():
+    defined = {}
+    for layer, path in modules():
+        kinds = ast.Attribute | ast.FunctionDef | ast.Name
+        defined.setdefault(layer, set()).update(private_names(path, kinds))
+    for layer, path in modules():
+        assert private_names(path, ast.Attribute) <= defined[layer] | {"_getframe"}, path

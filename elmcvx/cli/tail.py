@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from elmcvx.arguments import fraction, whole
 from elmcvx.cli.marginals import parse_marginal
 from elmcvx.cli.numbers import number
-from elmcvx.display.summaries import summarise_result
+from elmcvx.display.plain import plain
 from elmcvx.errors import InputError
 from elmcvx.rare.events.bounds import bounds
 from elmcvx.rare.events.event import SumExceeds
@@ -79,18 +78,9 @@ def run(options: argparse.Namespace) -> str:
     sizes = options.n, options.rel_error, options.max_evaluations
     result = estimate(event, options.method, *sizes, rng=whole(options.seed, "--seed", 0))
     if not options.json:
-        text = summarise_result(result, level).text()
+        text = result.summary(level).text()
         return text if bracket is None else f"{text}\nWith certainty, {bracket}"
-    fields = ("question", "method", "probability", "log_probability", "rel_error")
-    found = {name: getattr(result, name) for name in (*fields, "evaluations", "seconds")}
-    found |= {"level": level, "interval": result.interval(level)}
-    found |= {"log_interval": result.log_interval(level), "warnings": [*map(str, result.warnings)]}
+    found = result.to_dict(level)
     if bracket is not None:
-        found["log_bounds"] = bracket.log_lower, bracket.log_upper
-    return json.dumps({name: _finite(value) for name, value in found.items()})
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        found["log_bounds"] = plain([bracket.log_lower, bracket.log_upper])
+    return json.dumps(found)

@@ -1,12 +1,9 @@
-"""Constraints and problems as mathematics, in plain text and in LaTeX.
-
-A *form* here has ``terms``, pairs of a name and a coefficient of its log ℓ, and a ``constant``.
-"""
+"""Constraints and problems as mathematics, in plain text and in LaTeX."""
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 from elmcvx.display.numbers import from_log
 
@@ -78,7 +75,29 @@ LATEX = Style(
 )
 
 
-def product(form: Any, style: Style) -> str:
+class Form(Protocol):
+    """``constant`` + Σ coefficient · log ℓ[name], over the pairs in ``terms``."""
+
+    @property
+    def terms(self) -> Sequence[tuple[object, float]]: ...
+
+    @property
+    def constant(self) -> float: ...
+
+
+@runtime_checkable
+class Written(Protocol):
+    """A constraint that can write itself."""
+
+    @property
+    def label(self) -> str | None: ...
+
+    def in_ell(self, style: Style) -> str: ...
+
+    def in_z(self, style: Style) -> str: ...
+
+
+def product(form: Form, style: Style) -> str:
     """Write exp(form) as a product of powers of ℓ."""
 
     def factor(name: object, power: float) -> str:
@@ -93,13 +112,13 @@ def product(form: Any, style: Style) -> str:
     return style.fraction(top, below) if below else top
 
 
-def log_sum(form: Any, style: Style) -> str:
+def log_sum(form: Form, style: Style) -> str:
     """Write the form as a sum of logs of ℓ."""
     terms = [(style.log % (style.ell % style.name(name)), size) for name, size in form.terms]
     return _sum([*terms, ("", form.constant)], style)
 
 
-def relation_in_z(form: Any, sense: str, style: Style) -> str:
+def relation_in_z(form: Form, sense: str, style: Style) -> str:
     """Write ``form sense 0`` with log ℓ replaced by log λ − z + c."""
     total = round(sum(size for _, size in form.terms), 12)
     left = [(style.z % style.name(name), -size) for name, size in form.terms]
@@ -118,9 +137,9 @@ def _sum(terms: list[tuple[str, float]], style: Style) -> str:
     return written or "0"
 
 
-def _cells(item: Any, style: Style) -> list[str]:
+def _cells(item: object, style: Style) -> list[str]:
     """Return a constraint in ℓ, in z, and its label. A raw CVXPY one is shown as it prints."""
-    if not hasattr(item, "in_ell"):
+    if not isinstance(item, Written):
         return [style.name(item), "", ""]
     in_ell, in_z = item.in_ell(style), item.in_z(style)
     arrow = r"\iff " if style is LATEX else "⇔  "
@@ -128,7 +147,7 @@ def _cells(item: Any, style: Style) -> list[str]:
     return [in_ell, "" if in_z == in_ell else arrow + in_z, label]
 
 
-def constraint(item: Any) -> str:
+def constraint(item: Written) -> str:
     """Return LaTeX for one constraint, in both ℓ and z."""
     return r"$\displaystyle " + r" \quad ".join(filter(None, _cells(item, LATEX))) + "$"
 
@@ -139,7 +158,7 @@ class Statement:
 
     names: Sequence[object]
     counts: Sequence[int]
-    constraints: Sequence[Any]
+    constraints: Sequence[object]
 
     def _draws(self, style: Style, template: str) -> list[str]:
         listed = [template % (style.name(a), n) for a, n in zip(self.names, self.counts)]

@@ -34,8 +34,8 @@ class Formulation:
         self._take(log_weights, "log-weight", counts, names, chains, families)
 
     def _take(self, values: Any, form: Form, *layout: Any) -> Self:
-        self._matrix, links = weight_matrix(values, form, *layout)
-        self._graph = Graph.of(self._matrix, links)
+        self.matrix, links = weight_matrix(values, form, *layout)
+        self.graph = Graph.of(self.matrix, links)
         return self
 
     @classmethod
@@ -75,26 +75,26 @@ class Formulation:
 
     @property
     def names(self) -> tuple[Name, ...]:
-        return self._matrix.names
+        return self.matrix.names
 
     @property
     def counts(self) -> Array:
-        return self._matrix.counts
+        return self.matrix.counts
 
     @property
     def chains(self) -> Array | None:
-        return self._matrix.chains
+        return self.matrix.chains
 
     @property
     def log_weights(self) -> Array:
         """The whole (s, n) matrix in float64, read-only."""
-        values = self._matrix.read(slice(None))
+        values = self.matrix.read(slice(None))
         values.flags.writeable = False
         return values
 
     @cached_property
     def _variables(self) -> Variables:
-        return Variables(self._matrix.log_shares, self.names)
+        return Variables(self.matrix.log_shares, self.names)
 
     @property
     def z(self) -> Any:
@@ -109,7 +109,7 @@ class Formulation:
     @cached_property
     def objective(self) -> Any:
         """The CVXPY expression D(z)/n."""
-        matrix = self._matrix
+        matrix = self.matrix
         columns = distinct_columns(matrix)
         assert columns is not None  # No limit was set.
         z = self.z[matrix.sampled] if matrix.unsampled.size else self.z
@@ -123,12 +123,13 @@ class Formulation:
         If no constraint involves the shift, λ · z = 0 is added; if none involves the scale, c = 0
         is. Constraints on an unsampled density are left out, since ``solve`` applies them later.
         """
-        constraints = cvxpy_constraints(self._compile(knowledge), self._variables.y)
+        constraints = cvxpy_constraints(self.compile(knowledge), self._variables.y)
         return cp.Problem(cp.Minimize(self.objective), constraints)
 
-    def _compile(self, knowledge: Any) -> Program:
-        return compile_program(knowledge, self._matrix, self._variables)
+    def compile(self, knowledge: Any) -> Program:
+        """Return the constraints in the form that the solvers read."""
+        return compile_program(knowledge, self.matrix, self._variables)
 
     def __getstate__(self) -> dict[str, Any]:
         # CVXPY numbers its objects within a process, so they are rebuilt and never shipped.
-        return {"_matrix": self._matrix, "_graph": self._graph}
+        return {"matrix": self.matrix, "graph": self.graph}

@@ -1,7 +1,8 @@
 """The names of the densities, and look-up by name."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -41,20 +42,21 @@ def position(names: tuple[Name, ...], name: Name) -> int:
     return names.index(name)
 
 
-class ByName(Mapping[Name, float]):
-    """A read-only mapping with one number for each density."""
+class ByName(dict[Name, float]):
+    """A read-only dict with one number for each density. Being a dict, it suits pandas and JSON."""
 
     def __init__(self, names: tuple[Name, ...], values: Iterable[float]) -> None:
-        self._names, self._values = names, tuple(map(float, values))
+        super().__init__(zip(names, map(float, values)))
 
     def __getitem__(self, name: Name) -> float:
-        return self._values[position(self._names, name)]
+        if plain_name(name) not in self:
+            position(tuple(self), name)
+        return super().__getitem__(name)
 
-    def __iter__(self) -> Iterator[Name]:
-        return iter(self._names)
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("A fit's numbers are read-only. Change a copy: dict(mapping).")
 
-    def __len__(self) -> int:
-        return len(self._names)
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
-    def __repr__(self) -> str:
-        return repr(dict(zip(self._names, self._values)))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ByName, (tuple(self), tuple(self.values()))

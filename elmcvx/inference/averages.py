@@ -87,3 +87,9 @@ def expectation(analysis: Analysis, values: Any, density: Any) -> Estimate:
     integrals = Integrals(analysis, average.rows, name, 2)
     found = integrals.function(*average.read(integrals.logs))
     return replace(found, std_error=found.std_error * average.unit)
+
+
+@np.errstate(under="ignore")
+def masses(analysis: Analysis, density: Any) -> Array:
+    name = density if isinstance(density, str | int) else "reweighted"
+    return np.exp(log_masses(analysis, row_of(analysis.matrix, density), name))

@@ -47,18 +47,18 @@ def contours(
     The other constants stay at their optimum. ``names`` defaults to the last two sampled
     densities, and ``width`` is how far to look each way.
     """
-    sampled = model._matrix.sampled
+    sampled = model.matrix.sampled
     rows = [_sampled_row(model, name) for name in names] if names else sampled[-2:].tolist()
     if len(set(rows)) != 2 or len(rows) != 2:
         raise InputError("Contours need two different sampled densities.")
-    analysis, ax = model._solve(knowledge)._analysis, axes(ax, (5.6, 4.4))
+    analysis, ax = model.solve_quietly(knowledge).analysis, axes(ax, (5.6, 4.4))
     steps = np.linspace(-1, 1, 31) * (width or _reach(analysis, rows))
     ys = np.tile(analysis.y, (len(steps), len(steps), 1))
     ys[..., rows] -= np.stack(np.meshgrid(steps, steps), axis=-1)
     xs, heights = (analysis.log_ell[row] + steps for row in rows)
 
     def height(y: Array) -> float:
-        return model._matrix.n * objective.value(model._matrix, y[sampled])
+        return model.matrix.n * objective.value(model.matrix, y[sampled])
 
     values = np.apply_along_axis(height, -1, ys)
     values -= values.min()
@@ -100,17 +100,19 @@ def profile(
     The band is the fit's 95% interval. It need not match the curve, which ignores chains and takes
     the number of draws from each density as random.
     """
-    row, fit = _sampled_row(model, name), model._solve(knowledge)
+    row, fit = _sampled_row(model, name), model.solve_quietly(knowledge)
     centre, interval = fit.log_ell[name], fit.log_interval(name)
     if fit.rel_error[name] == 0:
         raise InputError(f"The constraints fix ℓ[{name}], so it has no profile. Pick another.")
-    reach = width or max(_reach(fit._analysis, [row]), 0.8 * min(interval[1] - interval[0], 12))
-    limits = fit._analysis.estimate(fit._unit(name)).limits
+    reach = width or max(_reach(fit.analysis, [row]), 0.8 * min(interval[1] - interval[0], 12))
+    limits = fit.log_estimate(name).limits
     values = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), 31)
     rises = np.full(len(values), np.nan)
     for k, value in enumerate(values):
         try:
-            rises[k] = model._solve([knowledge, log_ell(name) == value]).objective - fit.objective
+            rises[k] = (
+                model.solve_quietly([knowledge, log_ell(name) == value]).objective - fit.objective
+            )
         except ConstraintError:
             continue
     ax = axes(ax)

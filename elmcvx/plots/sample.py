@@ -41,7 +41,7 @@ def connectivity(model: Model, *, ax: Axes | None = None) -> Axes:
 
     It needs no solve, so it can show why one was refused.
     """
-    graph, ax = model._graph, axes(ax, (4.2, 3.6))
+    graph, ax = model.graph, axes(ax, (4.2, 3.6))
     angles = np.pi - 2 * np.pi * np.arange(len(graph.names)) / len(graph.names)
     box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": "C0"}
     places = list(zip(np.cos(angles), np.sin(angles)))
@@ -62,8 +62,8 @@ def traces(
     model: Model, values: ArrayLike, density: Name, *, chains: int = 4, ax: Axes | None = None
 ) -> Axes:
     """Draw ``values``, one for each of the model's columns, along a density's longest chains."""
-    columns = model._matrix.columns(position(model.names, density))
-    own = per_draw(model._matrix, values, "values")[columns]
+    columns = model.matrix.columns(position(model.names, density))
+    own = per_draw(model.matrix, values, "values")[columns]
     if not own.size:
         raise InputError(f"Density {density!r} is unsampled, so it has no chains. Pick another.")
     labels = np.zeros(len(own)) if model.chains is None else model.chains[columns]

@@ -123,6 +123,15 @@ def fixed_splitting(
         yield particles
 
 
+def next_level(scores: Array, level: float, gamma: float, passing: float) -> float:
+    """Return the level that a share ``passing`` of the scores reach, but at most γ.
+
+    With ties that may be the present ``level``, so it is at least the next score above it.
+    """
+    top, higher = np.quantile(scores, 1 - passing, method="higher"), scores[scores > level]
+    return float(min(max(top, higher.min()) if higher.size else top, gamma))
+
+
 class Climb:
     """Adaptive splitting, which finds its own levels on the way to γ.
 
@@ -153,20 +162,18 @@ class Climb:
         self.stalls = 0
         while not self.arrived and self.stalls < 3 and limit - self.spent >= 2 * STEPS:
             scores = self.particles.scores
-            # With ties, the upper tenth may begin at the present level; go just above it.
-            higher = scores[scores > self.level]
-            self.stalls = 0 if higher.size else self.stalls + 1
             passing = min(max(1 / STEPS, 20 / len(scores)), 0.3)
-            tenth = np.quantile(scores, 1 - passing, method="higher")
-            level = min(max(tenth, higher.min()), self.gamma) if higher.size else self.level
+            level = next_level(scores, self.level, self.gamma, passing)
+            rose = level > self.level
+            self.stalls = 0 if rose else self.stalls + 1
             above = self.particles[scores >= level]
             n = max((aim - self.spent) / self._levels_left(level), self._size / 4, 10 * STEPS)
-            n = int(min(n if higher.size else self._size, self._size, limit - self.spent))
+            n = int(min(n if rose else self._size, self._size, limit - self.spent))
             size = self.stages[-1].size if self.stages else 0.8
             stage = Stage.shaped_like(above.points, self.particles.points, float(level), size)
             stage = replace(stage, jumps=self.has_plateaus and above.points.shape[1] > 4)
             self.particles, stage = stage.run(above, n, score, rng, adapt=True)
-            self.stages += [stage] * bool(higher.size)
+            self.stages += [stage] * rose
             self.log_mass += math.log(len(above) / len(scores))
             self.spent += len(self.particles)
 

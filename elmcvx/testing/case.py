@@ -35,7 +35,7 @@ class Case:
 
     def fit(self, solver: str = "auto") -> Fit:
         """Solve, without issuing the warnings that so small a sample earns."""
-        return self.model()._solve(self.knowledge, solver)
+        return self.model().solve_quietly(self.knowledge, solver)
 
     def random_z(self, rng: np.random.Generator) -> Array:
         """Return a z for the sampled densities, within a few units of the solution."""
@@ -62,11 +62,11 @@ def takes_a_model(check: Callable[..., None]) -> Callable[..., None]:
 
 
 def our_objective(case: Case, z: Array) -> float:
-    return objective.value(case.model()._matrix, z)
+    return objective.value(case.model().matrix, z)
 
 
 def our_solve(case: Case) -> Array:
-    return case.fit()._analysis.log_ell
+    return case.fit().analysis.log_ell
 
 
 def require(holds: Any, message: str) -> None:

@@ -39,7 +39,7 @@ def check_shift_invariant(case: Case, objective: Objective = our_objective, rng:
 @takes_a_model
 def check_derivatives(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
     """The gradient and Hessian that Newton's method uses match finite differences of D."""
-    z, matrix, h = case.random_z(generator(rng)), case.model()._matrix, 1e-4
+    z, matrix, h = case.random_z(generator(rng)), case.model().matrix, 1e-4
     here, steps = derivatives(matrix, z), h * np.eye(len(z))
     gradient = [(objective(case, z + e) - objective(case, z - e)) / (2 * h) for e in steps]
     ends = [[derivatives(matrix, z + sign * e).gradient for e in steps] for sign in (1, -1)]

@@ -60,5 +60,5 @@ def check_gauge(case: Case, rng: Seed = 0) -> None:
     model, random = case.model(), generator(rng)
     pinned = model.z[int(random.choice(np.flatnonzero(case.counts)))] == random.uniform(-50, 50)
     for gauge in (Homogeneous(), pinned):
-        found = model._solve([knowledge, gauge])._analysis.log_ell
+        found = model.solve_quietly([knowledge, gauge]).analysis.log_ell
         require_same(case, our_solve(case), found, f"With the gauge {gauge}")

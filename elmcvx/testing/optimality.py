@@ -15,7 +15,7 @@ from elmcvx.testing.case import Case, Solve, our_solve, require, require_same, t
 def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi")) -> None:
     """Each solver finds what Newton's method finds."""
     for solver in solvers:
-        found = case.fit(solver)._analysis.log_ell
+        found = case.fit(solver).analysis.log_ell
         require_same(case, our_solve(case), found, f"With solver={solver!r}", 1e-5)
 
 
@@ -27,7 +27,7 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
     """
     fit, sampled = case.fit(solver), case.counts > 0
     logs, tolerance = (
-        dict(zip(case.names, fit._analysis.log_ell)),
+        dict(zip(case.names, fit.analysis.log_ell)),
         1e-5 if solver == "conic" else 1e-7,
     )
     with np.errstate(under="ignore"):

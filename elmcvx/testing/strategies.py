@@ -47,7 +47,7 @@ def weight_matrices(
 def constraint_sets(draw: st.DrawFn, case: Case, max_size: int = 4) -> list[Constraint]:
     """Draw equalities and inequalities on the sampled densities, all true at one hidden point."""
     names = [name for name, count in zip(case.names, case.counts) if count]
-    free = dict(zip(case.names, replace(case, knowledge=()).fit()._analysis.log_ell.tolist()))
+    free = dict(zip(case.names, replace(case, knowledge=()).fit().analysis.log_ell.tolist()))
     point = {name: round(free[name] + draw(_numbers(1.0)), 2) for name in names}
     found = [homogeneous()] if draw(st.booleans()) else []
     scaled = draw(st.booleans())

@@ -7,11 +7,13 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.errors import SamplingError
 from elmcvx.rare.baselines.averaged import Averaged
-from elmcvx.rare.events.event import SumExceeds, row_sums
+from elmcvx.rare.events.event import SumExceeds, independent_sum, is_independent_sum, row_sums
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.samplers.fitting import gaussian
 from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.splitting import next_level
 from elmcvx.weights import effective_size
 
 LEAST_VARIANCE = 0.7
@@ -21,14 +23,14 @@ LEAST_VARIANCE = 0.7
 def _stretched(event: SumExceeds, means: Array, n: int, rng: np.random.Generator) -> Array:
     y = rng.standard_exponential((n, event.d)) * means
     log_weights = np.log(means).sum() - y @ (1 - 1 / means)
-    return np.where(row_sums(event._inputs.quantile(y)) >= event.gamma, log_weights, -np.inf)
+    return np.where(row_sums(event.inputs.quantile(y)) >= event.gamma, log_weights, -np.inf)
 
 
-def for_sum(event: SumExceeds, budget: int, rng: np.random.Generator) -> Averaged:
+def _for_sum(event: SumExceeds, budget: int, rng: np.random.Generator) -> Averaged:
     """The thesis's version: exponential hazards, whose means are fitted to Gibbs draws."""
     pilot = max(min(4_000, budget // 4), 1)
-    means = event._inputs.hazard(Conditioned.of(event, rng).sample(pilot, rng).points).mean(axis=0)
-    for _, where in event._inputs.groups:
+    means = event.inputs.hazard(Conditioned.of(event, rng).sample(pilot, rng).points).mean(axis=0)
+    for _, where in event.inputs.groups:
         means[where] = max(means[where].mean(), 1.0)
     return Averaged(partial(_stretched, event, means), block_for(event.d), pilot=pilot)
 
@@ -39,7 +41,7 @@ def _shifted(scorer: Scorer, fitted: Mixture, n: int, rng: np.random.Generator) 
 
 
 @np.errstate(under="ignore")
-def multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Averaged:
+def _multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Averaged:
     """Refit one Gaussian in normal space to the best tenth of its draws, until they reach γ."""
     d, gamma, size = scorer.event.d, scorer.event.gamma, max(scale // 20, 10)
     fitted, level, spent = Mixture.round(np.zeros((1, d))), -np.inf, 0
@@ -54,10 +56,15 @@ def multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator
         scores, spent = scorer(points), spent + size
         if spent == size and np.mean(scores >= gamma) > 0.6:
             break  # A likely event is best left to the inputs' own density.
-        tenth, higher = np.quantile(scores, 0.9, method="higher"), scores[scores > level]
-        level = min(max(tenth, higher.min()) if higher.size else tenth, gamma)
+        level = next_level(scores, level, gamma, 0.1)
         logs = -fitted.log_ratio(elite := points[scores >= level])
         weights = np.exp(logs - logs.max())
         fitted = gaussian(elite, weights, effective_size(weights)).widened(LEAST_VARIANCE)
     n = max(scale - spent, scale // 2)
     return Averaged(partial(_shifted, scorer, fitted), block_for(d), n, spent)
+
+
+def cross_entropy(request: Request) -> Averaged:
+    if is_independent_sum(request.event):
+        return _for_sum(independent_sum(request.event, ""), request.budget, request.rng)
+    return _multilevel(request.scorer, request.scale, request.budget, request.rng)

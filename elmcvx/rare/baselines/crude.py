@@ -7,12 +7,13 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import indicator
 from elmcvx.samplers.laws.closed import LogNormal, Normal
 
 
 def _hits(scorer: Scorer, n: int, rng: np.random.Generator) -> Array:
-    inputs = scorer.event._inputs
+    inputs = scorer.event.inputs
     if inputs.correlation is not None or isinstance(inputs.marginals[0].law, Normal | LogNormal):
         scores = scorer(rng.standard_normal((n, inputs.d)))
     else:
@@ -20,5 +21,6 @@ def _hits(scorer: Scorer, n: int, rng: np.random.Generator) -> Array:
     return indicator(scores >= scorer.event.gamma)
 
 
-def crude(scorer: Scorer) -> Averaged:
+def crude(request: Request) -> Averaged:
+    scorer = request.scorer
     return Averaged(partial(_hits, scorer), block_for(scorer.event.d), binomial=True)

@@ -12,8 +12,9 @@ from elmcvx.arguments import floats
 from elmcvx.arrays import Array, block_for
 from elmcvx.errors import InputError
 from elmcvx.rare.baselines.averaged import Averaged
-from elmcvx.rare.events.event import SumExceeds, independent_sum, row_sums
+from elmcvx.rare.events.event import independent_sum, row_sums
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.samplers.draws import Draws, one_each
 from elmcvx.samplers.product import ProductOfMarginals
@@ -69,8 +70,9 @@ def _from_product(
     return log_weights
 
 
-def mcis(event: SumExceeds, n: int | None, budget: int, rng: np.random.Generator) -> Averaged:
+def mcis(request: Request) -> Averaged:
     """Markov chain importance sampling. As in the thesis, the pilot has half as many draws."""
+    event, n, budget, rng = request.event, request.plan.n, request.budget, request.rng
     target = Conditioned.of(independent_sum(event, "MCIS"), rng)
     pilot = max(min((n or 40_000) // 2, budget // 3, (1 << 21) // event.d), 1)
     weights = partial(_from_product, target.product(pilot, rng), event.gamma)

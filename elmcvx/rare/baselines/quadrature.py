@@ -18,7 +18,7 @@ from scipy.interpolate import PPoly
 
 from elmcvx.arrays import Array
 from elmcvx.inference.estimates import Estimate
-from elmcvx.rare.events.event import SumExceeds, independent_sum
+from elmcvx.rare.events.event import Exceeds, independent_sum
 from elmcvx.samplers.laws.marginal import Marginal
 
 ORDER = 10
@@ -101,12 +101,13 @@ class _Recursion:
 
 
 @np.errstate(under="ignore", divide="ignore")
-def quadrature(event: SumExceeds) -> Estimate:
+def quadrature(given: Exceeds) -> Estimate:
     """Return log P, with its distance from a run at a much looser tolerance as the error."""
-    marginals = independent_sum(event, "The quadrature", bounded_below=True)._inputs.marginals
+    event = independent_sum(given, "The quadrature", bounded_below=True)
+    marginals = event.inputs.marginals
     terms = [marginal.shifted(-marginal.low) for marginal in marginals]
     gamma = event.gamma - sum(marginal.low for marginal in marginals)
-    rough = _Recursion(gamma, event._depth, 1e-7).log_probability(terms)
-    tolerance = min(max(1e-10, 10 * event._inputs.accuracy * (1 - rough)), 1e-8)
-    fine = _Recursion(gamma, min(event._depth, 1 - rough), tolerance).log_probability(terms)
+    rough = _Recursion(gamma, event.depth, 1e-7).log_probability(terms)
+    tolerance = min(max(1e-10, 10 * event.inputs.accuracy * (1 - rough)), 1e-8)
+    fine = _Recursion(gamma, min(event.depth, 1 - rough), tolerance).log_probability(terms)
     return Estimate(fine, abs(fine - rough) + tolerance)

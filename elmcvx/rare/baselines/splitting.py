@@ -13,6 +13,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.samplers.splitting import STEPS, Climb, Particles, Stage, fixed_splitting
 
 
@@ -28,7 +29,8 @@ def _families(scorer: Scorer, stages: list[Stage], n: int, rng: np.random.Genera
         return log_mass + np.log(np.bincount(roots, minlength=n) * (n / len(roots)))
 
 
-def splitting(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Averaged:
+def splitting(request: Request) -> Averaged:
+    scorer, scale, budget, rng = request.scorer, request.scale, request.budget, request.rng
     d, size = scorer.event.d, min(max(scale // 80, 100), scale // 4)
     climb = Climb(Particles.of(rng.standard_normal((size, d)), scorer), scorer.event.gamma)
     climb.advance(scorer, scale // 8, min(budget // 2, 2 * scale) - size, rng)

@@ -1,186 +1,137 @@
-"""The second part of a black-box pilot: fit mixtures to what the survey found, and judge them.
+"""The pilot's second stage: fit mixtures to what the survey found, over rounds of draws.
 
 Each round draws from a blend of candidate mixtures. The newest draws, which no candidate was fitted
 to, decide the next blend; all rounds together are used to fit one more candidate.
 """
 
-import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import log_ndtr, softmax
 
-from elmcvx.arrays import Array
-from elmcvx.rare.black_box.survey import Survey
-from elmcvx.rare.schemes.shares import tuned_shares
+from elmcvx.rare.black_box import tuning
+from elmcvx.rare.black_box.doubts import doubt_about, unseen_share
+from elmcvx.rare.black_box.rounds import Rounds
+from elmcvx.rare.black_box.survey import Survey, send_scouts
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import STEPS
 from elmcvx.weights import capped, effective_size
 
-ROUNDS = 3
-UNSEEN = 0.03
-"""The share of the probability that may rest on regions found only once."""
 
-
-class Adaptation:
+@dataclass(frozen=True)
+class Adapted:
     """Densities for the event, relative to the standard normal.
 
     Attributes
     ----------
     fitted, widened, wide : the best blend, a cautious version of it, and one that knows no region.
+    worth : that of the last round.
     doubt : why these should not be trusted alone, or None.
-    worth : the effective size of the last round, for each of its draws.
     """
 
-    @np.errstate(under="ignore")
-    def __init__(self, survey: Survey, budget: int, rng: np.random.Generator) -> None:
-        self._survey, self._rng, self._size = survey, rng, max(survey.scale // 25, 2)
-        self._rounds: list[tuple[Mixture, Array]] = []
-        self._latest_size = 0.0
-        self._points = self._log_drawn = self._weights = np.zeros(0)
-        self._fits, variance = [], 1 + survey.radius**2 / survey.d
-        if survey.climb.arrived:
-            self._fits = self._first_fits()
-            variance = max(variance, float(np.square(survey.climb.particles.points).mean()))
-        if survey.is_measured and survey.climb.log_mass > -0.5:
-            variance = 1.0  # For a likely event, nothing is safer than the inputs' own density.
-        self.wide = Mixture.round(np.zeros((1, survey.d)), variance)
-        self.fitted = self.widened = _even([*self._fits, *self._cautious()])
-        room, worth = min(0.6 * survey.scale, 0.9 * budget), 0.0
-        while True:
-            self._draw()
-            self._blend()
-            # A few stray failures point to a few more regions, and many to a curved boundary.
-            stray = 0 < survey.unexplained_share < 0.1 and len(self._rounds) <= 2
-            unseen = stray or (len(self._rounds) > 1 and self._unseen() > UNSEEN)
-            before, worth = worth, self._latest_size / self._size
-            improving = worth < 0.03 or 1.25 * before < worth < 0.15
-            wanted = len(self._rounds) < ROUNDS or unseen or improving
-            if not wanted or survey.spent + (1 + 2.5 * unseen) * self._size > room:
-                break
-            fresh = self._refit() + (self._shifts() if unseen and survey.send_scouts() else [])
-            self.fitted = _even([self.fitted, *fresh])
-        self.doubt, self.worth = self._doubt(), worth
-        if effective_size(self._weights) > 200 + 20 * survey.d:
-            # So many draws cannot be overfitted, so the last fit needs no round of its own.
-            parts = _even([*self._refit(), self.fitted])
-            self.widened = _even([self.widened, self._fits[-1].widened()])
-            self.fitted = parts.reshared(self._tuned(parts), 2e-4)
+    fitted: Mixture
+    widened: Mixture
+    wide: Mixture
+    worth: float
+    doubt: str | None
 
-    def _first_fits(self) -> list[Mixture]:
-        found, hints, rng = self._survey.climb.particles, self._survey.slopes, self._rng
-        points, weights = found.points, np.ones(len(found))
-        count = fitting.best_count(points, weights, found.chains % 2 == 0, STEPS / 2, hints, rng)
-        # How well the chains mixed is unknown, so the first round tries a bold and a wary fit.
-        memories = (STEPS / 2, len(points) / 4 / count)
-        return [fitting.mixture(points, weights, count, memory, hints, rng) for memory in memories]
 
-    def _refit(self) -> list[Mixture]:
-        """Return one more fit, to every round's hits, if there are enough of them."""
-        if len(self._points) < 10:
-            return []
-        hints, rng = self._survey.slopes, self._rng
-        weights = capped(self._weights)
-        used = weights > 1e-3 * weights.max()
-        points, weights = self._points[used], weights[used]
-        count = fitting.best_count(
-            points, weights, np.arange(len(points)) % 3 == 0, 1.0, hints, rng
-        )
-        self._fits.append(fitting.mixture(points, weights, count, 1.0, hints, rng))
-        return self._fits[-1:]
-
-    def _tuned(self, mixture: Mixture) -> Array:
-        """Return shares for the components, as far from the present ones as the draws justify."""
-        if not len(self._points):
-            return mixture.shares
-        logs = mixture.log_parts(self._points)
-        best = tuned_shares(logs, np.zeros(len(self._points)), self._log_drawn, mixture.shares)
-        trust = 1 / (1 + 5 * len(best) / effective_size(self._weights))
-        return trust * best + (1 - trust) * mixture.shares
-
-    def _shifts(self) -> list[Mixture]:
-        """Return unit Gaussians on the probes' and the scouts' finds, favouring the nearer."""
-        found = []
-        for centres, boldness in ((self._survey.probed, 1.0), (self._survey.scouted, 0.15)):
-            if len(centres):
-                masses = softmax(boldness * log_ndtr(-np.linalg.norm(centres, axis=1)))
-                shifts = Mixture.round(centres).reshared(0.8 * masses + 0.2 / len(centres))
-                found.append(shifts.reshared(self._tuned(shifts)))
-        return found
-
-    def _cautious(self) -> list[Mixture]:
-        return [fit.widened() for fit in self._fits[-2:]] + self._shifts()
-
-    def _blend(self) -> None:
-        proposal, hits = self._rounds[-1]
-        cautious, log_drawn = self._cautious(), proposal.log_ratio(hits)
-        # How many equally weighted hits the last round, on its own, was worth.
-        self._latest_size = effective_size(_weights(log_drawn))
-
-        def shares(parts: list[Mixture]) -> Array:
-            logs = np.array([part.log_ratio(hits) for part in parts])
-            even = np.full(len(parts), 1 / len(parts))
-            doubt = 5 / (5 + self._latest_size)
-            return (1 - doubt) * tuned_shares(logs, 0 * log_drawn, log_drawn, even) + doubt * even
-
-        self.widened = Mixture.of(cautious, np.sqrt(shares(cautious)) + 0.2)
-        candidates = [*self._fits[-3:], *cautious, self.wide]
-        blend = Mixture.of(candidates, shares(candidates))
-        self.fitted = blend.reshared(blend.shares, 1e-4)
-
-    @property
-    def _proposal(self) -> Mixture:
-        return Mixture.of([self.fitted, self.widened, self.wide], [6, 3, 1])
-
-    def _draw(self) -> None:
-        proposal = self._proposal
-        points = proposal.independent(self._size, self._rng)
-        self._rounds.append((proposal, points[self._survey.score(points) >= self._survey.gamma]))
-        self._points = np.concatenate([hits for _, hits in self._rounds])
-        logs = [used.log_ratio(self._points) for used, _ in self._rounds]
-        self._log_drawn = np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
-        self._weights = _weights(self._log_drawn)
-
-    def _unseen(self) -> float:
-        """Return Good and Turing's estimate of the share in regions that nothing has found.
-
-        It is the share that lies nearest to a scout whose direction no other find confirms.
-        """
-        survey, scouts = self._survey, len(self._survey.scouted)
-        if not (scouts and len(self._points)):
-            return 0.0
-        climbed = survey.climb.particles.points[:: STEPS // 2][: 200 * survey.climb.arrived]
-        finds = np.vstack([survey.scouted, survey.probed, climbed])
-        directions = finds / (np.linalg.norm(finds, axis=1, keepdims=True) + 1e-300)
-        lonely = np.count_nonzero(directions[:scouts] @ directions.T > 0.55, axis=1) == 1
-        # A fit with many components only repeats the finds, and so confirms none of them.
-        others = [fit.widened() for fit in self._fits[-2:] if len(fit.shares) <= 2] + [self.wide]
-        logs = Mixture.round(finds[: scouts + len(survey.probed)]).log_parts(self._points)
-        best = np.vstack([logs, *(other.log_ratio(self._points) for other in others)]).argmax(
-            axis=0
-        )
-        share = float(np.average(np.isin(best, np.flatnonzero(lonely)), weights=self._weights))
-        # A missed region would also leave failures in the scan that no find accounts for.
-        return min(share, 3 * survey.unexplained_share)
-
-    def _doubt(self) -> str | None:
-        if self._latest_size < min(8, self._size / 20):
-            return "no mixture of Gaussians fits the event"
-        if self._unseen() > 2 * UNSEEN:
-            return "the event has more separate regions than the pilot could find"
-        if self._survey.is_measured:
-            log_mass = np.logaddexp.reduce(-self._log_drawn) - math.log(
-                self._size * len(self._rounds)
-            )
-            rare = -self._proposal.log_ratio(self._survey.climb.particles.points) > log_mass + 7
-            if rare.mean() > 0.1:
-                return "the fitted mixture misses a part of the event"
-        return None
+@np.errstate(under="ignore")
+def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
+    rounds = Rounds(survey.calls, max(int(survey.scale * tuning.ROUND_SHARE), 2))
+    fits, wide = _first_fits(survey, rng), _wide(survey)
+    fitted = widened = _even([*fits, *_cautious(survey, rounds, fits)])
+    room = min(tuning.MOST_PILOT_SHARE * survey.scale, 0.9 * budget)
+    while True:
+        before = rounds.worth
+        rounds.draw(Mixture.of([fitted, widened, wide], tuning.PROPOSAL), rng)
+        fitted, widened = _blends(survey, rounds, fits, wide)
+        lacking = _lacks_regions(survey, rounds, fits, wide)
+        wanted = len(rounds.proposals) < tuning.LEAST_ROUNDS or lacking or _improves(before, rounds)
+        # Scouts cost about as much as two and a half rounds.
+        if not wanted or survey.calls.spent + (1 + 2.5 * lacking) * rounds.size > room:
+            break
+        fits += (fresh := _refit(survey, rounds, rng))
+        found = _on_finds(survey, rounds) if lacking and send_scouts(survey, rng) else []
+        fitted = _even([fitted, *fresh, *found])
+    proposal = Mixture.of([fitted, widened, wide], tuning.PROPOSAL)
+    doubt = doubt_about(survey, rounds, proposal, unseen_share(survey, rounds, fits, wide))
+    ample = tuning.AMPLE_HITS + tuning.AMPLE_HITS_PER_INPUT * survey.calls.d
+    if effective_size(rounds.weights) > ample:
+        (last,) = _refit(survey, rounds, rng)
+        parts, widened = _even([last, fitted]), _even([widened, last.widened()])
+        fitted = parts.reshared(rounds.retuned(parts), 2 * tuning.LEAST_COMPONENT)
+    return Adapted(fitted, widened, wide, rounds.worth, doubt)
 
 
 def _even(parts: list[Mixture]) -> Mixture:
     return Mixture.of(parts, np.ones(len(parts)))
 
 
-def _weights(log_drawn: Array) -> Array:
-    return np.exp(log_drawn.min(initial=np.inf) - log_drawn)
+def _wide(survey: Survey) -> Mixture:
+    """Return a centred Gaussian that reaches as far out as the event."""
+    variance = 1 + survey.radius**2 / survey.calls.d
+    if survey.climb.arrived:
+        variance = max(variance, float(np.square(survey.climb.particles.points).mean()))
+    is_likely = survey.is_measured and survey.climb.log_mass > tuning.LIKELY
+    return Mixture.round(np.zeros((1, survey.calls.d)), 1.0 if is_likely else variance)
+
+
+def _first_fits(survey: Survey, rng: np.random.Generator) -> list[Mixture]:
+    """Fit the climb's particles. How well they mixed is unknown, so try a bold and a wary fit."""
+    if not survey.climb.arrived:
+        return []
+    found, hints = survey.climb.particles, survey.calls.slopes
+    points, weights = found.points, np.ones(len(found))
+    count = fitting.best_count(points, weights, found.chains % 2 == 0, STEPS / 2, hints, rng)
+    memories = (STEPS / 2, len(points) / 4 / count)
+    return [fitting.mixture(points, weights, count, memory, hints, rng) for memory in memories]
+
+
+def _refit(survey: Survey, rounds: Rounds, rng: np.random.Generator) -> list[Mixture]:
+    """Return one more fit, to every round's hits, if there are enough of them."""
+    if len(rounds.hits) < 10:
+        return []
+    weights, hints = capped(rounds.weights), survey.calls.slopes
+    used = weights > 1e-3 * weights.max()  # The rest would cost time and change nothing.
+    points, weights = rounds.hits[used], weights[used]
+    count = fitting.best_count(points, weights, np.arange(len(points)) % 3 == 0, 1.0, hints, rng)
+    return [fitting.mixture(points, weights, count, 1.0, hints, rng)]
+
+
+def _on_finds(survey: Survey, rounds: Rounds) -> list[Mixture]:
+    """Return unit Gaussians on the finds, favouring the nearer. A scout's distance is rough."""
+    found = []
+    for centres, boldness in ((survey.probed, 1.0), (survey.scouted, 0.15)):
+        if len(centres):
+            masses = softmax(boldness * log_ndtr(-np.linalg.norm(centres, axis=1)))
+            shifts = Mixture.round(centres).reshared(0.8 * masses + 0.2 / len(centres))
+            found.append(shifts.reshared(rounds.retuned(shifts)))
+    return found
+
+
+def _cautious(survey: Survey, rounds: Rounds, fits: list[Mixture]) -> list[Mixture]:
+    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey, rounds)
+
+
+def _blends(
+    survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixture
+) -> tuple[Mixture, Mixture]:
+    """Return the best blend of all the candidates, and a more even one of the cautious."""
+    cautious = _cautious(survey, rounds, fits)
+    candidates = [*fits[-3:], *cautious, wide]
+    blend = Mixture.of(candidates, rounds.judged(candidates))
+    widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
+    return blend.reshared(blend.shares, tuning.LEAST_COMPONENT), widened
+
+
+def _lacks_regions(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixture) -> bool:
+    count = len(rounds.proposals)
+    stray = count <= 2 and 0 < survey.unexplained_share < tuning.FEW_STRAYS
+    return stray or (count > 1 and unseen_share(survey, rounds, fits, wide) > tuning.UNSEEN)
+
+
+def _improves(before: float, rounds: Rounds) -> bool:
+    is_growing = tuning.PROGRESS * before < rounds.worth < tuning.FAIR_WORTH
+    return rounds.worth < tuning.POOR_WORTH or is_growing

@@ -5,14 +5,9 @@ import math
 import numpy as np
 
 from elmcvx.rare.black_box.survey import Survey
+from elmcvx.rare.black_box.tuning import GOOD_WORTH, LEAST_REFIT_SIZE, MOST_HISTOGRAM_ROUNDS
 from elmcvx.samplers.histograms import Histograms
 from elmcvx.weights import capped, effective_size
-
-MOST_ROUNDS = 7
-GOOD_WORTH = 0.1
-"""A round whose draws are each worth this much is the last."""
-LEAST_SIZE = 60
-"""The effective size that a refit needs. Weights are flattened until they have it."""
 
 
 @np.errstate(under="ignore")
@@ -23,18 +18,18 @@ def tuned_histograms(
     found = survey.climb.particles
     fit = Histograms.fitted(found.points, np.ones(len(found)), found.roots % 2 == 0).cautious()
     used: list[Histograms] = []
-    points, scores, worth = np.zeros((0, survey.d)), np.zeros(0), 0.0
-    for _ in range(min(rounds, MOST_ROUNDS)):
+    points, scores, worth = np.zeros((0, survey.calls.d)), np.zeros(0), 0.0
+    for _ in range(min(rounds, MOST_HISTOGRAM_ROUNDS)):
         fresh = fit.independent(size, rng)
         used, points = [*used, fit], np.vstack([points, fresh])
-        scores = np.append(scores, survey.score(fresh))
-        logs = -fit.log_ratio(fresh[scores[-size:] >= survey.gamma])
+        scores = np.append(scores, survey.calls.near(fresh))
+        logs = -fit.log_ratio(fresh[scores[-size:] >= survey.calls.gamma])
         worth = effective_size(np.exp(logs - logs.max(initial=-math.inf))) / size
         # With few hits, the draws that came nearest stand in for them.
-        elite = points[scores >= min(survey.gamma, np.quantile(scores, 0.9, method="lower"))]
+        elite = points[scores >= min(survey.calls.gamma, np.quantile(scores, 0.9, method="lower"))]
         logs = -np.logaddexp.reduce([earlier.log_ratio(elite) for earlier in used], axis=0)
         weights = capped(np.exp(logs - logs.max()))
-        while effective_size(weights) < min(LEAST_SIZE, len(elite) / 2):
+        while effective_size(weights) < min(LEAST_REFIT_SIZE, len(elite) / 2):
             weights = (weights + 1e-300) ** 0.8
         fit = Histograms.fitted(elite, weights, np.arange(len(elite)) % 2 == 0)
         if worth > GOOD_WORTH:

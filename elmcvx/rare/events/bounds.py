@@ -102,15 +102,15 @@ def bounds(event: SumExceeds, resolution: int = 16_384) -> Bracket:
     if cells > MOST_CELLS:
         raise InputError(f"resolution is at most {MOST_CELLS:,}; for more digits use 'quadrature'.")
     bracket = _bracket(event, cells)
-    if bracket.log_upper > -math.inf and (doubt := event._extrapolation(-bracket.log_upper)):
+    if bracket.log_upper > -math.inf and (doubt := event.doubt(-bracket.log_upper)):
         emit([ElmWarning(f"These bounds are not certain. {doubt}")])
     return bracket
 
 
 @np.errstate(under="ignore", divide="ignore", invalid="ignore")
 def _bracket(event: SumExceeds, cells: int) -> Bracket:
-    inputs = event._inputs
-    if (exact := event._exact) is not None:
+    inputs = event.inputs
+    if (exact := event.exact) is not None:
         slack = inputs.accuracy * -exact if math.isfinite(exact) else 0.0
         return Bracket(exact - slack, exact + slack)
     # A long left tail is cut off at this hazard. Given that no term falls in it the event is more

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from elmcvx.arguments import floats, real
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
+from elmcvx.rare.events.calls import checked_scores
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.tasks import cannot_pickle
 
@@ -33,7 +34,9 @@ class Exceeds:
     score: Callable[[Array], ArrayLike]
     marginals: tuple[Any, ...]
     gamma: float
-    _inputs: Inputs
+    inputs: Inputs
+    is_costly: ClassVar[bool] = True
+    """Whether calls to the score are what a run costs, so that each is counted and kept."""
 
     def __init__(
         self,
@@ -48,28 +51,50 @@ class Exceeds:
         if isinstance(marginals, Iterable) and not isinstance(marginals, str):
             given = tuple(marginals)
         inputs = Inputs.of(given, correlation)
-        vars(self).update(score=score, marginals=given, gamma=real(gamma, "gamma"), _inputs=inputs)
+        vars(self).update(score=score, marginals=given, gamma=real(gamma, "gamma"), inputs=inputs)
 
     @property
     def d(self) -> int:
         """The number of inputs."""
-        return self._inputs.d
+        return self.inputs.d
 
     @property
     def correlation(self) -> Array | None:
-        return self._inputs.correlation
+        return self.inputs.correlation
 
     def log_pdf(self, points: ArrayLike) -> Array:
         """Return the log of the inputs' joint density at points of shape (n, d)."""
         x = floats(points, "points")
         if x.ndim != 2 or x.shape[1] != self.d:
             raise InputError(f"points has shape {x.shape}; give one row each, (n, {self.d}).")
-        return self._inputs.log_pdf(x)
+        return self.inputs.log_pdf(x)
 
     @property
-    def _exact(self) -> float | None:
+    def exact(self) -> float | None:
         """The log probability, where no sampling is needed for it."""
         return 0.0 if self.gamma == -math.inf else None
+
+    def exact_draws(self, n: int, rng: np.random.Generator) -> Array:
+        """Draw the inputs given an event whose probability is ``exact``."""
+        return self.inputs.from_normal(rng.standard_normal((n, self.d)))
+
+    def holds(self, points: Array) -> Array:
+        """Say at which points the event happens."""
+        return checked_scores(self.score, points) >= self.gamma
+
+    def is_same(self, other: "Exceeds") -> bool:
+        mine, theirs = ((e.gamma, e.score, e.inputs.marginals) for e in (self, other))
+        return mine == theirs and np.array_equal(
+            np.asarray(self.correlation), np.asarray(other.correlation)
+        )
+
+    def doubt(self, depth: float, scored: tuple[Array, Array] | None) -> str | None:
+        """Say so if a probability of exp(−depth) rests on inputs that are not to be trusted."""
+        if scored is None:
+            return None
+        # The later hits of any method roughly follow the inputs' law given the event.
+        hits = scored[0][scored[1] >= self.gamma]
+        return self.inputs.untrusted(hits[len(hits) // 2 :], depth)
 
     @property
     def _quantity(self) -> str:
@@ -79,11 +104,11 @@ class Exceeds:
         # Some of SciPy's distributions do not pickle. Our own reading of each one always does.
         distinct = {id(given): given for given in self.marginals}
         lost = {key for key, given in distinct.items() if cannot_pickle(given)}
-        pairs = zip(self.marginals, self._inputs.marginals)
+        pairs = zip(self.marginals, self.inputs.marginals)
         return vars(self) | {"marginals": tuple(b if id(a) in lost else a for a, b in pairs)}
 
     def __repr__(self) -> str:
-        groups = self._inputs.groups
+        groups = self.inputs.groups
         laws = [f"{len(where)} × " * (len(where) > 1) + law.label for law, where in groups[:4]]
         listed = ", ".join(laws + ["…"] * (len(groups) > 4))
         tie = "" if self.correlation is None else ", correlated"
@@ -98,6 +123,8 @@ def row_sums(points: Array) -> Array:
 class SumExceeds(Exceeds):
     """The event X_1 + … + X_d ≥ gamma. The arguments are those of ``Exceeds``."""
 
+    is_costly = False
+
     def __init__(
         self, marginals: Iterable[Any], gamma: float, correlation: ArrayLike | None = None
     ) -> None:
@@ -108,18 +135,23 @@ class SumExceeds(Exceeds):
         return ("X1", "X1 + X2", f"X1 + … + X{self.d}")[min(self.d, 3) - 1]
 
     @property
-    def _exact(self) -> float | None:
-        marginals = self._inputs.marginals
+    def exact(self) -> float | None:
+        marginals = self.inputs.marginals
         if self.gamma <= sum(marginal.low for marginal in marginals):
             return 0.0
         if self.gamma >= sum(marginal.high for marginal in marginals):
             return -math.inf
         return -float(marginals[0].hazard(self.gamma)) if self.d == 1 else None
 
-    def _extrapolation(self, depth: float) -> str | None:
-        """Say so if a probability of exp(−depth) may rest on a tail that was extrapolated."""
-        medians = self._inputs.quantile(np.full(self.d, math.log(2)))
-        for marginal, where in self._inputs.groups:
+    def exact_draws(self, n: int, rng: np.random.Generator) -> Array:
+        if self.d > 1:
+            return super().exact_draws(n, rng)
+        hazards = self.inputs.hazard(np.array([self.gamma])) + rng.standard_exponential((n, 1))
+        return np.maximum(self.inputs.quantile(hazards), self.gamma)
+
+    def doubt(self, depth: float, scored: tuple[Array, Array] | None = None) -> str | None:
+        medians = self.inputs.quantile(np.full(self.d, math.log(2)))
+        for marginal, where in self.inputs.groups:
             # A term need go no further than makes up the sum alone, and a little beyond.
             alone = float(marginal.hazard(self.gamma - medians.sum() + medians[where[0]]))
             if marginal.law.reach < min(depth, alone) + 5 * (self.d > 1):
@@ -130,9 +162,9 @@ class SumExceeds(Exceeds):
         return None
 
     @cached_property
-    def _depth(self) -> float:
+    def depth(self) -> float:
         """An upper bound on −log P for independent inputs: one is large, or all are alike."""
-        inputs, levels = self._inputs, np.geomspace(1e-3, 1e9, 600)
+        inputs, levels = self.inputs, np.geomspace(1e-3, 1e9, 600)
         with np.errstate(over="ignore"):
             totals = sum(len(where) * law.quantile(levels) for law, where in inputs.groups)
         alike = self.d * levels[np.asarray(totals) >= self.gamma].min(initial=math.inf)
@@ -159,7 +191,7 @@ def independent_sum(event: Any, user: str, bounded_below: bool = False) -> SumEx
             f"{user} needs a SumExceeds of independent inputs. For this event, use "
             "estimate(event, method='auto')."
         )
-    for k, marginal in enumerate(event._inputs.marginals):
+    for k, marginal in enumerate(event.inputs.marginals):
         if bounded_below and marginal.low == -math.inf:
             raise InputError(
                 f"{user} needs positive marginals, or ones bounded below, and marginal {k} is "

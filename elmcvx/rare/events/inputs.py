@@ -13,6 +13,9 @@ from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.samplers.laws.marginal import Marginal, as_marginal
 
+NOTICEABLE = 0.01
+"""The share of the probability, and of the hits, from which untrusted inputs earn a warning."""
+
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
@@ -85,6 +88,22 @@ class Inputs:
     def from_normal(self, u: Array) -> Array:
         """Map independent standard normals to the inputs."""
         return self._each("from_normal", u if self.correlation is None else u @ self._root)
+
+    def untrusted(self, hits: Array, depth: float) -> str | None:
+        """Say so if many ``hits``, of an event at exp(−depth), are rounded or extrapolated."""
+        for marginal, where in self.groups:
+            for side, end in zip((-1.0, 1.0), marginal.trusted):
+                beyond = side * hits[:, where] >= side * end
+                chance = np.log(len(where)) - np.logaddexp(0.0, side * marginal.logit(end))
+                many = beyond.any(axis=1).sum() > NOTICEABLE * len(hits)
+                if many and chance > np.log(NOTICEABLE) - depth:
+                    return (
+                        f"The answer rests on input {where[beyond.sum(axis=0).argmax()]}, "
+                        f"{marginal.label}, beyond {end:.6g}. There they round to the end of their "
+                        "range or their tail is extrapolated, and the error bar omits that. Give "
+                        "the input a marginal in which this tail is far from any end."
+                    )
+        return None
 
     def log_pdf(self, x: Array) -> Array:
         """Return the log of the joint density, shape (n,)."""

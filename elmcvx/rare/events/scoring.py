@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats
 from elmcvx.arrays import MOST_KEPT, Array
-from elmcvx.errors import InputError
-from elmcvx.rare.events.event import Exceeds, SumExceeds
+from elmcvx.rare.events.calls import checked_scores
+from elmcvx.rare.events.event import Exceeds
 from elmcvx.tasks import in_order
 
 SHORT_TASK = 0.1
@@ -19,29 +18,10 @@ SATURATED = 6.0
 """Beyond this in every normal coordinate, distinct points can round to the same x."""
 
 
-def _call(score: Callable[[Array], Any], points: Array) -> Array:
-    """Score a copy of the points, so that the score may overwrite its argument."""
-    values = floats(score(points.copy()), "The score's answer").copy()
-    if (
-        values.shape not in ((len(points),), (len(points), 1))
-        and not values.size == len(points) == 1
-    ):
-        raise InputError(
-            f"score returned shape {values.shape} for points of shape {points.shape}, but must "
-            f"return shape {(len(points),)}. Each row is a point: use x[:, 0] and axis=1."
-        )
-    for row in np.flatnonzero(np.isnan(values))[:1]:
-        raise InputError(
-            f"score returned NaN at the point {points[row].tolist()}. Far tails are explored, so "
-            "define it on the whole support: return -inf where the event does not happen."
-        )
-    return values.reshape(-1)
-
-
 def _call_each(score: Callable[[Array], Any], pieces: list[Array]) -> tuple[list[Array], float]:
     """Return each piece's scores, and the seconds that one point took."""
     began = time.perf_counter()
-    answers = [_call(score, piece) for piece in pieces]
+    answers = [checked_scores(score, piece) for piece in pieces]
     return answers, (time.perf_counter() - began) / sum(map(len, pieces))
 
 
@@ -56,12 +36,12 @@ class Scorer:
     ) -> None:
         self.event, self.calls = event, 0
         self._executor, self._tick, self._pace = executor, tick, np.inf
-        self._kept: list[tuple[Array, Array]] | None = None if isinstance(event, SumExceeds) else []
+        self._kept: list[tuple[Array, Array]] | None = [] if event.is_costly else None
         self._saturated: dict[bytes, float] = {}
 
     def __call__(self, u: Array) -> Array:
         """Score points in standard normal space."""
-        x = self.event._inputs.from_normal(u)
+        x = self.event.inputs.from_normal(u)
         far = np.flatnonzero(np.abs(u[:, 0]) > SATURATED)
         keys = {k: x[k].tobytes() for k in far[np.abs(u[far]).min(axis=1) > SATURATED].tolist()}
         if not keys:
@@ -92,7 +72,7 @@ class Scorer:
     def _answers(self, pieces: list[Array]) -> Iterator[Array]:
         """Score the pieces. Quick ones share a task, to save messages; that changes no number."""
         if self._executor is None or self._kept is None:  # A sum is quicker than any message.
-            yield from (_call(self.event.score, piece) for piece in pieces)
+            yield from (checked_scores(self.event.score, piece) for piece in pieces)
             return
         fewest, size = max(getattr(self._executor, "_max_workers", 2), 2), 1
         while len(pieces) >= 2 * size * fewest and size * len(pieces[0]) * self._pace < SHORT_TASK:

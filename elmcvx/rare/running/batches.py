@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from elmcvx.arrays import Array, block_for
+from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.formulation.objective import log_mixture
 from elmcvx.rare.schemes.scheme import Scheme
-from elmcvx.samplers.draws import Draws, Pool, one_each, pool
+from elmcvx.samplers.draws import one_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,32 +39,19 @@ class Batch:
         return replace(self, log_weights=mean, points=None, observed=None, times=self.times + 1)
 
 
-def _pooled_draws(scheme: Scheme, n: int, rng: np.random.Generator) -> Pool:
-    if scheme._origin.joint:
-        return scheme._origin.joint(n, rng)
-    samples = []
-    for density, count in zip(scheme.densities, scheme._counts(n).tolist()):
-        samples.append(Draws.of(density.sample(count, rng) if density.sample else []))
-        if np.shape(samples[-1].points)[:1] != (count,):
-            raise InputError(
-                f"The sampler of {density.name!r} returned shape {np.shape(samples[-1].points)} "
-                f"for {count} draws. Return one draw in each row."
-            )
-    return pool(samples)
-
-
 def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points: bool) -> Batch:
-    drawn, origin = _pooled_draws(scheme, n, np.random.default_rng(seed)), scheme._origin
+    family = scheme.family
+    drawn = family.draw(scheme, n, np.random.default_rng(seed))
     points, observed = drawn.points, []
     points.flags.writeable = False
     log_weights = np.empty((len(scheme.densities), len(points)))
-    width = len(points) if origin.nets else block_for(points.size // len(points))
+    width = family.block(points)
     for start in range(0, len(points), width):
         block = points[start : start + width]
         for row, density in zip(log_weights, scheme.densities):
             what = f"The log_weight of {density.name!r}"
             row[start : start + width] = one_each(density.log_weight(block), len(block), what)
-        if origin.tail and keep_points:
-            observed.append(origin.tail.observe(block))
+        if keep_points and (seen := family.observe(block)) is not None:
+            observed.append(seen)
     kept = (points, np.hstack(observed) if observed else None) if keep_points else (None, None)
     return Batch(log_weights, np.array(drawn.counts), drawn.chains, *kept)

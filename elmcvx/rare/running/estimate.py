@@ -3,23 +3,24 @@
 import math
 import time
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 from elmcvx.arguments import generator
-from elmcvx.arrays import Seed
+from elmcvx.arrays import Array, Seed
 from elmcvx.errors import Interrupted, emit
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.baselines.quadrature import quadrature
-from elmcvx.rare.events.event import Exceeds, SumExceeds, checked_event
+from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.running.methods import method_name, start
-from elmcvx.rare.schemes.plan import Plan
-from elmcvx.rare.running.precision import with_marginals_error
 from elmcvx.rare.running.progress import progress_bar
 from elmcvx.rare.running.result import Result
 from elmcvx.rare.running.run import Reading, drive
+from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Scheme
+from elmcvx.samplers.laws.closed import Law
 from elmcvx.tasks import checked_executor
 
 
@@ -60,7 +61,7 @@ def estimate(
 
 
 def run_once(
-    event: Any,
+    event: Exceeds,
     method: Any,
     name: str,
     plan: Plan,
@@ -70,17 +71,17 @@ def run_once(
 ) -> Result:
     """Do what ``estimate`` does, on checked arguments, without issuing the warnings."""
     began, rng, evaluations, scored = time.perf_counter(), generator(seed), 0, None
-    if (exact := event._exact) is not None:
+    if (exact := event.exact) is not None:
         reading = _known(event, exact)
     elif method == "quadrature":
         reading = Reading(quadrature(event))
     else:
         # A black box is counted call by call. Anything else is counted a batch at a time.
-        by_call = not isinstance(event, SumExceeds) and not isinstance(method, Scheme)
+        by_call = event.is_costly and not isinstance(method, Scheme)
         with progress_bar(progress, " draws") as bar:
             scorer = Scorer(event, executor, bar.update if by_call else None)
             try:
-                run = start(scorer, method, plan, rng, executor)
+                run = start(method, Request(scorer, plan, rng), executor)
                 tick = int if by_call else bar.update
                 tick(run.pilot)
                 reading = drive(
@@ -94,16 +95,32 @@ def run_once(
             (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
         )
         scorer.release()
-    reading = with_marginals_error(event, reading, scored)
-    return Result(repr(event), name, evaluations, time.perf_counter() - began, scored, reading)
+    reading = _with_marginals_error(event, reading, scored)
+    return Result(
+        repr(event), name, evaluations, time.perf_counter() - began, scored, reading, event
+    )
 
 
 def _known(event: Exceeds, log_probability: float) -> Reading:
     reading = Reading(Estimate(log_probability, 0.0))
     if log_probability > -math.inf:
         return reading
-    highest = sum(marginal.high for marginal in event._inputs.marginals)
+    highest = sum(marginal.high for marginal in event.inputs.marginals)
     message = (
         f"The event is impossible: the sum stays below {highest:g}, and gamma is {event.gamma:g}."
     )
     return reading.warned(message, "impossible")
+
+
+def _with_marginals_error(
+    event: Exceeds, reading: Reading, scored: tuple[Array, Array] | None
+) -> Reading:
+    """Keep the error bar above that of the tails, and warn if they were rounded or extrapolated."""
+    estimate, depth, accuracy = reading.estimate, -reading.estimate.value, event.inputs.accuracy
+    if math.isinf(depth) or (depth == 0 and estimate.std_error == 0):
+        return reading
+    error = max(estimate.std_error, accuracy * (abs(depth) + event.d))
+    if estimate.std_error or accuracy > Law.accuracy:
+        reading = replace(reading, estimate=replace(estimate, std_error=error))
+    doubt = event.doubt(depth, scored)
+    return reading.warned(doubt) if doubt else reading

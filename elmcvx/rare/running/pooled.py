@@ -9,11 +9,10 @@ import numpy as np
 from elmcvx.arguments import streams
 from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.errors import InputError
-from elmcvx.inference.chains import MANY_CHAINS
 from elmcvx.model import Model
 from elmcvx.rare.running.batches import Batch, draw_batch
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
-from elmcvx.rare.schemes.scheme import LEAST_PER_LEVEL, Scheme
+from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.samplers.draws import join_labels
 from elmcvx.tasks import in_order
 
@@ -35,17 +34,15 @@ class Pooled:
         self._most = FOLD_BEYOND if self._folds else MOST_ENTRIES // len(scheme.densities)
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
-        scheme, origin = self._scheme, self._scheme._origin
-        least = (
-            LEAST_PER_LEVEL * len(scheme.names) if origin.joint else int(scheme._counts(1).sum())
-        )
+        scheme = self._scheme
+        least = scheme.family.least(scheme)
         n = min(max(n, least), room)
         if not self.size and n < least:
             raise InputError(
                 f"This scheme needs at least {least} draws; raise n or max_evaluations."
             )
         new = min(n, max(self._most - self.size, 0))
-        sizes = batch_sizes(new, origin.batch) if new >= least else []
+        sizes = batch_sizes(new, scheme.family.batch) if new >= least else []
         slots: list[tuple[int | None, int]] = [(None, size) for size in sizes]
         if self._folds and new < n:
             slots += self._refills(sizes, n - sum(sizes), room - sum(sizes))
@@ -78,7 +75,7 @@ class Pooled:
         return np.log(np.maximum(counts, 1) / np.sum(counts)) - constants
 
     def read(self) -> Reading:
-        scheme, batches, origin = self._scheme, self._batches, self._scheme._origin
+        scheme, batches, family = self._scheme, self._batches, self._scheme.family
         counts = np.array([batch.counts for batch in batches])
         ends = np.cumsum(counts, axis=1)
 
@@ -95,21 +92,18 @@ class Pooled:
         labels = join_labels([batch.labels for batch in batches], ends[:, -1].tolist())
         if labels is not None:
             labels = by_density(np.split(labels, np.cumsum(ends[:-1, -1])))
-        if origin.nets and len(batches) <= MANY_CHAINS:
-            labels = (
-                None  # Too few replicates to compare; a net's error is below independent draws'.
-            )
         matrix = by_density([batch.log_weights for batch in batches])
-        chains, families = (None, labels) if origin.joint else (labels, None)
-        model = Model(matrix, counts.sum(axis=0), scheme.names, chains, families=families)
-        fit = model._solve(scheme.knowledge, control_variates=scheme.control_variates)
-        if origin.normalised:
-            fit = replace(fit, warnings=tuple(w for w in fit.warnings if w.kind != "contradiction"))
-        estimate = fit._scaled.estimate(fit._unit(scheme.target))
+        model = Model(
+            matrix, counts.sum(axis=0), scheme.names, **family.labels(labels, len(batches))
+        )
+        fit = model.solve_quietly(scheme.knowledge, control_variates=scheme.control_variates)
+        fit = replace(fit, warnings=family.credible(fit.warnings))
         points = if_kept([batch.points for batch in batches], 0)
         observed = if_kept([batch.observed for batch in batches], -1)
-        found = origin.warnings + fit.warnings
-        reading = Reading(estimate, found, fit, model, scheme, points, observed)
+        found = family.warnings + fit.warnings
+        reading = Reading(
+            fit.log_estimate(scheme.target), found, fit, model, scheme, points, observed
+        )
         if not self._folds and self.size >= self._most:
             reading = reading.warned(
                 f"This scheme's sample stops at {self.size:,} draws, to bound memory. Average runs "

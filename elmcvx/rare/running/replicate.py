@@ -10,17 +10,18 @@ import numpy as np
 
 from elmcvx.arguments import generator, real, streams, whole
 from elmcvx.arrays import Array, Seed
-from elmcvx.display.summaries import summarise_study
-from elmcvx.display.tables import Summarised, Summary
+from elmcvx.display.numbers import digits_for, from_log
+from elmcvx.display.plain import plain
+from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, emit
 from elmcvx.inference.estimates import exp
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.running.estimate import run_once
 from elmcvx.rare.running.methods import method_name
-from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.running.progress import progress_bar
 from elmcvx.rare.running.result import Result
+from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.tasks import checked_executor, in_order
 
@@ -86,8 +87,30 @@ class Study(Summarised):
         ends = [result.log_interval(level) for result in self.results]
         return float(np.mean([low <= log_truth <= high for low, high in ends]))
 
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """Return the study as plain JSON, with each run under "results"."""
+        first, fields = (
+            self.results[0],
+            ("probability", "log_probability", "rel_error", "rel_variance"),
+        )
+        found = {"question": first.question, "method": first.method, "runs": len(self.results)}
+        found |= {
+            name: getattr(self, name)
+            for name in (*fields, "reported_rel_error", "seconds", "rtvp", "warnings")
+        }
+        return plain(found) | {"results": [result.to_dict(level) for result in self.results]}
+
     def _summary(self) -> Summary:
-        return summarise_study(self)
+        first = self.results[0]
+        rows = [
+            ["mean of the runs", from_log(self.log_probability, digits_for(self.rel_error))],
+            ["relative error of one run", f"{self.rel_error:.2g}"],
+            ["as the runs report it", f"{self.reported_rel_error:.2g}"],
+            ["seconds for one run", f"{self.seconds:.3g}"],
+            ["RTVP", f"{self.rtvp:.2g}"],
+        ]
+        title = f"{len(self.results)} runs of {first.method} on {first.question}"
+        return Summary(title, [Table([], rows)], self.warnings)
 
 
 def _task(most_entries: int, *arguments: Any) -> Result:

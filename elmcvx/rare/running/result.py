@@ -1,17 +1,23 @@
 """What one run returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from elmcvx.arrays import Array
-from elmcvx.display.summaries import summarise_result
-from elmcvx.display.tables import Summarised, Summary
+from elmcvx.arguments import generator, whole
+from elmcvx.arrays import Array, Seed
+from elmcvx.display.numbers import digits_for, from_log, span
+from elmcvx.display.plain import plain
+from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, InputError
 from elmcvx.inference import reweighting
-from elmcvx.inference.estimates import exp
+from elmcvx.inference.estimates import Estimate, exp
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
+from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.running.given import Given
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.scheme import Scheme
 
@@ -36,6 +42,7 @@ class Result(Summarised):
     seconds: float
     scored: tuple[Array, Array] | None
     _reading: Reading
+    _event: Exceeds
 
     @property
     def log_probability(self) -> float:
@@ -79,20 +86,36 @@ class Result(Summarised):
 
     @property
     def points(self) -> Array | None:
-        """The scheme's draws, one for each column of the model, if they fit in 64 MB."""
+        """The scheme's draws, one for each column of the model, if they fit in 64 MB.
+
+        They are in the scheme's own coordinates. For the inputs, use ``draws`` or ``expectation``.
+        """
         return self._reading.points
+
+    def draws(self, n: int, rng: Seed = 0) -> Array:
+        """Return n equally weighted inputs given the event, shape (n, d).
+
+        They are resampled from the run's own draws, so they repeat once n nears the target's
+        effective size. For a mean with its error, use ``expectation``.
+        """
+        given = Given.of(self._event, self._reading, self.method)
+        return given.draws(whole(n, "n"), generator(rng))
+
+    def expectation(self, function: Callable[[Array], ArrayLike]) -> Estimate:
+        """Return E[function(X) | event], where ``function`` maps shape (n, d) to (n,)."""
+        return Given.of(self._event, self._reading, self.method).expectation(function)
 
     def tail_curve(self, gammas: ArrayLike) -> reweighting.TailCurve:
         """Return the probability at other thresholds, from the same draws."""
         fit, scheme, observed = self.fit, self.scheme, self._reading.observed
-        if fit is None or scheme is None or observed is None or not (tail := scheme._origin.tail):
+        if fit is None or scheme is None or observed is None:
             raise InputError(
                 "A tail curve needs the draws of a built-in ELM method, kept only up to 64 MB. "
                 "Call estimate() with method='auto' and a smaller n, or use fit.tail_curve()."
             )
         levels = reweighting.checked_gammas(gammas)
-        rows = reweighting.TailRows(tail.log_weights, observed, levels)
-        return reweighting.tail_curve(fit._analysis, rows)
+        rows = reweighting.TailRows(scheme.family.at_levels, observed, levels)
+        return reweighting.tail_curve(fit.analysis, rows)
 
     def _lightened(self, most_entries: int) -> "Result":
         """Return the result without its draws, and without its model too if that is large."""
@@ -101,5 +124,23 @@ class Result(Summarised):
             reading = Reading(reading.estimate, reading.warnings)
         return replace(self, scored=None, _reading=reading)
 
-    def _summary(self) -> Summary:
-        return summarise_result(self)
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """Return the result as plain JSON, with None for an infinite value."""
+        fields = ("question", "method", "probability", "log_probability", "rel_error")
+        found = {name: getattr(self, name) for name in (*fields, "evaluations", "seconds")}
+        found |= {"level": level, "interval": self.interval(level)}
+        return plain(found | {"log_interval": self.log_interval(level), "warnings": self.warnings})
+
+    def summary(self, level: float = 0.95) -> Summary:
+        digits = digits_for(self.rel_error)
+        rows = [
+            ["probability", from_log(self.log_probability, digits)],
+            [f"{100 * level:g}% interval", span(self.log_interval(level), digits)],
+            ["relative error", f"{self.rel_error:.2g}"],
+            ["method", self.method],
+            ["evaluations", f"{self.evaluations:,}"],
+            ["seconds", f"{self.seconds:.3g}"],
+        ]
+        return Summary(self.question, [Table([], rows)], self.warnings)
+
+    _summary = summary

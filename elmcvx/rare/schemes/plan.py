@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from elmcvx.arguments import fraction, whole
-from elmcvx.rare.events.event import Exceeds, SumExceeds
+from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.scoring import Scorer
 
 LEAST = 100
 MOST_FOR_SUMS, MOST_FOR_SCORES = 10**8, 10**7
@@ -29,12 +32,12 @@ class Plan:
 
     def budget(self, event: Exceeds) -> int:
         """Return the most evaluations that the run may make."""
-        most = MOST_FOR_SUMS if isinstance(event, SumExceeds) else MOST_FOR_SCORES
+        most = MOST_FOR_SCORES if event.is_costly else MOST_FOR_SUMS
         return self.max_evaluations or max(most, 3 * (self.n or 0))
 
     def scale(self, event: Exceeds) -> int:
         """Return the size of run that a pilot on the score should plan for."""
-        usual = 100_000 if isinstance(event, SumExceeds) else 30_000
+        usual = 30_000 if event.is_costly else 100_000
         if self.n is not None:
             usual = min(max(3 * self.n // 2, 10_000), 200_000)
         elif self.rel_error is None and self.max_evaluations:
@@ -45,3 +48,24 @@ class Plan:
         """Return the size of the first sample, given the evaluations that the pilot left."""
         spend_all = self.max_evaluations and self.rel_error is None
         return min(self.n or (room if spend_all else default), room)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a pilot is given."""
+
+    scorer: Scorer
+    plan: Plan
+    rng: np.random.Generator
+
+    @property
+    def event(self) -> Exceeds:
+        return self.scorer.event
+
+    @property
+    def budget(self) -> int:
+        return self.plan.budget(self.event)
+
+    @property
+    def scale(self) -> int:
+        return self.plan.scale(self.event)

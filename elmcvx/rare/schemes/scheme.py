@@ -5,24 +5,21 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from elmcvx.arguments import real, whole
 from elmcvx.arrays import Array, Name
-from elmcvx.display.summaries import summarise_scheme
-from elmcvx.display.tables import Summarised, Summary
-from elmcvx.errors import ElmWarning, InputError
+from elmcvx.display.numbers import from_log
+from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.errors import InputError
 from elmcvx.formulation.constraints import Constraint
 from elmcvx.formulation.names import checked_names, position
 from elmcvx.formulation.program import as_list
 from elmcvx.formulation.terms import ell, log_ell
-from elmcvx.samplers.draws import Pool
-
-LEAST_PER_LEVEL = 600
-"""With fewer draws for each density than this, a joint splitting run is apt to die out."""
+from elmcvx.rare.schemes.family import Custom, Family
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,37 +56,6 @@ class Density:
             raise InputError(f"The log_constant of {self.name!r} must be finite, or left out.")
 
 
-class Tail(Protocol):
-    """How a scheme's draws serve other thresholds."""
-
-    def observe(self, points: Array) -> Array:
-        """Return the little that must be kept of each draw, shape (k, n)."""
-
-    def log_weights(self, observed: Array, gammas: Array) -> Array:
-        """Return the target's log-weights at each threshold, shape (len(gammas), n)."""
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """What one of our schemes remembers about its making.
-
-    ``batch`` is the most draws to make at once. If ``nets``, each batch of a density is a single
-    Sobol net, which is a replicate and not a Markov chain. ``joint`` draws from all the densities
-    together, and labels the draws by family. A ``normalised`` scheme's constants are 1 by
-    construction, so it skips their test, whose normal theory does not suit Sobol nets.
-    """
-
-    event: Any = None
-    method: str = "custom"
-    pilot: int = 0
-    tail: Tail | None = None
-    batch: int = 1 << 18
-    nets: bool = False
-    joint: Callable[[int, np.random.Generator], Pool] | None = None
-    normalised: bool = False
-    warnings: tuple[ElmWarning, ...] = ()
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Scheme(Summarised):
     """Densities and constraints, for ``estimate(event, method=scheme)``.
@@ -105,6 +71,10 @@ class Scheme(Summarised):
         The default size of the pooled sample.
     control_variates : bool
         Passed to ``Model.solve``.
+    to_inputs : callable, optional
+        Maps n points to the event's inputs, shape (n, d), if they are not those already.
+    family : Family
+        Set by our own pilots.
     """
 
     densities: Sequence[Density]
@@ -113,11 +83,14 @@ class Scheme(Summarised):
     target: Name = "target"
     n: int = 40_000
     control_variates: bool = False
-    _origin: Origin = field(default_factory=Origin)
+    to_inputs: Callable[[Array], Array] | None = None
+    family: Family = field(default_factory=Custom)
 
     def __post_init__(self) -> None:
         vars(self).update(densities=tuple(self.densities), constraints=as_list(self.constraints))
         vars(self).update(n=whole(self.n, "n"))
+        if self.to_inputs:
+            vars(self).update(family=Custom(to_inputs=self.to_inputs))
         if not all(isinstance(density, Density) for density in self.densities):
             raise InputError("A scheme takes a list of elm.Density(name, log_weight, sample, …).")
         if not any(density.sample for density in self.densities):
@@ -159,15 +132,10 @@ class Scheme(Summarised):
         return self._with(densities, [c for c in self.constraints if name not in c.names])
 
     def _with(self, densities: list[Density], constraints: list[Any]) -> Self:
-        if self._origin.joint and len(densities) != len(self.densities):
-            raise InputError(
-                "This scheme draws all its densities in one splitting run, so it takes only more "
-                "constraints. Build a new elm.Scheme from the densities that you want."
-            )
-        origin = replace(self._origin, normalised=False)
-        return replace(self, densities=densities, constraints=constraints, _origin=origin)
+        family = self.family.changed(len(densities) == len(self.densities))
+        return replace(self, densities=densities, constraints=constraints, family=family)
 
-    def _counts(self, n: int) -> Array:
+    def counts(self, n: int) -> Array:
         """Share out n draws, with at least one for each density that has a sampler."""
         shares = np.array([density.share * bool(density.sample) for density in self.densities])
         ends = np.round(np.cumsum(shares) * n / shares.sum()).astype(int)
@@ -177,7 +145,17 @@ class Scheme(Summarised):
         return counts
 
     def _summary(self) -> Summary:
-        return summarise_scheme(self)
+        rows = [
+            [
+                str(d.name),
+                f"{n:,}",
+                "unknown" if d.log_constant is None else from_log(d.log_constant),
+            ]
+            for d, n in zip(self.densities, self.counts(self.n))
+        ]
+        constraints = Table(["further constraint"], [[str(c)] for c in self.constraints])
+        title = f"Scheme {self.family.method} for ℓ[{self.target}]"
+        return Summary(title, [Table(["density", "draws", "ℓ"], rows), constraints])
 
 
 def indicator(inside: Array) -> Array:

@@ -1,7 +1,7 @@
 """The automatic scheme for an independent sum.
 
-A pilot tunes the shares of the components in ``tilting``. They are then grouped into a few densities
-with constant 1, and drawn from with randomised Sobol points. The target is an unsampled density.
+A pilot tunes the shares of the components in ``tilting``. They are then grouped into a few
+densities with constant 1, and drawn from with randomised Sobol points. The target is unsampled.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array, most_points
-from elmcvx.rare.events.event import SumExceeds
-from elmcvx.rare.schemes.scheme import Density, Origin, Scheme, Shared
+from elmcvx.rare.events.event import Exceeds, independent_sum, is_independent_sum
+from elmcvx.rare.schemes.family import Normalised
+from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.rare.tilting.mixture import UNTILTED, TunedMixture, batch_for
 
@@ -18,39 +20,50 @@ PILOT, LEAST, USUAL = 3_072, 4_096, 65_536
 MOST_BANDS = 3
 
 
-@dataclass(frozen=True, eq=False)
-class _Target:
-    """The target's weight and its ``Tail``, which share one observation of each block of points."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IndependentSum(Normalised):
+    """The target's weight and its tail curve share one observation, ``seen``, of each block."""
 
     largest: Largest
-    shared: Shared
+    seen: Shared
+    method = "auto"
+    most_inputs = 100_000
+
+    @classmethod
+    def applies(cls, event: Exceeds, plan: Plan) -> bool:
+        return is_independent_sum(event)
+
+    @classmethod
+    def pilot(cls, request: Request) -> Scheme:
+        event, budget = independent_sum(request.event, "This scheme"), request.budget
+        pilot = min(PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
+        mixture = TunedMixture.of(event, pilot, request.rng)
+        largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
+        if mixture.is_flat:
+            # A tilt would differ from the nominal density only in rare draws: a poor control.
+            blends = {name: (blends[name][0], share) for name, share in zip(UNTILTED, (3, 4, 1))}
+        densities = [
+            Density(name, blend.log_weight, blend.sample, 0.0, max(float(share), 0.03))
+            for name, (blend, share) in blends.items()
+        ]
+        family = cls(event, pilot, largest=largest, seen=Shared(largest.observe))
+        # A loose target lowers the size that the run starts with.
+        n = int(np.clip(0.1 / max(request.plan.rel_error or 0.0, 1e-9) ** 2, LEAST, USUAL))
+        target = Density("target", family.log_target)
+        return Scheme([*densities, target], n=n, control_variates=True, family=family)
+
+    @property
+    def batch(self) -> int:
+        return batch_for(self.largest.event)
+
+    def log_target(self, points: Array) -> Array:
+        return self.largest.log_weights(self.seen(points), self.largest.event.gamma)
 
     def observe(self, points: Array) -> Array:
-        return self.shared(points)
+        return self.seen(points)
 
-    def log_weights(self, observed: Array, gammas: Array | float) -> Array:
+    def at_levels(self, observed: Array, gammas: Array) -> Array:
         return self.largest.log_weights(observed, gammas)
 
-    def log_weight(self, points: Array) -> Array:
-        return self.log_weights(self.observe(points), self.largest.event.gamma)
-
-
-def automatic_sum_scheme(
-    event: SumExceeds, budget: int, rel_error: float | None, rng: np.random.Generator
-) -> Scheme:
-    """Return the tuned scheme. A loose ``rel_error`` lowers the size that it starts with."""
-    n = USUAL if rel_error is None else int(np.clip(0.1 / max(rel_error, 1e-9) ** 2, LEAST, USUAL))
-    pilot = min(PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
-    mixture = TunedMixture.of(event, pilot, rng)
-    largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
-    if mixture.is_flat:
-        # A tilt would differ from the nominal density only in rare draws: a treacherous control.
-        blends = {name: (blends[name][0], share) for name, share in zip(UNTILTED, (3, 4, 1))}
-    densities = [
-        Density(name, blend.log_weight, blend.sample, 0.0, max(float(share), 0.03))
-        for name, (blend, share) in blends.items()
-    ]
-    tail = _Target(largest, Shared(largest.observe))
-    origin = Origin(event, "auto", pilot, tail, batch_for(event), normalised=True)
-    target = Density("target", tail.log_weight)
-    return Scheme([*densities, target], n=n, control_variates=True, _origin=origin)
+    def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
+        return self.largest.restored(points, rng)

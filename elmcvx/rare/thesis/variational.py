@@ -116,7 +116,7 @@ class _Problem:
 
 def weibull_sum(event: SumExceeds, user: str) -> _Problem:
     """Return the event in standard form, if it is a sum of identical Weibulls with α ≤ 1."""
-    groups = independent_sum(event, user)._inputs.groups
+    groups = independent_sum(event, user).inputs.groups
     marginal, law = groups[0][0], groups[0][0].law
     if len(groups) > 1 or not isinstance(law, Weibull) or law.shape > 1:
         raise InputError(

@@ -31,7 +31,7 @@ class Components:
         self._grid = grid = Grid.of(largest)
         self.tilts = chernoff_tilts(largest, grid)
         self._group_of = np.empty(event.d, np.intp)
-        for g, (_, where) in enumerate(event._inputs.groups):
+        for g, (_, where) in enumerate(event.inputs.groups):
             self._group_of[where] = g
         bounds, plain = self.tilts.log_bounds, largest.log_choices()
         self.log_choices = np.vstack([bounds - log_sum(bounds.T)[:, None], plain, plain, plain])
@@ -49,7 +49,7 @@ class Components:
         """Return the logs of h − 1 and of 1 − h, or next to nothing, by group and bin."""
         largest, values = self.largest, self._grid.unclipped
         g = int(largest.log_tails().argmax())
-        marginal, median = largest.event._inputs.groups[g][0], largest.medians[g]
+        marginal, median = largest.event.inputs.groups[g][0], largest.medians[g]
         needed = marginal.hazard(median + np.maximum(values, largest.excess - values))
         usual = np.minimum(marginal.hazard(median + max(largest.excess, 0.0)), needed.min() + 1e4)
         log_h = np.nan_to_num(usual - needed, nan=0.0, neginf=-1e3)

@@ -46,7 +46,7 @@ class Conditioned:
     @np.errstate(under="ignore", divide="ignore", invalid="ignore")
     def _candidates(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return whole points in the event, with their log importance weights."""
-        largest, inputs = self.mixture.components.largest, self.event._inputs
+        largest, inputs = self.mixture.components.largest, self.event.inputs
         y, log_drawn = self.mixture.draw(n, rng)
         observed, absent = largest.observe(y), largest.absent(y)
         ceilings = inputs.hazard(np.full(inputs.d, self.cap))
@@ -66,7 +66,7 @@ class Conditioned:
         return y[possible], log_weights[possible]
 
     def sample(self, n: int, rng: np.random.Generator) -> Draws:
-        inputs, chains = self.event._inputs, -(-n // SWEEPS)
+        inputs, chains = self.event.inputs, -(-n // SWEEPS)
         y, log_weights = self._candidates(max(2 * chains, 2_048), rng)
         ancestors = resample(log_weights, chains, rng)
         # The largest term is last in every candidate, which a scan in order would turn into bias.
@@ -79,7 +79,7 @@ class Conditioned:
 
     def product(self, pilot: int, rng: np.random.Generator) -> ProductOfMarginals:
         """Fit f_2 on draws of its own, since the theory needs it fixed before the pooled ones."""
-        groups, gamma = self.event._inputs.groups, self.event.gamma
+        groups, gamma = self.event.inputs.groups, self.event.gamma
         return ProductOfMarginals(groups, gamma, self.sample(pilot, rng).points)
 
     def residual(self, rng: np.random.Generator) -> "Conditioned":
@@ -89,5 +89,5 @@ class Conditioned:
         would reach it, and its constant would be undetermined.
         """
         y, log_weights = self._candidates(4_096, rng)
-        most = self.event._inputs.quantile(y[resample(log_weights, 4_096, rng)]).max(axis=1)
+        most = self.event.inputs.quantile(y[resample(log_weights, 4_096, rng)]).max(axis=1)
         return replace(self, cap=max(self.event.gamma, float(np.quantile(most, LEAST_RESIDUAL))))

@@ -13,6 +13,8 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.rare.events.event import SumExceeds
+from elmcvx.samplers.inverse import hazards_between
+from elmcvx.samplers.sums import lifted, shuffled
 
 EVERY = slice(None)
 
@@ -28,7 +30,7 @@ class Largest:
 
     @classmethod
     def of(cls, event: SumExceeds) -> "Largest":
-        rows = [(len(at), law.quantile(np.log(2)), at[-1]) for law, at in event._inputs.groups]
+        rows = [(len(at), law.quantile(np.log(2)), at[-1]) for law, at in event.inputs.groups]
         return cls(event, *map(np.array, zip(*rows)))
 
     @property
@@ -38,7 +40,7 @@ class Largest:
 
     def blocks(self, points: Array) -> Iterator[tuple[int, slice | Array, Array]]:
         """Yield (group, which points, their hazards with a row per term), leaving out the NaN."""
-        for g, (_, where) in enumerate(self.event._inputs.groups):
+        for g, (_, where) in enumerate(self.event.inputs.groups):
             if len(self.sizes) == 1:
                 yield g, EVERY, points.T[:-1]
                 return
@@ -58,7 +60,7 @@ class Largest:
         """Return the rows S, M (centred) and J's group."""
         total, most = np.zeros(len(points)), np.full(len(points), -np.inf)
         for g, which, y in self.blocks(points):
-            x = self.event._inputs.groups[g][0].quantile(y)
+            x = self.event.inputs.groups[g][0].quantile(y)
             total[which] += x.sum(axis=0)
             most[which] = np.maximum(most[which], x.max(axis=0) - self.medians[g])
         return np.array([total, most, self.absent(points)])
@@ -67,7 +69,7 @@ class Largest:
         """Return the hazard that term J must exceed, shape (len(gammas), n) or (n,)."""
         total, most, group = observed
         needed = np.subtract.outer(gammas, total)
-        for g, (marginal, _) in enumerate(self.event._inputs.groups):
+        for g, (marginal, _) in enumerate(self.event.inputs.groups):
             which = EVERY if len(self.sizes) == 1 else np.flatnonzero(group == g)
             least = np.maximum(needed[..., which], most[which] + self.medians[g])
             needed[..., which] = marginal.hazard(least)
@@ -82,9 +84,16 @@ class Largest:
     def log_weight(self, points: Array) -> Array:
         return self.log_weights(self.observe(points), self.event.gamma)
 
+    def restored(self, points: Array, rng: np.random.Generator) -> Array:
+        """Return whole inputs: term J is drawn given the others, and like terms are shuffled."""
+        event, y = self.event, points.copy()
+        least = self.least_hazards(self.observe(points), event.gamma)
+        y[np.arange(len(y)), self.lasts[self.absent(points)]] = hazards_between(least, np.inf, rng)
+        return lifted(shuffled(event.inputs.quantile(y), event.inputs.groups, rng), event.gamma)
+
     def log_tails(self) -> Array:
         """Return, by group, the log chance that one member makes up the excess alone."""
-        laws = (marginal for marginal, _ in self.event._inputs.groups)
+        laws = (marginal for marginal, _ in self.event.inputs.groups)
         hazards = [law.hazard(self.excess + median) for law, median in zip(laws, self.medians)]
         return np.log(self.sizes) - hazards
 

@@ -32,13 +32,13 @@ class Grid:
     @classmethod
     def of(cls, largest: Largest) -> "Grid":
         event = largest.event
-        deepest = min(event._depth, 1e9) + 30
-        power = 2 if all(law.low > -math.inf for law, _ in event._inputs.groups) else 4
+        deepest = min(event.depth, 1e9) + 30
+        power = 2 if all(law.low > -math.inf for law, _ in event.inputs.groups) else 4
         bins = power * int(np.clip(40 * math.sqrt(deepest), 512, 8_192))
         unit = deepest ** (1 / power) / bins
         edges = (np.arange(bins + 1) * unit) ** power
         middles = (edges[1:] + edges[:-1]) / 2
-        values = np.array([law.quantile(middles) for law, _ in event._inputs.groups])
+        values = np.array([law.quantile(middles) for law, _ in event.inputs.groups])
         whole = np.clip(values - largest.medians[:, None], -1e150, 1e305)
         # Beyond the excess a larger value helps no further, and could overflow.
         values = np.minimum(whole, max(largest.excess, 0.0))

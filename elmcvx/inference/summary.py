@@ -1,0 +1,73 @@
+"""A fit as tables for people, and as JSON."""
+
+from typing import TYPE_CHECKING, Any
+
+from elmcvx.arrays import Name
+from elmcvx.display.numbers import digits_for, from_log, span
+from elmcvx.display.plain import plain
+from elmcvx.display.tables import Summary, Table
+from elmcvx.inference.estimates import Estimate, exp
+
+if TYPE_CHECKING:
+    from elmcvx.inference.fit import Fit
+
+
+def _estimates(fit: "Fit") -> dict[Name, Estimate]:
+    """Return log ℓ, or without a scale its ratio to the first density's."""
+    first = fit.names[0]
+    return {a: fit.log_estimate(a) if fit.has_scale else fit.log_ratio(a, first) for a in fit.names}
+
+
+def summarise(fit: "Fit") -> Summary:
+    title = (
+        f"ELM fit: {len(fit.names)} densities, {fit.counts.sum():,} draws; {fit.solver}, "
+        f"{fit.status}, KKT residual {fit.kkt_residual:.0e}"
+    )
+    return Summary(title, [_densities(fit), _constraints(fit)], fit.warnings)
+
+
+def _densities(fit: "Fit") -> Table:
+    rows, sizes = [], fit.effective_sample_size
+    for (name, found), count in zip(_estimates(fit).items(), fit.counts):
+        digits = digits_for(error := found.std_error)
+        shown = [f"{error:.2g}", span(found.interval(), digits)] if error else ["exact", ""]
+        rows.append(
+            [str(name), f"{count:,}", from_log(found.value, digits), *shown, f"{sizes[name]:,.0f}"]
+        )
+    what = "ℓ" if fit.has_scale else f"ℓ / ℓ[{fit.names[0]}]"
+    return Table(["density", "draws", what, "rel. error", "95% interval", "effective size"], rows)
+
+
+def _short(constraint: object) -> str:
+    """CVXPY prints a constraint with every constant in it."""
+    text = " ".join(constraint.split()) if isinstance(constraint, str) else str(constraint)
+    return f"{text[:35]} … {text[-25:]}" if isinstance(constraint, str) and len(text) > 65 else text
+
+
+def _constraints(fit: "Fit") -> Table:
+    rows = [
+        [_short(r.constraint), "0" if r.active else f"{r.slack:.3g}"]
+        + [f"{round(r.dual, 10) or 0:.3g}", "yes" if r.active else "no"]
+        for r in fit.constraints
+    ]
+    return Table(["constraint", "slack", "dual", "active"], rows)
+
+
+def as_dict(fit: "Fit", level: float) -> dict[str, Any]:
+    estimates = _estimates(fit)
+    ends = {name: found.interval(level) for name, found in estimates.items()}
+    fields = ("names", "counts", "has_scale", "solver", "status", "iterations", "kkt_residual")
+    reported = ("constraint", "label", "slack", "dual", "active")
+    return plain(
+        {field: getattr(fit, field) for field in (*fields, "effective_sample_size", "warnings")}
+        | {
+            "relative_to": None if fit.has_scale else fit.names[0],
+            "ell": {name: exp(found.value) for name, found in estimates.items()},
+            "log_ell": {name: found.value for name, found in estimates.items()},
+            "rel_error": {name: found.std_error for name, found in estimates.items()},
+            "level": level,
+            "interval": {name: [*map(exp, pair)] for name, pair in ends.items()},
+            "log_interval": ends,
+            "constraints": [{key: getattr(r, key) for key in reported} for r in fit.constraints],
+        }
+    )

@@ -1,0 +1,68 @@
+"""The pilot's calls to the score: counted, and remembered for the slopes that they show."""
+
+import math
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.rare.events.scoring import Scorer
+
+RECENT_BATCHES = 80
+"""Older batches lie on the climb's lower levels, where the slope may differ."""
+
+
+class Calls:
+    """``far`` scores any points, and ``near`` those by the event's boundary."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer, self.spent = scorer, 0
+        self.d, self.gamma = scorer.event.d, scorer.event.gamma
+        self._near: list[tuple[Array, Array]] = []
+
+    def far(self, points: Array) -> Array:
+        self.spent += len(points)
+        return self.scorer(points)
+
+    def near(self, points: Array) -> Array:
+        self._near.append((points, self.far(points)))
+        return self._near[-1][1]
+
+    def noise(self, point: Array, first: float) -> str | None:
+        """Score a point again, and say so if the answer has changed."""
+        second = self.far(point[None])[0]
+        if math.isclose(first, second, rel_tol=1e-6, abs_tol=1e-6 * abs(self.gamma)):
+            return None
+        return (
+            f"The score is noisy: it gave {first:.6g} and then {second:.6g} for one point. Make "
+            "its randomness an input, with a marginal of its own."
+        )
+
+    def slopes(self, means: Array) -> Array:
+        """Return the direction in which the score rises near each mean, where regression finds one.
+
+        Scores say much more than hits do, which is what makes a fit in 100 dimensions possible.
+        """
+        directions = np.zeros_like(means)
+        if self.d < 4:
+            return directions
+        points, scores = map(np.concatenate, zip(*self._near[-RECENT_BATCHES:]))
+        usable = np.flatnonzero(np.abs(scores) < 1e150)
+        nearest = (points[usable] @ means.T - np.square(means).sum(axis=1) / 2).argmax(axis=1)
+        for k in range(len(means)):
+            mine = usable[nearest == k][-max(10 * self.d, 500) :]
+            if len(mine) > 2 * self.d and np.ptp(scores[mine]) > 0:
+                directions[k] = _best_slope(points[mine], scores[mine])
+        return directions
+
+
+def _best_slope(points: Array, scores: Array) -> Array:
+    """Regress the scores and their ranks on the points, and return the better fit's direction."""
+    centred = points - points.mean(axis=0)
+    responses = np.column_stack(
+        [(scores - scores.min()) / np.ptp(scores), np.searchsorted(np.sort(scores), scores)]
+    )
+    responses = (responses - responses.mean(axis=0)) / responses.std(axis=0)
+    moments = centred.T @ responses
+    slopes = np.linalg.solve(centred.T @ centred + 1e-6 * np.eye(points.shape[1]), moments)
+    best = slopes[:, (slopes * moments).sum(axis=0).argmax()]
+    return best / max(math.sqrt(best @ best), 1e-300)

@@ -1,0 +1,124 @@
+"""The last resort: a fresh splitting run, pooled with a mixture, its levels as inequalities."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.errors import ElmWarning, InputError, SamplingError
+from elmcvx.formulation.terms import ell
+from elmcvx.rare.black_box.space import Scored
+from elmcvx.rare.black_box.survey import Survey
+from elmcvx.rare.black_box.tuning import LEAST_FAMILIES, LEAST_PER_LEVEL
+from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.schemes.family import Labels
+from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
+from elmcvx.samplers.draws import Draws, Pool
+from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.splitting import STEPS, Particles, Stage, fixed_splitting
+from elmcvx.weights import effective_size
+
+
+def _last_column(points: Array) -> Array:
+    return points[:, -1]
+
+
+def _families(run: list[Particles]) -> Iterator[Array]:
+    """Label each level by its ancestors, going back only as far as enough lines survive."""
+    labels = run[0].roots
+    yield labels
+    for depth, particles in enumerate(run[1:], 1):
+        labels = labels[particles.parents]
+        if effective_size(np.bincount(labels)) < LEAST_FAMILIES:
+            labels = depth * len(run[0]) + particles.chains
+        yield labels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Nested(Scored):
+    """One splitting run and draws from a mixture. Each point carries its score in a last column."""
+
+    scorer: Scorer
+    stages: tuple[Stage, ...]
+    mixture: Mixture
+
+    def log_mixture(self, points: Array) -> Array:
+        return self.mixture.log_ratio(points[:, :-1])
+
+    def sample_mixture(self, n: int, rng: np.random.Generator) -> Array:
+        points = self.mixture.independent(n, rng)
+        return np.column_stack([points, self.scorer(points)])
+
+    def _levels(self, depth: int, n: int, rng: np.random.Generator) -> list[Draws]:
+        run = list(fixed_splitting(self.stages[:depth], self.scorer.event.d, n, self.scorer, rng))
+        if len(run) <= depth:
+            raise SamplingError(
+                f"No mixture fits the event, and splitting died out at level {len(run)} of {depth} "
+                f"with {n:,} draws a level. Raise max_evaluations."
+            )
+        return [
+            Draws(np.column_stack([p.points, p.scores]), f) for p, f in zip(run, _families(run))
+        ]
+
+    def sample_level(self, depth: int, n: int, rng: np.random.Generator) -> Draws:
+        last = self._levels(depth, -(-n // STEPS) * STEPS, rng)[-1]
+        return Draws(last.points[:n], np.asarray(last.chains)[:n])
+
+    def draw(self, scheme: Scheme, n: int, rng: np.random.Generator) -> Pool:
+        """Return every density's draws, labelled by family."""
+        each = int(0.8 * n / (len(self.stages) + 1)) // STEPS * STEPS
+        levels = self._levels(len(self.stages), each, rng)
+        rest = n - each * len(levels)
+        points = np.concatenate(
+            [self.sample_mixture(rest, rng), *(draws.points for draws in levels)]
+        )
+        families = np.concatenate([n + np.arange(rest), *(np.asarray(d.chains) for d in levels)])
+        return Pool(points, (rest, *[each] * len(levels)), families)
+
+    @property
+    def batch(self) -> int:
+        return max(min(1 << 18, (1 << 23) // self.scorer.event.d), 1 << 14)
+
+    def least(self, scheme: Scheme) -> int:
+        return LEAST_PER_LEVEL * len(scheme.names)
+
+    def labels(self, labels: Array | None, batches: int) -> Labels:
+        return {"families": labels}
+
+    def changed(self, same_densities: bool) -> Self:
+        if not same_densities:
+            raise InputError(
+                "This scheme draws all its densities in one splitting run, so it takes only more "
+                "constraints. Build a new elm.Scheme from the densities that you want."
+            )
+        return self
+
+
+def nested_scheme(
+    survey: Survey, mixture: Mixture, n: int, found: tuple[ElmWarning, ...]
+) -> Scheme:
+    scorer, stages, scores = survey.calls.scorer, tuple(survey.climb.stages), Shared(_last_column)
+    family = Nested(
+        scorer.event,
+        survey.calls.spent,
+        found,
+        scores=scores,
+        scorer=scorer,
+        stages=stages,
+        mixture=mixture,
+    )
+    names = ["nominal", *(f"level {k}" for k in range(1, len(stages))), "target"]
+    levels = [-np.inf, *(stage.level for stage in stages)]
+    densities = [Density("fitted", family.log_mixture, family.sample_mixture, 0.0, len(names) / 4)]
+    densities += [
+        Density(
+            name, partial(family.above, level), partial(family.sample_level, k), None if k else 0.0
+        )
+        for k, (name, level) in enumerate(zip(names, levels))
+    ]
+    constraints = [(ell(b) <= ell(a)).with_label("nested") for a, b in pairwise(names)]
+    return Scheme(densities, constraints, n=n, family=family)

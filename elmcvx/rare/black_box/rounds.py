@@ -1,0 +1,67 @@
+"""The hits of the pilot's rounds of importance sampling, and the shares that they call for."""
+
+import math
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.rare.black_box.calls import Calls
+from elmcvx.rare.black_box.tuning import PRIOR_DRAWS
+from elmcvx.rare.schemes.shares import tuned_shares
+from elmcvx.samplers.gaussians import Mixture
+from elmcvx.weights import effective_size
+
+
+def _weights(log_drawn: Array) -> Array:
+    return np.exp(log_drawn.min(initial=np.inf) - log_drawn)
+
+
+class Rounds:
+    """Rounds of ``size`` draws.
+
+    Attributes
+    ----------
+    hits, log_drawn, weights : every round's hits, weighted against all the rounds' densities.
+    last_size : how many equally weighted hits the last round, on its own, was worth.
+    """
+
+    def __init__(self, calls: Calls, size: int) -> None:
+        self._calls, self.size, self.last_size = calls, size, 0.0
+        self.proposals: list[Mixture] = []
+        self.hits = self._last = np.zeros((0, calls.d))
+        self.log_drawn = self.weights = np.zeros(0)
+
+    def draw(self, proposal: Mixture, rng: np.random.Generator) -> None:
+        points = proposal.independent(self.size, rng)
+        self._last = points[self._calls.near(points) >= self._calls.gamma]
+        self.proposals.append(proposal)
+        self.hits = np.vstack([self.hits, self._last])
+        logs = [used.log_ratio(self.hits) for used in self.proposals]
+        self.log_drawn = np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
+        self.weights = _weights(self.log_drawn)
+        self.last_size = effective_size(_weights(proposal.log_ratio(self._last)))
+
+    @property
+    def worth(self) -> float:
+        return self.last_size / self.size
+
+    @property
+    def log_probability(self) -> float:
+        return np.logaddexp.reduce(-self.log_drawn) - math.log(self.size * len(self.proposals))
+
+    def retuned(self, mixture: Mixture) -> Array:
+        """Return shares for the components, as far from the present ones as the hits justify."""
+        if not len(self.hits):
+            return mixture.shares
+        logs = mixture.log_parts(self.hits)
+        best = tuned_shares(logs, np.zeros(len(self.hits)), self.log_drawn, mixture.shares)
+        trust = 1 / (1 + PRIOR_DRAWS * len(best) / effective_size(self.weights))
+        return trust * best + (1 - trust) * mixture.shares
+
+    def judged(self, candidates: list[Mixture]) -> Array:
+        """Return shares for whole mixtures by the last round, which none of them was fitted to."""
+        log_drawn = self.proposals[-1].log_ratio(self._last)
+        logs = np.array([candidate.log_ratio(self._last) for candidate in candidates])
+        even = np.full(len(candidates), 1 / len(candidates))
+        doubt = PRIOR_DRAWS / (PRIOR_DRAWS + self.last_size)
+        return (1 - doubt) * tuned_shares(logs, 0 * log_drawn, log_drawn, even) + doubt * even

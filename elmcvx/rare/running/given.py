@@ -1,0 +1,82 @@
+"""The inputs given the event: a run's weighted draws, in the user's own units."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elmcvx.arrays import MOST_KEPT, Array, Name
+from elmcvx.errors import InputError
+from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.fit import Fit
+from elmcvx.model import Model
+from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.running.pooled import Pooled
+from elmcvx.rare.running.run import Reading
+from elmcvx.samplers.draws import one_each
+from elmcvx.samplers.sums import resample
+
+USUAL = 65_536
+"""How many draws stand for an event whose run kept none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """``to_inputs(points, rng)`` turns a fit's ``points``, where ``target`` is, into inputs."""
+
+    fit: Fit
+    target: Name
+    points: Array
+    to_inputs: Callable[[Array, np.random.Generator], Array]
+
+    @classmethod
+    def of(cls, event: Exceeds, reading: Reading, method: str) -> "Given":
+        rng, n = np.random.default_rng(0), min(USUAL, MOST_KEPT // event.d)
+        if reading.estimate.value == -math.inf:
+            raise InputError(f"{event} came out as 0, so no draw has the event to be given.")
+        if event.exact is not None:
+            fit = Model(np.zeros((1, n)), [n]).solve_quietly()
+            return cls(fit, 0, event.exact_draws(n, rng), lambda points, _: points)
+        if (scheme := reading.scheme) is None:
+            raise InputError(
+                f"This {method!r} result has no draws from the event: a baseline keeps only the "
+                "moments of its weights, and a large study drops its models. Use estimate(event)."
+            )
+        if reading.points is None and not event.is_costly:
+            fresh = Pooled(scheme, event.d, 0, None)
+            fresh.extend(n, n, rng, int)
+            reading = fresh.read()
+        if reading.points is None or reading.fit is None:
+            raise InputError(
+                "This result kept no draws, as those of a study or beyond 64 MB do not, and new "
+                "ones would call the score. Use estimate(event) with a smaller n."
+            )
+        return cls(
+            reading.fit,
+            scheme.target,
+            reading.points,
+            partial(_mapped, scheme.family.inputs, event),
+        )
+
+    def draws(self, n: int, rng: np.random.Generator) -> Array:
+        with np.errstate(divide="ignore"):
+            picks = resample(np.log(self.fit.masses(self.target)), n, rng)
+        return self.to_inputs(self.points[rng.permutation(picks)], rng)
+
+    def expectation(self, function: Callable[[Array], ArrayLike]) -> Estimate:
+        if not callable(function):
+            raise InputError("Give a function of the inputs, such as lambda x: x[:, 0].")
+        inside, values = self.fit.masses(self.target) > 0, np.zeros(len(self.points))
+        x = self.to_inputs(self.points[inside], np.random.default_rng(0))
+        values[inside] = one_each(function(x), len(x), "The function")
+        values[~inside] = values[inside][0]
+        return self.fit.expectation(values, self.target)
+
+
+def _mapped(
+    inputs: Callable[..., Array], event: Exceeds, points: Array, rng: np.random.Generator
+) -> Array:
+    return inputs(points, event, rng)
