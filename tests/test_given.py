@@ -90,7 +90,7 @@ def test_a_scheme_of_ones_own_is_mapped_or_refused():
 
 def test_a_baseline_says_why_it_has_no_draws():
     with pytest.raises(elm.InputError, match="baseline keeps only"):
-        elm.estimate(FIVE, "mcis").draws(5)
+        elm.estimate(FIVE, "quadrature").draws(5)
 
 
 def test_everything_converts_to_json_and_pandas(model):

@@ -1,6 +1,7 @@
 """The inputs given the event: a run's weighted draws, in the user's own units."""
 
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -61,6 +62,10 @@ class Given:
             partial(_mapped, scheme.family.inputs, event),
         )
 
+    def _own_rng(self) -> np.random.Generator:
+        """Return a stream that is fixed for this run, and independent of any other run's."""
+        return np.random.default_rng(zlib.crc32(self.points[:64].tobytes()))
+
     def draws(self, n: int, rng: np.random.Generator) -> Array:
         with np.errstate(divide="ignore"):
             picks = resample(np.log(self.fit.masses(self.target)), n, rng)
@@ -70,7 +75,7 @@ class Given:
         if not callable(function):
             raise InputError("Give a function of the inputs, such as lambda x: x[:, 0].")
         inside, values = self.fit.masses(self.target) > 0, np.zeros(len(self.points))
-        x = self.to_inputs(self.points[inside], np.random.default_rng(0))
+        x = self.to_inputs(self.points[inside], self._own_rng())
         values[inside] = one_each(function(x), len(x), "The function")
         values[~inside] = values[inside][0]
         return self.fit.expectation(values, self.target)
