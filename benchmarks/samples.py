@@ -19,8 +19,18 @@ def gaussian_draws(means, widths, counts, rng, rho=0.0, chains=1):
     return x, -0.5 * ((x - np.c_[means]) / np.c_[widths]) ** 2
 
 
-def gaussian_model(means, widths, counts, rng, rho=0.0, chains=1):
-    """Return a model whose densities are called a, b, c, …"""
-    log_weights = gaussian_draws(means, widths, counts, rng, rho, chains)[1]
+def chained_model(means, widths, counts, rng, rho=0.0, chains=1):
+    """Return the points, and a model whose densities are called a, b, c, …"""
+    x, log_weights = gaussian_draws(means, widths, counts, rng, rho, chains)
     labels = np.concatenate([np.repeat(np.arange(chains), n // chains) for n in counts])
-    return elm.Model(log_weights, counts, list("abcdefgh")[: len(means)], labels if rho else None)
+    return x, elm.Model(log_weights, counts, [*"abcdefgh"[: len(means)]], labels if rho else None)
+
+
+def gaussian_model(*arguments, **options):
+    return chained_model(*arguments, **options)[1]
+
+
+def weak_chain(rng):
+    """Three unit normals, of which the first two overlap little. Every constant is the same."""
+    log_weights = gaussian_draws([0, 5, 6], [1] * 3, [500] * 3, rng)[1]
+    return elm.Model(log_weights, [500] * 3, ["left", "middle", "right"])

@@ -19,8 +19,8 @@ from elmcvx.errors import (
     SamplingError,
     SolverError,
 )
-from elmcvx.formulation.constraints import homogeneous
-from elmcvx.formulation.terms import ell, log_ell
+from elmcvx.formulation.knowledge.constraints import homogeneous
+from elmcvx.formulation.knowledge.terms import ell, log_ell, mean, measured
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
 from elmcvx.rare.baselines.importance import Proposal
@@ -60,6 +60,8 @@ __all__ = [
     "homogeneous",
     "log_ell",
     "lower_bound",
+    "mean",
+    "measured",
     "replicate",
     "samplers",
 ]

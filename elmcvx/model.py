@@ -5,10 +5,10 @@ from typing import Any
 from elmcvx.display.mathematics import Statement
 from elmcvx.errors import emit
 from elmcvx.formulation.formulation import Formulation
-from elmcvx.inference.analysis import analyse
+from elmcvx.formulation.knowledge.constraints import as_list
 from elmcvx.inference.fit import Fit
+from elmcvx.inference.linearising import solved
 from elmcvx.solvers.descent import Task
-from elmcvx.solvers.dispatch import optimise
 
 
 class Model(Formulation):
@@ -39,10 +39,10 @@ class Model(Formulation):
         Parameters
         ----------
         knowledge : list of constraints
-            Built with ``ell``, ``log_ell`` and ``homogeneous``, or in CVXPY on this model's ``z``
-            and ``log_ell``.
+            Built with ``ell``, ``log_ell``, ``mean``, ``measured`` and ``homogeneous``, or in CVXPY
+            on this model's ``z`` and ``log_ell``.
         solver : {"auto", "newton", "conic", "jacobi"}
-            "auto" is Newton's method, or conic when a constraint is not affine.
+            "auto" is Newton's method, or conic when a CVXPY constraint is not affine in those.
         control_variates : bool
             Also use the moment equations of the known densities. To first order this never raises
             the variance. The default is the thesis's estimator.
@@ -55,12 +55,20 @@ class Model(Formulation):
         self, knowledge: Any = (), solver: str = "auto", control_variates: bool = False
     ) -> Fit:
         """Solve, leaving the warnings on the fit for the caller to issue."""
-        task = Task(self.matrix, self.graph, self.compile(knowledge))
-        return Fit.of(analyse(optimise(task, solver), bool(control_variates)))
+        matrix, program = self.compile(knowledge)
+        return Fit.of(solved(Task(matrix, self.graph, program), solver, bool(control_variates)))
 
     def show(self, knowledge: Any = ()) -> Statement:
-        """Return the problem with these constraints, to print or to typeset in a notebook."""
-        return Statement(self.names, self.counts.tolist(), self.compile(knowledge).given)
+        """Return the problem with these constraints, to print or to typeset in a notebook.
+
+        What follows "then apply" is not in the convex problem, and is applied around it.
+        """
+        program, given = self.compile(knowledge)[1], as_list(knowledge)
+        later = set(program.linear.owners[program.deferred].tolist())
+        inside, around = (
+            [c for k, c in enumerate(given) if (k in later) == side] for side in (False, True)
+        )
+        return Statement(self.names, self.counts.tolist(), inside, around)
 
     def __repr__(self) -> str:
         return repr(self.show())

@@ -52,7 +52,11 @@ def test_a_fit_shows_estimates_duals_and_warnings(model):
 def test_contours_mark_the_optimum_and_the_active_bound(model):
     given = pyplot.subplots()[1]
     ax, fit = plots.contours(model, KNOWLEDGE, ax=given), model.solve(KNOWLEDGE)
-    assert ax is given and [line.get_label() for line in ax.lines] == ["ℓ[c] ≤ 1.85", "optimum"]
+    assert ax is given and [line.get_label() for line in ax.lines] == [
+        "ℓ[c] ≤ 1.85",
+        "least D",
+        "optimum",
+    ]
     assert ax.lines[-1].get_xydata()[0] == pytest.approx([fit.log_ell["b"], math.log(1.85)])
 
 

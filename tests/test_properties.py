@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,6 +11,7 @@ from scipy.special import logsumexp
 
 import elmcvx as elm
 from elmcvx import reference, testing
+from elmcvx.testing.restating import restated
 
 CASES = testing.cases(testing.weight_matrices(unsampled=True))
 RANDOMISED = [
@@ -111,3 +113,16 @@ def test_kkt_check_catches_a_fit_of_other_data(model):
     case = Swapped.of(model)
     with pytest.raises(AssertionError, match="gradient"):
         testing.check_kkt(replace(case, log_weights=1.1 * case.log_weights))
+
+
+@settings(max_examples=60)
+@given(testing.cases(kinds=["product", "vector", "parameter", "sum"]), st.sampled_from([0, -690.0]))
+def test_newton_and_clarabel_agree_on_convex_knowledge_at_any_scale(case, offset):
+    knowledge = restated(case.knowledge, None, dict.fromkeys(case.names, offset))
+    testing.check_solvers_agree(replace(case, knowledge=knowledge), ("conic",))
+
+
+@pytest.mark.parametrize("check", RANDOMISED + EXACT)
+def test_checks_take_raw_constraints(model, check):
+    raw = [model.log_ell["a"] == 0, cp.norm(model.log_ell[["b", "c"]]) <= 0.7]
+    check(testing.Case.of(model, raw))

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 from elmcvx.display.numbers import from_log
 
+T = TypeVar("T")
 # Special characters are set in math mode, because MathJax does not expand escapes inside \text.
 _SPECIAL = {c: "\\" + c for c in "_%&#${}"} | {
     "\\": r"\backslash ",
@@ -45,6 +46,11 @@ class Style:
     fraction: Callable[[str, list[str]], str]
     senses: dict[str, str]
     homogeneous: str
+    mean: str
+    measured: str
+    brackets: str
+    listed: str
+    dots: str
 
 
 TEXT = Style(
@@ -59,6 +65,11 @@ TEXT = Style(
     fraction=lambda top, below: ("%s/(%s)" if below[1:] else "%s/%s") % (top, "·".join(below)),
     senses={"==": "=", "<=": "≤", ">=": "≥"},
     homogeneous="λ·z = 0",
+    mean="E[%s | %s]",
+    measured="%s ± %s",
+    brackets="(%s)",
+    listed="[%s]",
+    dots="…",
 )
 LATEX = Style(
     name=latex_text,
@@ -72,7 +83,24 @@ LATEX = Style(
     fraction=lambda top, below: rf"\frac{{{top}}}{{{' '.join(below)}}}",
     senses={"==": "=", "<=": r"\le", ">=": r"\ge"},
     homogeneous=r"\lambda \cdot z = 0",
+    mean=r"\mathbb{E}[%s \mid %s]",
+    measured=r"%s \pm %s",
+    brackets=r"\left(%s\right)",
+    listed=r"\left[%s\right]",
+    dots=r"\dots",
 )
+MOST_LISTED = 4
+
+
+@runtime_checkable
+class Averaged(Protocol):
+    """The key of a mean in a form."""
+
+    @property
+    def symbol(self) -> str: ...
+
+    @property
+    def density(self) -> object: ...
 
 
 class Form(Protocol):
@@ -114,8 +142,45 @@ def product(form: Form, style: Style) -> str:
 
 def log_sum(form: Form, style: Style) -> str:
     """Write the form as a sum of logs of ℓ."""
-    terms = [(style.log % (style.ell % style.name(name)), size) for name, size in form.terms]
+
+    def symbol(key: object) -> str:
+        if isinstance(key, Averaged):
+            return style.mean % (style.name(key.symbol), style.name(key.density))
+        return style.log % (style.ell % style.name(key))
+
+    terms = [(symbol(key), size) for key, size in form.terms]
     return _sum([*terms, ("", form.constant)], style)
+
+
+def signed_sum(terms: Sequence[tuple[float, Form]], style: Style) -> str:
+    """Write Σ sign · exp(form), with the middle of a long sum left out."""
+    written = [(product(form, style), sign) for sign, form in terms]
+    if len(written) > MOST_LISTED + 2:
+        written = [*written[:2], (style.dots, 1.0), written[-1]]
+    return _sum(written, style)
+
+
+def listed(items: Sequence[T], write: Callable[[T], str], style: Style) -> str:
+    """Write a vector, with the middle of a long one left out."""
+    if len(items) <= MOST_LISTED:
+        return style.listed % ", ".join(map(write, items))
+    count = style.name(f" ({len(items)} rows)")
+    return style.listed % ", ".join([write(items[0]), style.dots, write(items[-1])]) + count
+
+
+def applied(operation: str, operands: Sequence[str], style: Style) -> str:
+    """Write an operator, named as in Python's ``operator``, or a sense, or "measured"."""
+    if operation == "measured":
+        return style.measured % (" = ".join(operands[:2]), operands[2])
+    if operation in style.senses:
+        return f" {style.senses[operation]} ".join(operands)
+    a, b = (style.brackets % text if re.search(" [-+] ", text) else text for text in operands)
+    if operation in ("add", "sub"):
+        return f"{operands[0]} + {operands[1]}" if operation == "add" else f"{operands[0]} - {b}"
+    if operation == "pow":
+        return style.power % (style.brackets % operands[0], b)
+    written = {"truediv": style.fraction(a, [b]), "getitem": a + style.listed % b}
+    return written.get(operation, a + style.times + b)
 
 
 def relation_in_z(form: Form, sense: str, style: Style) -> str:
@@ -154,35 +219,37 @@ def constraint(item: Written) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Statement:
-    """A model with its constraints, which shows as mathematics."""
+    """A model, the constraints in its convex problem, and those applied ``afterwards``."""
 
     names: Sequence[object]
     counts: Sequence[int]
     constraints: Sequence[object]
+    afterwards: Sequence[object] = ()
 
     def _draws(self, style: Style, template: str) -> list[str]:
         listed = [template % (style.name(a), n) for a, n in zip(self.names, self.counts)]
         return listed if len(listed) <= 5 else [*listed[:3], style.name("…"), listed[-1]]
 
     def __repr__(self) -> str:
-        rows = [_cells(item, TEXT) for item in self.constraints]
+        rows = [_cells(item, TEXT) for item in (*self.constraints, *self.afterwards)]
+        leads = {0: "subject to", len(self.constraints): "then apply"}
         width = max((len(row[0]) for row in rows), default=0)
         lines = ["minimise    (Σ_j log Σ_t w_t(X_j) exp(z_t) - Σ_t n_t z_t) / n"]
         for k, (first, *rest) in enumerate(rows):
-            lead = "subject to" if k == 0 else ""
+            lead = leads.get(k, "")
             lines.append(f"{lead:12}{first:{width}}  {'  '.join(filter(None, rest))}".rstrip())
         lines.append(f"where       log ℓ = log λ - z + c,  λ_t = n_t / n,  n = {sum(self.counts)}")
         return "\n".join([*lines, " " * 12 + ",  ".join(self._draws(TEXT, "n[%s] = %d"))])
 
     def _repr_latex_(self) -> str:
-        rows = [r" & ".join(_cells(item, LATEX)) for item in self.constraints]
         lines = [
             r"\text{minimise}\quad & \frac1n \sum_{j=1}^{n} \log \sum_t w_t(X_j)\, e^{z_t}"
             r" - \sum_t \lambda_t z_t"
         ]
-        if rows:
-            table = r"\begin{array}[t]{lll}" + r" \\ ".join(rows) + r"\end{array}"
-            lines.append(r"\text{subject to}\quad & " + table)
+        for lead, items in (("subject to", self.constraints), ("then apply", self.afterwards)):
+            if rows := [r" & ".join(_cells(item, LATEX)) for item in items]:
+                table = r"\begin{array}[t]{lll}" + r" \\ ".join(rows) + r"\end{array}"
+                lines.append(rf"\text{{{lead}}}\quad & " + table)
         lines.append(
             r"\text{where}\quad & \log \ell_t = \log \lambda_t - z_t + c, \quad "
             rf"\lambda_t = n_t / n, \quad n = {sum(self.counts)}"

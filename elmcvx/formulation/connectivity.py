@@ -51,6 +51,10 @@ class Graph:
         """Orthonormal directions along which D is exactly constant."""
         return self._islands / np.linalg.norm(self._islands, axis=0)
 
+    @property
+    def is_connected(self) -> bool:
+        return self._groups("strong").shape[1] == 2
+
     def require_minimum(self, core: Polyhedron) -> None:
         """Refuse a problem in which some group can run off to infinity."""
         groups = self._groups("strong")

@@ -1,6 +1,7 @@
 """The weight matrix as a convex problem. ``elmcvx.Model`` adds the solving."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,12 +11,18 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arguments import numeric
 from elmcvx.arrays import Array, Name
-from elmcvx.errors import InputError
+from elmcvx.errors import ElmWarning, InputError, emit
+from elmcvx.formulation.compiling import compile_program
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.guess import first_guess
 from elmcvx.formulation.intake import Form, checked_counts, weight_matrix
+from elmcvx.formulation.knowledge.constraints import Constraint, as_list, means_in
+from elmcvx.formulation.knowledge.forms import MeanOf
+from elmcvx.formulation.matrix import WeightMatrix
+from elmcvx.formulation.observed import observed
 from elmcvx.formulation.problem import cvxpy_constraints, distinct_columns, log_sum_exp_objective
-from elmcvx.formulation.program import Program, compile_program
+from elmcvx.formulation.program import Program
+from elmcvx.formulation.raw import Copier
 from elmcvx.formulation.variables import Variables
 
 
@@ -36,6 +43,7 @@ class Formulation:
     def _take(self, values: Any, form: Form, *layout: Any) -> Self:
         self.matrix, links = weight_matrix(values, form, *layout)
         self.graph = Graph.of(self.matrix, links)
+        self.evaluated: dict[MeanOf, Array] = {}  # A scheme's functions, at its points.
         return self
 
     @classmethod
@@ -118,18 +126,28 @@ class Formulation:
         return log_sum_exp_objective(columns, shares, z, centre - shares @ centre)
 
     def problem(self, knowledge: Any = ()) -> Any:
-        """Return the ``cvxpy.Problem`` that ``solve`` solves.
+        """Return the ``cvxpy.Problem`` at the core of ``solve``.
 
         If no constraint involves the shift, λ · z = 0 is added; if none involves the scale, c = 0
-        is. Constraints on an unsampled density are left out, since ``solve`` applies them later.
+        is. What ``solve`` applies around this problem is left out, with a warning that names it.
+        Parameters in our own constraints are read now.
         """
-        constraints = cvxpy_constraints(self.compile(knowledge), self._variables.y)
-        return cp.Problem(cp.Minimize(self.objective), constraints)
+        program = self.compile(knowledge)[1]
+        if left_out := program.describe(program.linear.owners[program.deferred]):
+            message = f"The problem leaves out {left_out}, which solve() applies around it."
+            emit([ElmWarning(message, "omitted")])
+        return cp.Problem(cp.Minimize(self.objective), cvxpy_constraints(program, self._variables))
 
-    def compile(self, knowledge: Any) -> Program:
-        """Return the constraints in the form that the solvers read."""
-        return compile_program(knowledge, self.matrix, self._variables)
+    def compile(self, knowledge: Any) -> tuple[WeightMatrix, Program]:
+        """Return the matrix with the values of any means, and the constraints as rows on it."""
+        given = tuple(c.now() if isinstance(c, Constraint) else c for c in as_list(knowledge))
+        matrix, is_raw = self.matrix, any(isinstance(c, cp.Constraint) for c in given)
+        if means := means_in(given):
+            found = tuple(observed(matrix, key, self.evaluated) for key in means)
+            matrix = replace(matrix, observed=found)
+        copier = Copier(self._variables, matrix.size) if is_raw else None
+        return matrix, compile_program(given, matrix, copier)
 
     def __getstate__(self) -> dict[str, Any]:
         # CVXPY numbers its objects within a process, so they are rebuilt and never shipped.
-        return {"matrix": self.matrix, "graph": self.graph}
+        return {"matrix": self.matrix, "graph": self.graph, "evaluated": self.evaluated}

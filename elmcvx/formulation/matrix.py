@@ -16,6 +16,18 @@ Reader = Callable[[slice | Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
+class Observed:
+    """Values with a mean under density ``row``: ``centre + unit · values`` on ``support``."""
+
+    key: Name
+    row: int
+    values: Array
+    support: Array
+    centre: float
+    unit: float
+
+
+@dataclass(frozen=True, eq=False)
 class WeightMatrix:
     """log w_t(X_j) for s densities and n draws, with columns grouped by who drew them.
 
@@ -27,6 +39,12 @@ class WeightMatrix:
     names: tuple[Name, ...]
     chains: Array | None = None
     families: Array | None = None
+    observed: tuple[Observed, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of features that a draw has: one for each density, and one for each mean."""
+        return len(self.names) + len(self.observed)
 
     @cached_property
     def n(self) -> int:
@@ -72,6 +90,10 @@ class WeightMatrix:
         for row in self.sampled:
             yield from self.blocks(row)
 
+    def row(self, row: int) -> Array:
+        """Return one density's log-weights."""
+        return np.concatenate([self.read(columns)[row].copy() for columns in self.all_blocks()])
+
     def of_sampled(self, block: Array) -> Array:
         """Return the rows of ``block`` that belong to sampled densities."""
         return block[self.sampled_rows]
@@ -93,7 +115,10 @@ class WeightMatrix:
     def resampled(self, columns: Array, chains: Array | None) -> "WeightMatrix":
         """Return a view whose j-th column is this matrix's ``columns[j]``."""
         reader = partial(_read_through, self.read, columns)
-        return WeightMatrix(reader, self.counts, self.names, chains)
+        observed = (
+            replace(o, values=o.values[columns], support=o.support[columns]) for o in self.observed
+        )
+        return WeightMatrix(reader, self.counts, self.names, chains, observed=tuple(observed))
 
     def extended(self, read: Reader, names: tuple[Name, ...]) -> "WeightMatrix":
         """Return a view with further, unsampled, densities below these."""

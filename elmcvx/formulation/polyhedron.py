@@ -10,6 +10,7 @@ from elmcvx.arrays import Array
 
 NEGLIGIBLE = 1e-10
 """A coefficient or singular value this small, in rows of unit length, counts as zero."""
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
 
 
 def null_space(rows: Array) -> Array:
@@ -18,6 +19,40 @@ def null_space(rows: Array) -> Array:
         return np.eye(rows.shape[1])
     _, sizes, directions = np.linalg.svd(rows)
     return directions[np.count_nonzero(sizes > NEGLIGIBLE) :].T
+
+
+def row_space(rows: Array) -> Array:
+    """Return orthonormal rows with the same span."""
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    return directions[sizes > NEGLIGIBLE]
+
+
+def _are_independent(rows: Array) -> bool:
+    try:
+        return bool(np.diag(np.linalg.cholesky(rows @ rows.T)).min() > 1e-6)
+    except np.linalg.LinAlgError:
+        return False
+
+
+def least_distance(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
+    """Return the shortest u with ``rows @ u <= bounds``, and the multipliers; None if none has.
+
+    This is Lawson and Hanson's reduction to non-negative least squares.
+    """
+    lengths = np.linalg.norm(rows, axis=1)
+    worst = -(bounds / lengths).min(initial=0.0)
+    if worst == 0:
+        return np.zeros(rows.shape[1]), np.zeros(len(rows))
+    # Opposite inequalities that meet exactly must not be emptied by rounding.
+    system = -np.vstack([rows.T, bounds / worst]) / lengths
+    system[-1] = np.maximum(system[-1], -1e12) - 1e-13
+    goal = np.eye(1, len(system), len(system) - 1)[0]
+    shares = nnls(system, goal, maxiter=50 * len(rows) + 50)[0]
+    residual = system @ shares - goal
+    if residual[-1] > -1e-13:
+        return None
+    factor = -worst / residual[-1]
+    return factor * residual[:-1], factor * shares / lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +84,13 @@ class Polyhedron:
     def only(self, keep: Array) -> "Polyhedron":
         return Polyhedron(self.rows[keep], self.bounds[keep], self.equal[keep], self.owners[keep])
 
+    def without(self, rows: list[int]) -> "Polyhedron":
+        return self.only(np.delete(np.arange(len(self.rows)), rows)) if rows else self
+
+    def around(self, origin: Array) -> "Polyhedron":
+        """Return the moves from ``origin`` that stay in the polyhedron."""
+        return replace(self, bounds=self.slack(origin))
+
     def along(self, origin: Array, directions: Array) -> "Polyhedron":
         """Return the u for which ``origin + directions @ u`` lies in the polyhedron."""
         return replace(self, rows=self.rows @ directions, bounds=self.slack(origin))
@@ -65,57 +107,68 @@ class Polyhedron:
         return 1e-9 + 1e-14 * float(np.abs(np.append(x, self.bounds)).max())
 
     @cached_property
-    def free(self) -> Array:
-        """Orthonormal directions that keep every equality."""
-        return null_space(self.rows[self.equal])
+    def normals(self) -> Array:
+        """Orthonormal rows that span the equalities."""
+        return row_space(self.rows[self.equal])
+
+    def free_part(self, rows: Array) -> Array:
+        """Return the part of each row that lies along the directions which keep every equality."""
+        return rows - rows @ self.normals.T @ self.normals
 
     def nearest(self, x: Array, stretch: Array | None = None) -> Array | None:
         """Return x + stretch @ u in the polyhedron with the least ‖u‖, or None if there is none."""
-        stretch = np.eye(len(x)) if stretch is None else stretch
         for _ in range(3):  # Later rounds mend the rounding of a long first move.
-            x = x + stretch @ self.along(x, stretch)._shortest()
+            if stretch is None:
+                x = x + self.around(x)._shortest()
+            else:
+                x = x + stretch @ self.along(x, stretch)._shortest()
             if self.violation(x) <= 1e-3 * self.tolerance(x):
                 break
         return x if self.violation(x) <= self.tolerance(x) else None
 
     def _shortest(self) -> Array:
-        """Return the point of least norm, by Lawson and Hanson's reduction to NNLS."""
-        u = np.zeros(self.rows.shape[1])
-        if self.equal.any():
-            u = np.linalg.lstsq(self.rows[self.equal], self.bounds[self.equal], rcond=1e-13)[0]
-        rest = self.only(~self.equal).along(u, self.free)
-        lengths = np.linalg.norm(rest.rows, axis=1)
-        live = lengths > NEGLIGIBLE
-        rows, bounds = rest.rows[live] / lengths[live, None], rest.bounds[live] / lengths[live]
-        worst = -bounds.min(initial=0.0)
-        if worst == 0:
+        # Within the normals, so that a row which is all rounding cannot ask for a move.
+        across = self.rows[self.equal] @ self.normals.T
+        u = np.linalg.lstsq(across, self.bounds[self.equal], rcond=1e-13)[0] @ self.normals
+        if self.equal.all():
             return u
-        # Opposite inequalities that meet exactly must not be emptied by rounding.
-        system = -np.vstack([rows.T, bounds / worst + 1e-13])
-        goal = np.eye(len(system))[-1]
-        residual = system @ nnls(system, goal, maxiter=50 * len(rows) + 50)[0] - goal
-        if residual[-1] > -1e-13:
-            return u
-        return u - self.free @ residual[:-1] * (worst / residual[-1])
+        rows, bounds = self.free_part(self.rows[~self.equal]), self.slack(u)[~self.equal]
+        live = np.linalg.norm(rows, axis=1) > NEGLIGIBLE
+        found = least_distance(rows[live], bounds[live])
+        return u if found is None else u + found[0]
 
     def extent(self, functional: Array) -> tuple[float, float]:
         """Return the least and greatest ``functional @ x``, given that the origin is inside."""
-        aim, rest = functional @ self.free, self.only(~self.equal)
+        aim, rest = self.free_part(functional), self.only(~self.equal)
         if np.abs(aim).max(initial=0.0) <= NEGLIGIBLE:
             return 0.0, 0.0
         if not len(rest.rows):
             return -np.inf, np.inf
-        rows, bounds = rest.rows @ self.free, np.maximum(rest.bounds, 0.0)
-        ends = [linprog(sign * aim, rows, bounds, bounds=(None, None)) for sign in (1, -1)]
+        problem = rest.rows, np.maximum(rest.bounds, 0.0), self.normals, np.zeros(len(self.normals))
+        ends = [
+            linprog(sign * aim, *problem, bounds=(None, None), options=_TIGHT) for sign in (1, -1)
+        ]
         low, high = (end.fun if end.status == 0 else -np.inf for end in ends)
-        return float(low), float(-high)
+        return (0.0, 0.0) if -low - high <= 1e-13 else (float(low), float(-high))
+
+    def opposed(self) -> Array:
+        """Return which inequalities are bounded on their other side too, by the rest."""
+        walls, found = np.flatnonzero(~self.equal), np.zeros(len(self.rows), bool)
+        rows, count = self.free_part(self.rows[walls]), len(walls)
+        if not count or _are_independent(rows):
+            return found
+        # Such a row has a positive share in some combination of the rows that comes to nothing.
+        shares = [(0, 1)] * count + [(0, None)] * count
+        aim, both = np.repeat([-1.0, 0.0], count), np.vstack([rows, rows]).round(12).T
+        answer = linprog(aim, A_eq=both, b_eq=np.zeros(len(both)), bounds=shares)
+        found[walls] = answer.x[:count] > 0.5
+        return found
 
     def rigid(self, tight: Array) -> Array:
         """Return which rows hold with equality everywhere, given those ``tight`` at one point."""
-        rigid, walls = self.equal.copy(), np.flatnonzero(tight & ~self.equal)
-        if len(walls) > 1:
-            cone = replace(self, bounds=0 * self.bounds).only(tight)
-            rigid[walls] = [cone.extent(self.rows[wall]) == (0.0, 0.0) for wall in walls]
+        rigid = self.equal.copy()
+        if np.count_nonzero(tight & ~self.equal) > 1:
+            rigid[tight] |= self.only(tight).opposed()
         return rigid
 
     def held(self, keep: Array) -> "Polyhedron":

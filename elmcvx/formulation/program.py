@@ -1,8 +1,8 @@
-"""The user's constraints as rows on y = (z, c): the one form that every solver reads.
+"""The user's constraints as rows on y = (z, means, c): the one form that every solver reads.
 
-An unsampled density has no part in D. Its entry of z is filled in after the solve, from the moment
-equation, so rows that touch it are *deferred*; the solvers see only the *core* rows, on the
-sampled z and c.
+A sum is a curve, and its row is a tangent. The solvers see only the *core* rows, which are convex
+and touch only the sampled z and c. The rest are *deferred*, and applied around that solve: a row on
+an unsampled density or a mean, which have no part in D; a sum that is not convex; a measurement.
 """
 
 from collections.abc import Iterable
@@ -10,17 +10,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.formulation.constraints import Constraint, Homogeneous
-from elmcvx.formulation.matrix import WeightMatrix
-from elmcvx.formulation.names import position
+from elmcvx.formulation.cones import Cones
+from elmcvx.formulation.curves import Curve
 from elmcvx.formulation.polyhedron import NEGLIGIBLE, Polyhedron
-from elmcvx.formulation.raw import Copier, Copy
-from elmcvx.formulation.variables import Variables
+from elmcvx.formulation.raw import Copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,40 +26,104 @@ class Program:
 
     Attributes
     ----------
-    given : the user's constraints, in order.
+    given : the user's constraints, in order, with their parameters read.
     linear : their rows on y, scaled to unit length, followed by our own gauge rows.
     lengths : the length that each row had, to report slacks and duals in the user's units.
-    deferred : which rows wait for the unsampled densities.
-    scale_row : the deferred equality that sets the scale, if one does.
-    curved : our copies of the CVXPY constraints that are not affine, by their place in ``given``.
-    variable : the y that those copies are written on.
+    deferred : which rows wait until after the solve.
+    efficient : which rows are always applied as control variates are.
+    errors : the standard error of each row that is a measurement, in the user's units; else 0.
     kept : the entries of y that the solvers work on.
+    curves : the sums.
+    curved : our copies of the CVXPY constraints that are not affine, by their place in ``given``.
+    variable, cones : the y that those copies are written on, and the set that they cut out.
+    anchor : a y at which the solvers hold the efficient equalities, to linearise D near the answer.
     """
 
     given: tuple[Any, ...]
     linear: Polyhedron
     lengths: Array
     deferred: Array
-    scale_row: int | None
+    efficient: Array
+    errors: Array
+    kept: Array
+    curves: tuple[Curve, ...]
     curved: dict[int, Copy]
     variable: Any
-    kept: Array
+    cones: Cones | None
+    anchor: Array | None = None
+
+    @cached_property
+    def holdable(self) -> Array:
+        """The efficient equalities that the solvers could hold."""
+        outside = np.abs(np.delete(self.linear.rows, self.kept, axis=1)).sum(axis=1)
+        return self.efficient & self.linear.equal & (outside <= NEGLIGIBLE)
+
+    @cached_property
+    def is_gauge_of_scale(self) -> Array:
+        return (self.linear.owners < 0) & (self.linear.rows[:, -1] != 0)
+
+    @cached_property
+    def in_core(self) -> Array:
+        if self.anchor is None:
+            return ~self.deferred
+        holds_scale = np.abs(self.linear.rows[self.holdable, -1]).sum() > NEGLIGIBLE
+        return (~self.deferred | self.holdable) & ~(self.is_gauge_of_scale & holds_scale)
 
     @cached_property
     def core(self) -> Polyhedron:
-        rows = self.linear.only(~self.deferred)
+        rows = self.linear
+        if self.anchor is not None:
+            rows = replace(
+                rows, bounds=np.where(self.holdable, rows.rows @ self.anchor, rows.bounds)
+            )
+        rows = rows.only(self.in_core)
         return replace(rows, rows=rows.rows[:, self.kept])
 
     @cached_property
-    def surplus(self) -> Array:
-        """The deferred equalities other than the one that sets the scale."""
-        rows = np.flatnonzero(self.deferred & self.linear.equal)
-        return rows[rows != self.scale_row]
+    def core_curves(self) -> tuple[Curve, ...]:
+        """The convex sums on x, each with its place among the core rows."""
+        places = np.cumsum(self.in_core) - 1
+        mine = (curve for curve in self.curves if not self.deferred[curve.row])
+        return tuple(replace(curve.on(self.kept), row=int(places[curve.row])) for curve in mine)
+
+    @cached_property
+    def straight_core(self) -> Polyhedron:
+        """The core without the tangents."""
+        return self.core.without([curve.row for curve in self.core_curves])
 
     @cached_property
     def stated(self) -> Polyhedron:
-        """The user's rows, without our gauge."""
-        return self.linear.only(self.linear.owners >= 0)
+        """The user's rows that hold exactly: not our gauge, and not a measurement."""
+        return self.linear.only((self.linear.owners >= 0) & (self.errors == 0))
+
+    def at(self, y: Array) -> "Program":
+        """Return the program with the tangents at y."""
+        if not self.curves:
+            return self
+        rows, bounds, lengths = (
+            a.copy() for a in (self.linear.rows, self.linear.bounds, self.lengths)
+        )
+        for curve in self.curves:
+            row, bound = curve.tangent(y)
+            length = lengths[curve.row] = float(np.linalg.norm(row)) or 1.0
+            rows[curve.row], bounds[curve.row] = row / length, bound / length
+        return replace(self, linear=replace(self.linear, rows=rows, bounds=bounds), lengths=lengths)
+
+    def at_core(self, x: Array) -> "Program":
+        """Return the program with the core's tangents at x, and the others as they were."""
+        y = np.zeros(self.linear.rows.shape[1])
+        y[self.kept] = x
+        core = tuple(curve for curve in self.curves if not self.deferred[curve.row])
+        return replace(replace(self, curves=core).at(y), curves=self.curves) if core else self
+
+    def remeasured(self, rng: np.random.Generator) -> "Program":
+        """Return the program with each measurement moved by a fresh error."""
+        if not self.errors.any():
+            return self
+        moves = self.errors * rng.standard_normal(len(self.errors))
+        curves = (replace(c, offsets=c.offsets - moves[c.row] * c.lower) for c in self.curves)
+        linear = replace(self.linear, bounds=self.linear.bounds + moves / self.lengths)
+        return replace(self, linear=linear, curves=tuple(curves))
 
     def contradiction(self, rows: Polyhedron, near: Array) -> ConstraintError:
         """Return the error for ``rows`` that have no common point."""
@@ -84,93 +145,19 @@ class Program:
             linear=self.linear.cut(row, row[self.kept] @ x, False, min(self.curved)),
             lengths=np.append(self.lengths, length),
             deferred=np.append(self.deferred, False),
+            efficient=np.append(self.efficient, False),
+            errors=np.append(self.errors, 0.0),
         )
 
-    def widened(self, extra: int) -> "Program":
-        """Return the program for a matrix with ``extra`` more unsampled densities."""
-        rows = np.insert(self.linear.rows, [-1] * extra, 0.0, axis=1)
-        kept = np.append(self.kept[:-1], self.kept[-1] + extra)
-        return replace(self, linear=replace(self.linear, rows=rows), kept=kept)
-
-
-def as_list(knowledge: Any) -> tuple[Any, ...]:
-    """Return the constraints in ``knowledge``: none, one, or a list that may hold lists."""
-    if isinstance(knowledge, Constraint | cp.Constraint):
-        return (knowledge,)
-    if knowledge is None:
-        return ()
-    if isinstance(knowledge, Iterable) and not isinstance(knowledge, str | dict | cp.Expression):
-        return tuple(constraint for item in knowledge for constraint in as_list(item))
-    raise ConstraintError(
-        f"{knowledge!r} is not a constraint. Pass a list such as [ell('a') == 1, "
-        "ell('a') <= ell('b')], which may also hold CVXPY constraints on model.z or model.log_ell."
-    )
-
-
-def compile_program(knowledge: Any, matrix: WeightMatrix, variables: Variables) -> Program:
-    """Turn constraints into rows, and pin the shift and the scale if nothing else touches them."""
-    given, size = as_list(knowledge), len(matrix.names) + 1
-    linear, curved, copier = Polyhedron.whole(size), {}, Copier(variables)
-    for owner, constraint in enumerate(given):
-        if isinstance(constraint, Constraint):
-            linear = linear.cut(*_rows(constraint, matrix), owner)
-        elif rows := copier.rows(copy := copier.copy(constraint)):
-            linear = linear.cut(*rows, owner)
-        else:
-            curved[owner] = copy
-    lengths = np.hypot.reduce(linear.rows, axis=1)
-    lengths[lengths == 0] = 1.0
-    linear = replace(linear, rows=linear.rows / lengths[:, None], bounds=linear.bounds / lengths)
-
-    def curve_feels(direction: Array) -> bool:
-        return any(copier.feels(copy, direction) for copy in curved.values())
-
-    shift, scale = np.ones(size), np.eye(size)[-1]
-    on_shift, on_scale = (np.abs(linear.rows @ way) > NEGLIGIBLE for way in (shift, scale))
-    deferred = np.abs(linear.rows[:, matrix.unsampled]).sum(axis=1) > NEGLIGIBLE
-    for row in matrix.unsampled:
-        if curve_feels(np.eye(size)[row]) or np.any(on_shift & (linear.rows[:, row] != 0)):
-            raise ConstraintError(
-                f"Density {matrix.names[row]!r} is unsampled, so it has no z, and takes only "
-                "linear constraints on its log ℓ. Restate the constraint, or draw from the density."
-            )
-    setters = np.flatnonzero(linear.equal & on_scale)
-    scale_row = int(setters[0]) if setters.size and deferred[setters].all() else None
-    if scale_row is not None:
-        if curve_feels(scale):
-            raise ConstraintError(
-                "An unsampled density sets the scale, which is then not known until after the "
-                "solve. Write the constraints that are not affine on ratios, or draw from it."
-            )
-        deferred |= on_scale
-    own = []
-    if not on_shift.any() and not curve_feels(shift):
-        own.append(_shares(matrix) / np.linalg.norm(_shares(matrix)))
-    if not (on_scale & ~deferred).any() and not curve_feels(scale):
-        own.append(scale)
-    return Program(
-        given,
-        linear.cut(np.reshape(own, (len(own), size)), 0.0, True),
-        np.append(lengths, np.ones(len(own))),
-        np.append(deferred, np.zeros(len(own), bool)),
-        scale_row,
-        curved,
-        copier.y,
-        np.append(matrix.sampled, size - 1),
-    )
-
-
-def _shares(matrix: WeightMatrix) -> Array:
-    return np.append(matrix.counts / matrix.n, 0.0)
-
-
-def _rows(constraint: Any, matrix: WeightMatrix) -> tuple[Array, Array | float, bool]:
-    if isinstance(constraint, Homogeneous):
-        return _shares(matrix), 0.0, True
-    form, weights = constraint.difference, np.zeros(len(matrix.names))
-    for name in constraint.names:
-        weights[position(matrix.names, name)] = dict(form.terms).get(name, 0.0)
-    sign = -1.0 if constraint.sense == ">=" else 1.0
-    # weights · (log λ − z + c) + constant, compared with 0.
-    row, bound = np.append(-weights, weights.sum()), -form.constant - weights @ matrix.log_shares
-    return sign * row, sign * bound, constraint.sense == "=="
+    def widened(self, place: int, extra: int) -> "Program":
+        """Return the program for a y with ``extra`` more entries, from ``place`` on."""
+        places = [place] * extra
+        curves = (replace(c, slopes=np.insert(c.slopes, places, 0.0, axis=1)) for c in self.curves)
+        return replace(
+            self,
+            linear=replace(self.linear, rows=np.insert(self.linear.rows, places, 0.0, axis=1)),
+            kept=np.append(self.kept[:-1], self.kept[-1] + extra),
+            curves=tuple(curves),
+            cones=self.cones and self.cones.widened(places),
+            anchor=None if self.anchor is None else np.insert(self.anchor, places, 0.0),
+        )

@@ -61,11 +61,11 @@ def _gradient(gradient: Any, size: int) -> Array:
 
 
 class Copier:
-    """Copies constraints onto one variable ``y`` = (z, c), and twins of any auxiliary ones."""
+    """Copies constraints onto one variable ``y``, and twins of any auxiliary ones."""
 
-    def __init__(self, variables: Variables) -> None:
-        self.y = cp.Variable(variables.y.size)
-        self._twins = {variables.z.id: self.y[:-1], variables.c.id: self.y[-1]}
+    def __init__(self, variables: Variables, size: int) -> None:
+        self.y = cp.Variable(size + 1)
+        self._twins = {variables.z.id: self.y[: variables.z.size], variables.c.id: self.y[-1]}
 
     def copy(self, constraint: Any) -> Copy:
         self._check(constraint)
@@ -135,3 +135,10 @@ class Copier:
                 values.append(np.concatenate([np.ravel(side.value) for side in sides]))
         with np.errstate(all="ignore"):
             return not np.allclose(values, values[0], rtol=1e-9, atol=1e-9, equal_nan=True)
+
+
+def substituted(tree: Any, swaps: dict[int, Any]) -> Any:
+    """Return a constraint or an expression with some variables, given by their ids, replaced."""
+    if isinstance(tree, cp.Variable):
+        return swaps.get(tree.id, tree)
+    return tree.copy([substituted(arg, swaps) for arg in tree.args]) if tree.args else tree

@@ -8,24 +8,30 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Array, Name
-from elmcvx.errors import InputError, emit
+from elmcvx.errors import ConstraintError, InputError, emit
 from elmcvx.formulation.matrix import read_array
 from elmcvx.formulation.objective import log_mixture
+from elmcvx.formulation.observed import per_draw, require_finite
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.diagnostics import warnings_for
 from elmcvx.inference.estimates import Estimate
-from elmcvx.inference.reweighting import per_draw, row_of, with_rows
+from elmcvx.inference.features import features
+from elmcvx.inference.likelihood import tilts
+from elmcvx.inference.reweighting import row_of, with_rows
 
 
 class Integrals:
-    """The logs of a few integrals, one for each row of log-weights. ``judged`` rows may warn."""
+    """The logs of a few integrals, one for each row of log-weights.
+
+    The first ``judged`` rows may warn. The last of them holds values too, whose skew is no fault.
+    """
 
     def __init__(self, analysis: Analysis, rows: list[Array], name: Name, judged: int) -> None:
         self._old = len(analysis.z)
         reader = partial(read_array, np.array(rows), None)
         self._analysis = with_rows(analysis, reader, (name,) * len(rows))
         self.logs = self._analysis.log_ell[self._old :]
-        found = warnings_for(self._analysis, range(self._old, self._old + judged))
+        found = warnings_for(self._analysis, range(self._old, self._old + judged), judged - 1)
         emit([warning for warning in found if warning.kind == "weights"][:1])
 
     def function(self, value: float, slopes: Sequence[float]) -> Estimate:
@@ -57,10 +63,7 @@ class Average:
     @np.errstate(under="ignore", divide="ignore")
     def __init__(self, analysis: Analysis, log_weights: Array, values: Array, name: Name) -> None:
         support, masses = log_weights > -np.inf, np.exp(log_masses(analysis, log_weights, name))
-        for column in np.flatnonzero(support & ~np.isfinite(values))[:1]:
-            raise InputError(
-                f"values holds {values[column]} at column {column}; it must be finite."
-            )
+        require_finite(values, support)
         values = np.where(support, values, typical := values[masses.argmax()])
         self.centre = float(typical + masses @ (values - typical))
         deviations = values - self.centre
@@ -70,7 +73,7 @@ class Average:
             log_weights,
             *(log_weights + np.log(part) - np.log(self.unit) for part in parts),
         ]
-        self._is_corrected = analysis.control_variates
+        self._is_corrected = analysis.is_corrected
 
     def read(self, logs: Array) -> tuple[float, list[float]]:
         """Return the mean and its gradient in the logs of the rows' integrals, over ``unit``."""
@@ -91,5 +94,19 @@ def expectation(analysis: Analysis, values: Any, density: Any) -> Estimate:
 
 @np.errstate(under="ignore")
 def masses(analysis: Analysis, density: Any) -> Array:
+    """Return a density's masses. Knowledge tilts them, so that they have the fit's constants."""
     name = density if isinstance(density, str | int) else "reweighted"
-    return np.exp(log_masses(analysis, row_of(analysis.matrix, density), name))
+    matrix, s = analysis.matrix, len(analysis.z)
+    if not analysis.fitted and not matrix.observed:
+        return np.exp(log_masses(analysis, row_of(matrix, density), name))
+    y, program = analysis.y, analysis.program
+    touched = np.abs(program.linear.rows[program.deferred, :s]).sum(axis=0) > 0
+    rows, equations = np.flatnonzero((matrix.counts > 0) | touched), []
+    for columns in matrix.all_blocks():
+        phi = features(matrix, y[:s], columns)
+        means = [phi[k] - y[k] * phi[o.row] for k, o in enumerate(matrix.observed, s)]
+        equations.append(np.vstack([phi[rows] - np.exp(matrix.log_shares[rows, None]), *means]))
+    plain = np.exp(log_masses(replace(analysis, z=y[:s]), row_of(matrix, density), name))
+    if (factors := tilts(np.hstack(equations))) is None:
+        raise ConstraintError("No positive masses on these draws meet the constraints; draw more.")
+    return plain * factors / (plain @ factors)

@@ -12,11 +12,11 @@ from elmcvx.errors import ConnectivityError, ConstraintError
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.intake import scan
 from elmcvx.formulation.names import ByName, position
-from elmcvx.inference.analysis import Analysis, analyse
+from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.chains import Chains
 from elmcvx.inference.estimates import Estimate, exp
+from elmcvx.inference.linearising import solved
 from elmcvx.solvers.descent import Task
-from elmcvx.solvers.dispatch import optimise_affine
 
 NO_SCALE = (
     "No constant is known, so the draws give only ratios. Add a constraint such as "
@@ -83,15 +83,15 @@ def _spread(values: Array) -> float:
 def bootstrap(
     analysis: Analysis, resamples: int, block: int | None, rng: np.random.Generator
 ) -> Bootstrap:
-    matrix, program = analysis.matrix, analysis.optimum.task.program
+    matrix, program = analysis.matrix, replace(analysis.optimum.task.program, anchor=None)
     resample, replicates = _resampler(analysis, block), []
     for _ in range(resamples):
         columns, labels = resample(rng)
-        # Only control variates need the dependence again, to fit their coefficients.
-        view = matrix.resampled(columns, labels if analysis.control_variates else None)
+        # Only controls need the dependence again, to fit their coefficients.
+        view = matrix.resampled(columns, labels if analysis.is_corrected else None)
         try:
-            optimum = optimise_affine(Task(view, Graph.of(view, scan(view)), program))
-            replicates.append(analyse(optimum, analysis.control_variates).log_ell)
+            task = Task(view, Graph.of(view, scan(view)), program.remeasured(rng))
+            replicates.append(solved(task, "newton", analysis.control_variates).log_ell)
         except ConnectivityError as error:
             raise ConnectivityError(
                 f"So few draws overlap that a resample fails. {error}"

@@ -2,9 +2,11 @@
 
 A known constant replaces its density's moment equation. The residual r of that equation has mean
 zero if the constant is right. A large r is therefore evidence against the constant, and a small
-one is noise that can be regressed out of the estimate.
+one is noise that can be regressed out of the estimate. A sum, a mean or a measurement leaves such a
+residual too.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +14,12 @@ from scipy.special import fdtrc
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.polyhedron import NEGLIGIBLE
-from elmcvx.formulation.program import Program
 from elmcvx.inference.noise import Noise
-from elmcvx.inference.sensitivity import Sensitivity
 
 PLAUSIBLE = 5.0
 """A residual of more standard errors than this is not noise that the sample has measured."""
+NO_VARIANCE = 1e-11
+"""A variance this far below its terms' is rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +36,52 @@ class Controls:
     @classmethod
     @np.errstate(under="ignore")
     def of(
-        cls, program: Program, sensitivity: Sensitivity, noise: Noise, gradient: Array, y: Array
-    ) -> "Controls":
-        """Collect the unused equations, at the y that ignores the inequalities."""
-        surplus = program.linear.only(program.surplus)
-        slopes = surplus.rows @ sensitivity.response
-        informative = np.abs(slopes).max(axis=1) > NEGLIGIBLE
-        rows = np.vstack([sensitivity.unused, slopes[informative]])
-        residuals = np.append(sensitivity.unused @ gradient, -surplus.slack(y)[informative])
+        cls,
+        unused: Array,
+        left_over: Array,
+        slopes: Array,
+        residuals: Array,
+        efficient: Array,
+        noise: Noise,
+        control_variates: bool,
+    ) -> tuple["Controls", "Controls"]:
+        """Return all the controls, and those to regress on.
+
+        They are the ``unused`` moment equations with what is ``left_over`` in them, and the
+        deferred equalities, of which the ``efficient`` ones need no ``control_variates``.
+        """
+        plain = ~efficient & (np.abs(slopes).max(axis=1, initial=0.0) > NEGLIGIBLE)
+        rows, values = np.vstack([unused, slopes[plain]]), np.append(left_over, residuals[plain])
+        newer = cls._informative(slopes[efficient], residuals[efficient], noise)
+        if not len(rows):
+            return newer, newer
+        size = math.sqrt(((rows @ noise.total) * rows).sum(axis=1).max()) or 1.0
+        rows, values = (
+            np.vstack([rows, size * newer.rows]),
+            np.append(values, size * newer.residuals),
+        )
         sizes, ways = np.linalg.eigh(rows @ noise.total @ rows.T)
         whiten = ways.T / np.sqrt(np.maximum(sizes, 1e-13 * sizes.max(initial=1e-17)))[:, None]
+        every = cls(whiten @ rows, whiten @ values)
+        return every, every if control_variates else newer
+
+    @classmethod
+    def _informative(cls, rows: Array, residuals: Array, noise: Noise) -> "Controls":
+        """Whiten, and drop what is met already: a repeat, or a sum that holds draw by draw."""
+        if not len(rows):
+            return cls(rows, residuals)
+        # A variance is nothing only beside the variances that cancelled to give it.
+        scales = np.sqrt(np.square(rows) @ noise.total.diagonal()) + 1e-12
+        sizes, ways = np.linalg.eigh(rows @ noise.total @ rows.T / np.outer(scales, scales))
+        ways = ways.T / scales
+        is_met = np.abs(ways @ residuals) < 1e-6 * np.linalg.norm(ways, axis=1)
+        keep = (sizes > NO_VARIANCE) | ~is_met
+        whiten = ways[keep] / np.sqrt(np.maximum(sizes[keep], NO_VARIANCE))[:, None]
         return cls(whiten @ rows, whiten @ residuals)
+
+    def estimated(self, features: int) -> float:
+        """Return how many controls' worth of variance comes from the draws, not measurements."""
+        return len(self.rows) - float(np.square(self.rows[:, features:]).sum())
 
     @property
     def distance(self) -> float:

@@ -9,7 +9,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.formulation.connectivity import REMEDY
 from elmcvx.formulation.objective import log_mixture
-from elmcvx.inference.analysis import Analysis, on_y
+from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.dominance import few_carriers, heavy_tail, tail_size
 from elmcvx.inference.links import WeakestLink
 from elmcvx.inference.moments import by_group
@@ -20,38 +20,46 @@ FALSE_ALARM = 1e-5
 
 def overlap(analysis: Analysis) -> Array:
     """Return O[a, b], the chance that a draw from a would be attributed to the sampled b."""
-    moments = analysis.moments
-    shared = np.maximum(moments.gram, 0.0) * (analysis.matrix.counts > 0)
-    return shared / np.maximum(moments.mean, 1e-300)[:, None]
+    moments, s = analysis.moments, len(analysis.z)
+    shared = np.maximum(moments.gram[:s, :s], 0.0) * (analysis.matrix.counts > 0)
+    return shared / np.maximum(moments.mean[:s], 1e-300)[:, None]
 
 
 def effective_sizes(analysis: Analysis) -> Array:
     """Return Kish's (Σφ)² / Σφ² for each density."""
     moments = analysis.moments
     with np.errstate(under="ignore"):
-        return analysis.matrix.n * moments.mean**2 / np.maximum(np.diag(moments.gram), 1e-300)
+        return (analysis.matrix.n * moments.mean**2 / np.maximum(np.diag(moments.gram), 1e-300))[
+            : len(analysis.z)
+        ]
 
 
 def variance_shares(analysis: Analysis, weights: Array) -> Array:
     """Return each density's share of the variance of ``weights @ log ℓ``."""
-    slope, shares = on_y(weights) @ analysis.response, np.zeros(len(weights))
+    slope = (analysis.on_y(weights) @ analysis.response)[: analysis.matrix.size]
+    shares = np.zeros(len(weights))
     with np.errstate(under="ignore"):
         for row, _, run in by_group(analysis.matrix, analysis.z):
             shares[row] = max(slope @ run.covariance @ slope, 0.0)
     return shares / (shares.sum() or 1.0)
 
 
-def warnings_for(analysis: Analysis, rows: range | None = None) -> tuple[ElmWarning, ...]:
-    """Return every reason to doubt the fit, or only those about some unsampled ``rows``."""
+def warnings_for(
+    analysis: Analysis, rows: range | None = None, tails: int | None = None
+) -> tuple[ElmWarning, ...]:
+    """Return every reason to doubt the fit, or only those about some unsampled ``rows``.
+
+    Only the first ``tails`` of those rows have their tail judged, if that is given.
+    """
     if rows is not None:
-        return tuple(_weights(analysis, rows))
-    weights = _weights(analysis, range(len(analysis.z)))
+        return tuple(_weights(analysis, rows, rows[:tails]))
+    weights = _weights(analysis, rows := range(len(analysis.z)), rows)
     return (*_contradictions(analysis), *_overlap(analysis), *_mixing(analysis), *weights)
 
 
 def _overlap(analysis: Analysis) -> Iterator[ElmWarning]:
     link = WeakestLink.of(analysis.matrix, analysis.sensitivity.inverse)
-    if link.draws < 10:
+    if link.draws < 10 and not _is_bridged(analysis, link):
         names = analysis.optimum.task.graph.names
         one, other = ([names[k] for k in np.flatnonzero(s)] for s in (link.side, ~link.side))
         yield ElmWarning(
@@ -59,6 +67,16 @@ def _overlap(analysis: Analysis) -> Iterator[ElmWarning]:
             f"its error bar are rough. {REMEDY}",
             "overlap",
         )
+
+
+def _is_bridged(analysis: Analysis, link: WeakestLink) -> bool:
+    """Say whether ranges, sums or measurements tie together what few draws link."""
+    if not analysis.program.efficient.any() and analysis.narrow is None:
+        return False
+    unit = np.eye(len(analysis.z))[analysis.matrix.sampled]
+    own = 1 / analysis.matrix.counts[analysis.matrix.sampled]
+    variances = analysis.errors(unit[1:] - unit[0])[0] ** 2
+    return bool(np.all(variances < np.minimum(0.1, 0.5 / link.draws) + own[1:]))
 
 
 def _mixing(analysis: Analysis) -> Iterator[ElmWarning]:
@@ -70,11 +88,13 @@ def _mixing(analysis: Analysis) -> Iterator[ElmWarning]:
         )
 
 
-def _weights(analysis: Analysis, rows: range) -> Iterator[ElmWarning]:
+def _weights(analysis: Analysis, rows: range, tails: range) -> Iterator[ElmWarning]:
     matrix, moments, sizes = analysis.matrix, analysis.moments, effective_sizes(analysis)
     seen = [(r, f) for r, f in zip(matrix.unsampled, moments.fourth) if not analysis.unseen[r]]
     carriers = {r: matrix.n * moments.gram[r, r] ** 2 / fourth for r, fourth in seen if r in rows}
-    suspects = [row for row, count in carriers.items() if count < tail_size(matrix.n)]
+    suspects = [
+        row for row, count in carriers.items() if count < tail_size(matrix.n) and row in tails
+    ]
     largest = dict(zip(suspects, _largest_logs(analysis, suspects)))
     for row in (row for row in matrix.unsampled if row in rows):
         name = matrix.names[row]
@@ -107,17 +127,18 @@ def _largest_logs(analysis: Analysis, rows: list[int]) -> Array:
 
 
 def _contradictions(analysis: Analysis) -> Iterator[ElmWarning]:
-    program, controls = analysis.optimum.task.program, analysis.controls
+    program, controls = analysis.program, analysis.controls
     stated, accused = program.stated, []
     if controls.p_value(analysis.noise) < FALSE_ALARM:
         # An equality that only fixes the shift, such as homogeneous(), says nothing about ℓ.
-        informative = stated.equal & (np.abs(stated.rows.sum(axis=1)) < 1e-9)
-        owners = stated.owners[informative if informative.any() else stated.equal]
+        rows = program.linear
+        informative = rows.equal & ((np.abs(rows.rows.sum(axis=1)) < 1e-9) | program.efficient)
+        owners = rows.owners[informative if informative.any() else rows.equal]
         accused.append((program.describe(owners), controls.distance))
     walls = stated.only(~stated.equal)
-    variance, dof = analysis.noise.along(walls.rows @ analysis.sensitivity.response)
+    errors, dof = analysis.released_errors(walls.rows)
     excess = -walls.slack(analysis.released) - walls.tolerance(analysis.y)
-    beyond = excess / np.sqrt(np.maximum(variance, 1e-300))
+    beyond = excess / np.maximum(errors, 1e-150)
     for wall in np.flatnonzero(stdtr(dof, -beyond) < FALSE_ALARM):
         accused.append((program.describe([walls.owners[wall]]), beyond[wall]))
     for constraints, distance in accused:

@@ -34,7 +34,7 @@ def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Esti
         return Estimate(np.inf, 0.0)
     log_ratio = np.subtract(f, g, out=np.zeros(len(f)), where=support)
     if kind == "pearson":
-        integrals = Integrals(analysis, [f, g, f + log_ratio], first, 3)
+        integrals = Integrals(analysis, [f, g, f + log_ratio], first, 4)
         half = exp(float(integrals.logs @ [-2, 1, 1])) / 2
         return integrals.function(half - 0.5, [-2 * half, half, half])
     average = Average(analysis, f, log_ratio, first)

@@ -10,7 +10,8 @@ INFINITE_VARIANCE = 0.5
 """Weights whose tail falls as w^(−1/k) have no variance from this k on."""
 STILL_HEAVY = 0.35
 """The top fifth of a bounded tail flattens to below this k, and that of a power law does not."""
-LEAST_TAIL = 20
+LEAST_TAIL = 40
+"""Fewer weights than this cannot tell a power law from a lognormal."""
 
 
 def few_carriers(n: int, size: float, carriers: float, least: float = 5) -> str | None:

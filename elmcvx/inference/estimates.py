@@ -44,3 +44,22 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"{self.value:.7g} ± {self.std_error:.2g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Ranged(Estimate):
+    """An estimate that narrow inequalities bear on. Its interval is the shorter of two.
+
+    One is that of ``released``, which ignores them. The other is that of ``held``, which takes them
+    as equalities, widened by the most that they let the truth ``drift`` down and up.
+    """
+
+    released: Estimate = Estimate(0.0, math.inf)
+    held: Estimate = Estimate(0.0, math.inf)
+    drift: tuple[float, float] = (0.0, 0.0)
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        low, high = self.held.interval(level)
+        both = self.released.interval(level), (low + self.drift[0], high + self.drift[1])
+        low, high = min(both, key=lambda ends: ends[1] - ends[0])
+        return max(low, self.limits[0]), min(high, self.limits[1])

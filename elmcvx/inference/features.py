@@ -30,6 +30,18 @@ def complete_z(matrix: WeightMatrix, z: Array) -> tuple[Array, Array]:
     return full, unseen
 
 
+def _with_means(matrix: WeightMatrix, phi: Array, columns: slice) -> Array:
+    """Append one feature for each mean: its values times its density's φ."""
+    more = [phi[observed.row] * observed.values[columns] for observed in matrix.observed]
+    return np.vstack([phi, *more]) if more else phi
+
+
+@np.errstate(under="ignore")
+def features(matrix: WeightMatrix, z: Array, columns: slice) -> Array:
+    phi = memberships(matrix.read(columns), z, matrix.sampled_rows)[0]
+    return _with_means(matrix, phi, columns)
+
+
 @dataclass(frozen=True)
 class Group:
     """Sums over the draws of one density.
@@ -52,13 +64,15 @@ class Group:
 @np.errstate(under="ignore")
 def sum_group(matrix: WeightMatrix, z: Array, row: int, cells: Array | None) -> Group:
     """Sum the features of density ``row``'s draws, and within ``cells`` if those are given."""
-    s, size, first = len(z), matrix.counts[row], matrix.columns(row).start
+    s, size, first = matrix.size, matrix.counts[row], matrix.columns(row).start
     sizes = np.zeros(0) if cells is None else np.bincount(cells)
     centre, total, second = None, np.zeros(s), np.zeros((s, s))
     fourth, cell_sums, largest = np.zeros(len(matrix.unsampled)), np.zeros((s, len(sizes))), 0.0
-    others = -1.0 * ((matrix.counts > 0) & (np.arange(s) != row))
+    others = np.zeros(s)
+    others[matrix.sampled], others[row] = -1.0, 0.0
     for columns in matrix.blocks(row):
         phi, top, _ = memberships(matrix.read(columns), z, matrix.sampled_rows)
+        phi = _with_means(matrix, phi, columns)
         largest = max(largest, top.max(), -top.min())
         if fourth.size:
             fourth += np.square(np.square(phi[matrix.unsampled])).sum(axis=1)

@@ -15,14 +15,16 @@ from elmcvx.errors import ConstraintError, ElmWarning, InputError, emit
 from elmcvx.formulation import objective
 from elmcvx.formulation.matrix import read_array
 from elmcvx.formulation.names import ByName, checked_names, position
+from elmcvx.formulation.observed import per_draw
 from elmcvx.inference import diagnostics, reweighting, summary
-from elmcvx.inference.analysis import Analysis, on_y
+from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.averages import expectation, masses
 from elmcvx.inference.bootstrap import NO_SCALE, Bootstrap, bootstrap
 from elmcvx.inference.divergences import divergence
 from elmcvx.inference.estimates import Estimate, exp
+from elmcvx.inference.hypotheses import Verdict, wald
+from elmcvx.inference.linearising import held_response
 from elmcvx.inference.reports import ConstraintReport, report_constraints
-from elmcvx.inference.sensitivity import linearise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +68,7 @@ class Fit(Summarised):
     @property
     def z(self) -> Array:
         """The solution, in the order of ``names``; NaN for an unsampled density."""
-        z = np.where(self.counts > 0, self.analysis.y[:-1], np.nan)
+        z = np.where(self.counts > 0, self.analysis.y[: len(self.names)], np.nan)
         z.flags.writeable = False
         return z
 
@@ -108,8 +110,8 @@ class Fit(Summarised):
     def rel_error(self) -> ByName:
         """The standard error of log ℓ by name, which is the relative error of ℓ."""
         errors = self._scaled.errors(np.eye(len(self.names)))[0]
-        free = self.analysis.optimum.task.program.stated.free
-        known = np.abs(on_y(np.eye(len(errors))) @ free).max(axis=1, initial=0.0) < 1e-10
+        free = self.analysis.program.stated.free_part(self.analysis.on_y(np.eye(len(errors))))
+        known = np.abs(free).max(axis=1, initial=0.0) < 1e-10
         return ByName(self.names, np.where(known, 0.0, errors))
 
     def log_estimate(self, name: Name) -> Estimate:
@@ -136,12 +138,20 @@ class Fit(Summarised):
         leaves out control variates. That is right only if the truth lies on those bounds.
         """
         analysis, unit = self.analysis, np.eye(len(self.names))
-        task, response = analysis.optimum.task, analysis.response
+        rows = analysis.on_y(unit if self.has_scale else unit - unit[0])
+        response, extra = analysis.response, np.zeros((len(rows), 0))
         if hold_active:
-            held = task.program.core.held(analysis.certificate.tight)
-            response = linearise(task, analysis.moments, held).response
-        slopes = on_y(unit if self.has_scale else unit - unit[0]) @ response
-        return slopes @ analysis.noise.total @ slopes.T
+            response = held_response(analysis)
+        elif analysis.narrow is not None:
+            rows, extra = rows - analysis.narrow.drift(rows), analysis.narrow.spreads(rows)
+        return rows @ response @ analysis.noise.total @ response.T @ rows.T + extra @ extra.T
+
+    def test(self, equalities: Any) -> Verdict:
+        """Test equalities against the draws, given what this fit already knows.
+
+        The result has ``statistic``, ``dof`` and ``p_value``. It is valid with chains.
+        """
+        return wald(self.analysis, equalities)
 
     def bootstrap(
         self, resamples: int = 200, *, block: int | None = None, rng: Seed = 0
@@ -183,7 +193,7 @@ class Fit(Summarised):
         That is P(score ≥ γ) if w is a normalised density, or one cut off at a level below γ.
         """
         matrix, levels = self._scaled.matrix, reweighting.checked_gammas(gammas)
-        values = reweighting.per_draw(matrix, scores, "scores")
+        values = per_draw(matrix, scores, "scores")
         if np.isnan(values).any():
             raise InputError(f"scores is NaN at column {np.isnan(values).argmax()}; give numbers.")
         observed = np.array([reweighting.row_of(matrix, density), values])

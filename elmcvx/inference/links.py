@@ -23,6 +23,7 @@ class WeakestLink:
 
     @classmethod
     def of(cls, matrix: WeightMatrix, inverse: Array) -> "WeakestLink":
+        inverse = inverse[:-1, :-1]
         own = np.diag(inverse) / matrix.n - 1 / matrix.counts[matrix.sampled]
         variance = own[:, None] + own - 2 * inverse / matrix.n
         a, b = np.unravel_index(variance.argmax(), variance.shape)
@@ -30,7 +31,11 @@ class WeakestLink:
         side = voltage > (voltage[a] + voltage[b]) / 2
         return cls(1 / max(float(variance[a, b]), 1e-300), side if side[0] else ~side)
 
+    @property
+    def is_broken(self) -> bool:
+        """Whether only weights near underflow connect the two sides."""
+        return self.draws < 1e-6
+
     def require(self, graph: Graph) -> None:
-        """Refuse groups that only weights near underflow connect."""
-        if self.draws < 1e-6:
+        if self.is_broken:
             graph.refuse(np.array([self.side, ~self.side]), "have next to no overlap")

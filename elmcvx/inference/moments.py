@@ -48,9 +48,9 @@ class Moments:
 @np.errstate(under="ignore")
 def measure(matrix: WeightMatrix, z: Array) -> Moments:
     """Return the moments at z, which has an entry for every density."""
-    s, n, rows = len(z), matrix.n, matrix.sampled
+    s, n, rows = matrix.size, matrix.n, matrix.sampled
     flows, gram, independent, unseen = (np.zeros((s, s)) for _ in range(4))
-    fourth, largest, memory, doubts = np.zeros(s - len(rows)), 0.0, np.ones(s), {}
+    fourth, largest, memory, doubts = np.zeros(len(matrix.unsampled)), 0.0, np.ones(len(z)), {}
     noise, family_sums = Noise(), np.zeros((0 if matrix.families is None else MOST_CELLS, s))
     for row, group, run in by_group(matrix, z):
         flows[row] = matrix.counts[row] * group.mean
@@ -130,5 +130,7 @@ def _unseen_draws(matrix: WeightMatrix, row: int, mean: Array) -> Array | float:
         return 0.0
     imagined = np.tile(mean, (len(tied), 1))
     imagined[np.arange(len(tied)), tied] = 0.0
+    for k, observed in enumerate(matrix.observed, len(matrix.names)):
+        imagined[tied == observed.row, k] = 0.0
     imagined /= np.maximum(imagined[:, matrix.sampled].sum(axis=1, keepdims=True), 1 / matrix.n)
     return (imagined - mean).T @ (imagined - mean)

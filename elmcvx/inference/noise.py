@@ -26,6 +26,15 @@ class Noise:
                 return Noise((*self.parts[:-1], self.parts[-1] + part), (*self.dofs[:-1], least))
         return Noise((*self.parts, part), (*self.dofs, dof))
 
+    def with_measurements(self, count: int) -> "Noise":
+        """Return the noise of a g with ``count`` more entries, each of a known variance of 1."""
+        if not count:
+            return self
+        own = np.diag(np.append(np.zeros(len(self.total)), np.ones(count)))
+        return Noise(
+            (*(np.pad(part, (0, count)) for part in self.parts), own), (*self.dofs, np.inf)
+        )
+
     @cached_property
     def total(self) -> Array:
         return np.sum(self.parts, axis=0)

@@ -18,20 +18,11 @@ from elmcvx.errors import ElmWarning, InputError, emit
 from elmcvx.formulation.intake import MOST_DENSITIES
 from elmcvx.formulation.matrix import Reader, WeightMatrix
 from elmcvx.formulation.names import position
-from elmcvx.inference.analysis import Analysis, extended
+from elmcvx.formulation.observed import per_draw
+from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.diagnostics import warnings_for
 from elmcvx.inference.estimates import Estimate
-
-
-def per_draw(matrix: WeightMatrix, values: Any, what: str, rows: bool = False) -> Array:
-    """Return a copy of ``values`` that has one number, or column of numbers, for each draw."""
-    array = np.array(floats(values, what), ndmin=1 + rows)
-    if array.ndim != 1 + rows or array.shape[-1] != matrix.n:
-        raise InputError(
-            f"{what} has shape {np.shape(values)}; give one entry for each of the {matrix.n} "
-            "draws, along the last axis and in the order of the model's columns."
-        )
-    return array
+from elmcvx.inference.linearising import extended
 
 
 def new_rows(matrix: WeightMatrix, log_weights: Any) -> Array:
@@ -49,8 +40,7 @@ def row_of(matrix: WeightMatrix, density: Any) -> Array:
     """Return the log-weights of a density given by its name, or by those log-weights."""
     if isinstance(density, list) or (not isinstance(density, tuple) and np.ndim(density) > 0):
         return new_rows(matrix, per_draw(matrix, density, "The density's log-weights"))[0]
-    row = position(matrix.names, density)
-    return np.concatenate([matrix.read(columns)[row].copy() for columns in matrix.all_blocks()])
+    return matrix.row(position(matrix.names, density))
 
 
 def with_rows(analysis: Analysis, read: Reader, names: tuple[Name, ...]) -> Analysis:

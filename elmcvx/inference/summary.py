@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from elmcvx.arrays import Name
 from elmcvx.display.numbers import digits_for, from_log, span
 from elmcvx.display.plain import plain
@@ -10,6 +12,9 @@ from elmcvx.inference.estimates import Estimate, exp
 
 if TYPE_CHECKING:
     from elmcvx.inference.fit import Fit
+
+MOST_ROWS = 8
+"""How many rows of a vector constraint are shown."""
 
 
 def _estimates(fit: "Fit") -> dict[Name, Estimate]:
@@ -45,11 +50,26 @@ def _short(constraint: object) -> str:
 
 
 def _constraints(fit: "Fit") -> Table:
-    rows = [
-        [_short(r.constraint), "0" if r.active else f"{r.slack:.3g}"]
-        + [f"{round(r.dual, 10) or 0:.3g}", "yes" if r.active else "no"]
-        for r in fit.constraints
-    ]
+    rows = []
+    for report in fit.constraints:
+        figures = zip(*map(np.ravel, (report.slack, report.dual, report.active)))
+        cells = [
+            ["0" if active and abs(slack) < 1e-5 else f"{slack:.3g}", f"{round(dual, 10) or 0:.3g}"]
+            + ["yes" if active else "no"]
+            for slack, dual, active in figures
+        ]
+        if len(cells) == 1:
+            rows.append([_short(report.constraint), *cells[0]])
+            continue
+        rows.append(
+            [
+                _short(report.constraint),
+                "",
+                "",
+                f"{np.count_nonzero(report.active)} of {len(cells)}",
+            ]
+        )
+        rows += [[f"  row {k}", *row] for k, row in enumerate(cells[:MOST_ROWS])]
     return Table(["constraint", "slack", "dual", "active"], rows)
 
 

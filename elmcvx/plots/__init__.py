@@ -9,6 +9,15 @@ except ImportError as error:
 
 from elmcvx.plots.likelihood import contours, profile
 from elmcvx.plots.results import comparison, tail_curve
-from elmcvx.plots.sample import connectivity, overlap, traces
+from elmcvx.plots.sample import connectivity, masses, overlap, traces
 
-__all__ = ["comparison", "connectivity", "contours", "overlap", "profile", "tail_curve", "traces"]
+__all__ = [
+    "comparison",
+    "connectivity",
+    "contours",
+    "masses",
+    "overlap",
+    "profile",
+    "tail_curve",
+    "traces",
+]

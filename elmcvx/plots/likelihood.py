@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.interpolate import RectBivariateSpline
+from scipy.special import stdtrit
 
 from elmcvx.arrays import Array, Name
-from elmcvx.errors import ConstraintError, InputError
+from elmcvx.errors import ConstraintError, InputError, SolverError
 from elmcvx.formulation import objective
+from elmcvx.formulation.knowledge.terms import log_ell
 from elmcvx.formulation.names import position
-from elmcvx.formulation.terms import log_ell
 from elmcvx.inference.analysis import Analysis
 from elmcvx.model import Model
 from elmcvx.plots.axes import axes, literal
@@ -34,6 +36,37 @@ def _reach(analysis: Analysis, rows: list[int]) -> float:
     return min(float(reach.max()), 10.0)
 
 
+def _unconstrained(analysis: Analysis, rows: list[int]) -> Array:
+    """Return the move in two log ℓ to the least D, with every other constant held."""
+    matrix, z = analysis.matrix, analysis.y[analysis.matrix.sampled]
+    places, start = np.searchsorted(matrix.sampled, rows), z.copy()
+    for _ in range(20):
+        here = objective.derivatives(matrix, z)
+        step = np.linalg.lstsq(here.hessian[np.ix_(places, places)], here.gradient[places], 1e-10)[
+            0
+        ]
+        z[places] -= step / max(np.abs(step).max(), 1.0)
+    return (start - z)[places]
+
+
+def _draw_constraints(ax: Axes, analysis: Analysis, xs: Array, heights: Array, ys: Array) -> None:
+    """Draw each constraint's boundary, and shade the side that it rules out."""
+    program, linear = analysis.program, analysis.program.linear
+    curves = {curve.row: curve for curve in program.curves}
+    for k in np.flatnonzero(linear.owners >= 0).tolist():
+        slack = -curves[k].values(ys) if k in curves else linear.bounds[k] - ys @ linear.rows[k]
+        # With a scale, a row that only fixes the shift of z says nothing about ℓ.
+        is_gauge = analysis.has_scale and abs(linear.rows[k].sum()) > 1e-9
+        if is_gauge or not slack.min() < -1e-9 < 1e-9 < slack.max():
+            continue
+        colour, label = f"C{k % 10}", literal(program.given[linear.owners[k]])
+        ax.contour(xs, heights, slack, [0.0], colors=colour, linewidths=2)
+        ax.plot([], [], color=colour, linewidth=2, label=label)
+        if not linear.equal[k]:
+            ax.contourf(xs, heights, slack, [slack.min() - 1, 0.0], colors=colour, alpha=0.15)
+            ax.fill([], [], color=colour, alpha=0.15, label="ruled out")
+
+
 def contours(
     model: Model,
     knowledge: Any = (),
@@ -42,7 +75,7 @@ def contours(
     width: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw D over two log ℓ, with the linear constraints and the optimum.
+    """Draw D over two log ℓ, with the constraints, the optimum and where D is least.
 
     The other constants stay at their optimum. ``names`` defaults to the last two sampled
     densities, and ``width`` is how far to look each way.
@@ -52,37 +85,29 @@ def contours(
     if len(set(rows)) != 2 or len(rows) != 2:
         raise InputError("Contours need two different sampled densities.")
     analysis, ax = model.solve_quietly(knowledge).analysis, axes(ax, (5.6, 4.4))
-    steps = np.linspace(-1, 1, 31) * (width or _reach(analysis, rows))
-    ys = np.tile(analysis.y, (len(steps), len(steps), 1))
-    ys[..., rows] -= np.stack(np.meshgrid(steps, steps), axis=-1)
-    xs, heights = (analysis.log_ell[row] + steps for row in rows)
+    free = _unconstrained(analysis, rows)
+    reach = width or max(_reach(analysis, rows), 1.2 * min(np.abs(free).max(), 10.0))
+    steps = np.linspace(-1, 1, 25) * reach
 
-    def height(y: Array) -> float:
-        return model.matrix.n * objective.value(model.matrix, y[sampled])
+    def grid(steps: Array) -> Array:
+        ys = np.tile(analysis.y, (len(steps), len(steps), 1))
+        ys[..., rows] -= np.stack(np.meshgrid(steps, steps), axis=-1)
+        return ys
 
-    values = np.apply_along_axis(height, -1, ys)
-    values -= values.min()
-    levels = values.max() * np.linspace(0.08, 1, 8) ** 2
-    ax.clabel(
-        ax.contour(xs, heights, values, levels, colors="0.55", linewidths=0.8),
-        fmt="%.2g",
-        fontsize=7,
+    # D is smooth, so a spline through a coarse grid draws it well for few passes over the draws.
+    coarse = np.apply_along_axis(
+        lambda y: objective.value(model.matrix, y[sampled]), -1, grid(steps)
     )
-    program = analysis.optimum.task.program
-    stated = program.stated
-    for k, (row, bound, equal, owner) in enumerate(
-        zip(*vars(stated.only(stated.owners >= 0)).values())
-    ):
-        slack, colour = bound - ys @ row, f"C{k % 10}"
-        # With a scale, a row that only fixes the shift of z says nothing about ℓ.
-        if not slack.min() < -1e-9 < 1e-9 < slack.max() or (
-            analysis.has_scale and abs(row.sum()) > 1e-9
-        ):
-            continue
-        ax.contour(xs, heights, slack, [0.0], colors=colour, linewidths=2)
-        ax.plot([], [], color=colour, linewidth=2, label=literal(program.given[owner]))
-        if not equal:
-            ax.contourf(xs, heights, slack, [slack.min() - 1, 0.0], colors=colour, alpha=0.15)
+    fine = np.linspace(-1, 1, 161) * reach
+    values = model.matrix.n * RectBivariateSpline(steps, steps, coarse)(fine, fine)
+    values -= values.min()
+    xs, heights, ys = *(analysis.log_ell[row] + fine for row in rows), grid(fine)
+    levels = values.max() * np.linspace(0.08, 1, 8) ** 2
+    lines = ax.contour(xs, heights, values, levels, colors="0.55", linewidths=0.8)
+    ax.clabel(lines, fmt=lambda level: f"{float(f'{level:.2g}'):g}", fontsize=7)
+    _draw_constraints(ax, analysis, xs, heights, ys)
+    if np.abs(free).max() > reach / 50:
+        ax.plot(*(analysis.log_ell[rows] + free), "ko", fillstyle="none", label="least D")
     ax.plot(*analysis.log_ell[rows], "k*", markersize=12, label="optimum")
     note = "" if analysis.has_scale else " + constant"
     xlabel, ylabel = (f"log ℓ[{literal(model.names[row])}]{note}" for row in rows)
@@ -95,31 +120,41 @@ def contours(
 def profile(
     model: Model, knowledge: Any, name: Name, *, width: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the least D for each value of one log ℓ, as far as the constraints allow.
+    """Draw the evidence against each value of one log ℓ, as far as the constraints allow.
 
-    The band is the fit's 95% interval. It need not match the curve, which ignores chains and takes
-    the number of draws from each density as random.
+    The height is twice the rise of the least D, scaled by the sandwich so that it is chi-squared
+    with one degree of freedom at the truth. Where knowledge is applied around D, it is Wald's
+    statistic. The dashed line is the 5% level, and the band the fit's 95% interval.
     """
     row, fit = _sampled_row(model, name), model.solve_quietly(knowledge)
     centre, interval = fit.log_ell[name], fit.log_interval(name)
     if fit.rel_error[name] == 0:
         raise InputError(f"The constraints fix ℓ[{name}], so it has no profile. Pick another.")
-    reach = width or max(_reach(fit.analysis, [row]), 0.8 * min(interval[1] - interval[0], 12))
+    reach = width or 1.6 * min(fit.rel_error[name], 3.0) * 1.96
     limits = fit.log_estimate(name).limits
     values = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), 31)
-    rises = np.full(len(values), np.nan)
-    for k, value in enumerate(values):
-        try:
-            rises[k] = (
-                model.solve_quietly([knowledge, log_ell(name) == value]).objective - fit.objective
-            )
-        except ConstraintError:
-            continue
+    analysis, heights = fit.analysis, np.square((values - centre) / fit.rel_error[name])
+    if (
+        not analysis.is_corrected
+        and analysis.narrow is None
+        and not analysis.program.deferred.any()
+    ):
+        slope = analysis.on_y(np.eye(len(fit.names))[row])[analysis.program.kept]
+        # D's own curvature gives this variance, which ignores chains and takes counts as random.
+        calibration = slope @ analysis.sensitivity.inverse @ slope / fit.rel_error[name] ** 2
+        for k, value in enumerate(values):
+            try:
+                held = model.solve_quietly([knowledge, log_ell(name) == value])
+                heights[k] = 2 * (held.objective - fit.objective) * calibration
+            except (ConstraintError, SolverError):
+                heights[k] = np.nan
     ax = axes(ax)
     ax.axvspan(*interval, alpha=0.15, label="95% interval")
-    ax.plot(values, rises * model.counts.sum(), label="profile")
+    ax.plot(values, heights, label="profile")
+    level = stdtrit(min(fit.log_estimate(name).dof, 1e9), 0.975) ** 2
+    ax.axhline(level, color="0.4", linestyle="--", linewidth=0.8, label="5% level")
     ax.plot(centre, 0.0, "k*", markersize=12, label="estimate")
-    ax.set(xlabel=f"log ℓ[{literal(name)}]", ylabel="D above its minimum")
+    ax.set(xlabel=f"log ℓ[{literal(name)}]", ylabel="calibrated likelihood ratio, χ²")
     ax.locator_params(nbins=6)
     ax.legend(fontsize="small")
     return ax

@@ -8,12 +8,13 @@ from elmcvx.arguments import whole
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
 from elmcvx.formulation.names import position
+from elmcvx.formulation.observed import per_draw
 from elmcvx.inference.fit import Fit
-from elmcvx.inference.reweighting import per_draw
 from elmcvx.model import Model
 from elmcvx.plots.axes import axes, literal
 
 MOST_LABELS = 12
+MOST_STEMS = 300
 
 
 def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -74,4 +75,19 @@ def traces(
     for label in found[np.argsort(-lengths, kind="stable")[: whole(chains, "chains")]]:
         ax.plot(own[labels == label], linewidth=0.8)
     ax.set(xlabel="step", title=f"Chains of {literal(density)}")
+    return ax
+
+
+def masses(fit: Fit, values: ArrayLike, density: Name, *, ax: Axes | None = None) -> Axes:
+    """Draw each draw's mass under a density against ``values``, coloured by who drew it."""
+    matrix, heights, ax = fit.analysis.matrix, fit.masses(density), axes(ax)
+    places = per_draw(matrix, values, "values")
+    for k, row in enumerate(matrix.sampled):
+        x, y, colour = places[matrix.columns(row)], heights[matrix.columns(row)], f"C{k % 10}"
+        if matrix.n <= MOST_STEMS:
+            ax.vlines(x, 0, y, color=colour, linewidth=0.8)
+        ax.plot(x, y, ".", color=colour, label=f"drawn from {literal(matrix.names[row])}")
+    ax.set(xlabel="value", ylabel="mass", title=f"Masses under {literal(density)}", ylim=(0, None))
+    if len(matrix.sampled) <= MOST_LABELS:
+        ax.legend(fontsize="small")
     return ax

@@ -35,7 +35,7 @@ class ConicAnswer:
     x: Array
     iterations: int
     task: Task
-    curved: dict[int, tuple[float, float, bool]]
+    curved: dict[int, tuple[Array, Array, Array]]
 
 
 def solve_conic(task: Task) -> ConicAnswer:
@@ -77,7 +77,7 @@ def _attempt(
     settings: dict[str, Any],
 ) -> ConicAnswer | None:
     matrix, program = task.matrix, task.program
-    core, origin, move = program.core, np.zeros(len(centre) - 1), cp.Variable(len(centre))
+    core, origin, move = program.straight_core, np.zeros(len(centre) - 1), cp.Variable(len(centre))
     shifted = columns.log_weights + centre[:-1, None]
     centred = replace(columns, log_weights=shifted - shifted.max(axis=0), offset=0.0)
     shares = matrix.counts[matrix.sampled] / matrix.n
@@ -85,10 +85,12 @@ def _attempt(
     slack, equal = core.slack(centre), core.equal
     constraints = [core.rows[equal] @ move == slack[equal]] if equal.any() else []
     constraints += [core.rows[~equal] @ move <= slack[~equal]] if not equal.all() else []
+    constraints += [curve.stated_on(centre + move) for curve in program.core_curves]
     curved = program.curved
     # The multiplier of this link is the force that all the curved constraints exert together.
-    link = program.variable[program.kept] == centre + move
-    constraints += [link, *(copy.constraint for copy in curved.values())] if curved else []
+    if curved:
+        link = program.variable[program.kept] == centre + move
+        constraints += [link, *(copy.constraint for copy in curved.values())]
     problem = cp.Problem(cp.Minimize(scale * objective), constraints)
     with quietly():  # We judge the accuracy ourselves.
         try:
@@ -105,8 +107,9 @@ def _attempt(
         x, reports = centre + move.value, {}
         for k, copy in curved.items():
             factors, slacks = np.exp(np.ravel(copy.log_factors, order="F")), copy.slacks()
-            duals = np.abs(np.ravel(copy.constraint.dual_variables[0].value, order="F")) * factors
-            reports[k] = (slacks / factors).min(), duals.max() / scale, slacks.min() <= 1e-5
+            duals = np.ravel(copy.constraint.dual_variables[0].value, order="F") * factors
+            reports[k] = slacks / factors, np.resize(duals / scale, len(slacks)), slacks <= 1e-5
     if curved and np.abs(link.dual_value).max() > 1e-8 * scale:
         task = replace(task, program=program.supported_by(-link.dual_value / scale, x))
+    task = replace(task, program=task.program.at_core(x))
     return ConicAnswer(x, problem.solver_stats.num_iters, task, reports)

@@ -11,7 +11,7 @@ from elmcvx.formulation.guess import first_guess
 from elmcvx.formulation.matrix import WeightMatrix
 from elmcvx.formulation.objective import Derivatives
 from elmcvx.formulation.program import Program
-from elmcvx.solvers.quadratic import quadratic_step
+from elmcvx.solvers.quadratic import Infeasible, curved_step, with_scale
 
 SAFE_SPREAD = 1.5
 """D's curvature grows by at most exp(spread of a move), so a Newton step this short lowers D."""
@@ -28,25 +28,31 @@ class Task:
     @property
     def is_pinned(self) -> bool:
         """Whether the equalities alone fix x."""
-        return self.program.core.free.shape[1] == 0
+        return len(self.program.core.normals) == len(self.program.kept)
 
     def require_minimum(self) -> None:
         self.graph.require_minimum(self.program.core)
 
     def start(self) -> Array:
         """Return a feasible x whose ratios are as close as possible to a first guess."""
-        core, flat = self.program.core, self.graph.flat
+        core, flat = self.program.straight_core, self.graph.flat
         guess = np.zeros(len(flat)) if self.is_pinned else np.append(first_guess(self.matrix), 0.0)
         x = core.nearest(guess, np.eye(len(flat)) + 1e4 * flat @ flat.T)
         x = core.nearest(guess if x is None else x)
         if x is None:
             raise self.program.contradiction(core, guess)
-        return x
+        if not (curves := self.program.core_curves):
+            return x
+        try:
+            distance = np.eye(len(x)) - flat @ flat.T
+            return x + curved_step(0 * x, distance, x, self.program.core, curves, flat)
+        except Infeasible as error:
+            raise self.program.contradiction(error.rows, x) from None
 
     def step(self, x: Array, gradient: Array, curvature: Array, ridge: float = 0.0) -> Array:
         """Return the feasible move that minimises a quadratic model of D at x."""
-        core = self.program.core
-        return quadratic_step(gradient, curvature, x, core, self.graph.flat, ridge).move
+        model, program = (with_scale(gradient), with_scale(curvature)), self.program
+        return curved_step(*model, x, program.core, program.core_curves, self.graph.flat, ridge)
 
 
 def descend(

@@ -27,7 +27,7 @@ class Optimum:
     x: Array
     solver: str
     iterations: int
-    curved: dict[int, tuple[float, float, bool]] = field(default_factory=dict)
+    curved: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @property
     def accuracy(self) -> float:
@@ -45,24 +45,20 @@ def optimise(task: Task, solver: str) -> Optimum:
             f"{program.describe(program.curved)} is not affine, and solver={solver!r} takes only "
             "affine constraints. Use solver='conic' or 'auto'."
         )
-    if solver != "conic":
-        return optimise_affine(_detached(task), solver)
     if not program.curved:
         task.require_minimum()
+    if solver != "conic":
+        x, steps = (solve_newton if solver == "newton" else solve_jacobi)(task)
+        return Optimum(_detached(task, x), x, solver, steps)
     answer = solve_conic(task)
-    x = answer.task.program.core.nearest(answer.x)
-    x = answer.x if x is None else x
-    return Optimum(_detached(answer.task), x, solver, answer.iterations, answer.curved)
+    nearest = answer.task.program.core.nearest(answer.x)
+    x = answer.x if nearest is None else nearest
+    return Optimum(_detached(answer.task, x), x, solver, answer.iterations, answer.curved)
 
 
-def optimise_affine(task: Task, solver: str = "newton") -> Optimum:
-    """Minimise D without CVXPY."""
-    task.require_minimum()
-    x, steps = (solve_newton if solver == "newton" else solve_jacobi)(task)
-    return Optimum(task, x, solver, steps)
-
-
-def _detached(task: Task) -> Task:
+def _detached(task: Task, x: Array) -> Task:
     """Replace raw CVXPY constraints by their text, so that later solves cannot change a fit."""
     given = tuple(str(c) if isinstance(c, cp.Constraint) else c for c in task.program.given)
-    return replace(task, program=replace(task.program, given=given, curved={}, variable=None))
+    return replace(
+        task, program=replace(task.program.at_core(x), given=given, curved={}, variable=None)
+    )

@@ -1,6 +1,6 @@
 """The optimality check that every solver's answer must pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,8 +30,11 @@ class Certificate:
 def certify(task: Task, x: Array, here: Derivatives) -> Certificate:
     """Recover the multipliers at x from the derivatives alone, whichever solver found it."""
     core = task.program.core
-    step = quadratic_step(here.gradient, here.hessian, x, core, task.graph.flat)
-    multipliers, gradient, slack = step.multipliers, with_scale(here.gradient), core.slack(x)
+    gradient, slack = with_scale(here.gradient), core.slack(x)
+    # What x breaks counts as distance below. It must not leave the step without room.
+    room = replace(core, bounds=core.bounds - np.minimum(slack, 0.0))
+    step = quadratic_step(gradient, with_scale(here.hessian), x, room, task.graph.flat)
+    multipliers = step.multipliers
     with np.errstate(under="ignore"):
         unbalanced = gradient + multipliers @ core.rows
         multipliers[core.equal] = np.linalg.lstsq(core.rows[core.equal].T, -unbalanced)[0]

@@ -1,12 +1,23 @@
-"""The small quadratic program behind one step, by the primal active-set method."""
+"""The small program behind one step: a quadratic model of D under the core constraints.
 
-from dataclasses import dataclass
+Equalities are projected out. In the Cholesky factor's coordinates the inequalities make a problem
+of least distance, which SciPy's NNLS solves. A convex sum is replaced by its tangent, and its
+curvature joins the model's, until the tangents settle.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
-from elmcvx.formulation.polyhedron import Polyhedron, null_space
+from elmcvx.formulation.curves import Curve
+from elmcvx.formulation.polyhedron import NEGLIGIBLE, Polyhedron, least_distance, null_space
+
+MOST_TANGENTS = 200
+NEAR = 0.05
+"""Earlier tangents keep a long step from overshooting. After a step this short they are dropped."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +28,17 @@ class Step:
     multipliers: Array
 
 
+class Infeasible(SolverError):
+    """The inequalities in ``rows`` have no common point."""
+
+    def __init__(self, rows: Polyhedron) -> None:
+        super().__init__("The inequalities leave no room for a step; try solver='conic'.")
+        self.rows = rows
+
+    def __reduce__(self) -> tuple[type, tuple[Polyhedron]]:
+        return Infeasible, (self.rows,)
+
+
 def with_scale(values: Array) -> Array:
     """Extend a gradient or Hessian in z with zeros for c."""
     padded = np.zeros([size + 1 for size in values.shape])
@@ -24,52 +46,93 @@ def with_scale(values: Array) -> Array:
     return padded
 
 
-def reduced_hessian(hessian: Array, free: Array, flat: Array, stiffness: float) -> Array:
-    """Return the Hessian along ``free``, given ``stiffness`` wherever D is exactly flat."""
-    inside = free.T @ flat
-    loose = inside @ null_space(flat - free @ inside)
-    with np.errstate(under="ignore"):
-        return free.T @ with_scale(hessian) @ free + stiffness * loose @ loose.T
+def loose_directions(core: Polyhedron, flat: Array) -> Array:
+    """Return orthonormal columns along which D is flat and every equality holds."""
+    return flat @ null_space(core.normals @ flat)
 
 
+@np.errstate(under="ignore")
+def factored(
+    hessian: Array, core: Polyhedron, flat: Array, stiffness: float, ridge: float
+) -> Array:
+    """Return the lower Cholesky factor of a Hessian on x, within the equalities.
+
+    It is given ``stiffness`` wherever D is exactly flat, and across the equalities.
+    """
+    normals, loose = core.normals, loose_directions(core, flat)
+    across = normals @ hessian
+    across -= (
+        (across @ normals.T + max(hessian.diagonal().max(), stiffness) * np.eye(len(normals)))
+        @ normals
+        / 2
+    )
+    left = np.vstack([normals, across, stiffness * loose.T])
+    matrix = hessian - left.T @ np.vstack([across, normals, -loose.T])
+    for lift in ridge + stiffness * np.array([0.0, 1e-12, 1e-8, 1e-4]):
+        lifted = matrix.copy().T
+        lifted.flat[:: len(matrix) + 1] += lift
+        root, failed = lapack.dpotrf(lifted, lower=True, overwrite_a=True)
+        if not failed:
+            return root
+    raise SolverError("The curvature of D is not finite. Check the weights for absurd values.")
+
+
+@np.errstate(under="ignore")
 def quadratic_step(
     gradient: Array, hessian: Array, x: Array, core: Polyhedron, flat: Array, ridge: float = 0.0
 ) -> Step:
-    """Minimise gᵀp + ½ pᵀ(H + ridge) p while x + p stays in ``core``."""
-    free, size = core.free, np.trace(hessian)
-    curvature = reduced_hessian(hessian, free, flat, 1e-7 * size + 1e-12)
-    curvature += (ridge + 1e-14 * size + 1e-30) * np.eye(len(curvature))
-    walls = np.flatnonzero(~core.equal)
-    slack = np.maximum(core.slack(x)[walls], 0.0)
-    with np.errstate(under="ignore"):
-        slope = with_scale(gradient) @ free
-        u, forces = _active_set(slope, curvature, core.rows[walls] @ free, slack)
-        move = free @ u
-    multipliers = np.zeros(len(core.rows))
-    multipliers[walls] = forces
+    """Minimise gᵀp + ½ pᵀ(H + ridge) p while x + p stays in ``core``. All are on x."""
+    size = np.trace(hessian)
+    root = factored(hessian, core, flat, 1e-7 * size + 1e-12, ridge + 1e-14 * size + 1e-30)
+    move = -core.free_part(cho_solve((root, True), core.free_part(gradient), check_finite=False))
+    multipliers, walls = np.zeros(len(core.rows)), np.flatnonzero(~core.equal)
+    rows, slack = core.free_part(core.rows[walls]), core.slack(x)[walls]
+    slack[(slack < 0) & (slack >= -core.tolerance(x))] = 0.0
+    live = np.linalg.norm(rows, axis=1) > NEGLIGIBLE
+    if np.any(slack[~live] < 0):
+        raise Infeasible(core)
+    walls, rows, slack = walls[live], rows[live], slack[live]
+    if np.all(rows @ move <= slack):
+        return Step(move, multipliers)
+    scaled = solve_triangular(root, rows.T, lower=True, check_finite=False).T
+    for _ in range(3):  # Later rounds mend the rounding of a long move back from a flat direction.
+        if (
+            found := least_distance(scaled, slack - rows @ move + 1e-15 * np.abs(move).max())
+        ) is None:
+            raise Infeasible(core)
+        back = solve_triangular(root, found[0], trans="T", lower=True, check_finite=False)
+        move, multipliers[walls] = move + core.free_part(back), multipliers[walls] + found[1]
+        if np.all(rows @ move <= slack + 1e-12):
+            break
     return Step(move, multipliers)
 
 
-def _active_set(slope: Array, curvature: Array, rows: Array, slack: Array) -> tuple[Array, Array]:
-    u, forces = np.zeros(len(slope)), np.zeros(len(rows))
-    held: list[int] = []
-    for _ in range(20 * len(rows) + 2):
-        face = null_space(rows[held])
-        p = -face @ np.linalg.solve(face.T @ curvature @ face, (slope + curvature @ u) @ face)
-        approach = rows @ p
-        closing = np.flatnonzero(approach > 1e-9 * np.linalg.norm(p))
-        room = np.maximum(slack - rows @ u, 0.0)[closing] / approach[closing]
-        if room.size and room.min() < 1:
-            u = u + room.min() * p
-            held.append(int(closing[room.argmin()]))
-            continue
-        u = u + p
-        if not held:
-            return u, forces
-        pull = slope + curvature @ u
-        found = np.linalg.lstsq(rows[held].T, -pull)[0]
-        if found.min() >= -1e-12 * np.abs(slope).max():
-            forces[held] = np.maximum(found, 0.0)
-            return u, forces
-        held.pop(int(found.argmin()))
-    raise SolverError("The inequalities made the active-set search cycle; try solver='conic'.")
+@np.errstate(under="ignore")
+def curved_step(
+    gradient: Array,
+    hessian: Array,
+    x: Array,
+    core: Polyhedron,
+    curves: tuple[Curve, ...],
+    flat: Array,
+    ridge: float = 0.0,
+) -> Array:
+    """Return the same move, where each curve's row in ``core`` gives way to the curve itself."""
+    if not curves:
+        return quadratic_step(gradient, hessian, x, core, flat, ridge).move
+    straight, owners = core.without([c.row for c in curves]), core.owners[[c.row for c in curves]]
+    point, forces, cut, rounds = x, np.zeros(len(curves)), straight, 0
+    for _ in range(MOST_TANGENTS):
+        rows, bounds = map(np.array, zip(*(curve.tangent(point) for curve in curves)))
+        cut, rounds = cut.cut(rows, bounds, False), rounds + 1
+        cut = replace(cut, owners=np.append(cut.owners[: -len(curves)], owners))
+        bent = hessian + sum(force * curve.bend(point) for force, curve in zip(forces, curves))
+        slope = gradient + hessian @ (point - x) + ridge * (point - x)
+        step = quadratic_step(slope, bent, point, cut, flat, ridge)
+        forces = step.multipliers[len(straight.rows) :].reshape(rounds, -1).sum(axis=0)
+        point, length = point + step.move, np.abs(step.move).max()
+        if length <= core.tolerance(point):
+            return point - x
+        if length < NEAR:
+            cut, rounds = straight, 0
+    raise Infeasible(cut)

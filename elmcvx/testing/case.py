@@ -11,31 +11,43 @@ from numpy.typing import ArrayLike
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.formulation import objective
-from elmcvx.formulation.constraints import Constraint
-from elmcvx.formulation.program import as_list
+from elmcvx.formulation.knowledge.constraints import Constraint, as_list
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
+from elmcvx.testing.restating import moved_to, restated
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A weight matrix, and constraints built with ``ell``, ``log_ell`` and ``homogeneous``."""
+    """A weight matrix, and what is known. Raw CVXPY constraints need the ``source`` they are on."""
 
     log_weights: Array
     counts: Array
     names: Sequence[Name]
-    knowledge: Sequence[Constraint] = ()
+    knowledge: Sequence[Any] = ()
+    source: Model | None = None
 
     @classmethod
     def of(cls, model: Model, knowledge: Any = ()) -> "Case":
-        return cls(model.log_weights, model.counts, model.names, as_list(knowledge))
+        given = restated(
+            as_list(knowledge), model, values=lambda k: model.evaluated.get(k, k.values)
+        )
+        return cls(model.log_weights, model.counts, model.names, tuple(given), model)
 
     def model(self) -> Model:
         return Model(self.log_weights, self.counts, self.names)
 
+    def on(self, model: Model) -> list[Any]:
+        """Return the knowledge, with any raw constraints moved onto a model of these names."""
+        return [
+            c if isinstance(c, Constraint) else moved_to(c, self.source, model)
+            for c in self.knowledge
+        ]
+
     def fit(self, solver: str = "auto") -> Fit:
         """Solve, without issuing the warnings that so small a sample earns."""
-        return self.model().solve_quietly(self.knowledge, solver)
+        model = self.model()
+        return model.solve_quietly(self.on(model), solver)
 
     def random_z(self, rng: np.random.Generator) -> Array:
         """Return a z for the sampled densities, within a few units of the solution."""
@@ -79,7 +91,10 @@ def require_same(
 ) -> None:
     """Require two vectors of log ℓ to agree, or their ratios to if the case has no scale."""
     one, other = np.asarray(first, float), np.asarray(second, float)
-    if not case.fit().has_scale:
+    fit = case.fit()
+    if fit.solver == "conic" or fit.analysis.is_corrected:
+        tolerance = max(tolerance, 2e-4)  # Clarabel, and the rounds around a solve, stop sooner.
+    if not fit.has_scale:
         row = np.flatnonzero(case.counts)[0]
         one, other = one - one[row], other - other[row]
     require(np.allclose(one, other, 1e-12, tolerance), f"{what}: log ℓ is {other}, not {one}.")

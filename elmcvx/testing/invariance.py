@@ -6,8 +6,9 @@ import numpy as np
 
 from elmcvx.arguments import generator
 from elmcvx.arrays import Seed
-from elmcvx.formulation.constraints import Constraint, Homogeneous, LinearForm, Relation
+from elmcvx.formulation.knowledge.constraints import Homogeneous
 from elmcvx.testing.case import Case, Solve, our_solve, require_same, takes_a_model
+from elmcvx.testing.restating import restated
 
 
 @takes_a_model
@@ -22,15 +23,7 @@ def check_column_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) ->
 def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
     """Multiplying a density by a factor multiplies its ℓ by that factor."""
     offsets = generator(rng).uniform(-1000, 1000, len(case.names))
-    by_name = dict(zip(case.names, offsets))
-
-    def restated(constraint: Constraint) -> Constraint:
-        if not isinstance(constraint, Relation):
-            return constraint
-        moved = sum(size * by_name[name] for name, size in constraint.difference.terms)
-        return replace(constraint, right=constraint.right.plus(LinearForm(constant=moved)))
-
-    knowledge = [restated(constraint) for constraint in case.knowledge]
+    knowledge = restated(case.knowledge, case.source, dict(zip(case.names, offsets)))
     scaled = replace(case, log_weights=case.log_weights + offsets[:, None], knowledge=knowledge)
     require_same(
         case,
@@ -47,8 +40,11 @@ def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> Non
     order = random.permutation(len(case.names))
     columns = np.concatenate([ends[t] - 1 - random.permutation(case.counts[t]) for t in order])
     names = [case.names[t] for t in order]
+    knowledge = restated(
+        case.knowledge[::-1], case.source, values=lambda key: np.asarray(key.values)[columns]
+    )
     mixed = Case(
-        case.log_weights[order][:, columns], case.counts[order], names, case.knowledge[::-1]
+        case.log_weights[order][:, columns], case.counts[order], names, knowledge, case.source
     )
     require_same(case, solve(case), np.asarray(solve(mixed))[np.argsort(order)], "After reordering")
 
@@ -56,8 +52,8 @@ def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> Non
 @takes_a_model
 def check_gauge(case: Case, rng: Seed = 0) -> None:
     """It does not matter which of the z that differ by a shift is picked."""
-    knowledge = [c for c in case.knowledge if not isinstance(c, Homogeneous)]
     model, random = case.model(), generator(rng)
+    knowledge = [c for c in case.on(model) if not isinstance(c, Homogeneous)]
     pinned = model.z[int(random.choice(np.flatnonzero(case.counts)))] == random.uniform(-50, 50)
     for gauge in (Homogeneous(), pinned):
         found = model.solve_quietly([knowledge, gauge]).analysis.log_ell

@@ -3,18 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
+from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConnectivityError
-from elmcvx.formulation.constraints import Relation
-from elmcvx.formulation.terms import log_ell
+from elmcvx.formulation.knowledge.constraints import Relation, SumRelation
+from elmcvx.formulation.knowledge.terms import log_ell
 from elmcvx.testing.case import Case, Solve, our_solve, require, require_same, takes_a_model
 
 
 @takes_a_model
 def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi")) -> None:
     """Each solver finds what Newton's method finds."""
-    for solver in solvers:
+    # Only the conic solver takes raw constraints that are not affine.
+    for solver in solvers if case.fit().solver == "newton" else ("conic",):
         found = case.fit(solver).analysis.log_ell
         require_same(case, our_solve(case), found, f"With solver={solver!r}", 1e-5)
 
@@ -23,34 +25,47 @@ def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi
 def check_kkt(case: Case, solver: str = "auto") -> None:
     """The solution is feasible, and the reported duals balance the gradient of D.
 
-    The gradient is worked out here from its formula, and not taken from the solver.
+    The gradient is worked out here from its formula, and not taken from the solver. With raw
+    constraints, or knowledge applied around the solve, the core's own residual is checked instead.
     """
     fit, sampled = case.fit(solver), case.counts > 0
-    logs, tolerance = (
-        dict(zip(case.names, fit.analysis.log_ell)),
-        1e-5 if solver == "conic" else 1e-7,
-    )
+    analysis, tolerance = fit.analysis, 1e-5 if fit.solver == "conic" else 1e-7
+    logs = dict(zip(case.names, analysis.log_ell))
     with np.errstate(under="ignore"):
         members = softmax((case.log_weights + fit.z[:, None])[sampled], axis=0)
     force = np.zeros(len(sampled))  # The derivative of the Lagrangian in log ℓ.
     force[sampled] = case.counts[sampled] / case.counts.sum() - members.mean(axis=1)
     for report in fit.constraints:
-        if not isinstance(constraint := report.constraint, Relation):
+        if isinstance(report.constraint, str):
+            require(float(report.slack) > -10 * tolerance, f"{report.constraint} is broken.")
             continue
-        form, sign = constraint.difference, -1.0 if constraint.sense == ">=" else 1.0
-        excess = sign * (form.constant + sum(size * logs[name] for name, size in form.terms))
-        equal = constraint.sense == "=="
-        require(
-            (abs(excess) if equal else excess) < 10 * tolerance, f"{constraint} is off by {excess}."
-        )
-        require(equal or report.dual >= 0, f"{constraint} has the negative dual {report.dual}.")
-        require(
-            abs(report.dual * excess) < 10 * tolerance, f"{constraint} is slack but has a dual."
-        )
-        force += (
-            sign * report.dual * np.array([dict(form.terms).get(name, 0.0) for name in case.names])
-        )
-    require(np.abs(force).max() < tolerance, f"The duals leave the gradient {force}.")
+        for part, dual in zip(report.constraint.parts, np.ravel(report.dual)):
+            if isinstance(part, Relation | SumRelation) and part.keys == part.names:
+                excess, slope = _excess(part, logs)
+                equal = part.sense == "=="
+                require(
+                    (abs(excess) if equal else excess) < 10 * tolerance,
+                    f"{part} is off by {excess}.",
+                )
+                require(equal or dual >= 0, f"{part} has the negative dual {dual}.")
+                idle = abs(dual * excess) < 10 * tolerance or analysis.is_corrected
+                require(idle, f"{part} is slack but has a dual.")
+                force += dual * slope
+    if analysis.is_corrected or any(isinstance(r.constraint, str) for r in fit.constraints):
+        require(fit.kkt_residual < 10 * tolerance, f"The core's residual is {fit.kkt_residual}.")
+    else:
+        require(np.abs(force).max() < tolerance, f"The duals leave the gradient {force}.")
+
+
+def _excess(part: Relation | SumRelation, logs: dict[Name, float]) -> tuple[float, Array]:
+    """Return by how much a constraint is broken, in logs, and the gradient of that in log ℓ."""
+    sides = ([part.left], [part.right]) if isinstance(part, Relation) else (part.left, part.right)
+    excess, slope, values = 0.0, np.zeros(len(logs)), np.nan_to_num([*logs.values()])
+    for sign, forms in zip((-1, 1) if part.sense == ">=" else (1, -1), sides):
+        slopes = np.array([[dict(form.terms).get(name, 0.0) for name in logs] for form in forms])
+        terms = slopes @ values + [form.constant for form in forms]
+        excess, slope = excess + sign * logsumexp(terms), slope + sign * softmax(terms) @ slopes
+    return excess, slope
 
 
 @takes_a_model
@@ -69,11 +84,19 @@ def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
 
 @takes_a_model
 def check_added_constraints(case: Case) -> None:
-    """Adding the constraints one at a time never lowers the minimum of D."""
-    minima = [case.fit().objective]
+    """Adding the constraints one at a time never lowers the minimum of D, if they are convex."""
+    model = case.model()
+    program = model.compile(case.on(model))[1]
+    later = (
+        set(program.linear.owners[program.deferred].tolist()) if program.efficient.any() else set()
+    )
+    case = replace(case, knowledge=[c for k, c in enumerate(case.knowledge) if k not in later])
+    minima, tolerance = [(fit := case.fit()).objective], 1e-6 if fit.solver == "conic" else 1e-9
     for k in reversed(range(len(case.knowledge))):
         try:
             minima.insert(0, replace(case, knowledge=case.knowledge[:k]).fit().objective)
         except ConnectivityError:  # With so few constraints there is no minimum to compare.
             break
-    require(np.all(np.diff(minima) >= -1e-9 * (1 + abs(minima[0]))), f"The minima fall: {minima}.")
+    require(
+        np.all(np.diff(minima) >= -tolerance * (1 + abs(minima[0]))), f"The minima fall: {minima}."
+    )

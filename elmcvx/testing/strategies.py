@@ -1,16 +1,25 @@
 """Hypothesis strategies for problems that have a solution."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from elmcvx.formulation.constraints import Constraint, homogeneous
-from elmcvx.formulation.terms import log_ell
+from elmcvx.arguments import one_of
+from elmcvx.formulation.knowledge.constraints import Constraint, homogeneous
+from elmcvx.formulation.knowledge.forms import LinearForm
+from elmcvx.formulation.knowledge.scalars import Ell
+from elmcvx.formulation.knowledge.terms import log_ell, mean, measured
 from elmcvx.rare.running.batches import draw_batch
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.testing.case import Case
+from elmcvx.testing.restating import restated
+
+KINDS = ("product", "vector", "parameter", "sum", "sum equality", "mean", "measured")
 
 
 def _numbers(size: float) -> st.SearchStrategy[float]:
@@ -44,11 +53,18 @@ def weight_matrices(
 
 
 @st.composite
-def constraint_sets(draw: st.DrawFn, case: Case, max_size: int = 4) -> list[Constraint]:
-    """Draw equalities and inequalities on the sampled densities, all true at one hidden point."""
+def constraint_sets(
+    draw: st.DrawFn, case: Case, max_size: int = 4, kinds: Sequence[str] = KINDS
+) -> list[Constraint]:
+    """Draw constraints on the sampled densities, all true at one hidden point.
+
+    ``kinds`` are among "product", "vector", "parameter" and "sum", which are convex, and
+    "sum equality", "mean" and "measured", which are applied around the convex problem.
+    """
     names = [name for name, count in zip(case.names, case.counts) if count]
-    free = dict(zip(case.names, replace(case, knowledge=()).fit().analysis.log_ell.tolist()))
-    point = {name: round(free[name] + draw(_numbers(1.0)), 2) for name in names}
+    free = replace(case, knowledge=()).fit()
+    logs = dict(zip(case.names, free.analysis.log_ell.tolist()))
+    point = {name: round(logs[name] + draw(_numbers(1.0)), 2) for name in names}
     found = [homogeneous()] if draw(st.booleans()) else []
     scaled = draw(st.booleans())
     if scaled:
@@ -57,22 +73,46 @@ def constraint_sets(draw: st.DrawFn, case: Case, max_size: int = 4) -> list[Cons
         a, b = draw(st.permutations(names * (1 + (len(names) == 1))))[:2]
         power = draw(st.sampled_from([-1.0, 0.0, 0.5, -2.0])) if scaled else -1.0
         term, value = log_ell(a) + power * log_ell(b), point[a] + power * point[b]
-        slack = abs(draw(_numbers(0.5)))
-        found.append(
-            draw(st.sampled_from([term <= value + slack, term >= value - slack, term == value]))
-        )
+        slack, kind = abs(draw(_numbers(0.5))), one_of(draw(st.sampled_from(kinds)), KINDS, "kind")
+        if kind == "parameter":
+            found.append(term <= cp.Parameter(value=value + slack))
+        elif kind == "vector":
+            steps = np.diff([point[name] for name in (*names, a)])
+            found.append(
+                np.diff(np.eye(len(steps) + 1), axis=0) @ log_ell([*names, a]) <= steps + slack
+            )
+        elif kind in ("sum", "sum equality") and a != b:
+            # Each share is 1 at the hidden point, whatever the size of the constants.
+            shares = [Ell(((1.0, LinearForm(((t, 1.0),), -point[t])),)) for t in names]
+            whole: Any = 1 if scaled else shares[names.index(a)]
+            total: Any = sum(shares) / len(shares)
+            found.append(total <= (1.001 + slack) * whole if kind == "sum" else total == whole)
+        elif kind == "mean":
+            values = np.sin(np.arange(case.counts.sum()) * (1 + slack) + len(found))
+            found.append(mean(values, a) == free.masses(a) @ values)
+        elif kind == "measured":
+            found.append(measured(term, value, 0.05 + slack))
+        else:
+            found.append(
+                draw(st.sampled_from([term <= value + slack, term >= value - slack, term == value]))
+            )
     return found
 
 
 @st.composite
-def cases(draw: st.DrawFn, matrices: st.SearchStrategy[Case] | None = None) -> Case:
+def cases(
+    draw: st.DrawFn, matrices: st.SearchStrategy[Case] | None = None, kinds: Sequence[str] = KINDS
+) -> Case:
     """Draw a matrix, by default from ``weight_matrices()``, with a feasible set of constraints."""
     case = draw(weight_matrices() if matrices is None else matrices)
-    return replace(case, knowledge=draw(constraint_sets(case)))
+    return replace(case, knowledge=draw(constraint_sets(case, kinds=kinds)))
 
 
 @st.composite
 def scheme_cases(draw: st.DrawFn, scheme: Scheme, n: int = 1_000) -> Case:
     """Draw n points from a scheme of your own, with its knowledge."""
     batch = draw_batch(scheme, n, np.random.SeedSequence(draw(st.integers(0, 2**32))), False)
-    return Case(batch.log_weights, batch.counts, scheme.names, scheme.knowledge)
+    knowledge = restated(
+        scheme.knowledge, None, values=dict(zip(scheme.means, batch.means)).__getitem__
+    )
+    return Case(batch.log_weights, batch.counts, scheme.names, knowledge)

@@ -10,7 +10,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, InputError, SamplingError
-from elmcvx.formulation.terms import ell
+from elmcvx.formulation.knowledge.terms import ell
 from elmcvx.rare.black_box.space import Scored
 from elmcvx.rare.black_box.survey import Survey
 from elmcvx.rare.black_box.tuning import LEAST_FAMILIES, LEAST_PER_LEVEL

@@ -20,6 +20,7 @@ class Batch:
     labels: Array | None
     points: Array | None
     observed: Array | None
+    means: Array
     times: int = 1
 
     def folded(self, new: "Batch", z: Array) -> "Batch":
@@ -53,5 +54,17 @@ def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points
             row[start : start + width] = one_each(density.log_weight(block), len(block), what)
         if keep_points and (seen := family.observe(block)) is not None:
             observed.append(seen)
-    kept = (points, np.hstack(observed) if observed else None) if keep_points else (None, None)
-    return Batch(log_weights, np.array(drawn.counts), drawn.chains, *kept)
+    functions = (key.values for key in scheme.means if callable(key.values))
+    means = np.reshape(
+        [one_each(f(points), len(points), "A mean's function") for f in functions],
+        (-1, len(points)),
+    )
+    seen = np.hstack(observed) if observed else None
+    return Batch(
+        log_weights,
+        np.array(drawn.counts),
+        drawn.chains,
+        points if keep_points else None,
+        seen,
+        means,
+    )

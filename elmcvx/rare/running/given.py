@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arrays import MOST_KEPT, Array, Name
 from elmcvx.errors import InputError
+from elmcvx.inference.averages import log_masses
 from elmcvx.inference.estimates import Estimate
 from elmcvx.inference.fit import Fit
+from elmcvx.inference.reweighting import row_of
 from elmcvx.model import Model
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.running.pooled import Pooled
@@ -62,19 +64,23 @@ class Given:
             partial(_mapped, scheme.family.inputs, event),
         )
 
+    @property
+    def _log_masses(self) -> Array:
+        analysis = self.fit.analysis
+        return log_masses(analysis, row_of(analysis.matrix, self.target), self.target)
+
     def _own_rng(self) -> np.random.Generator:
         """Return a stream that is fixed for this run, and independent of any other run's."""
         return np.random.default_rng(zlib.crc32(self.points[:64].tobytes()))
 
     def draws(self, n: int, rng: np.random.Generator) -> Array:
-        with np.errstate(divide="ignore"):
-            picks = resample(np.log(self.fit.masses(self.target)), n, rng)
+        picks = resample(self._log_masses, n, rng)
         return self.to_inputs(self.points[rng.permutation(picks)], rng)
 
     def expectation(self, function: Callable[[Array], ArrayLike]) -> Estimate:
         if not callable(function):
             raise InputError("Give a function of the inputs, such as lambda x: x[:, 0].")
-        inside, values = self.fit.masses(self.target) > 0, np.zeros(len(self.points))
+        inside, values = self._log_masses > -np.inf, np.zeros(len(self.points))
         x = self.to_inputs(self.points[inside], self._own_rng())
         values[inside] = one_each(function(x), len(x), "The function")
         values[~inside] = values[inside][0]

@@ -31,6 +31,7 @@ class Pooled:
         self._scheme, self._d, self._executor = scheme, d, executor
         self._batches: list[Batch] = []
         self._folds = all(x.log_constant is not None for x in scheme.densities if x.sample)
+        self._folds &= not scheme.means
         self._most = FOLD_BEYOND if self._folds else MOST_ENTRIES // len(scheme.densities)
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
@@ -96,6 +97,7 @@ class Pooled:
         model = Model(
             matrix, counts.sum(axis=0), scheme.names, **family.labels(labels, len(batches))
         )
+        model.evaluated.update(zip(scheme.means, by_density([batch.means for batch in batches])))
         fit = model.solve_quietly(scheme.knowledge, control_variates=scheme.control_variates)
         fit = replace(fit, warnings=family.credible(fit.warnings))
         points = if_kept([batch.points for batch in batches], 0)

@@ -15,10 +15,10 @@ from elmcvx.arrays import Array, Name
 from elmcvx.display.numbers import from_log
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import InputError
-from elmcvx.formulation.constraints import Constraint
+from elmcvx.formulation.knowledge.constraints import Constraint, as_list, means_in
+from elmcvx.formulation.knowledge.forms import MeanOf
+from elmcvx.formulation.knowledge.terms import ell, log_ell
 from elmcvx.formulation.names import checked_names, position
-from elmcvx.formulation.program import as_list
-from elmcvx.formulation.terms import ell, log_ell
 from elmcvx.rare.schemes.family import Custom, Family
 
 
@@ -97,6 +97,8 @@ class Scheme(Summarised):
             raise InputError("A scheme needs at least one density with a sampler.")
         if not all(isinstance(constraint, Constraint) for constraint in self.constraints):
             raise InputError("A scheme belongs to no model, so build its constraints with ell().")
+        if not all(callable(key.values) for key in self.means):
+            raise InputError("A scheme has no draws yet, so its mean() takes a function of points.")
         names = checked_names(self.names, len(self.densities))
         for name in (self.target, *(name for c in self.constraints for name in c.names)):
             position(names, name)
@@ -104,6 +106,11 @@ class Scheme(Summarised):
     @property
     def names(self) -> tuple[Name, ...]:
         return tuple(density.name for density in self.densities)
+
+    @property
+    def means(self) -> tuple[MeanOf, ...]:
+        """The means that the constraints mention."""
+        return means_in(self.constraints)
 
     def __getitem__(self, name: Name) -> Density:
         return self.densities[position(self.names, name)]

@@ -1,0 +1,67 @@
+"""The same knowledge, restated for a matrix that has been scaled or reordered."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arrays import Name
+from elmcvx.errors import InputError
+from elmcvx.formulation.knowledge.constraints import (
+    Constraint,
+    Measured,
+    Relation,
+    Rows,
+    SumRelation,
+)
+from elmcvx.formulation.knowledge.forms import LinearForm, MeanOf
+from elmcvx.formulation.raw import substituted
+from elmcvx.model import Model
+
+
+def restated(
+    knowledge: Sequence[Any],
+    source: Model | None,
+    offsets: Mapping[Name, float] | None = None,
+    values: Callable[[MeanOf], Any] = lambda key: key.values,
+) -> list[Any]:
+    """Return the constraints for log ℓ that are higher by ``offsets``, and means of new values."""
+    moves = offsets or {}
+
+    def form(given: LinearForm) -> LinearForm:
+        terms = (
+            (replace(k, values=values(k)) if isinstance(k, MeanOf) else k, size)
+            for k, size in given.terms
+        )
+        moved = sum(size * moves.get(key, 0.0) for key, size in given.terms)
+        return LinearForm(tuple(terms), given.constant - moved)
+
+    def constraint(given: Any) -> Any:
+        match given := given.now() if isinstance(given, Constraint) else given:
+            case Relation():
+                return replace(given, left=form(given.left), right=form(given.right))
+            case SumRelation():
+                return replace(
+                    given, left=(*map(form, given.left),), right=(*map(form, given.right),)
+                )
+            case Measured():
+                return replace(given, relation=constraint(given.relation))
+            case Rows():
+                return replace(given, rows=(*map(constraint, given.rows),))
+        if isinstance(given, Constraint) or not moves or source is None:
+            return given
+        return substituted(
+            given, {source.z.id: source.z + np.array([moves[a] for a in source.names])}
+        )
+
+    return [constraint(given) for given in knowledge]
+
+
+def moved_to(constraint: Any, source: Model | None, model: Model) -> Any:
+    """Return a raw constraint on the variables of a model with the same names, in any order."""
+    if source is None:
+        raise InputError("A raw CVXPY constraint needs its model: use Case.of(model, knowledge).")
+    z, c = model.log_ell.variables()
+    order = [model.names.index(name) for name in source.names]
+    return substituted(constraint, {source.z.id: z[order], source.log_ell.variables()[1].id: c})
