@@ -136,6 +136,7 @@ HARD = {
     "pass or fail": standard(pass_or_fail, 3, 1, sf(4.5)),
     "50 regions": standard(largest, 50, 5, either(*[sf(5)] * 50)),
     "20 oblique regions": standard(largest_pair, 40, 5, either(*[sf(5)] * 20)),
+    "40 oblique regions": standard(largest_pair, 80, 5, either(*[sf(5)] * 40)),
     "corner, d = 8": standard(smallest, 8, 1, sf(1) ** 8),
     "plane, d = 100": standard(total, 100, 50, sf(5)),
     "two planes, d = 50": standard(two_sided, 50, 4.5 * 50**0.5, 2 * sf(4.5)),

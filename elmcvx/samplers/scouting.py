@@ -8,7 +8,6 @@ from elmcvx.samplers.fitting import denoised
 from elmcvx.samplers.splitting import Particles, Score
 
 SCOUT_STEPS = 24
-PROBE_STEPS = 5
 
 
 def wide_scan(d: int, n: int, radius: float, score: Score, rng: np.random.Generator) -> Particles:
@@ -16,20 +15,6 @@ def wide_scan(d: int, n: int, radius: float, score: Score, rng: np.random.Genera
     spreads = np.maximum(radius / np.resize([3.0, 2.0, 1.4], n), 1.2)[:, None]
     edge = ndtr(-(radius + 3) / spreads)
     return Particles.of(spreads * ndtri(edge + (1 - 2 * edge) * rng.random((n, d))), score)
-
-
-def axis_probes(
-    d: int, radius: float, gamma: float, score: Score, rng: np.random.Generator
-) -> Array:
-    """Return the point where each half-axis enters the event, for those that do."""
-    axes, jitter = np.vstack([np.eye(d), -np.eye(d)]), 0.05 * rng.standard_normal((2 * d, d))
-    hit = score((radius + 2) * axes + jitter) >= gamma
-    axes, jitter = axes[hit], jitter[hit]
-    reach, step = np.full(len(axes), radius + 2.0), (radius + 2) / 2
-    for _ in range(PROBE_STEPS - 1):
-        reach -= step * (score((reach - step)[:, None] * axes + jitter) >= gamma)
-        step /= 2
-    return reach[:, None] * axes
 
 
 def varied(points: Array, count: int) -> Array:

@@ -7,7 +7,6 @@ to, decide the next blend; all rounds together are used to fit one more candidat
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr, softmax
 
 from elmcvx.rare.black_box import tuning
 from elmcvx.rare.black_box.doubts import doubt_about, unseen_share
@@ -41,22 +40,22 @@ class Adapted:
 def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
     rounds = Rounds(survey.calls, max(int(survey.scale * tuning.ROUND_SHARE), 2))
     fits, wide = _first_fits(survey, rng), _wide(survey)
-    fitted = widened = _even([*fits, *_cautious(survey, rounds, fits)])
+    fitted = widened = _even([*fits, *_cautious(survey, fits)])
     room = min(tuning.MOST_PILOT_SHARE * survey.scale, 0.9 * budget)
     while True:
-        before = rounds.worth
         rounds.draw(Mixture.of([fitted, widened, wide], tuning.PROPOSAL), rng)
-        fitted, widened = _blends(survey, rounds, fits, wide)
-        lacking = _lacks_regions(survey, rounds, fits, wide)
-        wanted = len(rounds.proposals) < tuning.LEAST_ROUNDS or lacking or _improves(before, rounds)
+        cautious = _cautious(survey, fits)
+        fitted, widened = _blend(rounds, [*fits[-3:], *cautious, wide]), _even(cautious)
+        unseen, count = unseen_share(survey, rounds, fits, wide), len(rounds.proposals)
+        lacking = count > 1 and unseen > tuning.UNSEEN
+        wanted = count < tuning.LEAST_ROUNDS or lacking or rounds.worth < tuning.POOR_WORTH
         # Scouts cost about as much as two and a half rounds.
         if not wanted or survey.calls.spent + (1 + 2.5 * lacking) * rounds.size > room:
             break
         fits += (fresh := _refit(survey, rounds, rng))
-        found = _on_finds(survey, rounds) if lacking and send_scouts(survey, rng) else []
+        found = _on_finds(survey) if lacking and send_scouts(survey, rng) else []
         fitted = _even([fitted, *fresh, *found])
-    proposal = Mixture.of([fitted, widened, wide], tuning.PROPOSAL)
-    doubt = doubt_about(survey, rounds, proposal, unseen_share(survey, rounds, fits, wide))
+    doubt = doubt_about(rounds, unseen)
     ample = tuning.AMPLE_HITS + tuning.AMPLE_HITS_PER_INPUT * survey.calls.d
     if effective_size(rounds.weights) > ample:
         (last,) = _refit(survey, rounds, rng)
@@ -100,38 +99,15 @@ def _refit(survey: Survey, rounds: Rounds, rng: np.random.Generator) -> list[Mix
     return [fitting.mixture(points, weights, count, 1.0, hints, rng)]
 
 
-def _on_finds(survey: Survey, rounds: Rounds) -> list[Mixture]:
-    """Return unit Gaussians on the finds, favouring the nearer. A scout's distance is rough."""
-    found = []
-    for centres, boldness in ((survey.probed, 1.0), (survey.scouted, 0.15)):
-        if len(centres):
-            masses = softmax(boldness * log_ndtr(-np.linalg.norm(centres, axis=1)))
-            shifts = Mixture.round(centres).reshared(0.8 * masses + 0.2 / len(centres))
-            found.append(shifts.reshared(rounds.retuned(shifts)))
-    return found
+def _on_finds(survey: Survey) -> list[Mixture]:
+    """Return unit Gaussians on the scouts' finds."""
+    return [Mixture.round(survey.scouted)] if len(survey.scouted) else []
 
 
-def _cautious(survey: Survey, rounds: Rounds, fits: list[Mixture]) -> list[Mixture]:
-    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey, rounds)
+def _cautious(survey: Survey, fits: list[Mixture]) -> list[Mixture]:
+    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey)
 
 
-def _blends(
-    survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixture
-) -> tuple[Mixture, Mixture]:
-    """Return the best blend of all the candidates, and a more even one of the cautious."""
-    cautious = _cautious(survey, rounds, fits)
-    candidates = [*fits[-3:], *cautious, wide]
+def _blend(rounds: Rounds, candidates: list[Mixture]) -> Mixture:
     blend = Mixture.of(candidates, rounds.judged(candidates))
-    widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
-    return blend.reshared(blend.shares, tuning.LEAST_COMPONENT), widened
-
-
-def _lacks_regions(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixture) -> bool:
-    count = len(rounds.proposals)
-    stray = count <= 2 and 0 < survey.unexplained_share < tuning.FEW_STRAYS
-    return stray or (count > 1 and unseen_share(survey, rounds, fits, wide) > tuning.UNSEEN)
-
-
-def _improves(before: float, rounds: Rounds) -> bool:
-    is_growing = tuning.PROGRESS * before < rounds.worth < tuning.FAIR_WORTH
-    return rounds.worth < tuning.POOR_WORTH or is_growing
+    return blend.reshared(blend.shares, tuning.LEAST_COMPONENT)

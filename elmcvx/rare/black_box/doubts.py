@@ -18,26 +18,22 @@ def unseen_share(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixt
     if not (scouts and len(hits)):
         return 0.0
     climbed = survey.climb.particles.points[:: STEPS // 2][: 200 * survey.climb.arrived]
-    finds = np.vstack([survey.scouted, survey.probed, climbed])
+    finds = np.vstack([survey.scouted, climbed])
     directions = finds / (np.linalg.norm(finds, axis=1, keepdims=True) + 1e-300)
     alike = directions[:scouts] @ directions.T > tuning.SAME_DIRECTION
     lonely = np.flatnonzero(np.count_nonzero(alike, axis=1) == 1)
     # A fit with many components only repeats the finds, and so confirms none of them.
     others = [fit.widened() for fit in fits[-2:] if len(fit.shares) <= 2] + [wide]
-    logs = Mixture.round(finds[: scouts + len(survey.probed)]).log_parts(hits)
+    logs = Mixture.round(survey.scouted).log_parts(hits)
     best = np.vstack([logs, *(other.log_ratio(hits) for other in others)]).argmax(axis=0)
     share = float(np.average(np.isin(best, lonely), weights=rounds.weights))
     # A missed region would also leave failures in the scan that no find accounts for.
     return min(share, 3 * survey.unexplained_share)
 
 
-def doubt_about(survey: Survey, rounds: Rounds, proposal: Mixture, unseen: float) -> str | None:
+def doubt_about(rounds: Rounds, unseen: float) -> str | None:
     if rounds.last_size < min(tuning.LEAST_HITS, rounds.size / 20):
         return "no mixture of Gaussians fits the event"
     if unseen > 2 * tuning.UNSEEN:
         return "the event has more separate regions than the pilot could find"
-    if survey.is_measured:
-        excess = -proposal.log_ratio(survey.climb.particles.points) - rounds.log_probability
-        if np.mean(excess > tuning.MISSED_WEIGHT) > tuning.MISSED_SHARE:
-            return "the fitted mixture misses a part of the event"
     return None

@@ -45,10 +45,6 @@ class Rounds:
     def worth(self) -> float:
         return self.last_size / self.size
 
-    @property
-    def log_probability(self) -> float:
-        return np.logaddexp.reduce(-self.log_drawn) - math.log(self.size * len(self.proposals))
-
     def retuned(self, mixture: Mixture) -> Array:
         """Return shares for the components, as far from the present ones as the hits justify."""
         if not len(self.hits):

@@ -1,7 +1,7 @@
 """The pilot's first stage: find every region of the event that we can.
 
-Adaptive splitting follows the score's slope. A wide scan and probes along the axes look for regions
-that no slope leads to, and scouts follow the scan's failures inwards.
+Adaptive splitting follows the score's slope. A wide scan looks for regions that no slope leads to,
+and scouts follow the scan's failures inwards.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class Survey:
     ----------
     radius : roughly how far from the origin the event lies.
     unvisited : the scan's failures that no scout has started from.
-    probed, scouted : centres of the regions that the axis probes and the scouts found.
+    scouted : centres of the regions that the scouts found.
     was_helped : whether the climb needed the scan to leave a plateau.
     """
 
@@ -34,7 +34,6 @@ class Survey:
     climb: Climb
     radius: float
     unvisited: Particles
-    probed: Array
     scouted: Array
     was_helped: bool = False
 
@@ -45,9 +44,8 @@ class Survey:
 
     def unexplained(self) -> Array:
         """Say which of the scan's failures lie beyond the tangent plane of no find."""
-        centres = np.vstack([self.probed, self.scouted])
-        norms = np.linalg.norm(centres, axis=1)
-        centres, norms = centres[norms > 1], norms[norms > 1]
+        norms = np.linalg.norm(self.scouted, axis=1)
+        centres, norms = self.scouted[norms > 1], norms[norms > 1]
         planes = norms * (norms - tuning.PLANE_MARGIN)
         return ~np.any(self.unvisited.points @ centres.T > planes, axis=1)
 
@@ -65,8 +63,8 @@ class Survey:
 
 
 def search(calls: Calls, scale: int, budget: int, rng: np.random.Generator) -> Survey:
-    """Climb, scan, probe and scout, in that order."""
-    d, nothing = calls.d, np.zeros((0, calls.d))
+    """Climb, scan and scout, in that order."""
+    d = calls.d
     size = min(max(int(scale * tuning.START_SHARE), 100), scale // 8)
     climb = Climb(Particles.of(rng.standard_normal((size, d)), calls.near), calls.gamma)
     aim, most = (int(scale * share) for share in (tuning.CLIMB_SHARE, tuning.MOST_CLIMB_SHARE))
@@ -74,11 +72,9 @@ def search(calls: Calls, scale: int, budget: int, rng: np.random.Generator) -> S
     radius = max(_reached(climb), 0.0 if climb.arrived else tuning.UNREACHED_RADIUS)
     scanned = _scan(calls, scale, radius, rng)
     survey = Survey(
-        calls, scale, climb, radius, scanned[scanned.scores >= calls.gamma], nothing, nothing
+        calls, scale, climb, radius, scanned[scanned.scores >= calls.gamma], np.zeros((0, d))
     )
-    if d > 1 and 2 * d * scouting.PROBE_STEPS <= scale * tuning.PROBE_SHARE:
-        survey.probed = scouting.axis_probes(d, radius, calls.gamma, calls.far, rng)
-    if not (len(survey.unvisited) or len(survey.probed)):
+    if not len(survey.unvisited):
         _press_on(survey, scanned, min(budget * 3 // 4, 4 * scale), rng)
     send_scouts(survey, rng)
     return survey

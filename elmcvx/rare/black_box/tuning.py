@@ -11,8 +11,8 @@ CLIMB_SHARE, MOST_CLIMB_SHARE = 1 / 5, 2 / 5
 SCAN_SHARE = 1 / 20
 LEAST_RADIUS, UNREACHED_RADIUS, MOST_RADIUS = 2.0, 6.0, 30.0
 """How far out the scan looks: at least, if the climb did not arrive, and at most."""
-PROBE_SHARE = SCOUT_SHARE = 1 / 10
-"""The most that the axis probes, and one sending of scouts, may cost."""
+SCOUT_SHARE = 1 / 10
+"""The most that one sending of scouts may cost."""
 CALLS_PER_SCOUT, LEAST_SCOUTS = 600, 12
 SLOPE_SHARE = 1 / 200
 """A scout measures its tangent plane only if d calls are less than this."""
@@ -29,10 +29,8 @@ LEAST_ROUNDS = 3
 MOST_PILOT_SHARE = 0.6
 PROPOSAL = (6, 3, 1)
 """A round's shares of the fitted, the widened and the wide mixture."""
-POOR_WORTH, FAIR_WORTH, PROGRESS = 0.03, 0.15, 1.25
-"""Rounds go on while their worth is poor, or below fair and still growing by this factor."""
-FEW_STRAYS = 0.1
-"""A few unexplained failures point to a few more regions, and many to a curved boundary."""
+POOR_WORTH = 0.03
+"""Rounds go on while their worth is below this."""
 UNSEEN = 0.03
 """The share of the probability that may rest on regions found only once."""
 SAME_DIRECTION = 0.55
@@ -49,8 +47,6 @@ AMPLE_HITS, AMPLE_HITS_PER_INPUT = 200, 20
 # Judging the fit.
 LEAST_HITS = 8
 """A last round of a smaller effective size means that no mixture fits."""
-MISSED_WEIGHT, MISSED_SHARE = 7.0, 0.1
-"""A part is missed if this share of the climb's particles have this log-weight over the mean."""
 HISTOGRAM_ROUND_SHARE, MOST_HISTOGRAM_ROUNDS, GOOD_WORTH = 1 / 30, 7, 0.1
 """Histograms are refitted until a round has this worth."""
 LEAST_REFIT_SIZE = 60
