@@ -1,28 +1,31 @@
 """From arrays to error bars, beside pymbar's and FastMBAR's solve. Needs the benchmarks extra."""
 
 import logging
+import subprocess
+import sys
 import tempfile
 import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
+import alchemlyb
+import loguru
 import numpy as np
+from alchemlyb.parsing import amber, gmx, gomc
 
 import elmcvx as elm
 from benchmarks.measure import best_time, table
 from benchmarks.samples import gaussian_draws
 
 SHAPES = [(16, 64_000), (50, 100_000), (4, 1_000_000)]
-KT = 0.00831446261815324 * 300
-# alchemlyb's published values for the benzene data, which pymbar 4.0.3 reproduces.
-BENZENE = [1.61906927, 2.55799023, 2.98630159, 3.04115570]
-BENZENE_ERRORS = [0.008802, 0.014432, 0.018097, 0.020879]
+LARGE = [(300, 12_000), (1_000, 5_000)]
 
 
-def potentials(s, n):
+def potentials(s, n, step=0.8):
     counts = np.full(s, n // s)
     widths = np.linspace(1, 1.5, s)
-    return -gaussian_draws(np.arange(s) * 0.8, widths, counts, np.random.default_rng(0))[1], counts
+    return -gaussian_draws(np.arange(s) * step, widths, counts, np.random.default_rng(0))[1], counts
 
 
 def ours(u, counts):
@@ -42,16 +45,38 @@ def with_fastmbar(u, counts):
     return FastMBAR(u, counts, cuda=False, method="Newton").F
 
 
+def cases():
+    from alchemtest.gmx import load_benzene
+
+    frame = gromacs(load_benzene().data["VDW"])
+    yield "benzene, 16 × 64,016", np.ascontiguousarray(frame.to_numpy().T), np.full(16, 4_001)
+    for s, n in SHAPES + LARGE:
+        yield f"{s} × {n:,}", *potentials(s, n)
+    for s, n in LARGE:
+        yield f"{s} × {n:,}, all overlapping", *potentials(s, n, 6 / s)
+
+
+def raced(u, counts, solvers, rounds):
+    """Taking turns keeps a slow spell of the machine from falling on one contestant alone."""
+    calls = [partial(solve, u, counts) for solve in solvers]
+    found = [[best_time(call, 2) for call in calls] for _ in range(rounds)]
+    return np.min([[taken for taken, _ in row] for row in found], axis=0).tolist(), found[0]
+
+
 def speeds():
-    for s, n in SHAPES:
-        u, counts = potentials(s, n)
-        # Taking turns keeps a slow spell of the machine from falling on one contestant alone.
-        calls = [partial(solve, u, counts) for solve in (ours, with_pymbar, with_fastmbar)]
-        rounds = [[best_time(call, 2) for call in calls] for _ in range(3)]
-        seconds, *times = np.min([[taken for taken, _ in row] for row in rounds], axis=0).tolist()
-        (found, _), *theirs = (answer for _, answer in rounds[0])
-        gap = max(float(np.abs(other - other[0] - found).max()) for other in theirs)
-        yield f"({s}, {n:,})", seconds, *times, min(times) / seconds, gap
+    for name, u, counts in cases():
+        solvers, rounds = (ours, with_pymbar, with_fastmbar), 3 if len(u) < 100 else 1
+        (seconds, *times), ((_, (found, _)), *theirs) = raced(u, counts, solvers, rounds)
+        gap = min(float(np.abs(other - other[0] - found).max()) for _, other in theirs)
+        logs = np.maximum(u.min(axis=0) - u, -50)
+        passes = seconds / best_time(partial(np.exp, logs, out=np.empty_like(u)), 5)[0]
+        quicker = solvers[1 + int(np.argmin(times))]
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+            try:
+                ours_busy, theirs_busy = raced(u, counts, (ours, quicker), 1)[0]
+            finally:
+                busy.kill()
+        yield name, seconds, passes, *times, min(times) / seconds, theirs_busy / ours_busy, gap
 
 
 def memory(u, counts):
@@ -71,30 +96,70 @@ def growth():
             np.save(Path(folder, "u.npy"), large[0])
             mapped = memory(np.load(Path(folder, "u.npy"), mmap_mode="r"), large[1])
         ratios = peaks[0] / small[0].nbytes, mapped / large[0].nbytes
-        yield f"({s}, {n:,})", *ratios, times[1] / times[0], peaks[1] / peaks[0]
+        yield f"({s}, {n:,})", *ratios, times[1] / times[0], peaks[1] / large[0].nbytes
 
 
-def benzene():
-    """Ian Kenney's simulation of benzene in water (CC0), from the alchemtest package."""
-    from alchemtest.gmx import load_benzene
+def gromacs(files):
+    return alchemlyb.concat([gmx.extract_u_nk(name, T=300) for name in sorted(files)])
 
-    files = sorted(load_benzene().data["Coulomb"])
-    parts = [np.loadtxt(name, comments=("#", "@"))[:, 2:7] for name in files]
-    found, errors = ours(np.vstack(parts).T / KT, [len(part) for part in parts])
-    for k, (value, error) in enumerate(zip(BENZENE, BENZENE_ERRORS), 1):
-        yield k, f"{found[k]:.8f}", abs(found[k] - value), errors[k] / error
+
+def frames():
+    """Simulations from the alchemtest package, which credits their authors."""
+    from alchemtest import amber as amber_data
+    from alchemtest import gmx as gmx_data
+    from alchemtest import gomc as gomc_data
+
+    for leg, files in gmx_data.load_benzene().data.items():
+        yield f"Gromacs benzene, {leg}", gromacs(files)
+    yield (
+        "Gromacs expanded ensemble 1",
+        gromacs(gmx_data.load_expanded_ensemble_case_1().data["AllStates"]),
+    )
+    yield (
+        "Gromacs replica exchange",
+        gromacs(gmx_data.load_expanded_ensemble_case_3().data["AllStates"]),
+    )
+    files = amber_data.load_bace_example().data["complex"]["vdw"]
+    yield "Amber BACE, vdw", alchemlyb.concat([amber.extract_u_nk(name, T=298) for name in files])
+    files = gomc_data.load_benzene().data
+    yield "GOMC benzene", alchemlyb.concat([gomc.extract_u_nk(name, T=298) for name in files])
+
+
+def real_data():
+    from pymbar import MBAR
+
+    for name, frame in frames():
+        model = elm.Model.from_frame(frame, independent=True)
+        u = frame.to_numpy().T
+        theirs = MBAR(u, model.counts, solver_protocol="robust").compute_free_energy_differences()
+        first, last = model.names[0], model.names[-1]
+        fit = model.solve([elm.ell(first) == 1])
+        gap = np.abs(np.array([*fit.log_ell.values()]) + theirs["Delta_f"][0]).max()
+        errors = [
+            fit.rel_error[last],
+            elm.Model.from_frame(frame).solve().log_ratio(last, first).std_error,
+        ]
+        errors.append(
+            elm.Model.from_potentials(u, model.counts).solve().log_ratio(len(u) - 1, 0).std_error
+        )
+        yield (
+            name,
+            f"{len(u)} × {u.shape[1]:,}",
+            float(gap),
+            float(theirs["dDelta_f"][0, -1]),
+            errors[0],
+            errors[2],
+            errors[1],
+        )
 
 
 if __name__ == "__main__":
     logging.getLogger("pymbar").setLevel(logging.ERROR)
-    header = ["(s, n)", "elmcvx, s", "pymbar, s", "FastMBAR, s", "lead", "largest gap in log ℓ"]
-    table("Speed", header, speeds())
-    header = [
-        "(s, n)",
-        "memory / input",
-        "memory-mapped, at 10 n",
-        "time at 10 n",
-        "memory at 10 n",
-    ]
-    table("Growth", header, growth())
-    table("Benzene", ["state", "free energy", "gap", "error / published"], benzene())
+    warnings.simplefilter("ignore")
+    loguru.logger.remove()
+    header = ["s × n", "elmcvx, s", "in exp passes", "pymbar, s", "FastMBAR, s", "lead"]
+    table("Speed", [*header, "lead, one core busy", "gap in log ℓ"], speeds())
+    header = ["(s, n)", "memory / input", "memory-mapped, at 10 n", "time at 10 n"]
+    table("Growth", [*header, "memory / input at 10 n"], growth())
+    header = ["data", "s × n", "gap in log ℓ", "pymbar's error", "ours", "ours in file order"]
+    table("Real data", [*header, "ours with times"], real_data())

@@ -76,8 +76,8 @@ class ElmWarning(UserWarning):
     Attributes
     ----------
     kind : str
-        One of "overlap", "mixing", "weights", "contradiction", "precision", "interrupted",
-        "impossible" and "omitted".
+        One of "overlap", "mixing", "weights", "contradiction", "mismatch", "precision",
+        "interrupted", "impossible" and "omitted".
     """
 
     def __init__(self, message: str, kind: str = "precision") -> None:

@@ -17,10 +17,11 @@ class Model(Formulation):
     Parameters
     ----------
     log_weights : array, shape (s, n)
-        log w_t(X_j); ``-inf`` is an exact zero. Columns are grouped by the density that drew them.
+        log w_t(X_j); ``-inf`` is an exact zero. Columns are grouped by the density that drew them,
+        unless ``states`` says who did.
         A memory map is read in blocks and never copied, so leave it unchanged while it is in use.
     counts : array, shape (s,)
-        How many columns each density drew. A count may be 0.
+        How many columns each density drew. A count may be 0. With ``states`` this may be None.
     names : list, optional
         One for each density; 0 … s − 1 by default.
     chains : integer array, shape (n,), optional
@@ -29,6 +30,12 @@ class Model(Formulation):
     families : integer array, shape (n,), optional
         In place of ``chains``, for dependence across densities: columns with the same label may
         depend on each other in any way, as the descendants of one particle do in splitting.
+    states : array, shape (n,), optional
+        The name, or else the row, of the density that drew each column. Values for each draw are
+        always in your own order of the columns.
+    times : array, shape (n,), optional
+        Columns near in time may depend on each other, across densities too, as in replica exchange.
+        This covers any ``chains``.
     """
 
     def solve(

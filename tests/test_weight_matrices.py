@@ -113,7 +113,7 @@ def test_a_bad_entry_is_named(build, row, value):
         ((2, 20), ([10, 10], ["a", "a"]), "repeated"),
         ((2, 20), ([10, 10], ["a"]), "1 names"),
         ((2, 20), ([10, 10], None, [0] * 19), "one label per column"),
-        ((1001, 1001), ([1] * 1001,), "limit is 1,000"),
+        ((4001, 1), ([1] + [0] * 4000,), "limit is 4,000"),
     ],
 )
 def test_a_bad_layout_is_explained(shape, arguments, message):

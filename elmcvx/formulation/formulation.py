@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arguments import numeric
 from elmcvx.arrays import Array, Name
-from elmcvx.errors import ElmWarning, InputError, emit
+from elmcvx.errors import ElmWarning, emit
+from elmcvx.formulation import layouts
 from elmcvx.formulation.compiling import compile_program
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.guess import first_guess
-from elmcvx.formulation.intake import Form, checked_counts, weight_matrix
+from elmcvx.formulation.intake import Form, Layout, checked_counts, weight_matrix
 from elmcvx.formulation.knowledge.constraints import Constraint, as_list, means_in
 from elmcvx.formulation.knowledge.forms import MeanOf
 from elmcvx.formulation.matrix import WeightMatrix
@@ -32,16 +33,18 @@ class Formulation:
     def __init__(
         self,
         log_weights: ArrayLike,
-        counts: ArrayLike,
+        counts: ArrayLike | None,
         names: Iterable[Name] | None = None,
         chains: ArrayLike | None = None,
         *,
         families: ArrayLike | None = None,
+        states: Any = None,
+        times: ArrayLike | None = None,
     ) -> None:
-        self._take(log_weights, "log-weight", counts, names, chains, families)
+        self._take(log_weights, "log-weight", counts, names, chains, families, states, times)
 
     def _take(self, values: Any, form: Form, *layout: Any) -> Self:
-        self.matrix, links = weight_matrix(values, form, *layout)
+        self.matrix, links = weight_matrix(values, form, Layout(*layout))
         self.graph = Graph.of(self.matrix, links)
         self.evaluated: dict[MeanOf, Array] = {}  # A scheme's functions, at its points.
         return self
@@ -50,24 +53,28 @@ class Formulation:
     def from_weights(
         cls,
         w: ArrayLike,
-        counts: ArrayLike,
+        counts: ArrayLike | None,
         names: Iterable[Name] | None = None,
         chains: ArrayLike | None = None,
         *,
         families: ArrayLike | None = None,
+        states: Any = None,
+        times: ArrayLike | None = None,
     ) -> Self:
         """Build a model from plain weights w_t(X_j) ≥ 0, shape (s, n)."""
-        return cls.__new__(cls)._take(w, "weight", counts, names, chains, families)
+        return cls.__new__(cls)._take(w, "weight", counts, names, chains, families, states, times)
 
     @classmethod
     def from_potentials(
         cls,
         u_kn: ArrayLike,
-        N_k: ArrayLike,
+        N_k: ArrayLike | None,
         names: Iterable[Name] | None = None,
         chains: ArrayLike | None = None,
         *,
         families: ArrayLike | None = None,
+        states: Any = None,
+        times: ArrayLike | None = None,
     ) -> Self:
         """Build a model from pymbar's reduced potentials u = −log w, as ``u_kn`` or ``u_kln``.
 
@@ -75,11 +82,23 @@ class Formulation:
         """
         values = numeric(u_kn, "u_kn")
         if values.ndim == 3:
-            counts = checked_counts(N_k)
-            if values.shape[:2] != (len(counts),) * 2 or values.shape[2] < counts.max():
-                raise InputError(f"u_kln has shape {values.shape}; N_k calls for (K, K, max N_k).")
-            values = np.hstack([table[:, :count] for table, count in zip(values, counts)])
-        return cls.__new__(cls)._take(values, "potential", N_k, names, chains, families)
+            values, N_k = layouts.from_cube(values, checked_counts(N_k))
+        return cls.__new__(cls)._take(
+            values, "potential", N_k, names, chains, families, states, times
+        )
+
+    @classmethod
+    def from_frame(cls, u_nk: Any, *, independent: bool = False) -> Self:
+        """Build a model from alchemlyb's frame of reduced potentials, with its rows in any order.
+
+        The columns give the names, and the index gives each draw's time and state. Draws near in
+        time may depend on each other, unless they are declared ``independent``, as pymbar assumes.
+        """
+        values, names, rows, times = layouts.from_frame(u_nk)
+        states = np.fromiter(names, object, len(names))[rows]
+        return cls.from_potentials(
+            values, None, names, states=states, times=None if independent else times
+        )
 
     @property
     def names(self) -> tuple[Name, ...]:
@@ -91,12 +110,12 @@ class Formulation:
 
     @property
     def chains(self) -> Array | None:
-        return self.matrix.chains
+        return None if self.matrix.chains is None else self.matrix.as_given(self.matrix.chains)
 
     @property
     def log_weights(self) -> Array:
         """The whole (s, n) matrix in float64, read-only."""
-        values = self.matrix.read(slice(None))
+        values = self.matrix.as_given(self.matrix.read(slice(None)))
         values.flags.writeable = False
         return values
 

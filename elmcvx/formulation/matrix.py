@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from elmcvx.arrays import Array, Name
 
 BLOCK_ENTRIES = 1 << 16
 """Entries in one block: half a megabyte, so that a block's temporaries stay in cache."""
+LEAST_COLUMNS = 128
+"""Narrower blocks would spend their time in Python, or in adding up s × s arrays."""
 
 Reader = Callable[[slice | Array], Array]
 """Gives the float64 log-weights of some columns. The result must not be written to."""
@@ -28,10 +31,32 @@ class Observed:
 
 
 @dataclass(frozen=True, eq=False)
+class Span:
+    """Consecutive columns: ``sizes`` of them from each of the sampled densities ``owners``."""
+
+    columns: slice
+    owners: Array
+    sizes: Array
+
+    def spread(self, values: Array) -> Any:
+        """Return each column's owner's value."""
+        return values[0] if len(values) == 1 else np.repeat(values, self.sizes)
+
+    def places(self, rows: Array) -> tuple[Any, Any]:
+        """Return the index of each column's entry in its owner's row, among ``rows``."""
+        return self.spread(rows), slice(None) if len(rows) == 1 else np.arange(self.sizes.sum())
+
+    def totals(self, values: Array) -> Array:
+        """Sum values over each owner's columns."""
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
 class WeightMatrix:
     """log w_t(X_j) for s densities and n draws, with columns grouped by who drew them.
 
-    ``chains`` and ``families`` are the dependence labels described on ``Model``.
+    ``chains``, ``families`` and ``times`` are the dependence labels described on ``Model``. If the
+    caller's columns were not grouped, ``order`` says which of them each of ours is.
     """
 
     read: Reader
@@ -39,7 +64,29 @@ class WeightMatrix:
     names: tuple[Name, ...]
     chains: Array | None = None
     families: Array | None = None
+    times: Array | None = None
+    order: Array | None = None
     observed: tuple[Observed, ...] = ()
+    is_mapped: bool = False
+
+    @cached_property
+    def is_independent(self) -> bool:
+        if self.families is not None or self.times is not None:
+            return False
+        labels = self.chains
+        own = () if labels is None else (labels[self.columns(row)] for row in self.sampled)
+        return all(len(np.unique(some)) == len(some) for some in own)
+
+    def grouped(self, values: Array) -> Array:
+        """Return values, one for each of the caller's columns along the last axis, in our order."""
+        return values if self.order is None else values.take(self.order, axis=-1)
+
+    def as_given(self, values: Array) -> Array:
+        """Undo ``grouped``."""
+        return values if self.order is None else values.take(np.argsort(self.order), axis=-1)
+
+    def given_column(self, column: int) -> int:
+        return int(column if self.order is None else self.order[column])
 
     @property
     def size(self) -> int:
@@ -82,13 +129,45 @@ class WeightMatrix:
         """Cut the columns of density ``row`` into equal, cache-sized pieces."""
         whole = self.columns(row)
         size = whole.stop - whole.start
-        pieces = -(-size // max(BLOCK_ENTRIES // len(self.names), 256))
+        pieces = -(-size // max(BLOCK_ENTRIES // len(self.names), 2 * LEAST_COLUMNS))
         for k in range(pieces):
             yield slice(whole.start + k * size // pieces, whole.start + (k + 1) * size // pieces)
 
+    @cached_property
+    def spans(self) -> tuple[Span, ...]:
+        """The blocks of every density, with those of a few draws joined to their neighbours."""
+        found: list[Span] = []
+        joined: list[tuple[int, slice]] = []
+        least = min(max(LEAST_COLUMNS, len(self.names) // 2), 8 * LEAST_COLUMNS)
+        for k, row in enumerate(self.sampled.tolist()):
+            for columns in self.blocks(row):
+                joined.append((k, columns))
+                if columns.stop - joined[0][1].start >= least or columns.stop == self.n:
+                    sizes = np.array([part.stop - part.start for _, part in joined])
+                    whole = slice(joined[0][1].start, columns.stop)
+                    found.append(Span(whole, np.array([owner for owner, _ in joined]), sizes))
+                    joined = []
+        return tuple(found)
+
     def all_blocks(self) -> Iterator[slice]:
-        for row in self.sampled:
-            yield from self.blocks(row)
+        return (span.columns for span in self.spans)
+
+    def read_rows(self, rows: list[Any], columns: slice) -> Array:
+        step = (columns.step or 1) * max(16 * BLOCK_ENTRIES // len(self.names), LEAST_COLUMNS)
+        starts = range(columns.start, columns.stop, step)
+        return np.hstack(
+            [self.read(slice(k, min(k + step, columns.stop), columns.step))[rows] for k in starts]
+        )
+
+    def picks(self, row: int, count: int) -> Array:
+        """Return ``count`` evenly spaced columns of a density, with repeats if it has fewer."""
+        return self._edges[row] + np.arange(count) * self.counts[row] // count
+
+    def spaced(self, count: int) -> Array:
+        """Return those columns of every sampled density, shape (s, count, sampled)."""
+        firsts, counts = np.array(self._edges)[self.sampled], self.counts[self.sampled]
+        columns = firsts + np.arange(count)[:, None] * counts // count
+        return self.read(columns.ravel()).reshape(len(self.names), *columns.shape)
 
     def row(self, row: int) -> Array:
         """Return one density's log-weights."""
@@ -101,20 +180,12 @@ class WeightMatrix:
     def thinned(self, counts: Array) -> "WeightMatrix":
         """Return an in-memory matrix of at most ``counts`` evenly spaced draws of each density."""
         kept = np.minimum(counts, self.counts)
-        picks = [
-            self._edges[t] + np.arange(kept[t]) * self.counts[t] // kept[t] for t in self.sampled
-        ]
-        values = self.read(np.concatenate(picks))
+        values = self.read(np.concatenate([self.picks(row, kept[row]) for row in self.sampled]))
         return WeightMatrix(partial(read_array, values, None), kept, self.names)
-
-    @cached_property
-    def probe(self) -> "WeightMatrix":
-        """A few draws of each density: enough for a first guess."""
-        return self.thinned(np.full(len(self.names), 64))
 
     def resampled(self, columns: Array, chains: Array | None) -> "WeightMatrix":
         """Return a view whose j-th column is this matrix's ``columns[j]``."""
-        reader = partial(_read_through, self.read, columns)
+        reader = partial(read_through, self.read, columns)
         observed = (
             replace(o, values=o.values[columns], support=o.support[columns]) for o in self.observed
         )
@@ -144,7 +215,7 @@ def _gather(values: Array, columns: Array) -> Array:
     return values.take(columns, axis=1) if values.flags.c_contiguous else values[:, columns].copy()
 
 
-def _read_through(read: Reader, index: Array, columns: slice | Array) -> Array:
+def read_through(read: Reader, index: Array, columns: slice | Array) -> Array:
     return read(index[columns])
 
 

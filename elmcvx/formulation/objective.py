@@ -11,6 +11,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.matrix import WeightMatrix
+from elmcvx.formulation.tiles import Tiles
 
 
 @dataclass(frozen=True)
@@ -23,22 +24,6 @@ class Derivatives:
     gradient: Array
     hessian: Array
     rounding: float
-
-    @classmethod
-    def from_sums(cls, flows: Array, gram: Array, n: int, largest: float) -> "Derivatives":
-        """Build from flows[a, b] = Σ p_bj over a's draws, and gram = Σ_j p_j p_jᵀ.
-
-        Only off-diagonal entries are used. Subtracting n_t from a sum close to it would lose a
-        weak overlap to cancellation; inflow minus outflow does not.
-        """
-        between = ~np.eye(len(gram), dtype=bool)
-        flows, gram = flows * between, gram * between
-        with np.errstate(under="ignore"):
-            return cls(
-                (flows.sum(axis=0) - flows.sum(axis=1)) / n,
-                (np.diag(gram.sum(axis=1)) - gram) / n,
-                float(np.finfo(float).eps * largest),
-            )
 
 
 def memberships(
@@ -69,40 +54,42 @@ def value(matrix: WeightMatrix, z: Array) -> float:
 
 
 @np.errstate(under="ignore")
-def derivatives(matrix: WeightMatrix, z: Array, counts: Array | None = None) -> Derivatives:
-    """Differentiate D/n in one pass.
+def derivatives(
+    tiles: Tiles, z: Array, counts: Array | None = None, hessian: Array | None = None
+) -> Derivatives:
+    """Differentiate D/n in one pass, or only once if an earlier ``hessian`` will do.
 
-    Given ``counts``, a thinned matrix stands in for one with that many draws of each density.
+    Given ``counts``, a thinned matrix stands in for one with that many draws of each density. Only
+    flows between different densities are summed: subtracting n_t from a sum close to it would lose
+    a weak overlap to cancellation, and inflow minus outflow does not.
     """
-    counts = matrix.counts if counts is None else counts
-    flows, gram, largest = np.zeros((len(z), len(z))), np.zeros((len(z), len(z))), 0.0
-    for k, row in enumerate(matrix.sampled):
-        weight = counts[row] / matrix.counts[row]
-        for columns in matrix.blocks(row):
-            block = matrix.of_sampled(matrix.read(columns))
-            sums, products, size = _quick_sums(block, z, k) or _safe_sums(block, z)
-            flows[k] += weight * sums
-            gram += weight * products
-            largest = max(largest, size)
-    return Derivatives.from_sums(flows, gram, int(counts.sum()), largest + np.abs(z).max())
+    np.setbufsize(256)  # NumPy then copies nothing to broadcast. Our errstate restores it.
+    matrix, (found, factors) = tiles.matrix, tiles.at(z)
+    weights = None if counts is None else counts[matrix.sampled] / matrix.counts[matrix.sampled]
+    inflow, outflow, largest = np.zeros(len(z)), np.zeros(len(z)), 0.0
+    gram = np.zeros((len(z), len(z))) if hessian is None else None
+    for tile in found:
+        inverse, lost = tile.inverse_totals(factors)
+        if weights is not None:
+            root = np.sqrt(tile.span.spread(weights[tile.span.owners]))
+            inverse *= root
+        inflow[tile.rows] += tile.values @ (inverse if weights is None else inverse * root)
+        np.add.at(outflow, tile.span.owners, tile.span.totals(lost))
+        largest = max(largest, tile.largest)
+        if gram is not None:
+            _add_products(gram, tile.rows, tile.unscaled(inverse, tiles.scratch))
+    n = matrix.n if counts is None else int(counts.sum())
+    if gram is not None:
+        hessian = gram
+        hessian *= -factors / n
+        hessian *= factors[:, None]
+        np.fill_diagonal(hessian, 0.0)
+        np.fill_diagonal(hessian, -hessian.sum(axis=1))
+    assert hessian is not None
+    gradient = (factors * inflow - outflow * (1.0 if weights is None else weights)) / n
+    return Derivatives(gradient, hessian, float(np.finfo(float).eps * (largest + np.abs(z).max())))
 
 
-def _safe_sums(block: Array, z: Array) -> tuple[Array, Array, float]:
-    """Return Σ p and Σ p pᵀ over a block, and the size of the logs behind them."""
-    p, top, _ = memberships(block, z)
-    return p.sum(axis=1), p @ p.T, np.abs(top).max()
-
-
-def _quick_sums(block: Array, z: Array, own: int) -> tuple[Array, Array, float] | None:
-    """The same in fewer sweeps, by dividing by the drawing density; None if that could overflow."""
-    if np.ptp(z) > 100:
-        return None
-    p, factors = block - block[own], np.exp(z - z[own])
-    with np.errstate(over="ignore"):
-        total = factors @ np.exp(p, out=p)
-    if not total.max() < 1e100:
-        return None
-    inverse = 1 / total
-    sums = factors * (p @ inverse)
-    p *= inverse
-    return sums, p @ p.T * factors * factors[:, None], np.abs(block[own]).max()
+def _add_products(gram: Array, rows: Array, part: Array) -> None:
+    run = slice(rows[0], rows[-1] + 1)
+    gram[(run, run) if rows[-1] - rows[0] < len(rows) else np.ix_(rows, rows)] += part @ part.T

@@ -20,12 +20,13 @@ def per_draw(matrix: WeightMatrix, values: Any, what: str, rows: bool = False) -
             f"{what} has shape {np.shape(values)}; give one entry for each of the {matrix.n} "
             "draws, along the last axis and in the order of the model's columns."
         )
-    return array
+    return matrix.grouped(array)
 
 
-def require_finite(values: Array, support: Array) -> None:
+def require_finite(matrix: WeightMatrix, values: Array, support: Array) -> None:
     for column in np.flatnonzero(support & ~np.isfinite(values))[:1]:
-        raise InputError(f"values holds {values[column]} at column {column}; it must be finite.")
+        place = matrix.given_column(column)
+        raise InputError(f"values holds {values[column]} at column {place}; it must be finite.")
 
 
 def observed(matrix: WeightMatrix, key: MeanOf, evaluated: dict[MeanOf, Array]) -> Observed:
@@ -37,7 +38,7 @@ def observed(matrix: WeightMatrix, key: MeanOf, evaluated: dict[MeanOf, Array]) 
         )
     values = per_draw(matrix, evaluated.get(key, key.values), "The values of a mean")
     row = position(matrix.names, key.density)
-    require_finite(values, support := matrix.row(row) > -np.inf)
+    require_finite(matrix, values, support := matrix.row(row) > -np.inf)
     if not support.any():
         raise ConstraintError(f"Density {key.density!r} is zero at every draw, so it has no mean.")
     typical = values[matrix.columns(row)] if matrix.counts[row] else values[support]

@@ -63,7 +63,7 @@ class Average:
     @np.errstate(under="ignore", divide="ignore")
     def __init__(self, analysis: Analysis, log_weights: Array, values: Array, name: Name) -> None:
         support, masses = log_weights > -np.inf, np.exp(log_masses(analysis, log_weights, name))
-        require_finite(values, support)
+        require_finite(analysis.matrix, values, support)
         values = np.where(support, values, typical := values[masses.argmax()])
         self.centre = float(typical + masses @ (values - typical))
         deviations = values - self.centre

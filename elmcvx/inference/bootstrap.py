@@ -104,8 +104,11 @@ def _resampler(
 ) -> Callable[[np.random.Generator], tuple[Array, Array]]:
     """Return a function that gives resampled columns, and a chain label for each."""
     matrix = analysis.matrix
-    labels = matrix.chains if matrix.families is None else matrix.families
-    families = None if matrix.families is None else np.unique(matrix.families)
+    shared = analysis.moments.dependence.families if analysis.moments.dependence else None
+    if matrix.times is not None and block is not None:
+        shared = np.unique(matrix.times, return_inverse=True)[1] // block
+    labels = matrix.chains if shared is None else shared
+    families = None if shared is None else np.unique(shared)
     plans = []
     for row in matrix.sampled:
         span = matrix.columns(row)

@@ -18,19 +18,28 @@ from elmcvx.weights import effective_size
 MANY_CHAINS = 16
 MOST_CELLS = 4_096
 """Draws are summed into about this many cells, which bounds memory."""
+UNVARIED = 1e-24
+"""A feature whose squares sum to less than this varies only by rounding."""
 
 
 @dataclass(frozen=True)
 class LongRun:
-    """The covariance of the features' sum, with what was learnt on the way.
+    """The covariance of the features' sum, ``factorᵀ factor``, with what was learnt on the way.
 
     ``memory`` is the autocorrelation time in draws, and ``doubt`` says why the chains look unmixed.
     """
 
-    covariance: Array
+    factor: Array
     dof: float
     memory: float = 1.0
     doubt: str | None = None
+
+    @classmethod
+    def of(cls, factor: Array, dof: float, squares: Array) -> "LongRun":
+        """Take the memory from ``squares``, which the variances would be for independent draws."""
+        varied = squares > UNVARIED
+        ratios = np.square(factor[:, varied]).sum(axis=0) / squares[varied]
+        return cls(factor, dof, float(ratios.max()) if ratios.size else 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +69,11 @@ class Chains:
     def are_many(self) -> bool:
         return self.effective >= MANY_CHAINS
 
+    @property
+    def are_single(self) -> bool:
+        """Whether the draws are independent."""
+        return len(self.lengths) == len(self.order)
+
     @cached_property
     def bins(self) -> Array:
         """How many consecutive cells each chain is cut into."""
@@ -70,6 +84,8 @@ class Chains:
     @cached_property
     def cells(self) -> Array:
         """The cell of each draw."""
+        if self.are_single:
+            return np.arange(len(self.order)) % (2 * MOST_CELLS)
         first, bins, lengths, starts = (
             np.repeat(values, self.lengths)
             for values in (np.cumsum(self.bins) - self.bins, self.bins, self.lengths, self.starts)
@@ -80,21 +96,28 @@ class Chains:
         cells[self.order] = first + ((np.arange(len(cells)) - starts) * bins + turn) // lengths
         return cells % (2 * MOST_CELLS) if self.are_many else cells
 
-    def long_run(self, sums: Array, scatter: Array) -> LongRun:
-        """Estimate from the centred ``sums`` of each cell, shape (cells, s)."""
-        varied = np.diag(scatter) > 1e-24
+    def long_run(self, sums: Array, squares: Array, slow: Array | None = None) -> LongRun:
+        """Estimate from the centred ``sums`` of each cell, shape (cells, s).
+
+        ``squares`` sums each feature's squares, and ``slow`` has more series to judge memory by.
+        """
+        varied, size = squares > UNVARIED, len(self.order)
+        if self.are_single:
+            dof: float = max(min(size, len(sums)) - 1, 1)
+            return LongRun(sums * np.sqrt(1 + 1 / dof), dof)
         if not varied.any():
-            return LongRun(scatter, np.inf)
+            return LongRun(sums[:1] * 0, np.inf)
         if self.are_many:
-            covariance, dof, doubt = self._between(sums, varied, np.diag(scatter)[varied])
+            factor, dof, doubt = self._between(sums, varied, squares[varied])
         else:
-            covariance, dof, doubt = *self._within(sums, varied), None
-        memory = float((np.diag(covariance)[varied] / np.diag(scatter)[varied]).max())
+            series = sums[:, varied] if slow is None else np.hstack([sums[:, varied], slow])
+            factor, dof, doubt = *self._within(sums, series), None
+        memory = LongRun.of(factor, dof, squares).memory
         worth, longest = len(self.order) / max(memory, 1.0), self.lengths.max()
         stuck = longest >= 50 and worth < 2 * self.effective
         if stuck or (memory > 3 and worth < 25):
             doubt = f"its {len(self.order):,} draws are worth about {worth:.0f} independent ones"
-        return LongRun(covariance, dof, memory, doubt)
+        return LongRun(factor, dof, memory, doubt)
 
     def _between(
         self, sums: Array, varied: Array, scatter: Array
@@ -108,20 +131,20 @@ class Chains:
         doubt = None
         if stdtr(dof, -drift) * varied.sum() < 1e-6:
             doubt = f"their first and second halves differ by {drift:.0f} standard errors"
-        return totals.T @ totals * (1 + 1 / dof), dof, doubt
+        return totals * np.sqrt(1 + 1 / dof), dof, doubt
 
-    def _within(self, sums: Array, varied: Array) -> tuple[Array, float]:
+    def _within(self, sums: Array, judged: Array) -> tuple[Array, float]:
         shares, firsts = self.lengths / len(self.order), np.cumsum(self.bins) - self.bins
-        slow = self.bins / (5 * autocorrelation_time(sums[:, varied]).max())
+        slow = self.bins / (5 * autocorrelation_time(judged).max())
         waves = np.minimum(np.maximum(slow, 3 * shares).astype(int), self.bins - 1)
         # Centring took a share of each chain's total, which is why it counts as less than one.
         counts = np.maximum(waves + 1 - shares, 1e-9)
         totals = np.add.reduceat(sums, firsts)
-        covariance = totals.T @ (totals / counts[:, None])
+        rows = [totals / np.sqrt(counts[:, None])]
         for c in np.flatnonzero(waves):
             series = fft.dct(sums[firsts[c] : firsts[c] + self.bins[c]], axis=0)[1 : waves[c] + 1]
-            covariance += series.T @ series / (2 * counts[c])
-        return covariance, max(1 / float((shares**2 / counts).sum()), 1.0)
+            rows.append(series / np.sqrt(2 * counts[c]))
+        return np.vstack(rows), max(1 / float((shares**2 / counts).sum()), 1.0)
 
 
 def autocorrelation_time(series: Array) -> Array:

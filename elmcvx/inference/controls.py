@@ -124,5 +124,5 @@ class Controls:
         """Return the correction to y, the response that is left, and the noise that it meets."""
         slopes = response @ noise.total @ self.rows.T
         if self.unexplained:
-            noise = noise.plus(self.unexplained**2 * np.eye(len(noise.total)), np.inf)
+            noise = noise.plus(self.unexplained**2 * np.eye(len(noise.total)))
         return -slopes @ self.residuals, response - slopes @ self.rows, noise

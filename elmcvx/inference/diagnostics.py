@@ -9,10 +9,11 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.formulation.connectivity import REMEDY
 from elmcvx.formulation.objective import log_mixture
+from elmcvx.inference.agreement import mismatches
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.dominance import few_carriers, heavy_tail, tail_size
+from elmcvx.inference.dominance import HeavyTail, few_carriers, heavy_tail, tail_size
+from elmcvx.inference.features import features
 from elmcvx.inference.links import WeakestLink
-from elmcvx.inference.moments import by_group
 
 FALSE_ALARM = 1e-5
 """The chance that a test accuses a constraint that is right."""
@@ -38,9 +39,19 @@ def variance_shares(analysis: Analysis, weights: Array) -> Array:
     """Return each density's share of the variance of ``weights @ log ℓ``."""
     slope = (analysis.on_y(weights) @ analysis.response)[: analysis.matrix.size]
     shares = np.zeros(len(weights))
+    matrix, moments = analysis.matrix, analysis.moments
     with np.errstate(under="ignore"):
-        for row, _, run in by_group(analysis.matrix, analysis.z):
-            shares[row] = max(slope @ run.covariance @ slope, 0.0)
+        if moments.dependence:
+            shares[matrix.sampled] = [
+                np.square(own @ slope).sum() for own in moments.dependence.own
+            ]
+        else:  # The variance of slope · φ under each density, from all the draws.
+            rows, centre = matrix.sampled, slope @ moments.mean
+            for columns in matrix.all_blocks():
+                phi = features(matrix, analysis.z, columns)
+                shares[rows] += phi[rows] @ np.square(slope @ phi - centre) / matrix.n
+            offsets = moments.gram[rows] @ slope / moments.mean[rows] - centre
+            shares[rows] = np.maximum(shares[rows] - moments.mean[rows] * offsets**2, 0.0)
     return shares / (shares.sum() or 1.0)
 
 
@@ -54,7 +65,13 @@ def warnings_for(
     if rows is not None:
         return tuple(_weights(analysis, rows, rows[:tails]))
     weights = _weights(analysis, rows := range(len(analysis.z)), rows)
-    return (*_contradictions(analysis), *_overlap(analysis), *_mixing(analysis), *weights)
+    return (
+        *mismatches(analysis),
+        *_contradictions(analysis),
+        *_overlap(analysis),
+        *_mixing(analysis),
+        *weights,
+    )
 
 
 def _overlap(analysis: Analysis) -> Iterator[ElmWarning]:
@@ -104,10 +121,10 @@ def _weights(analysis: Analysis, rows: range, tails: range) -> Iterator[ElmWarni
                 "an infinite error. Draw from a density that overlaps it.",
                 "overlap",
             )
-        elif doubt := few_carriers(matrix.n, sizes[row], carriers[row]) or heavy_tail(
-            largest.get(row)
-        ):
-            yield ElmWarning(
+            continue
+        few = few_carriers(matrix.n, sizes[row], carriers[row])
+        if doubt := few or heavy_tail(largest.get(row)):
+            yield (ElmWarning if few else HeavyTail)(
                 f"A few dominant weights: {doubt} for density {name!r}, so its error bar cannot "
                 "be trusted. Draw from it, or from a density closer to it.",
                 "weights",

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.errors import ElmWarning
 
 INFINITE_VARIANCE = 0.5
 """Weights whose tail falls as w^(−1/k) have no variance from this k on."""
@@ -12,6 +13,10 @@ STILL_HEAVY = 0.35
 """The top fifth of a bounded tail flattens to below this k, and that of a power law does not."""
 LEAST_TAIL = 40
 """Fewer weights than this cannot tell a power law from a lognormal."""
+
+
+class HeavyTail(ElmWarning):
+    """The warning that rests on the tail alone, which is no fault in bounded weights."""
 
 
 def few_carriers(n: int, size: float, carriers: float, least: float = 5) -> str | None:

@@ -179,7 +179,7 @@ class Fit(Summarised):
 
     def masses(self, density: Any) -> Array:
         """Return the probability that the empirical likelihood gives each draw, under a density."""
-        return masses(self.analysis, density)
+        return self.analysis.matrix.as_given(masses(self.analysis, density))
 
     def expectation(self, values: ArrayLike, density: Any) -> Estimate:
         """Return the mean of ``values``, one per draw, under a density: a name, or log-weights."""
@@ -194,8 +194,10 @@ class Fit(Summarised):
         """
         matrix, levels = self._scaled.matrix, reweighting.checked_gammas(gammas)
         values = per_draw(matrix, scores, "scores")
-        if np.isnan(values).any():
-            raise InputError(f"scores is NaN at column {np.isnan(values).argmax()}; give numbers.")
+        for column in np.flatnonzero(np.isnan(values))[:1]:
+            raise InputError(
+                f"scores is NaN at column {matrix.given_column(column)}; give numbers."
+            )
         observed = np.array([reweighting.row_of(matrix, density), values])
         rows = reweighting.TailRows(reweighting.above_levels, observed, levels)
         return reweighting.tail_curve(self.analysis, rows)

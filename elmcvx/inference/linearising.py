@@ -9,6 +9,7 @@ from elmcvx.errors import SolverError
 from elmcvx.formulation.matrix import WeightMatrix
 from elmcvx.formulation.program import Program
 from elmcvx.formulation.region import Region
+from elmcvx.formulation.tiles import Tiles
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.controls import Controls
 from elmcvx.inference.deferred import Setters, feasible, is_feasible, require_seen, root_of
@@ -31,6 +32,7 @@ NO_LINK = 1e-3
 def solved(task: Task, solver: str, control_variates: bool) -> Analysis:
     """Solve, and solve again with any sums and measurements held where the last answer put them."""
     require_within_hull(task.program, task.matrix)
+    task = replace(task, tiles=Tiles(task.matrix))
     if task.program.holdable.any() and not task.graph.is_connected:
         y = np.zeros(task.matrix.size + 1)
         y[task.program.kept] = task.start()
@@ -57,11 +59,13 @@ def analyse(optimum: Optimum, control_variates: bool) -> Analysis:
     matrix, program = task.matrix, task.program
     z, unseen = complete_z(matrix, optimum.x[:-1])
     require_seen(program, matrix, unseen)
-    moments = measure(matrix, z)
+    moments = measure(matrix, z, task.tiles or Tiles(matrix, False))
+    optimum = replace(optimum, task=(task := replace(task, tiles=None)))
     y, gradient = _observed(task, moments, z, optimum.x[-1])
-    if optimum.solver == "newton" and not task.is_pinned:
-        optimum, moments, y, gradient = _last_step(optimum, moments, y, gradient)
-    certificate = certify(optimum.task, optimum.x, moments.derivatives)
+    certificate = certify(task, optimum.x, moments.derivatives)
+    if optimum.solver == "newton" and 0 < certificate.distance < 1e-4:
+        optimum, moments, y, certificate = _last_step(optimum, moments, y, certificate)
+        gradient = _observed(task, moments, z, 0.0)[1]
     sensitivity, setters, has_scale = _linearised(optimum.task, moments, certificate)
     _require_converged(optimum, certificate, moments)
 
@@ -119,20 +123,28 @@ def _observed(task: Task, moments: Moments, z: Array, c: float) -> tuple[Array, 
 
 
 def _last_step(
-    optimum: Optimum, moments: Moments, y: Array, gradient: Array
-) -> tuple[Optimum, Moments, Array, Array]:
-    """Take one more Newton step, if it is so short that its effect is linear to rounding."""
-    task, here = optimum.task, moments.derivatives
-    move = task.step(optimum.x, here.gradient, here.hessian)
-    if np.abs(move).max() > 1e-5:
-        return optimum, moments, y, gradient
-    moments = replace(
-        moments, derivatives=replace(here, gradient=here.gradient + here.hessian @ move[:-1])
+    optimum: Optimum, moments: Moments, y: Array, certificate: Certificate
+) -> tuple[Optimum, Moments, Array, Certificate]:
+    """Take one more Newton step, which is so short that its effect is linear to rounding."""
+    task, here, step = optimum.task, moments.derivatives, certificate.step
+    move = (
+        task.steps(here.hessian)(optimum.x, here.gradient)
+        if task.program.core_curves
+        else step.move
     )
-    x, y = optimum.x + move, y + followed(task, moments, move[:, None])[:, 0]
-    gradient = _observed(task, moments, y[: len(task.matrix.names)], 0.0)[1]
-    task = replace(task, program=task.program.at_core(x))
-    return replace(optimum, task=task, x=x), moments, y, gradient
+    here, x = replace(here, gradient=here.gradient + here.hessian @ move[:-1]), optimum.x + move
+    task, y = (
+        replace(task, program=task.program.at_core(x)),
+        y + followed(task, moments, move[:, None])[:, 0],
+    )
+    # Without curves the step's own multipliers hold at its end, where nothing is left to move.
+    known = None if task.program.core_curves else replace(step, move=0 * move)
+    return (
+        replace(optimum, task=task, x=x),
+        replace(moments, derivatives=here),
+        y,
+        certify(task, x, here, known),
+    )
 
 
 def _linearised(

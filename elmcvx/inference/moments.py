@@ -1,19 +1,22 @@
-"""Everything that the error bars need from the draws, gathered in one pass."""
+"""Everything that the error bars need from the draws.
 
-from collections.abc import Iterator
+For independent draws Ω needs no labels. The features' mean under density k is G_k / m_k, where G is
+their Gram matrix and m their mean, so n Ω = G − Σ_k G_k G_kᵀ / m_k. That is the same in any column
+order. Dependent draws have their scatter measured, in ``dependence``.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.matrix import WeightMatrix
-from elmcvx.formulation.objective import Derivatives
-from elmcvx.inference.chains import MOST_CELLS, Chains, LongRun
-from elmcvx.inference.features import Group, sum_group
+from elmcvx.formulation.objective import Derivatives, derivatives
+from elmcvx.formulation.tiles import Tiles
+from elmcvx.inference.dependence import ONE_FAMILY, Dependence, dependence
+from elmcvx.inference.features import features
 from elmcvx.inference.noise import Noise
-from elmcvx.weights import effective_size
-
-ONE_FAMILY = "its draws are all one family, so their error cannot be measured"
+from elmcvx.inference.ties import unseen_draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +29,7 @@ class Moments:
     fourth : the mean of φ⁴ for each unsampled density.
     derivatives : those of D/n.
     noise : the covariance Ω of the mean of φ.
-    independent : what Ω would be if the draws were independent.
-    memory, doubts : by row, each density's autocorrelation time and any sign of unmixed chains.
+    dependence : what the labels showed, or None if the draws are independent.
     """
 
     mean: Array
@@ -35,9 +37,17 @@ class Moments:
     fourth: Array
     derivatives: Derivatives
     noise: Noise
-    independent: Array
-    memory: Array
-    doubts: dict[int, str]
+    dependence: Dependence | None
+
+    @property
+    def memory(self) -> Array:
+        """Each density's autocorrelation time, by row."""
+        return self.dependence.memory if self.dependence else np.ones(len(self.mean))
+
+    @property
+    def doubts(self) -> dict[int, str]:
+        """Any sign of unmixed chains, by row."""
+        return self.dependence.doubts if self.dependence else {}
 
     @property
     def unmeasured(self) -> bool:
@@ -46,91 +56,57 @@ class Moments:
 
 
 @np.errstate(under="ignore")
-def measure(matrix: WeightMatrix, z: Array) -> Moments:
+def measure(matrix: WeightMatrix, z: Array, tiles: Tiles) -> Moments:
     """Return the moments at z, which has an entry for every density."""
-    s, n, rows = matrix.size, matrix.n, matrix.sampled
-    flows, gram, independent, unseen = (np.zeros((s, s)) for _ in range(4))
-    fourth, largest, memory, doubts = np.zeros(len(matrix.unsampled)), 0.0, np.ones(len(z)), {}
-    noise, family_sums = Noise(), np.zeros((0 if matrix.families is None else MOST_CELLS, s))
-    for row, group, run in by_group(matrix, z):
-        flows[row] = matrix.counts[row] * group.mean
-        gram += group.scatter + np.outer(flows[row], group.mean)
-        independent += group.scatter
-        unseen += _unseen_draws(matrix, row, group.mean)
-        fourth, largest = fourth + group.fourth, max(largest, group.largest)
-        memory[row] = run.memory
-        if run.doubt:
-            doubts[row] = run.doubt
-        if matrix.families is None:
-            noise = noise.plus(run.covariance / n**2, run.dof)
-        else:
-            family_sums[: len(group.cell_sums)] += group.cell_sums
-    if matrix.families is not None:
-        noise = _between_families(matrix, family_sums, doubts)
-    block = np.ix_(rows, rows)
-    largest += np.abs(z[rows]).max()
-    return Moments(
-        flows.sum(axis=0) / n,
-        gram / n,
-        fourth / n,
-        Derivatives.from_sums(flows[block], gram[block], n, largest),
-        noise.plus(unseen / n**2, np.inf),
-        independent / n**2,
-        memory,
-        doubts,
+    rows, here = matrix.sampled, derivatives(tiles, z[matrix.sampled])
+    shares = np.maximum(matrix.counts[rows] / matrix.n + here.gradient, 1e-300)
+    mean, gram, fourth = shares, -here.hessian, np.zeros(0)
+    gram.flat[:: len(rows) + 1] += shares
+    inner = None
+    if matrix.is_independent:
+        scaled = here.hessian / np.sqrt(shares)
+        inner = here.hessian - scaled @ scaled.T
+    if matrix.size > len(rows):
+        mean, gram, fourth, inner = _with_the_rest(matrix, z, here.hessian, shares, gram, inner)
+    found = None if inner is not None else dependence(matrix, z, here.hessian)
+    if inner is not None:
+        noise = Noise(inner / max(matrix.n - 1, 1), max(matrix.n - len(rows), 1))
+    else:
+        noise = found.noise if found else Noise(gram)
+    if (imagined := unseen_draws(matrix, mean, gram)) is not None:
+        noise = noise.plus(imagined / matrix.n**2)
+    return Moments(mean, gram, fourth, here, noise, found)
+
+
+def _with_the_rest(
+    matrix: WeightMatrix, z: Array, hessian: Array, shares: Array, gram: Array, inner: Array | None
+) -> tuple[Array, Array, Array, Array | None]:
+    """Extend the sampled densities' mean, Gram matrix and n Ω to the other features."""
+    rows, n, count = matrix.sampled, matrix.n, len(matrix.unsampled)
+    rest = np.delete(np.arange(matrix.size), rows)
+    # An unsampled density's feature has mean 1, and may vary so little that it must be centred.
+    centre = 1.0 * (rest < len(z))
+    sums, products, fourth = (
+        np.zeros(len(rest)),
+        np.zeros((len(rest), matrix.size)),
+        np.zeros(count),
     )
+    for columns in matrix.all_blocks():
+        phi = features(matrix, z, columns)
+        fourth += np.square(np.square(phi[matrix.unsampled])).sum(axis=1)
+        phi[rest] = part = phi[rest] - centre[:, None]
+        sums, products = sums + part.sum(axis=1), products + part @ phi.T
+    offset, across, own = sums / n, products[:, rows] / n, products[:, rest] / n
 
+    def whole(first: Array, mixed: Array, second: Array) -> Array:
+        found = np.empty((matrix.size, matrix.size))
+        found[np.ix_(rows, rows)], found[np.ix_(rest, rest)] = first, second
+        found[np.ix_(rest, rows)], found[np.ix_(rows, rest)] = mixed, mixed.T
+        return found
 
-def by_group(matrix: WeightMatrix, z: Array) -> Iterator[tuple[int, Group, LongRun]]:
-    """Yield each sampled density's row, its sums, and the covariance of its total."""
-    families = None if matrix.families is None else _family_cells(matrix.families)
-    for row in matrix.sampled.tolist():
-        size, columns = matrix.counts[row], matrix.columns(row)
-        chains = None if matrix.chains is None else Chains.of(matrix.chains[columns])
-        if families is not None:
-            group = sum_group(matrix, z, row, families[columns])
-            yield row, group, LongRun(group.cell_sums.T @ group.cell_sums, np.inf)
-        elif chains is None or len(chains.lengths) == size:
-            group, dof = sum_group(matrix, z, row, None), max(size - 1, 1)
-            yield row, group, LongRun(group.scatter * (size / dof), dof)
-        else:
-            group = sum_group(matrix, z, row, chains.cells)
-            yield row, group, chains.long_run(group.cell_sums, group.scatter)
-
-
-def _family_cells(families: Array) -> Array:
-    return np.unique(families, return_inverse=True)[1] % MOST_CELLS
-
-
-def _between_families(matrix: WeightMatrix, sums: Array, doubts: dict[int, str]) -> Noise:
-    assert matrix.families is not None
-    cells = _family_cells(matrix.families)
-    worth = {row: effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled}
-    if (dof := min(worth.values()) - 1) < 0.5:
-        doubts[min(worth, key=worth.__getitem__)] = ONE_FAMILY
-        return Noise().plus(1e12 * np.eye(sums.shape[1]), 1.0)
-    return Noise().plus(sums.T @ sums * (1 + 1 / dof) / matrix.n**2, dof)
-
-
-def _unseen_draws(matrix: WeightMatrix, row: int, mean: Array) -> Array | float:
-    """Return the scatter of imagined draws that break a tie between two densities.
-
-    Indicators give weight ratios that are constant until a draw falls outside one support. If
-    none did, the sample variance is zero, though the next draw might. So for each density tied
-    with this one we imagine one draw at which it vanishes.
-    """
-    probe = matrix.probe
-    block = probe.read(probe.columns(row))
-    ratios, rounding = np.sort(block - block[row], axis=1), 1e-12 + 4e-16 * np.abs(block[row]).max()
-    middle = ratios[:, ratios.shape[1] // 2, None]
-    close = ((ratios >= middle - rounding) & (ratios <= middle + rounding)).sum(axis=1)
-    close[row] = 0
-    tied = np.flatnonzero((close > max(ratios.shape[1] / 2, 1)) & np.isfinite(middle[:, 0]))
-    if not tied.size:
-        return 0.0
-    imagined = np.tile(mean, (len(tied), 1))
-    imagined[np.arange(len(tied)), tied] = 0.0
-    for k, observed in enumerate(matrix.observed, len(matrix.names)):
-        imagined[tied == observed.row, k] = 0.0
-    imagined /= np.maximum(imagined[:, matrix.sampled].sum(axis=1, keepdims=True), 1 / matrix.n)
-    return (imagined - mean).T @ (imagined - mean)
+    mean = np.empty(matrix.size)
+    mean[rows], mean[rest] = shares, centre + offset
+    uncentred = own + np.outer(centre, mean[rest]) + np.outer(offset, centre)
+    if inner is not None:
+        inner = whole(inner, across / shares @ hessian, own - across / shares @ across.T)
+    return mean, whole(gram, across + np.outer(centre, shares), uncentred), fourth / n, inner

@@ -1,48 +1,57 @@
 """The covariance Ω of the noise, kept in parts so that we know how well it is itself known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from elmcvx.arrays import Array
 
-AMPLE_DOF = 200
-MOST_ENTRIES = 1 << 22
-
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Independent estimates of covariances that add up to Ω, each with its degrees of freedom."""
+    """Ω = ``dense`` + Σ FᵀF over the ``factors``, each an independent estimate.
 
-    parts: tuple[Array, ...] = ()
+    ``dofs`` has the degrees of freedom of each factor, and ``dof`` those of the dense part.
+    """
+
+    dense: Array
+    dof: float = np.inf
+    factors: tuple[Array, ...] = ()
     dofs: tuple[float, ...] = ()
 
-    def plus(self, part: Array, dof: float) -> "Noise":
-        """Add a part. It joins the last one where that costs nothing, or memory requires it."""
-        if self.parts:
-            least = min(dof, self.dofs[-1])
-            if least >= AMPLE_DOF or len(self.parts) * part.size > MOST_ENTRIES:
-                return Noise((*self.parts[:-1], self.parts[-1] + part), (*self.dofs[:-1], least))
-        return Noise((*self.parts, part), (*self.dofs, dof))
+    def plus(self, part: Array) -> "Noise":
+        """Add a part that is taken as known."""
+        return replace(self, dense=self.dense + part)
 
     def with_measurements(self, count: int) -> "Noise":
         """Return the noise of a g with ``count`` more entries, each of a known variance of 1."""
         if not count:
             return self
-        own = np.diag(np.append(np.zeros(len(self.total)), np.ones(count)))
+        size, factors = len(self.dense), [np.pad(f, ((0, 0), (0, count))) for f in self.factors]
+        own = np.eye(count, size + count, size)
         return Noise(
-            (*(np.pad(part, (0, count)) for part in self.parts), own), (*self.dofs, np.inf)
+            np.pad(self.dense, (0, count)), self.dof, (*factors, own), (*self.dofs, np.inf)
         )
 
     @cached_property
+    def _stacked(self) -> Array:
+        return np.vstack(self.factors)
+
+    @cached_property
+    @np.errstate(under="ignore")
     def total(self) -> Array:
-        return np.sum(self.parts, axis=0)
+        return self.dense + self._stacked.T @ self._stacked if self.factors else self.dense
 
     @np.errstate(under="ignore")
     def along(self, rows: Array) -> tuple[Array, Array]:
         """Return the variance of each ``row @ g``, and its Welch–Satterthwaite dof."""
-        pieces = np.maximum([((rows @ part) * rows).sum(axis=1) for part in self.parts], 0.0)
+        pieces = np.maximum(np.einsum("ij,ij->i", rows @ self.dense, rows), 0.0)[None]
+        if self.factors:
+            starts = np.cumsum([0, *map(len, self.factors[:-1])])
+            pieces = np.vstack([pieces, np.add.reduceat(np.square(self._stacked @ rows.T), starts)])
         variance = pieces.sum(axis=0)
-        doubt = (1 / np.array(self.dofs)) @ np.square(pieces / np.maximum(variance, 1e-300))
+        doubt = (1 / np.array([self.dof, *self.dofs])) @ np.square(
+            pieces / np.maximum(variance, 1e-300)
+        )
         return variance, 1 / np.maximum(doubt, 1e-9)

@@ -30,8 +30,9 @@ def new_rows(matrix: WeightMatrix, log_weights: Any) -> Array:
     rows = per_draw(matrix, log_weights, "log_weights", rows=True)
     for row, column in np.argwhere(~(rows < np.inf))[:1]:
         raise InputError(
-            f"The new log-weight in row {row} at column {column} is {rows[row, column]}. Check how "
-            "it was computed. Every draw needs its weight, and only a true zero is written -inf."
+            f"The new log-weight in row {row} at column {matrix.given_column(column)} is "
+            f"{rows[row, column]}. Check how it was computed. Every draw needs its weight, and "
+            "only a true zero is written -inf."
         )
     return rows
 
@@ -39,7 +40,7 @@ def new_rows(matrix: WeightMatrix, log_weights: Any) -> Array:
 def row_of(matrix: WeightMatrix, density: Any) -> Array:
     """Return the log-weights of a density given by its name, or by those log-weights."""
     if isinstance(density, list) or (not isinstance(density, tuple) and np.ndim(density) > 0):
-        return new_rows(matrix, per_draw(matrix, density, "The density's log-weights"))[0]
+        return new_rows(matrix, matrix.as_given(per_draw(matrix, density, "The log-weights")))[0]
     return matrix.row(position(matrix.names, density))
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.polyhedron import Polyhedron, null_space
@@ -43,6 +42,16 @@ def _curvature(task: Task, moments: Moments) -> Array:
     return lifted
 
 
+def _inverted(lower: Array) -> Array:
+    """Invert a lower triangular matrix by halves. SciPy's BLAS threads would fight NumPy's."""
+    if len(lower) <= 64:
+        return np.linalg.inv(lower)
+    k, found = len(lower) // 2, np.zeros_like(lower)
+    found[:k, :k], found[k:, k:] = _inverted(lower[:k, :k]), _inverted(lower[k:, k:])
+    found[k:, :k] = -found[k:, k:] @ lower[k:, :k] @ found[:k, :k]
+    return found
+
+
 def followed(task: Task, moments: Moments, moves: Array) -> Array:
     """Return the moves of y, in columns, that go with moves of x."""
     matrix, s = task.matrix, len(task.matrix.names)
@@ -62,9 +71,8 @@ def linearise(task: Task, moments: Moments, held: Polyhedron) -> Sensitivity:
     matrix, flat = task.matrix, task.graph.flat
     sampled, unsampled, hessian = matrix.sampled, matrix.unsampled, _curvature(task, moments)
     root = factored(with_scale(hessian), held, flat, np.diag(hessian).max() or 1.0, 0.0)
-    inverse = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
-    inverse += np.tril(inverse, -1).T
-    inverse = held.free_part(held.free_part(inverse).T)
+    half = held.free_part(_inverted(root))
+    inverse = half.T @ half
     response = np.zeros((matrix.size + 1, matrix.size))
     response[:, matrix.sampled_rows] = followed(task, moments, -inverse[:, :-1])
     response[unsampled, unsampled] -= 1.0
@@ -82,11 +90,13 @@ def linearise(task: Task, moments: Moments, held: Polyhedron) -> Sensitivity:
 
 @np.errstate(under="ignore")
 def guarded_noise(task: Task, moments: Moments) -> Noise:
-    """Return Ω, raised to its theoretical value along directions that rest on a few draws.
+    """Return a measured Ω, raised to its theoretical value along directions that few draws fix.
 
     Under poor overlap the draws that would show the variance are the ones not yet seen. For
     independent draws theory gives Ω = (H − H diag(1/λ) H) / n, which does not need them.
     """
+    if moments.dependence is None:
+        return moments.noise
     matrix, hessian = task.matrix, _curvature(task, moments)
     rows, flat = matrix.sampled, task.graph.flat[:-1]
     sizes, directions = np.linalg.eigh(hessian + 2 * FEW_LINKS / matrix.n * flat @ flat.T)
@@ -98,9 +108,9 @@ def guarded_noise(task: Task, moments: Moments) -> Noise:
     sizes = np.maximum(sizes[weak], 1e-12 / matrix.n)
     shares = np.maximum(moments.mean[rows], 1e-300)
     theory = sizes * (1 - np.square(directions[:, weak]).T @ (1 / shares) * sizes) / matrix.n
-    extra = np.maximum(theory - ((ways @ moments.independent) * ways).sum(axis=1), 0.0)
+    extra = np.maximum(theory - moments.noise.along(ways)[0], 0.0)
     if (others := np.delete(np.arange(matrix.size), rows)).size:
         # A draw that crosses over takes the unsampled densities' features along with it.
         inner, outer = moments.gram[np.ix_(rows, rows)], moments.gram[np.ix_(rows, others)]
         ways[:, others] = ways[:, rows] @ np.linalg.lstsq(inner, outer, rcond=1e-13)[0]
-    return moments.noise.plus(ways.T @ (extra[:, None] * ways), np.inf)
+    return moments.noise.plus(ways.T @ (extra[:, None] * ways))

@@ -41,7 +41,7 @@ def _unconstrained(analysis: Analysis, rows: list[int]) -> Array:
     matrix, z = analysis.matrix, analysis.y[analysis.matrix.sampled]
     places, start = np.searchsorted(matrix.sampled, rows), z.copy()
     for _ in range(20):
-        here = objective.derivatives(matrix, z)
+        here = analysis.optimum.task.derivatives(z)
         step = np.linalg.lstsq(here.hessian[np.ix_(places, places)], here.gradient[places], 1e-10)[
             0
         ]

@@ -67,7 +67,7 @@ def traces(
     own = per_draw(model.matrix, values, "values")[columns]
     if not own.size:
         raise InputError(f"Density {density!r} is unsampled, so it has no chains. Pick another.")
-    labels = np.zeros(len(own)) if model.chains is None else model.chains[columns]
+    labels = np.zeros(len(own)) if model.matrix.chains is None else model.matrix.chains[columns]
     found, lengths = np.unique(labels, return_counts=True)
     if lengths.max() == 1:  # Independent draws read best as one sequence.
         labels, found, lengths = np.zeros(len(own)), np.zeros(1), lengths[:1]
@@ -81,7 +81,7 @@ def traces(
 def masses(fit: Fit, values: ArrayLike, density: Name, *, ax: Axes | None = None) -> Axes:
     """Draw each draw's mass under a density against ``values``, coloured by who drew it."""
     matrix, heights, ax = fit.analysis.matrix, fit.masses(density), axes(ax)
-    places = per_draw(matrix, values, "values")
+    places, heights = per_draw(matrix, values, "values"), matrix.grouped(heights)
     for k, row in enumerate(matrix.sampled):
         x, y, colour = places[matrix.columns(row)], heights[matrix.columns(row)], f"C{k % 10}"
         if matrix.n <= MOST_STEMS:

@@ -8,7 +8,6 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError, InputError, SolverError, quietly
-from elmcvx.formulation.objective import derivatives
 from elmcvx.formulation.problem import Columns, distinct_columns, log_sum_exp_objective
 from elmcvx.solvers.descent import Task
 from elmcvx.solvers.kkt import certify
@@ -53,7 +52,7 @@ def solve_conic(task: Task) -> ConicAnswer:
         answer = _attempt(task, columns, centre, scale, depth, _TIGHT | settings)
         if answer is None:
             continue
-        here = derivatives(task.matrix, answer.x[:-1])
+        here = task.derivatives(answer.x[:-1])
         distance = certify(answer.task, answer.x, here).distance
         if distance < least:
             best, least, centre = answer, distance, answer.x

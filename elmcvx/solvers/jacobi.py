@@ -5,14 +5,12 @@ step whose curvature is diagonal, the logarithmic mean of m_t and λ_t. Written 
 linear constraints, and is unchanged where there are none.
 """
 
-from functools import partial
-
 import numpy as np
 from scipy.special import exprel
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
-from elmcvx.formulation.objective import Derivatives, derivatives
+from elmcvx.formulation.objective import Derivatives
 from elmcvx.solvers.descent import Task, descend
 
 MOST_STEPS = 20_000
@@ -29,16 +27,16 @@ def solve_jacobi(task: Task) -> tuple[Array, int]:
         log_ratio = np.log1p(np.maximum(here.gradient / shares, 1e-12 - 1))
         return np.diag(shares * exprel(log_ratio))
 
-    def is_done(x: Array, here: Derivatives, move: Array) -> bool:
+    def is_done(x: Array, here: Derivatives, move: Array, _: float) -> bool:
         # Under poor overlap the steps are tiny far from the optimum, so measure the distance left.
         tolerance = 1e-10 + 8 * here.rounding
         if np.ptp(move[:-1]) > tolerance:
             return False
-        left = task.step(x, here.gradient, here.hessian)
+        left = task.steps(here.hessian)(x, here.gradient)
         return bool(np.abs(left).max() <= 10 * tolerance)
 
     most = int(np.clip(MOST_WORK / (matrix.n * len(shares)), 100, MOST_STEPS))
-    x, steps = descend(task, task.start(), partial(derivatives, matrix), curvature, is_done, most)
+    x, steps = descend(task, task.start(), task.derivatives, curvature, is_done, most)
     if steps is None:
         raise SolverError(
             f"The Jacobi iteration did not converge within its limit of {most:,} steps; it is slow "

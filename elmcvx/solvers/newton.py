@@ -1,17 +1,21 @@
 """Newton's method: each step solves the constraints with a quadratic model of D."""
 
-from functools import partial
+from collections.abc import Callable
 from operator import attrgetter
 
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
-from elmcvx.formulation.matrix import WeightMatrix
 from elmcvx.formulation.objective import Derivatives, derivatives
+from elmcvx.formulation.tiles import Tiles
 from elmcvx.solvers.descent import Task, descend
 
 MOST_STEPS = 500
+LEFT_OVER = {False: 1e-5, True: 1e-10}
+"""The error in z at which to stop, by whether passes are cheap. The analysis steps once more."""
+WORTH_THINNING = 1 << 21
+"""Entries below which a start on fewer draws saves less than it costs."""
 
 
 def solve_newton(task: Task) -> tuple[Array, int]:
@@ -19,14 +23,16 @@ def solve_newton(task: Task) -> tuple[Array, int]:
     matrix, x = task.matrix, task.start()
     if task.is_pinned:
         return x, 0
-    if large := matrix.n >= 2_000 * len(matrix.sampled):
-        # A sixteenth of the draws gets close enough for two full passes to finish the job.
+    if matrix.n >= 2_000 * len(matrix.sampled) and matrix.n * len(matrix.sampled) > WORTH_THINNING:
+        # A sixteenth of the draws gets close enough for one full Hessian to finish the job.
         kept = min(1 / 16, 2**22 / (matrix.n * len(matrix.names)))
-        thin = matrix.thinned(np.maximum(matrix.counts * kept, 64).astype(int))
-        near, steps = _minimise(task, thin, x, tolerance=0.1, most=10)
+        thin = Tiles(matrix.thinned(np.maximum(matrix.counts * kept, 64).astype(int)))
+        near, steps = _minimise(
+            task, lambda z, old: derivatives(thin, z, matrix.counts, old), x, 1e-2, 10
+        )
         x = x if steps is None else near
-    # The pass that measures the errors gives one more step for free, which a large matrix needs.
-    x, steps = _minimise(task, matrix, x, tolerance=1e-3 if large else 3e-6, most=MOST_STEPS)
+    is_small = matrix.n * len(matrix.sampled) < WORTH_THINNING / 4
+    x, steps = _minimise(task, task.derivatives, x, LEFT_OVER[is_small], MOST_STEPS)
     if steps is None:
         raise SolverError(
             f"Newton's method did not converge in {MOST_STEPS} steps. Check the constraints "
@@ -36,13 +42,19 @@ def solve_newton(task: Task) -> tuple[Array, int]:
 
 
 def _minimise(
-    task: Task, matrix: WeightMatrix, x: Array, tolerance: float, most: int
+    task: Task,
+    evaluate: Callable[[Array, Array | None], Derivatives],
+    x: Array,
+    tolerance: float,
+    most: int,
 ) -> tuple[Array, int | None]:
-    def is_done(x: Array, here: Derivatives, move: Array) -> bool:
-        # The move is still taken, which leaves an error near the square of the tolerance.
+    def is_done(x: Array, here: Derivatives, move: Array, age: float) -> bool:
+        # The move is still taken. What it leaves is its length times the Hessian's relative error.
+        length = np.abs(move).max()
         with np.errstate(under="ignore"):
             gain = -(here.gradient @ move[:-1]) * task.matrix.n
-        return bool(np.abs(move).max() <= tolerance + 8 * here.rounding or gain < 1e-18)
+            return bool(
+                length * (length + age) <= tolerance or length <= 8 * here.rounding or gain < 1e-18
+            )
 
-    evaluate = partial(derivatives, matrix, counts=task.matrix.counts)
     return descend(task, x, evaluate, attrgetter("hessian"), is_done, most)

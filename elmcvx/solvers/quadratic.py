@@ -5,10 +5,11 @@ of least distance, which SciPy's NNLS solves. A convex sum is replaced by its ta
 curvature joins the model's, until the tangents settle.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
@@ -68,23 +69,24 @@ def factored(
     )
     left = np.vstack([normals, across, stiffness * loose.T])
     matrix = hessian - left.T @ np.vstack([across, normals, -loose.T])
-    for lift in ridge + stiffness * np.array([0.0, 1e-12, 1e-8, 1e-4]):
-        lifted = matrix.copy().T
-        lifted.flat[:: len(matrix) + 1] += lift
-        root, failed = lapack.dpotrf(lifted, lower=True, overwrite_a=True)
-        if not failed:
-            return root
+    for lift in (ridge, 1e-12 * stiffness, 1e-8 * stiffness, 1e-4 * stiffness):
+        matrix.flat[:: len(matrix) + 1] += lift
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(matrix)
     raise SolverError("The curvature of D is not finite. Check the weights for absurd values.")
 
 
 @np.errstate(under="ignore")
-def quadratic_step(
-    gradient: Array, hessian: Array, x: Array, core: Polyhedron, flat: Array, ridge: float = 0.0
-) -> Step:
-    """Minimise gᵀp + ½ pᵀ(H + ridge) p while x + p stays in ``core``. All are on x."""
+def model_root(hessian: Array, core: Polyhedron, flat: Array, ridge: float = 0.0) -> Array:
+    """Return the factor of H + ridge for a step, which moves freely where D is flat."""
     size = np.trace(hessian)
-    root = factored(hessian, core, flat, 1e-7 * size + 1e-12, ridge + 1e-14 * size + 1e-30)
-    move = -core.free_part(cho_solve((root, True), core.free_part(gradient), check_finite=False))
+    return factored(hessian, core, flat, 1e-7 * size + 1e-12, ridge + 1e-14 * size + 1e-30)
+
+
+@np.errstate(under="ignore")
+def quadratic_step(gradient: Array, root: Array, x: Array, core: Polyhedron) -> Step:
+    """Minimise gᵀp + ½ ‖rootᵀp‖² while x + p stays in ``core``. All are on x."""
+    move = -core.free_part(cho_solve((root.T, False), core.free_part(gradient), check_finite=False))
     multipliers, walls = np.zeros(len(core.rows)), np.flatnonzero(~core.equal)
     rows, slack = core.free_part(core.rows[walls]), core.slack(x)[walls]
     slack[(slack < 0) & (slack >= -core.tolerance(x))] = 0.0
@@ -118,8 +120,6 @@ def curved_step(
     ridge: float = 0.0,
 ) -> Array:
     """Return the same move, where each curve's row in ``core`` gives way to the curve itself."""
-    if not curves:
-        return quadratic_step(gradient, hessian, x, core, flat, ridge).move
     straight, owners = core.without([c.row for c in curves]), core.owners[[c.row for c in curves]]
     point, forces, cut, rounds = x, np.zeros(len(curves)), straight, 0
     for _ in range(MOST_TANGENTS):
@@ -128,7 +128,7 @@ def curved_step(
         cut = replace(cut, owners=np.append(cut.owners[: -len(curves)], owners))
         bent = hessian + sum(force * curve.bend(point) for force, curve in zip(forces, curves))
         slope = gradient + hessian @ (point - x) + ridge * (point - x)
-        step = quadratic_step(slope, bent, point, cut, flat, ridge)
+        step = quadratic_step(slope, model_root(bent, cut, flat, ridge), point, cut)
         forces = step.multipliers[len(straight.rows) :].reshape(rounds, -1).sum(axis=0)
         point, length = point + step.move, np.abs(step.move).max()
         if length <= core.tolerance(point):

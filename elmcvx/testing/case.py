@@ -32,7 +32,11 @@ class Case:
         given = restated(
             as_list(knowledge), model, values=lambda k: model.evaluated.get(k, k.values)
         )
-        return cls(model.log_weights, model.counts, model.names, tuple(given), model)
+        # A case has its columns grouped by density.
+        given = restated(given, model, values=lambda k: model.matrix.grouped(np.asarray(k.values)))
+        return cls(
+            model.matrix.grouped(model.log_weights), model.counts, model.names, tuple(given), model
+        )
 
     def model(self) -> Model:
         return Model(self.log_weights, self.counts, self.names)

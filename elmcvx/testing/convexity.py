@@ -7,6 +7,7 @@ from elmcvx.arguments import generator
 from elmcvx.arrays import Seed
 from elmcvx.errors import quietly
 from elmcvx.formulation.objective import derivatives
+from elmcvx.formulation.tiles import Tiles
 from elmcvx.testing.case import Case, Objective, our_objective, require, takes_a_model
 
 
@@ -40,10 +41,10 @@ def check_shift_invariant(case: Case, objective: Objective = our_objective, rng:
 @takes_a_model
 def check_derivatives(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
     """The gradient and Hessian that Newton's method uses match finite differences of D."""
-    z, matrix, h = case.random_z(generator(rng)), case.model().matrix, 1e-4
-    here, steps = derivatives(matrix, z), h * np.eye(len(z))
+    z, tiles, h = case.random_z(generator(rng)), Tiles(case.model().matrix), 1e-4
+    here, steps = derivatives(tiles, z), h * np.eye(len(z))
     gradient = [(objective(case, z + e) - objective(case, z - e)) / (2 * h) for e in steps]
-    ends = [[derivatives(matrix, z + sign * e).gradient for e in steps] for sign in (1, -1)]
+    ends = [[derivatives(tiles, z + sign * e).gradient for e in steps] for sign in (1, -1)]
     hessian, allowed = np.subtract(ends[0], ends[1]) / (2 * h), 1e-7 + 10 * here.rounding / h
     require(np.abs(here.gradient - gradient).max() < allowed, f"The gradient is not {gradient}.")
     require(np.abs(here.hessian - hessian).max() < allowed, f"The Hessian is not {hessian}.")

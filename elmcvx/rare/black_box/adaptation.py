@@ -40,12 +40,14 @@ class Adapted:
 def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
     rounds = Rounds(survey.calls, max(int(survey.scale * tuning.ROUND_SHARE), 2))
     fits, wide = _first_fits(survey, rng), _wide(survey)
-    fitted = widened = _even([*fits, *_cautious(survey, fits)])
+    fitted = widened = _even([*fits, *_cautious(survey, rounds, fits)])
     room = min(tuning.MOST_PILOT_SHARE * survey.scale, 0.9 * budget)
     while True:
         rounds.draw(Mixture.of([fitted, widened, wide], tuning.PROPOSAL), rng)
-        cautious = _cautious(survey, fits)
-        fitted, widened = _blend(rounds, [*fits[-3:], *cautious, wide]), _even(cautious)
+        cautious = _cautious(survey, rounds, fits)
+        fitted = _blend(rounds, [*fits[-3:], *cautious, wide])
+        # The cautious blend leans the same way, but stays nearer to even.
+        widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
         unseen, count = unseen_share(survey, rounds, fits, wide), len(rounds.proposals)
         lacking = count > 1 and unseen > tuning.UNSEEN
         wanted = count < tuning.LEAST_ROUNDS or lacking or rounds.worth < tuning.POOR_WORTH
@@ -53,7 +55,7 @@ def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
         if not wanted or survey.calls.spent + (1 + 2.5 * lacking) * rounds.size > room:
             break
         fits += (fresh := _refit(survey, rounds, rng))
-        found = _on_finds(survey) if lacking and send_scouts(survey, rng) else []
+        found = _on_finds(survey, rounds) if lacking and send_scouts(survey, rng) else []
         fitted = _even([fitted, *fresh, *found])
     doubt = doubt_about(rounds, unseen)
     ample = tuning.AMPLE_HITS + tuning.AMPLE_HITS_PER_INPUT * survey.calls.d
@@ -99,13 +101,16 @@ def _refit(survey: Survey, rounds: Rounds, rng: np.random.Generator) -> list[Mix
     return [fitting.mixture(points, weights, count, 1.0, hints, rng)]
 
 
-def _on_finds(survey: Survey) -> list[Mixture]:
-    """Return unit Gaussians on the scouts' finds."""
-    return [Mixture.round(survey.scouted)] if len(survey.scouted) else []
+def _on_finds(survey: Survey, rounds: Rounds) -> list[Mixture]:
+    """Return unit Gaussians on the scouts' finds, in the shares that the hits call for."""
+    if not len(survey.scouted):
+        return []
+    shifts = Mixture.round(survey.scouted)
+    return [shifts.reshared(rounds.retuned(shifts))]
 
 
-def _cautious(survey: Survey, fits: list[Mixture]) -> list[Mixture]:
-    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey)
+def _cautious(survey: Survey, rounds: Rounds, fits: list[Mixture]) -> list[Mixture]:
+    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey, rounds)
 
 
 def _blend(rounds: Rounds, candidates: list[Mixture]) -> Mixture:

@@ -12,6 +12,7 @@ import numpy as np
 
 from elmcvx.arrays import Array, block_for
 from elmcvx.errors import ElmWarning, InputError
+from elmcvx.inference.dominance import HeavyTail
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.samplers.draws import Draws, Pool, pool
@@ -98,13 +99,16 @@ class Family:
 class Normalised(Family):
     """A family whose constants are 1 by construction, and whose draws are Sobol nets.
 
-    Until a user changes the scheme there is nothing to test, and the test does not suit nets.
+    Until a user changes the scheme its weights are bounded by a defensive density, and there is
+    nothing to test. Nor do the tests suit nets.
     """
 
     is_changed: bool = False
 
     def credible(self, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
-        return tuple(w for w in found if self.is_changed or w.kind != "contradiction")
+        tests = ("contradiction", "mismatch")
+        real = (w for w in found if w.kind not in tests and not isinstance(w, HeavyTail))
+        return found if self.is_changed else tuple(real)
 
     def changed(self, same_densities: bool) -> Self:
         return replace(self, is_changed=True)
