@@ -9,6 +9,7 @@ from importlib import import_module
 from types import ModuleType
 
 from elmcvx import samplers
+from elmcvx.bayes.evidence import evidence
 from elmcvx.errors import (
     ConnectivityError,
     ConstraintError,
@@ -57,6 +58,7 @@ __all__ = [
     "build_scheme",
     "ell",
     "estimate",
+    "evidence",
     "homogeneous",
     "log_ell",
     "lower_bound",

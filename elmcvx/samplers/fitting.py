@@ -80,7 +80,7 @@ def gaussian(points: Array, weights: Array, size: float, hint: Array | None = No
     return Mixture(np.ones(1), mean[None], np.array([bulk]), (turns.T @ basis)[None], sizes[None])
 
 
-def _clusters(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+def clusters(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
     """Return each point's membership of up to ``count`` clusters, by k-means++ and then EM."""
     distances = np.full((count, len(points)), 1e6)
     for k in range(count):
@@ -119,7 +119,7 @@ def mixture(
             sizes, ways = _spectrum(points * np.sqrt(weights)[:, None])
             noise = (1 + math.sqrt(d * memory / effective_size(weights))) ** 2
             reduced = points @ ways[:, -np.clip((sizes > noise).sum(), 2, CLUSTERED_DIMENSIONS) :]
-        members = _clusters(reduced, weights, count, rng)
+        members = clusters(reduced, weights, count, rng)
     shares = members * weights
     shares = shares[shares.sum(axis=1) > 1e-4]
     directions = hints(shares @ points / shares.sum(axis=1, keepdims=True))

@@ -1,0 +1,82 @@
+"""Posterior draws in the shapes that samplers leave them in."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from elmcvx.arguments import floats
+from elmcvx.arrays import Array
+from elmcvx.errors import InputError
+from elmcvx.inference.chains import autocorrelation_time
+
+LEAST_DRAWS = 100
+CLEARLY_MORE = 0.2
+"""By how much one autocorrelation must exceed another to show which way the steps run."""
+MOST_WALKERS = 2_048
+
+
+def as_chains(draws: Any) -> Array:
+    """Return the draws with shape (chains, draws, d)."""
+    is_sampler = hasattr(draws, "get_chain")
+    try:
+        array = floats(draws.get_chain() if is_sampler else draws, "draws")
+    except AttributeError as error:
+        raise InputError(f"The sampler has no draws yet: {error}") from error
+    if array.ndim not in (1, 2, 3) or not np.isfinite(array).all():
+        raise InputError(
+            f"draws has shape {array.shape}. Give finite numbers, as (draws, d) for one chain or "
+            "(chains, draws, d), or give an emcee sampler."
+        )
+    array = array[:, None] if array.ndim == 1 else array
+    count, d = array[..., 0].size, array.shape[-1]
+    if count < max(LEAST_DRAWS, 5 * d):
+        raise InputError(
+            f"draws has shape {array.shape}: {count} draws of {d} parameters. Give at least "
+            f"{max(LEAST_DRAWS, 5 * d)}, with the parameters along the last axis."
+        )
+    for column in np.flatnonzero(np.ptp(array.reshape(-1, d), axis=0) == 0)[:1]:
+        raise InputError(f"Parameter {column} never varies, so it has no density. Leave it out.")
+    if array.ndim == 2:
+        return _unwoven(array)
+    if is_sampler:
+        return array.swapaxes(0, 1)
+    if len(array) >= 20 and _correlation(array) > _correlation(array.swapaxes(0, 1)) + CLEARLY_MORE:
+        raise InputError(
+            f"draws has shape {array.shape}, and its steps run along the first axis, as in emcee's "
+            "(steps, walkers, d). Pass draws.swapaxes(0, 1), or the sampler itself."
+        )
+    return array
+
+
+def _ranks(array: Array) -> Array:
+    """Return standardised ranks of each parameter, which no heavy tail can upset."""
+    flat = array.reshape(-1, array.shape[-1])
+    ranks = np.transpose([np.searchsorted(np.sort(column), column) for column in flat.T])
+    return ((ranks - ranks.mean(axis=0)) / ranks.std(axis=0)).reshape(array.shape)
+
+
+def _correlation(array: Array) -> float:
+    """Return the mean correlation of neighbours along the first axis, within each series."""
+    series = _ranks(array)
+    series -= series.mean(axis=0)
+    return float((series[1:] * series[:-1]).sum() / max(np.square(series).sum(), 1e-300))
+
+
+def _unwoven(flat: Array) -> Array:
+    """Return one chain, or the walkers that emcee's ``flat=True`` has woven into one."""
+    size = fft.next_fast_len(2 * len(flat), real=True)
+    power = np.square(np.abs(fft.rfft(_ranks(flat), size, axis=0))).mean(axis=1)
+    lags = fft.irfft(power, size)[1 : min(len(flat) // 10, MOST_WALKERS) + 1] / len(flat)
+    walkers = int(lags.argmax()) + 1
+    if lags.max() < lags[0] + CLEARLY_MORE + 4 / np.sqrt(flat.size):
+        return flat[None]
+    return flat[len(flat) % walkers :].reshape(-1, walkers, flat.shape[1]).swapaxes(0, 1)
+
+
+def memory_of(chains: Array) -> float:
+    """Return roughly how many draws are worth an independent one."""
+    ranks = _ranks(chains)
+    if chains.shape[1] < 4:
+        return 1.0
+    return float(np.median(autocorrelation_time(ranks.reshape(-1, chains.shape[-1]))))

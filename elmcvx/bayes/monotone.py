@@ -1,0 +1,94 @@
+"""Layers that bend one number at a time: each coordinate, or the distance from the centre.
+
+A layer's ``forward`` takes points towards the standard normal, and returns the log of its Jacobian.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammainccinv, ndtr
+
+from elmcvx.arrays import Array
+
+KNOTS = np.linspace(-4, 4, 129)
+"""The normal scores at which a map is pinned. Beyond them it is straight."""
+MOST_DEGREE = 4
+
+
+def _quantiles(values: Array, worth: float, baseline: Array) -> Array:
+    """Return smooth quantiles at the knots, for values that are worth so many independent ones.
+
+    Their log slope is that of ``baseline`` plus a polynomial in the normal score, of the degree
+    that the Bayesian information criterion picks. So they always rise.
+    """
+    reach = -KNOTS[ndtr(KNOTS) * len(values) >= 4][0]
+    scores = KNOTS[np.abs(KNOTS) <= max(reach, 0.75)][::4]
+    seen, middles = np.quantile(values, ndtr(scores)), (KNOTS[1:] + KNOTS[:-1]) / 2
+    gaps = np.maximum(np.diff(seen), 1e-3 * np.diff(seen).mean() + 1e-300)
+    counts = np.diff(ndtr(scores))
+    # The log of a gap that holds m draws has variance 1 / m, and is low by half of that.
+    logs = np.log(gaps / np.diff(np.interp(scores, KNOTS, baseline))) + 0.5 / (counts * len(values))
+    places, root, best = (
+        (scores[1:] + scores[:-1]) / 2,
+        np.sqrt(counts * worth),
+        (np.inf, np.zeros(1)),
+    )
+    for degree in range(min(MOST_DEGREE + 1, len(places) // 2)):
+        powers = np.polyfit(places, logs, degree, w=root)
+        cost = np.square(root * (np.polyval(powers, places) - logs)).sum() + degree * np.log(
+            worth + 7
+        )
+        best = min(best, (cost, powers), key=lambda pair: pair[0])
+    slopes = np.exp(np.polyval(best[1], np.clip(middles, scores[0] - 0.3, scores[-1] + 0.3)))
+    found = np.append(0.0, np.cumsum(slopes * np.diff(baseline)))
+    misses = (seen - np.interp(scores, KNOTS, found))[1:]
+    return found + np.average(misses, weights=counts * (gaps.min() / gaps) ** 2)
+
+
+def _bent(values: Array, old: Array, new: Array) -> tuple[Array, Array]:
+    """Return the broken line through (old, new) at the values, and the log of its slope."""
+    piece = np.clip(np.searchsorted(old, values) - 1, 0, len(old) - 2)
+    slopes = (np.diff(new) / np.diff(old))[piece]
+    return new[piece] + slopes * (values - old[piece]), np.log(slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """Makes each coordinate normal. Row i of ``quantiles`` is sent to the knots."""
+
+    quantiles: Array
+
+    @classmethod
+    def fitted(cls, points: Array, worth: float) -> "Marginal":
+        return cls(np.array([_quantiles(column, worth, KNOTS) for column in points.T]))
+
+    def forward(self, points: Array) -> tuple[Array, Array]:
+        bent, logs = zip(*(_bent(x, own, KNOTS) for x, own in zip(points.T, self.quantiles)))
+        return np.transpose(bent), np.sum(logs, axis=0)
+
+    def backward(self, points: Array) -> Array:
+        return np.transpose([_bent(z, KNOTS, own)[0] for z, own in zip(points.T, self.quantiles)])
+
+
+@dataclass(frozen=True, eq=False)
+class Radial:
+    """Gives the radius the law that it has under the normal, which mends a tail that is heavy."""
+
+    seen: Array
+    normal: Array
+
+    @classmethod
+    def fitted(cls, points: Array, worth: float) -> "Radial":
+        normal = np.log(2 * gammainccinv(points.shape[1] / 2, ndtr(-KNOTS))) / 2
+        return cls(
+            _quantiles(np.log(np.linalg.norm(points, axis=1) + 1e-300), worth, normal), normal
+        )
+
+    def forward(self, points: Array) -> tuple[Array, Array]:
+        old = np.log(np.linalg.norm(points, axis=1) + 1e-300)
+        new, logs = _bent(old, self.seen, self.normal)
+        return points * np.exp(new - old)[:, None], logs + points.shape[1] * (new - old)
+
+    def backward(self, points: Array) -> Array:
+        new = np.log(np.linalg.norm(points, axis=1) + 1e-300)
+        return points * np.exp(_bent(new, self.normal, self.seen)[0] - new)[:, None]

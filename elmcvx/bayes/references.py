@@ -1,0 +1,186 @@
+"""Normalised densities that resemble the posterior: mixtures of normals, each seen through layers.
+
+The layers are fitted to the draws. A last linear one is fitted to the log-density itself, by
+regression, which has none of the draws' sampling noise and so gains most when chains mix slowly.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from elmcvx.arrays import Array
+from elmcvx.bayes.conditional import Autoregressive, Linear
+from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.samplers import sobol
+from elmcvx.samplers.draws import Draws
+from elmcvx.samplers.fitting import clusters
+from elmcvx.weights import log_sum
+
+
+class Layer(Protocol):
+    @classmethod
+    def fitted(cls, points: Array, worth: float) -> Self: ...
+
+    def forward(self, points: Array) -> tuple[Array, Array]: ...
+
+    def backward(self, points: Array) -> Array: ...
+
+
+Recipe = tuple[type[Layer], ...]
+RECIPES: tuple[Recipe, ...] = (
+    (Linear,),
+    (Linear, Radial),
+    (Marginal, Linear, Radial),
+    (Autoregressive, Marginal, Radial),
+    (Marginal, Autoregressive, Marginal, Radial),
+)
+MOST_AUTOREGRESSIVE, MOST_CLUSTERED = 60, 30
+"""The dimensions beyond which that layer, and mixtures, cost more time than they can repay."""
+COMPONENTS = (2, 3, 5, 8)
+POINTS_PER_TERM = 3
+"""The least number of known log-densities for each coefficient of a regression."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The density that ``layers`` turn into the standard normal."""
+
+    layers: tuple[Layer, ...]
+
+    @classmethod
+    def fitted(cls, points: Array, memory: float, recipe: Recipe) -> "Flow":
+        layers = []
+        for kind in recipe:
+            layers.append(kind.fitted(points, len(points) / memory))
+            points = layers[-1].forward(points)[0]
+        return cls(tuple(layers))
+
+    def forward(self, points: Array) -> tuple[Array, Array]:
+        """Return the normal points, and the log-density."""
+        logs = np.full(len(points), -points.shape[1] * math.log(2 * math.pi) / 2)
+        for layer in self.layers:
+            points, jacobian = layer.forward(points)
+            logs += jacobian
+        return points, logs - np.square(points).sum(axis=1) / 2
+
+    def backward(self, points: Array) -> Array:
+        for layer in reversed(self.layers):
+            points = layer.backward(points)
+        return points
+
+    def then(self, mean: Array, whiten: Array) -> "Flow":
+        return Flow((*self.layers, Linear(mean, whiten)))
+
+    def regressed(self, points: Array, log_density: Array) -> tuple["Flow", int]:
+        """Return the flow times the exponential of a quadratic, and how many terms that took."""
+        (z, logs), d = self.forward(points), points.shape[1]
+        rows, columns = np.triu_indices(d)
+        if POINTS_PER_TERM * (len(rows) + d) > len(z):
+            rows = columns = np.arange(d)
+        if POINTS_PER_TERM * (len(rows) + d) > len(z):
+            return self, 0
+        terms, gaps = np.hstack([z, z[:, rows] * z[:, columns]]), log_density - logs
+        gaps = np.clip(gaps, *np.quantile(gaps, [0.002, 0.998])) if gaps.std() > 0.3 else gaps
+        terms, gaps = terms - terms.mean(axis=0), gaps - gaps.mean()
+        slopes = np.linalg.lstsq(terms.T @ terms, gaps @ terms, 1e-12)[0]
+        # James and Stein: shrink by the share of the fit that noise alone would give.
+        noise = np.var(gaps - terms @ slopes) * len(slopes) / (len(z) - len(slopes))
+        slopes *= max(1 - noise / max(np.var(terms @ slopes), 1e-300), 0.0)
+        precision = np.eye(d)
+        np.subtract.at(
+            precision, (np.append(rows, columns), np.append(columns, rows)), np.tile(slopes[d:], 2)
+        )
+        sizes, ways = np.linalg.eigh(precision)
+        sizes = np.clip(sizes, 0.1, 10.0)
+        return self.then(ways / sizes @ ways.T @ slopes[:d], ways * np.sqrt(sizes) @ ways.T), len(
+            slopes
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    flows: tuple[Flow, ...]
+    shares: Array
+
+    def log_parts(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            logs = np.array([flow.forward(points)[1] for flow in self.flows])
+        return np.where(np.isnan(logs), -np.inf, logs) + np.log(self.shares)[:, None]
+
+    def log_density(self, points: Array) -> Array:
+        return log_sum(self.log_parts(points))
+
+    def sample(self, n: int, d: int, rng: np.random.Generator) -> Draws:
+        u, nets = sobol.replicated(d + 1, n, rng)
+        points, picks = ndtri(u[1:].T), np.searchsorted(np.cumsum(self.shares)[:-1], u[0])
+        for k, flow in enumerate(self.flows):
+            points[picks == k] = flow.backward(points[picks == k])
+        return Draws(points, nets)
+
+    def widened(self, d: int) -> "Reference":
+        """Return the density with its radius about one of its standard deviations further out."""
+        shrink = np.eye(d) / (1 + 0.8 / math.sqrt(d))
+        return replace(self, flows=tuple(flow.then(np.zeros(d), shrink) for flow in self.flows))
+
+    def regressed(self, points: Array, log_density: Array) -> tuple["Reference", float]:
+        """Refit each part to its share of the log-density. Also return the variance left."""
+        found, terms = self, 0
+        for _ in range(1 if len(self.flows) == 1 else 2):
+            parts, flows, masses, terms = found.log_parts(points), [], [], 0
+            targets = parts - log_sum(parts) + log_density
+            for k, flow in enumerate(found.flows):
+                mine = parts.argmax(axis=0) == k
+                flow, count = flow.regressed(points[mine], targets[k, mine])
+                gaps = targets[k, mine] - flow.forward(points[mine])[1]
+                flows.append(flow)
+                masses.append(np.median(gaps) if mine.any() else -np.inf)
+                terms += count
+            shares = np.exp(np.maximum(np.subtract(masses, max(masses)), -8.0))
+            found = Reference(tuple(flows), shares / shares.sum())
+        gaps = log_density - found.log_density(points)
+        return found, float(gaps.var() * len(points) ** 2 / max(len(points) - terms, 1) ** 2)
+
+
+def references(
+    points: Array, memory: float, known: Array, log_density: Array, rng: np.random.Generator
+) -> tuple[Reference, Reference]:
+    """Return the best reference as fitted to the draws alone, and after its regression.
+
+    The best is that whose log differs least, in variance, from ``log_density`` at ``known``.
+    """
+    d = points.shape[1]
+    tried: list[tuple[float, float, Recipe, Reference, Reference]] = []
+
+    def attempt(groups: list[Array], recipe: Recipe) -> None:
+        flows = tuple(Flow.fitted(group, memory, recipe) for group in groups)
+        plain = Reference(flows, np.array([*map(len, groups)]) / sum(map(len, groups)))
+        refined, variance = plain.regressed(known, log_density)
+        if np.isfinite(variance):
+            tried.append(
+                (variance, float(refined.log_density(known).mean()), recipe, plain, refined)
+            )
+
+    def best() -> tuple[float, float, Recipe, Reference, Reference]:
+        # A density can follow the posterior's shape at the draws and yet lie mostly elsewhere.
+        top = max(row[1] for row in tried)
+        return min(tried, key=lambda row: row[0] + max(top - row[1] - row[0] - 0.5, 0.0))
+
+    for recipe in RECIPES:
+        if d <= MOST_AUTOREGRESSIVE or Autoregressive not in recipe:
+            attempt([points], recipe)
+    standard, simplest = (points - points.mean(axis=0)) / points.std(axis=0), best()[2]
+    for count in COMPONENTS if d <= MOST_CLUSTERED else ():
+        if (before := best()[0]) < 0.01:
+            break
+        members = clusters(standard, np.full(len(points), 1 / len(points)), count, rng)
+        labels = (members.cumsum(axis=0) < rng.random(len(points))).sum(axis=0)
+        groups = [points[labels == k] for k in range(count)]
+        groups = [g for g in groups if len(np.unique(g[:, 0])) >= max(30, 3 * d)]
+        for recipe in dict.fromkeys([RECIPES[0], RECIPES[2], simplest]) if len(groups) > 1 else ():
+            attempt(groups, recipe)
+        if count > 2 and best()[0] > 0.9 * before and before < 0.3:
+            break
+    return best()[3:]
