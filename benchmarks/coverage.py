@@ -2,13 +2,14 @@
 
 import math
 import warnings
+from itertools import chain
 
 import numpy as np
 
 import elmcvx as elm
 from benchmarks.measure import study, table, warned, z_score
 from benchmarks.problems import COUNTS
-from benchmarks.samples import gaussian_model
+from benchmarks.samples import gaussian_draws, gaussian_model, replica_exchange
 from elmcvx import ell, reference
 
 RUNS = 400
@@ -52,6 +53,33 @@ def unsampled():
         yield f"N({mean}, {width})", *(f"{share.mean():.1%}" for share in shares)
 
 
+def exchanges(steps=4_000):
+    runs, truth = replica_exchange(np.random.default_rng(0), steps, RUNS)
+    labels = {"times": np.tile(np.arange(steps), 6), "chains": np.zeros(6 * steps)}
+    found = [
+        [elm.Model(run, [steps] * 6, **{key: labels[key]}).solve() for key in labels]
+        for run in runs
+    ]
+    for key, fits in zip(labels, zip(*found)):
+        ends = np.array([fit.log_ratio(5, 0).interval() for fit in fits]).T
+        coverage = np.mean((ends[0] <= truth) & (truth <= ends[1]))
+        yield (
+            f"replica exchange, with `{key}=`",
+            f"{coverage:.1%}",
+            sum(bool(f.warnings) for f in fits),
+        )
+
+
+def wrong_widths():
+    """Two unit normals one apart, 3,000 draws each, of which the second is drawn too wide."""
+    for width in (1.0, 1.05, 1.1, 1.3):
+        caught = 0
+        for rng in map(np.random.default_rng, range(RUNS)):
+            x = gaussian_draws([0, 1], [1, width], [3_000] * 2, rng)[0]
+            caught += bool(elm.Model(-((x - np.c_[[0, 1]]) ** 2) / 2, [3_000] * 2).solve().warnings)
+        yield width, f"{caught / RUNS:.1%}"
+
+
 def counts():
     for seed, (name, problem) in enumerate(COUNTS.items()):
         found, truth = study(problem.event, runs=200, rng=seed), problem.log_probability
@@ -61,7 +89,8 @@ def counts():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", elm.ElmWarning)
-    table("Coverage", ["problem", "coverage", "runs that warned"], rows())
+    table("Coverage", ["problem", "coverage", "runs that warned"], chain(exchanges(), rows()))
+    table("A wrong sampler", ["its standard deviation", "runs that warned"], wrong_widths())
     table("Reweighting", ["to", "coverage", "warned", "missed unwarned"], unsampled())
     header = ["problem", "z", "coverage", "spread", "largest error", "runs that warned"]
     table("Counts of failures, 200 runs", header, counts())

@@ -34,3 +34,23 @@ def weak_chain(rng):
     """Three unit normals, of which the first two overlap little. Every constant is the same."""
     log_weights = gaussian_draws([0, 5, 6], [1] * 3, [500] * 3, rng)[1]
     return elm.Model(log_weights, [500] * 3, ["left", "middle", "right"])
+
+
+def replica_exchange(rng, steps=4_000, runs=1):
+    """Six normals of growing width, whose slow chains swap states with their neighbours.
+
+    Returns the log-weights of each run, grouped by density, and the true log ratio of the ends.
+    """
+    widths = 1.5 ** np.arange(6)
+    x, kept = widths * rng.standard_normal((runs, 6)), np.empty((runs, 6, steps))
+    for step in range(steps):
+        x = 0.95 * x + math.sqrt(1 - 0.95**2) * widths * rng.standard_normal(x.shape)
+        a = np.arange(step % 2, 5, 2)
+        gain = (x[:, a] ** 2 - x[:, a + 1] ** 2) * (widths[a] ** -2 - widths[a + 1] ** -2) / 2
+        swap = -rng.standard_exponential(gain.shape) < gain
+        x[:, a], x[:, a + 1] = (
+            np.where(swap, x[:, a + 1], x[:, a]),
+            np.where(swap, x[:, a], x[:, a + 1]),
+        )
+        kept[..., step] = x
+    return (-0.5 * (run.ravel() / widths[:, None]) ** 2 for run in kept), math.log(widths[-1])

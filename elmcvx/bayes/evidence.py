@@ -31,7 +31,7 @@ SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence(Summarised):
-    """The log of a posterior's normalising constant. ``evaluations`` counts the density's points."""
+    """The log of a posterior's normalising constant, from ``evaluations`` of its density."""
 
     log_evidence: float
     std_error: float

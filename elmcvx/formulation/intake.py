@@ -1,5 +1,6 @@
 """From what the user passes to a checked weight matrix."""
 
+import math
 import mmap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -117,15 +118,15 @@ def _counted(rows: Array, counts: Array | None, names: tuple[Name, ...]) -> Arra
     return _frozen(found)
 
 
+@np.errstate(all="ignore")
 def scan(matrix: WeightMatrix, refuse: Callable[[int, slice], None] | None = None) -> Array:
     """Return the links between densities, calling ``refuse`` on a block with a bad entry."""
     links, ones = np.zeros((len(matrix.names),) * 2, bool), np.ones(len(matrix.names))
     for span in matrix.spans:
         block, rows = matrix.read(span.columns), matrix.sampled[span.owners]
-        with np.errstate(all="ignore"):
-            if np.isfinite((ones @ block).sum()):  # The usual case, in one quick sweep.
-                links[rows] = True
-                continue
+        if math.isfinite((ones @ block).sum()):  # The usual case, in one quick sweep.
+            links[rows] = True
+            continue
         largest = np.maximum.reduceat(block, starts := np.cumsum(span.sizes) - span.sizes, axis=1)
         if refuse and not (largest.max() < np.inf and block[span.places(rows)].min() > -np.inf):
             for row, start, size in zip(rows, span.columns.start + starts, span.sizes):

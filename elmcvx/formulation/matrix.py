@@ -46,8 +46,10 @@ class Span:
         """Return the index of each column's entry in its owner's row, among ``rows``."""
         return self.spread(rows), slice(None) if len(rows) == 1 else np.arange(self.sizes.sum())
 
-    def totals(self, values: Array) -> Array:
+    def totals(self, values: Array) -> Any:
         """Sum values over each owner's columns."""
+        if len(self.sizes) == 1:
+            return values.sum()
         return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
 
 

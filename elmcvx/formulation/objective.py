@@ -11,7 +11,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.matrix import WeightMatrix
-from elmcvx.formulation.tiles import Tiles
+from elmcvx.formulation.tiles import FEW_ROWS, Tiles
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ def derivatives(
     flows between different densities are summed: subtracting n_t from a sum close to it would lose
     a weak overlap to cancellation, and inflow minus outflow does not.
     """
-    np.setbufsize(256)  # NumPy then copies nothing to broadcast. Our errstate restores it.
+    # With a buffer of one row, NumPy copies nothing to broadcast. Our errstate restores its size.
+    np.setbufsize(min(-(-tiles.width // 16) * 16, 8_192))
     matrix, (found, factors) = tiles.matrix, tiles.at(z)
     weights = None if counts is None else counts[matrix.sampled] / matrix.counts[matrix.sampled]
     inflow, outflow, largest = np.zeros(len(z)), np.zeros(len(z)), 0.0
@@ -74,7 +75,7 @@ def derivatives(
             root = np.sqrt(tile.span.spread(weights[tile.span.owners]))
             inverse *= root
         inflow[tile.rows] += tile.values @ (inverse if weights is None else inverse * root)
-        np.add.at(outflow, tile.span.owners, tile.span.totals(lost))
+        outflow[tile.span.owners] += tile.span.totals(lost)
         largest = max(largest, tile.largest)
         if gram is not None:
             _add_products(gram, tile.rows, tile.unscaled(inverse, tiles.scratch))
@@ -92,4 +93,13 @@ def derivatives(
 
 def _add_products(gram: Array, rows: Array, part: Array) -> None:
     run = slice(rows[0], rows[-1] + 1)
-    gram[(run, run) if rows[-1] - rows[0] < len(rows) else np.ix_(rows, rows)] += part @ part.T
+    if len(rows) > FEW_ROWS:
+        products = part @ part.T
+    else:
+        # BLAS's general product beats its symmetric one here, in pieces that need no packing. The
+        # diagonal is not wanted, so leaving out a row is enough to make NumPy choose it.
+        products = np.zeros((len(rows), len(rows)))
+        for start in range(0, part.shape[1], width := (1 << 18) // len(rows) ** 2):
+            products[1:] += part[1:, start : start + width] @ part[:, start : start + width].T
+        products[0] = products[:, 0]
+    gram[(run, run) if rows[-1] - rows[0] < len(rows) else np.ix_(rows, rows)] += products

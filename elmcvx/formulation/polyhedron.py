@@ -23,6 +23,8 @@ def null_space(rows: Array) -> Array:
 
 def row_space(rows: Array) -> Array:
     """Return orthonormal rows with the same span."""
+    if not len(rows):
+        return rows
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
     return directions[sizes > NEGLIGIBLE]
 
@@ -118,12 +120,12 @@ class Polyhedron:
     def nearest(self, x: Array, stretch: Array | None = None) -> Array | None:
         """Return x + stretch @ u in the polyhedron with the least ‖u‖, or None if there is none."""
         for _ in range(3):  # Later rounds mend the rounding of a long first move.
+            if self.violation(x) <= 1e-3 * self.tolerance(x):
+                return x
             if stretch is None:
                 x = x + self.around(x)._shortest()
             else:
                 x = x + stretch @ self.along(x, stretch)._shortest()
-            if self.violation(x) <= 1e-3 * self.tolerance(x):
-                break
         return x if self.violation(x) <= self.tolerance(x) else None
 
     def _shortest(self) -> Array:

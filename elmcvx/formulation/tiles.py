@@ -40,7 +40,7 @@ class Tile:
     rows: Array
     values: Array
     places: tuple[Array | int, Array | slice]
-    own: Array | float
+    own: Array
     largest: float
 
     @classmethod
@@ -63,10 +63,10 @@ class Tile:
             if len(rows := np.flatnonzero(peaks > NEGLIGIBLE)) < len(z):
                 kept, logs = logs[rows], _part(room, (len(rows), logs.shape[1]))
                 logs[:] = kept
-            np.maximum(logs, 3 * NEGLIGIBLE, out=logs)  # Denormal numbers are slow.
+            logs.clip(3 * NEGLIGIBLE, DRIFT, out=logs)  # Denormal numbers are slow.
         largest, values = float(np.abs(block[own]).max()), np.exp(logs, out=logs)
         places = span.places(np.searchsorted(rows, span.owners))
-        own_values = 1.0 if (values[places] == 1).all() else values[places].copy()
+        own_values = values[places].copy()
         values[places] = 0.0
         return cls(span, rows, values, places, own_values, largest)
 
@@ -94,6 +94,7 @@ class Tiles:
         self._origin = np.zeros(0)
         # Fresh memory for each tile would cost more in page faults than its arithmetic does.
         widest = max(span.sizes.sum() for span in matrix.spans)
+        self.width = int(widest)
         self.scratch = np.empty(len(matrix.sampled) * widest)
         self._room = np.empty(len(matrix.sampled) * (matrix.n if self._keep else widest))
 

@@ -20,7 +20,7 @@ FALSE_ALARM = 1e-4
 """The chance that right samplers are accused, over all the pairs."""
 LEAST_COUNT, LEAST_SHARED = 50, 5
 """With fewer draws of a density, or fewer that a pair shares, the test has no power."""
-ALL_DRAWS, LEAST_DRAWS, LEAST_SHARE = 16_000, 1_000, 32
+ALL_DRAWS, LEAST_DRAWS, LEAST_SHARE = 8_000, 500, 32
 """How many draws are tested in all; but of each density at least so many, and one in so many."""
 
 

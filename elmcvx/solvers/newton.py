@@ -49,12 +49,15 @@ def _minimise(
     most: int,
 ) -> tuple[Array, int | None]:
     def is_done(x: Array, here: Derivatives, move: Array, age: float) -> bool:
-        # The move is still taken. What it leaves is its length times the Hessian's relative error.
+        # The move is still taken. What it leaves is its length times the Hessian's relative
+        # error, which is well below the spread of z since it was worked out.
         length = np.abs(move).max()
         with np.errstate(under="ignore"):
             gain = -(here.gradient @ move[:-1]) * task.matrix.n
             return bool(
-                length * (length + age) <= tolerance or length <= 8 * here.rounding or gain < 1e-18
+                length * (length + age) / 4 <= tolerance
+                or length <= 8 * here.rounding
+                or gain < 1e-18
             )
 
     return descend(task, x, evaluate, attrgetter("hessian"), is_done, most)

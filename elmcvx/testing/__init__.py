@@ -32,6 +32,7 @@ from elmcvx.testing.optimality import (
     check_slack_inequality,
     check_solvers_agree,
 )
+from elmcvx.testing.schemes import check_scheme
 from elmcvx.testing.strategies import cases, constraint_sets, scheme_cases, weight_matrices
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "check_kkt",
     "check_reordering",
     "check_row_scaling",
+    "check_scheme",
     "check_shift_invariant",
     "check_slack_inequality",
     "check_solvers_agree",
