@@ -1,7 +1,7 @@
-"""Two workers against one, on a score that keeps a core busy for a set time for each point."""
+"""Two workers against one, on a score that keeps a core busy; and 64, on one that waits."""
 
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 from distributed import Client, LocalCluster
@@ -36,6 +36,20 @@ def with_dask(workers, milliseconds):
         return timed(client.get_executor(), milliseconds)
 
 
+def asleep(milliseconds, x):
+    time.sleep(milliseconds * len(x) / 1_000)
+    return x.sum(axis=1)
+
+
+def threads(milliseconds=5):
+    event, seconds = elm.Exceeds(partial(asleep, milliseconds), [stats.norm()] * 4, 9), []
+    for count in (1, 64):
+        with ThreadPoolExecutor(count) as pool:
+            result = elm.estimate(event, max_evaluations=30_000, executor=pool, progress=False)
+        seconds.append(result.seconds)
+    yield milliseconds, *seconds, seconds[0] / seconds[1]
+
+
 def rows():
     runs = [("process pool", with_processes, 0.5), ("Dask", with_dask, 0.5), ("Dask", with_dask, 2)]
     for name, run, milliseconds in runs:
@@ -46,3 +60,4 @@ def rows():
 if __name__ == "__main__":
     header = ["executor", "ms a point", "one worker, s", "two workers, s", "speed-up"]
     table("Workers", header, rows())
+    table("Threads", ["ms a point", "one thread, s", "64 threads, s", "speed-up"], threads())

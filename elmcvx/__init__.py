@@ -26,7 +26,9 @@ from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.bounds import bounds
-from elmcvx.rare.events.event import Exceeds, SumExceeds
+from elmcvx.rare.events.copulas import copula_correlation
+from elmcvx.rare.events.event import Below, Exceeds
+from elmcvx.rare.events.sums import CompoundExceeds, SumExceeds
 from elmcvx.rare.running.estimate import estimate
 from elmcvx.rare.running.methods import build_scheme
 from elmcvx.rare.running.replicate import Study, replicate
@@ -37,6 +39,8 @@ from elmcvx.rare.thesis.variational import lower_bound
 __version__ = "0.1.0"
 
 __all__ = [
+    "Below",
+    "CompoundExceeds",
     "ConnectivityError",
     "ConstraintError",
     "Density",
@@ -56,6 +60,7 @@ __all__ = [
     "SumExceeds",
     "bounds",
     "build_scheme",
+    "copula_correlation",
     "ell",
     "estimate",
     "evidence",

@@ -42,6 +42,10 @@ class SamplingError(ElmError):
     """Sampling could not reach the event within its budget."""
 
 
+class Unsuited(SamplingError):
+    """A pilot has found that its family does not suit the event, and leaves it to the next."""
+
+
 class MissingExtra(ElmError, ImportError):
     """An optional package is not installed."""
 

@@ -2,8 +2,9 @@
 
 import pickle
 import uuid
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from elmcvx.errors import InputError
@@ -32,25 +33,57 @@ def cannot_pickle(value: Any) -> Exception | None:
     return None
 
 
-def in_order(
-    executor: Executor | None, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]
-) -> Iterator[T]:
-    """Yield ``function(*task)`` for each task. Tasks not yet begun are cancelled on an error."""
-    if executor is None:
-        yield from (function(*task) for task in tasks)
-        return
-    pending = [(executor.submit(_once, uuid.uuid4().hex, function, *t), t) for t in tasks][::-1]
+def workers_of(executor: Executor) -> int:
+    """Return how many tasks an executor runs at once, or a large number if it does not say."""
+    if hasattr(client := getattr(executor, "_client", None), "nthreads"):  # Dask's.
+        return sum(client.nthreads().values())  # type: ignore[union-attr]
+    return getattr(executor, "_max_workers", 1_024)
+
+
+@contextmanager
+def _submitted(
+    executor: Executor, function: Callable[..., T], tasks: list[tuple[Any, ...]]
+) -> Iterator[list[Future[T]]]:
+    """Submit the tasks, and on leaving cancel those not yet begun."""
+    futures: list[Future[T]] = []
     try:
-        while pending:
-            yield pending[-1][0].result()
-            pending.pop()
+        futures += (executor.submit(_once, uuid.uuid4().hex, function, *task) for task in tasks)
+        yield futures
     except Exception:
-        if isinstance(executor, ProcessPoolExecutor) and (error := cannot_pickle(pending[-1][1])):
+        if isinstance(executor, ProcessPoolExecutor) and (error := cannot_pickle(tasks[0])):
             raise InputError(
                 f"The work could not be sent to the executor: {error}. Define the score and any "
                 "sampler at the top level of a module, or use threads or Dask, which take lambdas."
             ) from error
         raise
     finally:
-        for future, _ in pending:
+        for future in futures:
             future.cancel()
+
+
+def in_order(
+    executor: Executor | None, function: Callable[..., T], tasks: list[tuple[Any, ...]]
+) -> Iterator[T]:
+    """Yield ``function(*task)`` for each task."""
+    if executor is None:
+        yield from (function(*task) for task in tasks)
+        return
+    with _submitted(executor, function, tasks) as futures:
+        futures.reverse()
+        while futures:
+            yield futures[-1].result()
+            futures.pop()
+
+
+def as_finished(
+    executor: Executor, function: Callable[..., T], tasks: list[tuple[Any, ...]]
+) -> Iterator[tuple[int, T]]:
+    """Yield each task's place and answer as it ends. After an error, those under way count."""
+    with _submitted(executor, function, tasks) as futures:
+        places = {future: k for k, future in enumerate(futures)}
+        for future in as_completed(futures):
+            if future.exception() is not None:
+                for other in [other for other in places if not other.cancel()]:
+                    if other.exception() is None:
+                        yield places[other], other.result()
+            yield places.pop(future), future.result()

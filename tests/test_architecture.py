@@ -12,7 +12,7 @@ import elmcvx
 ROOT = Path(elmcvx.__file__).parent
 SHARED = {"arrays", "errors", "arguments", "tasks", "weights"}
 CORE = {"formulation", "solvers", "inference", "model"}
-FAMILIES = {"rare.thesis", "rare.sums", "rare.black_box"}
+FAMILIES = {"rare.thesis", "rare.sums", "rare.black_box", "rare.surrogate", "rare.compound"}
 
 
 def imports(path):

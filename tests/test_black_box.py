@@ -8,7 +8,7 @@ from scipy import stats
 
 import elmcvx as elm
 from benchmarks.problems import DEPENDENT, HARD, REFERENCE, total
-from elmcvx.rare.black_box import adaptation, tuning
+from elmcvx.rare.exploring import adaptation, tuning
 from tests.statistics import assert_near, assert_right, quiet_study
 
 NORMALS = [stats.norm()] * 2

@@ -11,7 +11,7 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.problems import total
 from elmcvx import ell
-from elmcvx.rare.black_box import adaptation, tuning
+from elmcvx.rare.exploring import adaptation, tuning
 from elmcvx.rare.running import pooled
 from elmcvx.testing import check_distribution
 from tests.statistics import assert_calibrated

@@ -23,7 +23,7 @@ def answers(model, x):
     last = model.names[2]
     found = fit.log_estimate(last), fit.expectation(x**2, last), fit.expectation(x, -(x**2))
     found += (
-        fit.reweight(-abs(x), "new").log_estimate("new"),
+        fit.reweight(-(x**2) / 3, "new").log_estimate("new"),
         fit.tail_curve(x, [2], last).estimates[0],
     )
     return [*(number for e in found for number in (e.value, e.std_error)), fit.masses(last) @ x]

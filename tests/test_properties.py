@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 import elmcvx as elm
 from elmcvx import reference, testing
 from elmcvx.testing.restating import restated
+from elmcvx.testing.strategies import KINDS
 
 CASES = testing.cases(testing.weight_matrices(unsampled=True))
 RANDOMISED = [
@@ -33,7 +34,7 @@ EXACT = [
 
 
 @pytest.mark.parametrize("check", RANDOMISED)
-@given(case=CASES, seed=st.integers(0, 99))
+@given(case=CASES | testing.cases(kinds=KINDS), seed=st.integers(0, 99))
 def test_property_holds(check, case, seed):
     check(case, rng=seed)
 

@@ -12,7 +12,7 @@ from elmcvx.cli.numbers import number
 from elmcvx.display.plain import plain
 from elmcvx.errors import InputError
 from elmcvx.rare.events.bounds import bounds
-from elmcvx.rare.events.event import SumExceeds
+from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.running.estimate import estimate
 from elmcvx.rare.running.methods import METHODS
 

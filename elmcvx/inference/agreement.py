@@ -8,6 +8,7 @@ p² and the weight of a third density, in a score test as for logistic regressio
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import fdtrc
@@ -64,13 +65,22 @@ def pairs(analysis: Analysis) -> list[Pair]:
     ]
 
 
+@lru_cache(maxsize=32)
+def _one_in(step: int, count: int) -> Array:
+    """Pick one of every ``step`` draws. Even strides would cut a Sobol net or antithetic pairs."""
+    starts = np.arange(0, count - step + 1, step)
+    return starts + np.random.default_rng(0).integers(step, size=len(starts))
+
+
 def _log_odds(analysis: Analysis, a: int, b: int, third: int) -> tuple[Array, int]:
     """Return the log odds of b and of the third against a, at draws of a and then of b."""
     matrix, z, parts = analysis.matrix, analysis.z, []
     for row in (a, b):
         own, wanted = matrix.columns(row), max(ALL_DRAWS // len(matrix.sampled), LEAST_DRAWS)
         step = min(max(matrix.counts[row] // wanted, 1), LEAST_SHARE)
-        parts.append(matrix.read_rows([a, b, third], slice(own.start, own.stop, step)))
+        parts.append(
+            matrix.read_rows([a, b, third], own.start + _one_in(step, own.stop - own.start))
+        )
     logs = np.hstack(parts)
     # The third is compared as if it had a's share, which an unsampled density lacks.
     logs[1] += z[b] - z[a]

@@ -22,9 +22,11 @@ from elmcvx.solvers.descent import Task
 from elmcvx.solvers.dispatch import Optimum, optimise
 from elmcvx.solvers.kkt import Certificate, certify
 
-MOST_ANCHORS = 8
+MOST_ANCHORS = 12
 SETTLED = 0.01
-"""In standard errors, the move of the answer below which D need not be linearised again."""
+"""D is linearised again until the answer moves less than this part of an error of at most this."""
+ROUNDING_ALONE = 1e-20
+"""Variances this small mean that the densities are all alike, and give no metric."""
 NO_LINK = 1e-3
 """Two densities that share fewer draws than this leave their ratio to a sum or a measurement."""
 
@@ -45,7 +47,7 @@ def solved(task: Task, solver: str, control_variates: bool) -> Analysis:
         if not len(rows) or not analysis.fitted or np.ptp(moved) < 1e-9:
             break
         anchor = task.program.anchor
-        allowed = SETTLED * analysis.released_errors(rows)[0] + 1e-7
+        allowed = SETTLED * np.minimum(analysis.released_errors(rows)[0], SETTLED) + 1e-7
         if anchor is not None and np.all(np.abs(rows @ (y - anchor)) <= allowed):
             break
         task = replace(task, program=replace(task.program.at(y), anchor=y))
@@ -103,6 +105,7 @@ def analyse(optimum: Optimum, control_variates: bool) -> Analysis:
             left, before = (r @ noise.total @ r.T for r in (response, raw))
             size = 1e-6 * before.diagonal().max()
             stretch = root_of(left + 1e-6 * before + size * setters.loose @ setters.loose.T)
+            stretch = stretch if size > ROUNDING_ALONE else np.eye(len(y))
         y = feasible(program, matrix, y, stretch)
         if stretch is not None:
             y = Region(program.at(y)).within_cones(y, stretch)

@@ -10,14 +10,14 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.formulation.matrix import WeightMatrix
 
-SCREENED = 4
-"""A tie that leaves out few draws shows among this many, or with many densities among two."""
+SCREENED = 16
+"""A tie shows among this many draws. Many densities get fewer, and find only the closer ties."""
 
 
 @np.errstate(invalid="ignore")
 def unseen_draws(matrix: WeightMatrix, mean: Array, gram: Array) -> Array | None:
     """Return the scatter of the imagined draws, or None if there is no tie."""
-    some = matrix.spaced(SCREENED if len(matrix.sampled) < 100 else 2)
+    some = matrix.spaced(min(max(400 // len(matrix.sampled), 2), SCREENED))
     own = some[matrix.sampled, :, np.arange(len(matrix.sampled))].T
     rounding = 1e-12 + 4e-16 * np.abs(own).max(axis=0)
     suspects = (np.abs(np.diff(some - own, axis=1)) <= 2 * rounding).any(axis=1)

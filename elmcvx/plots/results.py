@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from elmcvx.arguments import real
+from elmcvx.arguments import real, whole
 from elmcvx.errors import InputError
 from elmcvx.inference.reweighting import TailCurve
 from elmcvx.plots.axes import axes, decades, literal
@@ -64,4 +65,19 @@ def comparison(
         ticks = [t for t in (0, 0.5, 1, 1.5, 2, 10, 100, 1e4) if t < ax.get_xlim()[1]]
         ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         ax.set_xlim(left=-0.05)
+    return ax
+
+
+def importance(result: Result, *, most: int = 12, ax: Axes | None = None) -> Axes:
+    """Draw the ``most`` important inputs, each with its value at the weightiest design point."""
+    shares = result.importance
+    first: Any = result.design_points[0]
+    names = sorted(shares, key=lambda name: -shares[name])[: whole(most, "most")]
+    ax = axes(ax, (5.6, 1.2 + 0.32 * len(names)))
+    labels = [literal(name if isinstance(name, str) else f"input {name}") for name in names]
+    bars = ax.barh(labels, [shares[name] for name in names])
+    ax.bar_label(bars, [f"at {first[name]:.4g}" for name in names], padding=4, fontsize="small")
+    title = f"Reliability index {result.reliability_index:.3g}; values at the design point"
+    ax.set(xlabel="importance α²", title=title, ylim=(len(names) - 0.5, -0.5))
+    ax.margins(x=0.25)
     return ax

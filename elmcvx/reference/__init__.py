@@ -13,7 +13,7 @@ from importlib.resources import files
 
 from scipy import stats
 
-from elmcvx.rare.events.event import SumExceeds
+from elmcvx.rare.events.sums import SumExceeds
 
 
 @dataclass(frozen=True)

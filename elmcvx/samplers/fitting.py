@@ -15,6 +15,8 @@ from elmcvx.weights import effective_size
 
 MOST_COMPONENTS = 16
 CLUSTERED_DIMENSIONS = 10
+MOST_CLUSTERED = 500
+"""In more dimensions than this, a pilot has too few draws to tell more than two regions apart."""
 MOST_WAYS = 12
 """The most directions, besides its mean, in which a component has a variance of its own."""
 MANY_DIMENSIONS = 200
@@ -144,7 +146,8 @@ def best_count(
     if min(effective_size(weights[held]), effective_size(weights[~held])) < 3:
         return 1
     values: dict[int, float] = {}
-    for count in (2**power for power in range(MOST_COMPONENTS.bit_length())):
+    most = MOST_COMPONENTS if points.shape[1] <= MOST_CLUSTERED else 2
+    for count in (2**power for power in range(most.bit_length())):
         fitted = mixture(points[~held], weights[~held], count, memory, hints, rng)
         safe = Mixture.of([fitted, fitted.widened()], [0.8, 0.2])
         value = np.average(safe.log_ratio(points[held]), weights=weights[held])

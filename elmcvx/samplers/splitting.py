@@ -177,12 +177,12 @@ class Climb:
             self.log_mass += math.log(len(above) / len(scores))
             self.spent += len(self.particles)
 
-    def failure(self, calls: int) -> str:
+    def failure(self, calls: int, short_of: Callable[[float], str]) -> str:
         """Say why γ was not reached."""
         top = self.particles.scores.max()
-        cause = "levels off at" if self.stalls else "rose no higher than"
+        cause = "levels off at" if self.stalls else "got no further than"
         return (
-            f"The score {cause} {top:.10g}, below gamma = {self.gamma:.10g}, after {calls:,} "
+            f"The score {cause} {short_of(top)}, after {calls:,} "
             f"evaluations and near probability 1e{self.log_mass / math.log(10):.0f}. The event "
             "may be impossible: check gamma and the sign of the score. If it is only very rare, "
             "raise max_evaluations, or give the score a slope that leads towards it."

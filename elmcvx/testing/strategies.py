@@ -19,7 +19,8 @@ from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.testing.case import Case
 from elmcvx.testing.restating import restated
 
-KINDS = ("product", "vector", "parameter", "sum", "sum equality", "mean", "measured")
+CONVEX = ("product", "vector", "parameter", "sum")
+KINDS = (*CONVEX, "sum equality", "mean", "measured")
 
 
 def _numbers(size: float) -> st.SearchStrategy[float]:
@@ -54,12 +55,13 @@ def weight_matrices(
 
 @st.composite
 def constraint_sets(
-    draw: st.DrawFn, case: Case, max_size: int = 4, kinds: Sequence[str] = KINDS
+    draw: st.DrawFn, case: Case, max_size: int = 4, kinds: Sequence[str] = CONVEX
 ) -> list[Constraint]:
     """Draw constraints on the sampled densities, all true at one hidden point.
 
     ``kinds`` are among "product", "vector", "parameter" and "sum", which are convex, and
-    "sum equality", "mean" and "measured", which are applied around the convex problem.
+    "sum equality", "mean" and "measured", which are applied around the convex problem. Those
+    three keep the invariances, but not what only holds of a convex optimum, so they are asked for.
     """
     names = [name for name, count in zip(case.names, case.counts) if count]
     free = replace(case, knowledge=()).fit()
@@ -69,6 +71,7 @@ def constraint_sets(
     scaled = draw(st.booleans())
     if scaled:
         found.append(log_ell(known := draw(st.sampled_from(names))) == point[known])
+    gauges = list(found)
     for _ in range(draw(st.integers(0, max_size))):
         a, b = draw(st.permutations(names * (1 + (len(names) == 1))))[:2]
         power = draw(st.sampled_from([-1.0, 0.0, 0.5, -2.0])) if scaled else -1.0
@@ -86,7 +89,10 @@ def constraint_sets(
             shares = [Ell(((1.0, LinearForm(((t, 1.0),), -point[t])),)) for t in names]
             whole: Any = 1 if scaled else shares[names.index(a)]
             total: Any = sum(shares) / len(shares)
-            found.append(total <= (1.001 + slack) * whole if kind == "sum" else total == whole)
+            if kind == "sum equality":
+                # It is not convex, so among bounds that the draws contradict it may not be met.
+                return [*gauges, total == whole]
+            found.append(total <= (1.001 + slack) * whole)
         elif kind == "mean":
             values = np.sin(np.arange(case.counts.sum()) * (1 + slack) + len(found))
             found.append(mean(values, a) == free.masses(a) @ values)
@@ -101,7 +107,7 @@ def constraint_sets(
 
 @st.composite
 def cases(
-    draw: st.DrawFn, matrices: st.SearchStrategy[Case] | None = None, kinds: Sequence[str] = KINDS
+    draw: st.DrawFn, matrices: st.SearchStrategy[Case] | None = None, kinds: Sequence[str] = CONVEX
 ) -> Case:
     """Draw a matrix, by default from ``weight_matrices()``, with a feasible set of constraints."""
     case = draw(weight_matrices() if matrices is None else matrices)

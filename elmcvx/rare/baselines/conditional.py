@@ -10,7 +10,7 @@ import numpy as np
 
 from elmcvx.arrays import Array, block_for
 from elmcvx.rare.baselines.averaged import Averaged
-from elmcvx.rare.events.event import independent_sum
+from elmcvx.rare.events.sums import independent_sum
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.largest import Largest
 
@@ -27,5 +27,5 @@ def _weights(largest: Largest, log_choices: Array, n: int, rng: np.random.Genera
 
 def asmussen_kroese(request: Request) -> Averaged:
     event = request.event
-    largest = Largest.of(independent_sum(event, "The Asmussen–Kroese estimator"))
+    largest = Largest.of(independent_sum(event, "The Asmussen–Kroese estimator", discrete=True))
     return Averaged(partial(_weights, largest, largest.log_choices()), block_for(event.d))

@@ -7,8 +7,8 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.errors import SamplingError
 from elmcvx.rare.baselines.averaged import Averaged
-from elmcvx.rare.events.event import SumExceeds, independent_sum, is_independent_sum, row_sums
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.events.sums import SumExceeds, independent_sum, is_independent_sum, row_sums
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.samplers.fitting import gaussian
@@ -23,7 +23,7 @@ LEAST_VARIANCE = 0.7
 def _stretched(event: SumExceeds, means: Array, n: int, rng: np.random.Generator) -> Array:
     y = rng.standard_exponential((n, event.d)) * means
     log_weights = np.log(means).sum() - y @ (1 - 1 / means)
-    return np.where(row_sums(event.inputs.quantile(y)) >= event.gamma, log_weights, -np.inf)
+    return np.where(row_sums(event.inputs.quantile(y)) >= event.level, log_weights, -np.inf)
 
 
 def _for_sum(event: SumExceeds, budget: int, rng: np.random.Generator) -> Averaged:
@@ -37,18 +37,18 @@ def _for_sum(event: SumExceeds, budget: int, rng: np.random.Generator) -> Averag
 
 def _shifted(scorer: Scorer, fitted: Mixture, n: int, rng: np.random.Generator) -> Array:
     points = fitted.independent(n, rng)
-    return np.where(scorer(points) >= scorer.event.gamma, -fitted.log_ratio(points), -np.inf)
+    return np.where(scorer(points) >= scorer.event.level, -fitted.log_ratio(points), -np.inf)
 
 
 @np.errstate(under="ignore")
 def _multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Averaged:
     """Refit one Gaussian in normal space to the best tenth of its draws, until they reach γ."""
-    d, gamma, size = scorer.event.d, scorer.event.gamma, max(scale // 20, 10)
+    d, gamma, size = scorer.event.inputs.size, scorer.event.level, max(scale // 20, 10)
     fitted, level, spent = Mixture.round(np.zeros((1, d))), -np.inf, 0
     while level < gamma:
         if spent + size > min(0.8 * budget, 3 * scale):
             raise SamplingError(
-                f"Cross-entropy reached a score of {level:.6g}, below gamma = {gamma:.6g}, in "
+                f"Cross-entropy reached {scorer.event.short_of(level)}, in "
                 f"{spent:,} evaluations. The event may be impossible, or unlike one Gaussian. Use "
                 "method='auto', or raise max_evaluations."
             )
@@ -65,6 +65,8 @@ def _multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generato
 
 
 def cross_entropy(request: Request) -> Averaged:
-    if is_independent_sum(request.event):
+    if is_independent_sum(request.event) and not any(
+        m.step for m in request.event.inputs.marginals
+    ):
         return _for_sum(independent_sum(request.event, ""), request.budget, request.rng)
     return _multilevel(request.scorer, request.scale, request.budget, request.rng)

@@ -7,6 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.events.sums import CompoundExceeds, row_sums
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import indicator
 from elmcvx.samplers.laws.closed import LogNormal, Normal
@@ -14,11 +15,13 @@ from elmcvx.samplers.laws.closed import LogNormal, Normal
 
 def _hits(scorer: Scorer, n: int, rng: np.random.Generator) -> Array:
     inputs = scorer.event.inputs
-    if inputs.correlation is not None or isinstance(inputs.marginals[0].law, Normal | LogNormal):
-        scores = scorer(rng.standard_normal((n, inputs.d)))
+    if isinstance(scorer.event, CompoundExceeds):
+        scores = row_sums(scorer.event.exact_draws(n, rng))
+    elif not inputs.are_independent or isinstance(inputs.marginals[0].law, Normal | LogNormal):
+        scores = scorer(rng.standard_normal((n, inputs.size)))
     else:
         scores = scorer.at(inputs.quantile(rng.standard_exponential((n, inputs.d))))
-    return indicator(scores >= scorer.event.gamma)
+    return indicator(scores >= scorer.event.level)
 
 
 def crude(request: Request) -> Averaged:

@@ -12,8 +12,8 @@ from elmcvx.arguments import floats
 from elmcvx.arrays import Array, block_for
 from elmcvx.errors import InputError
 from elmcvx.rare.baselines.averaged import Averaged
-from elmcvx.rare.events.event import independent_sum, row_sums
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.events.sums import independent_sum, row_sums
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.samplers.draws import Draws, one_each
@@ -40,7 +40,8 @@ def _proposed(scorer: Scorer, proposal: Proposal, n: int, rng: np.random.Generat
     event, drawn = scorer.event, Draws.of(proposal.sample(n, rng))
     points = floats(drawn.points, "The proposal's sample")
     points = points[:, None] if points.ndim == 1 else points
-    if points.shape != (n, event.d) or drawn.chains is not None:
+    whole = points.shape == (n, len(event.marginals))
+    if not whole and points.shape != (n, event.d) or drawn.chains is not None:
         raise InputError(
             f"The proposal's sample returned shape {points.shape}; it must return independent "
             f"draws of shape {(n, event.d)}. For Markov chains, use a Scheme."
@@ -51,9 +52,9 @@ def _proposed(scorer: Scorer, proposal: Proposal, n: int, rng: np.random.Generat
             f"The proposal drew {points[np.isfinite(own).argmin()].tolist()}, where its log_pdf is "
             "not finite. Check that sample and log_pdf describe one density."
         )
-    log_weights = event.log_pdf(points) - own
+    log_weights, points = event.log_pdf(points) - own, event.columns.random_part(points)
     inside = np.flatnonzero(log_weights > -np.inf)
-    log_weights[inside[scorer.at(points[inside]) < event.gamma]] = -np.inf
+    log_weights[inside[scorer.at(points[inside]) < event.level]] = -np.inf
     return log_weights
 
 
@@ -75,5 +76,5 @@ def mcis(request: Request) -> Averaged:
     event, n, budget, rng = request.event, request.plan.n, request.budget, request.rng
     target = Conditioned.of(independent_sum(event, "MCIS"), rng)
     pilot = max(min((n or 40_000) // 2, budget // 3, (1 << 21) // event.d), 1)
-    weights = partial(_from_product, target.product(pilot, rng), event.gamma)
+    weights = partial(_from_product, target.product(pilot, rng), event.level)
     return Averaged(weights, 4 * block_for(event.d), pilot=pilot)

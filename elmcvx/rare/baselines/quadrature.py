@@ -18,7 +18,8 @@ from scipy.interpolate import PPoly
 
 from elmcvx.arrays import Array
 from elmcvx.inference.estimates import Estimate
-from elmcvx.rare.events.event import Exceeds, independent_sum
+from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.sums import independent_sum
 from elmcvx.samplers.laws.marginal import Marginal
 
 ORDER = 10
@@ -106,7 +107,7 @@ def quadrature(given: Exceeds) -> Estimate:
     event = independent_sum(given, "The quadrature", bounded_below=True)
     marginals = event.inputs.marginals
     terms = [marginal.shifted(-marginal.low) for marginal in marginals]
-    gamma = event.gamma - sum(marginal.low for marginal in marginals)
+    gamma = event.level - sum(marginal.low for marginal in marginals)
     rough = _Recursion(gamma, event.depth, 1e-7).log_probability(terms)
     tolerance = min(max(1e-10, 10 * event.inputs.accuracy * (1 - rough)), 1e-8)
     fine = _Recursion(gamma, min(event.depth, 1 - rough), tolerance).log_probability(terms)

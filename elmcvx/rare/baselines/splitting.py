@@ -19,7 +19,7 @@ from elmcvx.samplers.splitting import STEPS, Climb, Particles, Stage, fixed_spli
 
 def _families(scorer: Scorer, stages: list[Stage], n: int, rng: np.random.Generator) -> Array:
     log_mass, roots = 0.0, np.zeros(0, int)
-    run = fixed_splitting(stages[:-1], scorer.event.d, n, scorer, rng)
+    run = fixed_splitting(stages[:-1], scorer.event.inputs.size, n, scorer, rng)
     for particles, stage in zip(run, stages):
         roots = particles.roots[particles.scores >= stage.level]
         if not roots.size:
@@ -31,11 +31,11 @@ def _families(scorer: Scorer, stages: list[Stage], n: int, rng: np.random.Genera
 
 def splitting(request: Request) -> Averaged:
     scorer, scale, budget, rng = request.scorer, request.scale, request.budget, request.rng
-    d, size = scorer.event.d, min(max(scale // 80, 100), scale // 4)
-    climb = Climb(Particles.of(rng.standard_normal((size, d)), scorer), scorer.event.gamma)
+    d, size = scorer.event.inputs.size, min(max(scale // 80, 100), scale // 4)
+    climb = Climb(Particles.of(rng.standard_normal((size, d)), scorer), scorer.event.level)
     climb.advance(scorer, scale // 8, min(budget // 2, 2 * scale) - size, rng)
     spent, cost = size + climb.spent, len(climb.stages)
     if not climb.arrived or budget - spent < cost * STEPS:
-        raise SamplingError(climb.failure(spent))
+        raise SamplingError(climb.failure(spent, scorer.event.short_of))
     weights, block = partial(_families, scorer, climb.stages), max((1 << 21) // d, 4_096)
     return Averaged(weights, block, max(scale - spent, scale // 2), spent, cost)

@@ -11,20 +11,24 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, InputError, SamplingError
 from elmcvx.formulation.knowledge.terms import ell
-from elmcvx.rare.black_box.space import Scored
-from elmcvx.rare.black_box.survey import Survey
-from elmcvx.rare.black_box.tuning import LEAST_FAMILIES, LEAST_PER_LEVEL
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.exploring.calls import Calls
+from elmcvx.rare.exploring.tuning import LEAST_FAMILIES, LEAST_PER_LEVEL
 from elmcvx.rare.schemes.family import Labels
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
+from elmcvx.rare.schemes.scored import Scored
 from elmcvx.samplers.draws import Draws, Pool
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import STEPS, Particles, Stage, fixed_splitting
+from elmcvx.samplers.splitting import STEPS, Climb, Particles, Stage, fixed_splitting
 from elmcvx.weights import effective_size
 
 
 def _last_column(points: Array) -> Array:
     return points[:, -1]
+
+
+def _log_mixture(mixture: Mixture, points: Array) -> Array:
+    return mixture.log_ratio(points[:, :-1])
 
 
 def _families(run: list[Particles]) -> Iterator[Array]:
@@ -44,17 +48,17 @@ class Nested(Scored):
 
     scorer: Scorer
     stages: tuple[Stage, ...]
-    mixture: Mixture
-
-    def log_mixture(self, points: Array) -> Array:
-        return self.mixture.log_ratio(points[:, :-1])
+    mixture: Mixture | None
 
     def sample_mixture(self, n: int, rng: np.random.Generator) -> Array:
+        assert self.mixture is not None
         points = self.mixture.independent(n, rng)
         return np.column_stack([points, self.scorer(points)])
 
     def _levels(self, depth: int, n: int, rng: np.random.Generator) -> list[Draws]:
-        run = list(fixed_splitting(self.stages[:depth], self.scorer.event.d, n, self.scorer, rng))
+        run = list(
+            fixed_splitting(self.stages[:depth], self.scorer.event.inputs.size, n, self.scorer, rng)
+        )
         if len(run) <= depth:
             raise SamplingError(
                 f"No mixture fits the event, and splitting died out at level {len(run)} of {depth} "
@@ -70,18 +74,22 @@ class Nested(Scored):
 
     def draw(self, scheme: Scheme, n: int, rng: np.random.Generator) -> Pool:
         """Return every density's draws, labelled by family."""
-        each = int(0.8 * n / (len(self.stages) + 1)) // STEPS * STEPS
-        levels = self._levels(len(self.stages), each, rng)
-        rest = n - each * len(levels)
-        points = np.concatenate(
-            [self.sample_mixture(rest, rng), *(draws.points for draws in levels)]
-        )
-        families = np.concatenate([n + np.arange(rest), *(np.asarray(d.chains) for d in levels)])
-        return Pool(points, (rest, *[each] * len(levels)), families)
+        each = int((0.8 if self.mixture else 1) * n / (len(self.stages) + 1)) // STEPS * STEPS
+        parts = self._levels(len(self.stages), each, rng)
+        # Independent draws take what the chains leave over: the mixture's, or else nominal ones.
+        rest, counts = n - each * len(parts), [each] * len(parts)
+        if self.mixture:
+            first, counts = self.sample_mixture(rest, rng), [rest, *counts]
+        else:
+            u = rng.standard_normal((rest, self.scorer.event.inputs.size))
+            first, counts[0] = np.column_stack([u, self.scorer(u)]), each + rest
+        points = np.concatenate([first, *(draws.points for draws in parts)])
+        families = np.concatenate([n + np.arange(rest), *(np.asarray(d.chains) for d in parts)])
+        return Pool(points, (*counts, *[0] * (not self.mixture)), families)
 
     @property
     def batch(self) -> int:
-        return max(min(1 << 18, (1 << 23) // self.scorer.event.d), 1 << 14)
+        return max(min(1 << 18, (1 << 23) // self.scorer.event.inputs.size), 1 << 14)
 
     def least(self, scheme: Scheme) -> int:
         return LEAST_PER_LEVEL * len(scheme.names)
@@ -99,26 +107,33 @@ class Nested(Scored):
 
 
 def nested_scheme(
-    survey: Survey, mixture: Mixture, n: int, found: tuple[ElmWarning, ...]
+    calls: Calls, climb: Climb, mixture: Mixture | None, n: int, found: tuple[ElmWarning, ...]
 ) -> Scheme:
-    scorer, stages, scores = survey.calls.scorer, tuple(survey.climb.stages), Shared(_last_column)
+    """Without a mixture to pool them with, draws from the target itself would tell nothing."""
+    scorer, scores = calls.scorer, Shared(_last_column)
+    stages = tuple(climb.stages if mixture else climb.stages[:-1])
     family = Nested(
         scorer.event,
-        survey.calls.spent,
+        calls.spent,
         found,
         scores=scores,
         scorer=scorer,
         stages=stages,
         mixture=mixture,
     )
-    names = ["nominal", *(f"level {k}" for k in range(1, len(stages))), "target"]
-    levels = [-np.inf, *(stage.level for stage in stages)]
-    densities = [Density("fitted", family.log_mixture, family.sample_mixture, 0.0, len(names) / 4)]
-    densities += [
+    names = ["nominal", *(f"level {k}" for k in range(1, len(climb.stages))), "target"]
+    levels = [-np.inf, *(stage.level for stage in climb.stages)]
+    densities = [
         Density(
-            name, partial(family.above, level), partial(family.sample_level, k), None if k else 0.0
+            name,
+            partial(family.above, level),
+            partial(family.sample_level, k) if k <= len(stages) else None,
+            None if k else 0.0,
         )
         for k, (name, level) in enumerate(zip(names, levels))
     ]
+    if mixture:
+        samplers = partial(_log_mixture, mixture), family.sample_mixture
+        densities.insert(0, Density("fitted", *samplers, 0.0, len(names) / 4))
     constraints = [(ell(b) <= ell(a)).with_label("nested") for a, b in pairwise(names)]
     return Scheme(densities, constraints, n=n, family=family)

@@ -10,16 +10,17 @@ from functools import partial
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.inference.chains import MANY_CHAINS
-from elmcvx.rare.black_box import tuning
-from elmcvx.rare.black_box.adaptation import Adapted, adapt
-from elmcvx.rare.black_box.calls import Calls
+from elmcvx.rare.black_box.many import scattered_climb
 from elmcvx.rare.black_box.nested import nested_scheme
 from elmcvx.rare.black_box.separable import tuned_histograms
-from elmcvx.rare.black_box.space import Scored
-from elmcvx.rare.black_box.survey import Survey, search
+from elmcvx.rare.exploring import tuning
+from elmcvx.rare.exploring.adaptation import Adapted, adapt
+from elmcvx.rare.exploring.calls import Calls
+from elmcvx.rare.exploring.survey import Survey, search
 from elmcvx.rare.schemes.family import Labels, Normalised
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
+from elmcvx.rare.schemes.scored import Scored
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.histograms import Histograms
 from elmcvx.samplers.sobol import LEAST_NETS
@@ -37,10 +38,15 @@ class BlackBox(Scored, Normalised):
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
         calls, scale, budget = Calls(request.scorer), request.scale, request.budget
+        if climb := scattered_climb(calls, scale, request.rng):
+            n = min(request.plan.n or scale - calls.spent, budget - calls.spent)
+            return nested_scheme(calls, climb, None, n, ())
         survey = search(calls, scale, budget, request.rng)
         fit = adapt(survey, budget, request.rng)
-        noise = survey.noise() if fit.doubt and calls.spent < budget else None
+        is_poor = fit.doubt or fit.worth < tuning.POOR_WORTH
+        noise = survey.noise() if is_poor and calls.spent < budget else None
         may_split, doubt = survey.is_measured and not noise, fit.doubt
+        doubt = doubt or (noise and "the same point has two scores")
         blend = Mixture.of([fit.fitted, fit.widened], [1, 1])
         densities: tuple[Mixture | Histograms, ...] = (fit.fitted, fit.widened, fit.wide)
         if may_split and (rival := _rival(survey, fit, request)):
@@ -50,7 +56,7 @@ class BlackBox(Scored, Normalised):
         message = f"The error bar may be too small: {doubt}. {noise or 'Raise max_evaluations.'}"
         found = (ElmWarning(message, "weights"),) if doubt else ()
         if doubt and may_split and n >= tuning.LEAST_PER_LEVEL * (2 + len(survey.climb.stages)):
-            return nested_scheme(survey, blend, n, found)
+            return nested_scheme(calls, survey.climb, blend, n, found)
         nets = n // (sum(SHARES.values()) * (LEAST_NETS - 4))
         net = 1 << min(max(nets.bit_length() - 1, 0), 10)
         family = cls(request.event, calls.spent, found, scores=Shared(request.scorer), net=net)

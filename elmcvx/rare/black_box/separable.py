@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from elmcvx.rare.black_box.survey import Survey
-from elmcvx.rare.black_box.tuning import GOOD_WORTH, LEAST_REFIT_SIZE, MOST_HISTOGRAM_ROUNDS
+from elmcvx.rare.exploring.survey import Survey
+from elmcvx.rare.exploring.tuning import GOOD_WORTH, LEAST_REFIT_SIZE, MOST_HISTOGRAM_ROUNDS
 from elmcvx.samplers.histograms import Histograms
 from elmcvx.weights import capped, effective_size
 

@@ -19,7 +19,7 @@ from elmcvx.display.numbers import from_log
 from elmcvx.errors import ElmWarning, InputError, emit
 from elmcvx.formulation.knowledge.constraints import Constraint
 from elmcvx.formulation.knowledge.terms import log_ell
-from elmcvx.rare.events.event import SumExceeds, independent_sum
+from elmcvx.rare.events.sums import SumExceeds, independent_sum
 from elmcvx.samplers.laws.marginal import Marginal
 
 MOST_CELLS = 1 << 19
@@ -98,7 +98,10 @@ def bounds(event: SumExceeds, resolution: int = 16_384) -> Bracket:
     The grid has ``resolution`` cells. The bracket's width falls as 1 / resolution, and the time
     grows as its square.
     """
-    event, cells = independent_sum(event, "bounds()"), whole(resolution, "resolution", 2)
+    event, cells = (
+        independent_sum(event, "bounds()", discrete=True),
+        whole(resolution, "resolution", 2),
+    )
     if cells > MOST_CELLS:
         raise InputError(f"resolution is at most {MOST_CELLS:,}; for more digits use 'quadrature'.")
     bracket = _bracket(event, cells)
@@ -118,9 +121,9 @@ def _bracket(event: SumExceeds, cells: int) -> Bracket:
     cut = min(50 / cells, 0.1) / event.d
     lows = np.array([marginal.low for marginal in inputs.marginals])
     starts = inputs.quantile(np.full(event.d, cut))
-    if not (starts - lows).sum() >= 0.2 * (event.gamma - lows.sum()):
+    if not (starts - lows).sum() >= 0.2 * (event.level - lows.sum()):
         starts = lows
-    paid, span = float(inputs.hazard(starts).sum()), event.gamma - starts.sum()
+    paid, span = float(inputs.hazard(starts).sum()), event.level - starts.sum()
     if span <= 0:
         return Bracket(-paid * (1 + 1e-9), 0.0)
     grid = np.arange(cells + 1) / cells

@@ -1,20 +1,23 @@
-"""The two kinds of event."""
+"""An event: a score of random inputs, at or beyond a threshold."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import floats, real
+from elmcvx.arguments import floats, one_of, real, whole
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
-from elmcvx.rare.events.calls import checked_scores
+from elmcvx.rare.events.calls import ON_FAILURE, Caller
+from elmcvx.rare.events.columns import Columns
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.tasks import cannot_pickle
+
+FAILED = 1e300
+"""What a failed call scores, with the sign that ``on_failure`` gives it."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -24,68 +27,140 @@ class Exceeds:
     Parameters
     ----------
     score : callable
-        Maps points of shape (n, d) to values of shape (n,). For a left tail, negate it and gamma.
-    marginals : list of d continuous ``scipy.stats`` distributions
+        Maps points of shape (n, d) to values of shape (n,). Named inputs come as keywords instead.
+    marginals : list or dict of ``scipy.stats`` distributions
+        Continuous or discrete. A plain number is a constant.
     gamma : float
+        It may be left out of an event that is only given to ``quantile``.
     correlation : array, shape (d, d), optional
         The correlation matrix of a Gaussian copula. By default the inputs are independent.
+    dof : float, optional
+        Makes the copula Student's, with these degrees of freedom.
+    vectorized : bool
+        If False, the score takes one point at a time.
+    on_failure : {"raise", "event", "safe"}
+        What it means if the score raises an exception or returns NaN.
+    pieces : int
+        The most pieces that a batch of points is cut into, and so the most workers that help. Lower
+        it for a vectorised score whose every call is slow, however few its points.
     """
 
-    score: Callable[[Array], ArrayLike]
+    score: Callable[..., ArrayLike]
     marginals: tuple[Any, ...]
-    gamma: float
+    gamma: Any
+    on_failure: str
+    pieces: int
+    columns: Columns
     inputs: Inputs
+    caller: Caller
+    sign: ClassVar[float] = 1.0
+    """Inside the package every event is ``sign · score ≥ level``."""
     is_costly: ClassVar[bool] = True
     """Whether calls to the score are what a run costs, so that each is counted and kept."""
+    methods: ClassVar[tuple[str, ...] | None] = None
+    """The only methods that apply, if not all may try."""
 
     def __init__(
         self,
-        score: Callable[[Array], ArrayLike],
-        marginals: Iterable[Any],
-        gamma: float,
+        score: Callable[..., ArrayLike],
+        marginals: Iterable[Any] | Mapping[str, Any],
+        gamma: float | None = None,
         correlation: ArrayLike | None = None,
+        *,
+        dof: float | None = None,
+        vectorized: bool = True,
+        on_failure: str = "raise",
+        pieces: int = 64,
     ) -> None:
         if not callable(score):
             raise InputError(f"score must be a function from shape (n, d) to (n,), not {score!r}.")
-        given: Any = marginals
-        if isinstance(marginals, Iterable) and not isinstance(marginals, str):
-            given = tuple(marginals)
-        inputs = Inputs.of(given, correlation)
-        vars(self).update(score=score, marginals=given, gamma=real(gamma, "gamma"), inputs=inputs)
+        columns = Columns.of(marginals)
+        names = columns.names if self.is_costly else None
+        if names:
+            columns.check_keywords(score)
+        may_fail = one_of(on_failure, ON_FAILURE, "on_failure") != "raise"
+        vars(self).update(
+            score=score,
+            marginals=columns.given,
+            gamma=None if gamma is None else real(gamma, "gamma"),
+            on_failure=on_failure,
+            pieces=whole(pieces, "pieces"),
+            columns=columns,
+            inputs=Inputs.of(columns, correlation, dof),
+            caller=Caller(score, names, bool(vectorized), may_fail),
+        )
 
     @property
     def d(self) -> int:
-        """The number of inputs."""
+        """The number of random inputs."""
         return self.inputs.d
 
     @property
     def correlation(self) -> Array | None:
         return self.inputs.correlation
 
+    @property
+    def level(self) -> float:
+        return float(self.level_of(self.gamma))
+
+    def level_of(self, gammas: Any) -> Any:
+        """Return the levels that stand for some thresholds."""
+        return self.sign * gammas
+
+    def gamma_of(self, level: float) -> float:
+        return self.sign * level
+
+    def short_of(self, level: float) -> str:
+        """Say in the user's terms that a signed score is short of the event."""
+        side = "below" if self.sign > 0 else "above"
+        return f"{self.gamma_of(level):.10g}, {side} gamma = {self.gamma:.10g}"
+
+    def at(self, gamma: float) -> Self:
+        """Return the same event at another threshold."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), gamma=gamma)
+        vars(twin).pop("depth", None)
+        return twin
+
     def log_pdf(self, points: ArrayLike) -> Array:
         """Return the log of the inputs' joint density at points of shape (n, d)."""
         x = floats(points, "points")
-        if x.ndim != 2 or x.shape[1] != self.d:
+        if x.ndim != 2 or x.shape[1] not in (self.d, len(self.marginals)):
             raise InputError(f"points has shape {x.shape}; give one row each, (n, {self.d}).")
-        return self.inputs.log_pdf(x)
+        return self.inputs.log_pdf(self.columns.random_part(x))
+
+    def whole(self, x: Array) -> Array:
+        """Return draws of the random inputs as the user sees them, with the constants."""
+        return self.columns.complete(x)
+
+    def signed(self, values: Array) -> Array:
+        """Return the score's own values as they are compared with ``level``."""
+        if not self.caller.may_fail:
+            return self.sign * values
+        return np.where(
+            np.isnan(values), FAILED if self.on_failure == "event" else -FAILED, self.sign * values
+        )
+
+    def scores(self, x: Array) -> Array:
+        """Return the signed score at points of the random inputs, uncounted."""
+        return self.signed(self.caller(self.columns.complete(x)))
 
     @property
     def exact(self) -> float | None:
         """The log probability, where no sampling is needed for it."""
-        return 0.0 if self.gamma == -math.inf else None
+        return 0.0 if self.level == -math.inf else None
 
     def exact_draws(self, n: int, rng: np.random.Generator) -> Array:
         """Draw the inputs given an event whose probability is ``exact``."""
-        return self.inputs.from_normal(rng.standard_normal((n, self.d)))
-
-    def holds(self, points: Array) -> Array:
-        """Say at which points the event happens."""
-        return checked_scores(self.score, points) >= self.gamma
+        return self.inputs.from_normal(rng.standard_normal((n, self.inputs.size)))
 
     def is_same(self, other: "Exceeds") -> bool:
-        mine, theirs = ((e.gamma, e.score, e.inputs.marginals) for e in (self, other))
-        return mine == theirs and np.array_equal(
-            np.asarray(self.correlation), np.asarray(other.correlation)
+        mine, theirs = (
+            (e.level, e.sign, e.score, e.inputs.marginals, e.inputs.dof) for e in (self, other)
+        )
+        arrays = ((e.correlation, np.nan_to_num(e.columns.constants)) for e in (self, other))
+        return mine == theirs and all(
+            np.array_equal(np.asarray(a), np.asarray(b)) for a, b in zip(*arrays)
         )
 
     def doubt(self, depth: float, scored: tuple[Array, Array] | None) -> str | None:
@@ -93,8 +168,13 @@ class Exceeds:
         if scored is None:
             return None
         # The later hits of any method roughly follow the inputs' law given the event.
-        hits = scored[0][scored[1] >= self.gamma]
-        return self.inputs.untrusted(hits[len(hits) // 2 :], depth)
+        hits = self.columns.random_part(scored[0][self.signed(scored[1]) >= self.level])
+        return self.inputs.untrusted(hits[len(hits) // 2 :], depth, self.columns.labels)
+
+    @property
+    def tail_index(self) -> float | None:
+        """The ξ of a tail that falls as γ^(−1/ξ), where it is known."""
+        return None
 
     @property
     def _quantity(self) -> str:
@@ -104,97 +184,36 @@ class Exceeds:
         # Some of SciPy's distributions do not pickle. Our own reading of each one always does.
         distinct = {id(given): given for given in self.marginals}
         lost = {key for key, given in distinct.items() if cannot_pickle(given)}
-        pairs = zip(self.marginals, self.inputs.marginals)
-        return vars(self) | {"marginals": tuple(b if id(a) in lost else a for a, b in pairs)}
+        ours = dict(zip(self.columns.random.tolist(), self.inputs.marginals))
+        given = tuple(ours[k] if id(m) in lost else m for k, m in enumerate(self.marginals))
+        return vars(self) | {"marginals": given, "columns": replace(self.columns, given=given)}
+
+    def _listed(self) -> str:
+        groups, names = self.inputs.groups, self.columns.labels
+        laws = [f"{len(where)} × " * (len(where) > 1) + law.label for law, where in groups[:4]]
+        if self.columns.names:
+            laws = [*map(str, names[:6])]
+        more = len(names) > 6 if self.columns.names else len(groups) > 4
+        tie = "" if self.correlation is None else ", correlated"
+        tie += "" if self.inputs.dof is None else f", Student copula with {self.inputs.dof:g} dof"
+        return ", ".join(laws + ["…"] * more) + tie
 
     def __repr__(self) -> str:
-        groups = self.inputs.groups
-        laws = [f"{len(where)} × " * (len(where) > 1) + law.label for law, where in groups[:4]]
-        listed = ", ".join(laws + ["…"] * (len(groups) > 4))
-        tie = "" if self.correlation is None else ", correlated"
-        return f"P({self._quantity} ≥ {self.gamma:g}) for {listed}{tie}"
+        gamma = "γ" if self.gamma is None else f"{self.gamma:g}"
+        return f"P({self._quantity} {'≥' if self.sign > 0 else '≤'} {gamma}) for {self._listed()}"
 
 
-def row_sums(points: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return points @ np.ones(points.shape[1])
+class Below(Exceeds):
+    """The event score(X) ≤ gamma. The arguments are those of ``Exceeds``."""
+
+    sign = -1.0
 
 
-class SumExceeds(Exceeds):
-    """The event X_1 + … + X_d ≥ gamma. The arguments are those of ``Exceeds``."""
-
-    is_costly = False
-
-    def __init__(
-        self, marginals: Iterable[Any], gamma: float, correlation: ArrayLike | None = None
-    ) -> None:
-        super().__init__(row_sums, marginals, gamma, correlation)
-
-    @property
-    def _quantity(self) -> str:
-        return ("X1", "X1 + X2", f"X1 + … + X{self.d}")[min(self.d, 3) - 1]
-
-    @property
-    def exact(self) -> float | None:
-        marginals = self.inputs.marginals
-        if self.gamma <= sum(marginal.low for marginal in marginals):
-            return 0.0
-        if self.gamma >= sum(marginal.high for marginal in marginals):
-            return -math.inf
-        return -float(marginals[0].hazard(self.gamma)) if self.d == 1 else None
-
-    def exact_draws(self, n: int, rng: np.random.Generator) -> Array:
-        if self.d > 1:
-            return super().exact_draws(n, rng)
-        hazards = self.inputs.hazard(np.array([self.gamma])) + rng.standard_exponential((n, 1))
-        return np.maximum(self.inputs.quantile(hazards), self.gamma)
-
-    def doubt(self, depth: float, scored: tuple[Array, Array] | None = None) -> str | None:
-        medians = self.inputs.quantile(np.full(self.d, math.log(2)))
-        for marginal, where in self.inputs.groups:
-            # A term need go no further than makes up the sum alone, and a little beyond.
-            alone = float(marginal.hazard(self.gamma - medians.sum() + medians[where[0]]))
-            if marginal.law.reach < min(depth, alone) + 5 * (self.d > 1):
-                return (
-                    f"SciPy cannot compute the tail of {marginal.label} below exp(-"
-                    f"{marginal.law.reach:.0f}), so it was extrapolated. The error bar omits that."
-                )
-        return None
-
-    @cached_property
-    def depth(self) -> float:
-        """An upper bound on −log P for independent inputs: one is large, or all are alike."""
-        inputs, levels = self.inputs, np.geomspace(1e-3, 1e9, 600)
-        with np.errstate(over="ignore"):
-            totals = sum(len(where) * law.quantile(levels) for law, where in inputs.groups)
-        alike = self.d * levels[np.asarray(totals) >= self.gamma].min(initial=math.inf)
-        floors = np.array([0.0 if law.low > -math.inf else 0.5 for law in inputs.marginals])
-        lows = inputs.quantile(floors)
-        alone = inputs.hazard(self.gamma - lows.sum() + lows).min() + floors.sum()
-        return float(min(alike, alone))
-
-
-def checked_event(event: Any) -> Exceeds:
+def checked_event(event: Any, needs_gamma: bool = True) -> Exceeds:
     if not isinstance(event, Exceeds):
         raise InputError(f"event must be an elm.SumExceeds or an elm.Exceeds, not {event!r}.")
-    return event
-
-
-def is_independent_sum(event: Exceeds) -> bool:
-    return isinstance(event, SumExceeds) and event.correlation is None
-
-
-def independent_sum(event: Any, user: str, bounded_below: bool = False) -> SumExceeds:
-    """Return ``event`` if ``user``, which names a method, can take it."""
-    if not is_independent_sum(checked_event(event)):
+    if needs_gamma and event.gamma is None:
         raise InputError(
-            f"{user} needs a SumExceeds of independent inputs. For this event, use "
-            "estimate(event, method='auto')."
+            f"{event} has no gamma. Give it one, or ask elm.quantile(event, probability)."
         )
-    for k, marginal in enumerate(event.inputs.marginals):
-        if bounded_below and marginal.low == -math.inf:
-            raise InputError(
-                f"{user} needs positive marginals, or ones bounded below, and marginal {k} is "
-                f"{marginal.label}. Use method='auto'."
-            )
     return event

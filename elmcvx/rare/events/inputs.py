@@ -1,17 +1,20 @@
-"""The joint distribution of an event's inputs: marginals, tied by a Gaussian copula."""
+"""The joint distribution of an event's inputs: marginals, tied by a copula."""
 
-from collections.abc import Iterable
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtri_exp
 
-from elmcvx.arguments import floats
-from elmcvx.arrays import Array
+from elmcvx.arguments import real
+from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
-from elmcvx.samplers.laws.marginal import Marginal, as_marginal
+from elmcvx.rare.events.columns import Columns
+from elmcvx.rare.events.copulas import checked_correlation, marginals_of
+from elmcvx.samplers.laws.marginal import Marginal, standard_form
 
 NOTICEABLE = 0.01
 """The share of the probability, and of the hits, from which untrusted inputs earn a warning."""
@@ -19,31 +22,38 @@ NOTICEABLE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """d marginals, and their correlation matrix in normal space unless they are independent.
+    """d marginals, with the correlation matrix of their copula, and its ``dof`` if it is Student's.
 
     Each method takes points of shape (n, d).
     """
 
     marginals: tuple[Marginal, ...]
     correlation: Array | None = None
+    dof: float | None = None
 
     @classmethod
-    def of(cls, marginals: Any, correlation: Any = None) -> "Inputs":
+    def of(cls, columns: Columns, correlation: Any = None, dof: Any = None) -> "Inputs":
         """Check and convert what the user gave."""
-        if isinstance(marginals, str) or not isinstance(marginals, Iterable):
-            raise InputError(
-                "marginals must be a list with one distribution per input: [dist] * d."
-            )
-        given = list(marginals)
-        converted: dict[int, Marginal] = {}
-        for k, item in enumerate(given):
-            try:
-                converted[id(item)] = converted.get(id(item)) or as_marginal(item)
-            except InputError as error:
-                raise InputError(f"Marginal {k} {error}") from error.__cause__
-        if not given:
-            raise InputError("marginals is empty; give one distribution for each input.")
-        return cls(tuple(converted[id(m)] for m in given), _checked(correlation, len(given)))
+        marginals = marginals_of(columns)
+        matrix = None if correlation is None else checked_correlation(correlation, columns)
+        if matrix is not None and not np.any(matrix - np.diag(np.diag(matrix))):
+            matrix = None
+        if dof is not None and not real(dof, "dof") > 0:
+            raise InputError(f"dof must be positive, not {dof!r}.")
+        return cls(
+            marginals,
+            matrix,
+            None if dof is None or dof == np.inf or len(marginals) == 1 else float(dof),
+        )
+
+    @property
+    def are_independent(self) -> bool:
+        return self.correlation is None and self.dof is None
+
+    @property
+    def size(self) -> int:
+        """How many standard normals make a point. Student's copula takes one for its divisor."""
+        return self.d + (self.dof is not None)
 
     @property
     def d(self) -> int:
@@ -85,59 +95,70 @@ class Inputs:
         sizes, ways = self._spectrum
         return (ways * np.sqrt(np.where(sizes > 1e-12, sizes, 0.0))) @ ways.T
 
-    def from_normal(self, u: Array) -> Array:
-        """Map independent standard normals to the inputs."""
-        return self._each("from_normal", u if self.correlation is None else u @ self._root)
+    def _student(self, name: str) -> Marginal:
+        return Marginal(*standard_form(name, (self.dof,)))
 
-    def untrusted(self, hits: Array, depth: float) -> str | None:
+    def from_normal(self, u: Array) -> Array:
+        """Map independent standard normals, shape (n, size), to the inputs."""
+        if self.are_independent:
+            return self._each("exposed", u)
+        z = u[:, : self.d] if self.correlation is None else u[:, : self.d] @ self._root
+        if self.dof is None:
+            return self._each("from_normal", z)
+        divisors = np.sqrt(
+            np.maximum(self._student("chi2").from_normal(-u[:, -1:]), 1e-300) / self.dof
+        )
+        return self._each("from_logit", self._student("t").logit(z / divisors))
+
+    def own_slopes(self, slopes: Array) -> Array:
+        """Turn slopes along the independent normals into those along each input's normal score."""
+        slopes = slopes[:, : self.d]
+        return slopes if self.correlation is None else slopes @ np.linalg.pinv(self._root)
+
+    def to_normal(self, x: Array) -> Array:
+        """Return each input's own normal score."""
+        return -ndtri_exp(-np.clip(self.hazard(x), 1e-300, 1e300))
+
+    def untrusted(self, hits: Array, depth: float, labels: tuple[Name, ...]) -> str | None:
         """Say so if many ``hits``, of an event at exp(−depth), are rounded or extrapolated."""
         for marginal, where in self.groups:
+            if marginal.law.has_dips and not self.are_independent:
+                return (
+                    f"Input {labels[where[0]]} has a rare value between common ones. Under a "
+                    "copula it cannot be moved to a tail, so the search may have missed it."
+                )
             for side, end in zip((-1.0, 1.0), marginal.trusted):
+                if math.isinf(end):
+                    continue
                 beyond = side * hits[:, where] >= side * end
                 chance = np.log(len(where)) - np.logaddexp(0.0, side * marginal.logit(end))
                 many = beyond.any(axis=1).sum() > NOTICEABLE * len(hits)
                 if many and chance > np.log(NOTICEABLE) - depth:
+                    label = labels[where[beyond.sum(axis=0).argmax()]]
                     return (
-                        f"The answer rests on input {where[beyond.sum(axis=0).argmax()]}, "
+                        f"The answer rests on input {label}, "
                         f"{marginal.label}, beyond {end:.6g}. There they round to the end of their "
                         "range or their tail is extrapolated, and the error bar omits that. Give "
-                        "the input a marginal in which this tail is far from any end."
+                        "the input its own distribution, and do not transform it in the score."
                     )
         return None
 
     def log_pdf(self, x: Array) -> Array:
         """Return the log of the joint density, shape (n,)."""
         total = self._each("log_pdf", x).sum(axis=1)
-        if self.correlation is None:
+        if self.are_independent:
             return total
-        sizes, ways = self._spectrum
-        if sizes[0] <= 1e-12:
-            raise InputError("A singular correlation matrix has no density. Use method='auto'.")
-        u = -ndtri_exp(-np.clip(self.hazard(x), 1e-300, 1e300))
-        return total - (np.square(u @ ways) @ (1 / sizes - 1) + np.log(sizes).sum()) / 2
-
-
-def _checked(correlation: Any, d: int) -> Array | None:
-    if correlation is None:
-        return None
-    matrix = floats(correlation, "correlation")
-    if matrix.shape != (d, d):
-        raise InputError(
-            f"correlation has shape {matrix.shape}, but there are {d} marginals. Give a {d} × {d} "
-            f"matrix; one ρ for all pairs is ρ + (1 - ρ) * np.eye({d})."
+        sizes, ways = (
+            (np.ones(self.d), np.eye(self.d)) if self.correlation is None else self._spectrum
         )
-    if not np.isfinite(matrix).all() or np.abs(matrix - matrix.T).max() > 1e-7:
-        raise InputError("correlation must be finite and symmetric; try (R + R.T) / 2.")
-    if np.abs(np.diag(matrix) - 1).max() > 1e-7:
-        raise InputError(
-            "correlation must have ones on its diagonal. For a covariance matrix, divide by the "
-            "standard deviations and put those in the marginals."
-        )
-    matrix = (matrix + matrix.T) / 2
-    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-7:
-        raise InputError(
-            f"correlation is not positive semidefinite: its least eigenvalue is {least:.3g}. "
-            "Shrink it towards the identity, (1 - a) * R + a * np.eye(d)."
-        )
-    matrix.flags.writeable = False
-    return matrix if np.any(matrix - np.diag(np.diag(matrix))) else None
+        if sizes[0] <= 1e-12 or any(marginal.step for marginal, _ in self.groups):
+            raise InputError(
+                "A singular correlation matrix, or a copula of discrete inputs, has no density. "
+                "Use method='auto'."
+            )
+        if self.dof is None:
+            u = self.to_normal(x)
+            return total - (np.square(u @ ways) @ (1 / sizes - 1) + np.log(sizes).sum()) / 2
+        t = self._student("t").from_logit(self._each("logit", x))
+        joint = stats.multivariate_t(shape=ways * sizes @ ways.T, df=self.dof).logpdf(t)
+        return total + joint - stats.t(self.dof).logpdf(t).sum(axis=1)

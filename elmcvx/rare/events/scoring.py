@@ -1,4 +1,4 @@
-"""Calls to the score, which are the cost of a black-box event: checked, counted and spread out."""
+"""Calls to the score, which are the cost of a black-box event: counted, spread out and stored."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import MOST_KEPT, Array
-from elmcvx.rare.events.calls import checked_scores
+from elmcvx.rare.events.calls import Caller
 from elmcvx.rare.events.event import Exceeds
-from elmcvx.tasks import in_order
+from elmcvx.rare.events.store import Store, key
+from elmcvx.tasks import as_finished, workers_of
 
 SHORT_TASK = 0.1
 """Seconds below which a task's messages cost a noticeable part of its time."""
@@ -18,78 +19,106 @@ SATURATED = 6.0
 """Beyond this in every normal coordinate, distinct points can round to the same x."""
 
 
-def _call_each(score: Callable[[Array], Any], pieces: list[Array]) -> tuple[list[Array], float]:
+def _call_each(caller: Caller, pieces: list[Array]) -> tuple[list[Array], float]:
     """Return each piece's scores, and the seconds that one point took."""
     began = time.perf_counter()
-    answers = [checked_scores(score, piece) for piece in pieces]
+    answers = [caller(piece) for piece in pieces]
     return answers, (time.perf_counter() - began) / sum(map(len, pieces))
 
 
 class Scorer:
-    """An event's score. Points are cut into the same pieces with or without an executor."""
+    """An event's signed score. Points are cut into the same pieces with or without an executor.
+
+    Attributes
+    ----------
+    calls, failures : how many points were scored, and how many of those calls failed.
+    """
 
     def __init__(
         self,
         event: Exceeds,
         executor: Executor | None = None,
-        tick: Callable[[int], Any] | None = None,
+        store: Any = None,
     ) -> None:
-        self.event, self.calls = event, 0
-        self._executor, self._tick, self._pace = executor, tick, np.inf
-        self._kept: list[tuple[Array, Array]] | None = [] if event.is_costly else None
+        self.event, self.calls, self.failures = event, 0, 0
+        self.executor, self._pace = executor, np.inf
+        self.tick: Callable[[int], Any] = int
+        self._kept: list[tuple[Array, Array]] = []
         self._saturated: dict[bytes, float] = {}
+        self._store: Store | None = None
+        if store is not None:
+            opened = Store(store, event)
+            points, scores = opened.samples()
+            found = dict(self._answers([point[None] for point in points]))
+            opened.require_same(scores, np.array([found[k][0] for k in range(len(points))]))
+            self._store = opened
 
     def __call__(self, u: Array) -> Array:
         """Score points in standard normal space."""
-        x = self.event.inputs.from_normal(u)
-        far = np.flatnonzero(np.abs(u[:, 0]) > SATURATED)
+        if not len(u):
+            return np.zeros(0)
+        x, scores = self.event.inputs.from_normal(u), np.empty(len(u))
+        far, new = np.flatnonzero(np.abs(u[:, 0]) > SATURATED), np.ones(len(x), bool)
         keys = {k: x[k].tobytes() for k in far[np.abs(u[far]).min(axis=1) > SATURATED].tolist()}
-        if not keys:
-            return self.at(x)
         firsts = {key: k for k, key in keys.items() if key not in self._saturated}
-        new, scores = np.ones(len(x), bool), np.empty(len(x))
         new[list(keys)], new[list(firsts.values())] = False, True
-        scores[new] = self.at(x[new])
+        scores[new] = self.at(x[new] if keys else x)
         self._saturated.update((key, scores[k]) for key, k in firsts.items())
         scores[list(keys)] = [self._saturated[key] for key in keys.values()]
         return scores
 
     def at(self, x: Array) -> Array:
-        """Score points in the inputs' own units."""
-        if not len(x):
-            return np.zeros(0)
-        count = 1 if self._kept is None else max(min(len(x) // 256, 64), min(len(x) // 4, 8), 1)
-        pieces, scores = np.array_split(x, count), []
-        for piece, values in zip(pieces, self._answers(pieces)):
-            self.calls += len(piece)
-            scores.append(values)
-            if self._kept is not None and self.calls * self.event.d <= MOST_KEPT:
-                self._kept.append((piece, values))
-            if self._tick:
-                self._tick(len(piece))
-        return np.concatenate(scores)
+        """Score points of the random inputs, in their own units."""
+        event = self.event
+        if not (event.is_costly and len(x)):  # A sum is quicker than any message.
+            self.calls += len(x)
+            return event.scores(x) if len(x) else np.zeros(0)
+        points, values = event.columns.complete(x), np.empty(len(x))
+        count = min(len(x), event.pieces) if event.caller.vectorized else len(x)
+        edges, known = (
+            np.arange(count + 1) * len(x) // count,
+            self._store.known if self._store else {},
+        )
+        done, pieces = np.zeros(len(x), bool), [np.arange(*ends) for ends in zip(edges, edges[1:])]
+        for k in (k for k in range(len(x) if known else 0) if key(points[k]) in known):
+            values[k], done[k] = known[key(points[k])], True
+        pieces = [rows for piece in pieces if len(rows := piece[~done[piece]])]
+        try:
+            for k, answer in self._answers([points[rows] for rows in pieces]):
+                if self._store:
+                    self._store.add(points[pieces[k]], answer)
+                values[pieces[k]], done[pieces[k]] = answer, True
+                self.tick(len(answer))
+        finally:
+            self.calls += int(done.sum())
+            self.failures += int(np.isnan(values[done]).sum())
+            if self.calls * event.d <= MOST_KEPT:
+                self._kept.append((points[done], values[done]))
+        return event.signed(values)
 
-    def _answers(self, pieces: list[Array]) -> Iterator[Array]:
+    def _answers(self, pieces: list[Array]) -> Iterator[tuple[int, Array]]:
         """Score the pieces. Quick ones share a task, to save messages; that changes no number."""
-        if self._executor is None or self._kept is None:  # A sum is quicker than any message.
-            yield from (checked_scores(self.event.score, piece) for piece in pieces)
+        if self.executor is None:
+            yield from enumerate(map(self.event.caller, pieces))
             return
-        fewest, size = max(getattr(self._executor, "_max_workers", 2), 2), 1
+        fewest, size = max(workers_of(self.executor), 2), 1
         while len(pieces) >= 2 * size * fewest and size * len(pieces[0]) * self._pace < SHORT_TASK:
             size *= 2
-        tasks = [(self.event.score, pieces[k : k + size]) for k in range(0, len(pieces), size)]
-        for answers, pace in in_order(self._executor, _call_each, tasks):
+        tasks = [(self.event.caller, pieces[k : k + size]) for k in range(0, len(pieces), size)]
+        for task, (answers, pace) in as_finished(self.executor, _call_each, tasks):
             self._pace = pace
-            yield from answers
+            yield from enumerate(answers, task * size)
 
     @property
     def scored(self) -> tuple[Array, Array]:
-        """The points scored so far, and their scores."""
-        points, scores = zip((np.zeros((0, self.event.d)), np.zeros(0)), *(self._kept or []))
+        """The points scored so far, and the score's own values; NaN where it failed."""
+        points, scores = zip((np.zeros((0, len(self.event.marginals))), np.zeros(0)), *self._kept)
         return np.concatenate(points), np.concatenate(scores)
 
     def release(self) -> None:
         """Let go of the run that this scorer served."""
+        if self._store:
+            self._store.close()
         vars(self).update(vars(Scorer(self.event)))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,13 +2,16 @@
 
 import math
 import time
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 from elmcvx.arguments import generator
 from elmcvx.arrays import Array, Seed
-from elmcvx.errors import Interrupted, emit
+from elmcvx.errors import InputError, Interrupted, emit
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.baselines.quadrature import quadrature
@@ -33,15 +36,17 @@ def estimate(
     rng: Seed = 0,
     executor: Executor | None = None,
     progress: bool | None = None,
+    *,
+    store: str | PathLike[str] | None = None,
 ) -> Result:
     """Estimate the probability of an event, with an error bar from this one run.
 
     Parameters
     ----------
-    event : SumExceeds or Exceeds
+    event : Exceeds, Below, SumExceeds or CompoundExceeds
     method : str, Scheme or Proposal
-        ELM: "auto", "A", "A3" or "B". Baselines: "crude", "ak", "mcis", "cross-entropy",
-        "splitting" or "quadrature".
+        ELM: "auto", "surrogate", "mixtures", "A", "A3" or "B". Baselines: "crude", "ak", "mcis",
+        "cross-entropy", "splitting" or "quadrature".
     n : int, optional
         The size of the pooled sample, pilots aside; with ``rel_error``, its size at first.
     rel_error : float, optional
@@ -53,24 +58,44 @@ def estimate(
         Spreads the work without changing the numbers.
     progress : bool, optional
         By default a bar shows on long runs in a terminal or a notebook.
+    store : path, optional
+        An SQLite file that keeps each call to the score, so that the same command can resume.
     """
     name, plan = method_name(checked_event(event), method), Plan.of(n, rel_error, max_evaluations)
-    result = run_once(event, method, name, plan, rng, checked_executor(executor), progress)
+    with scoring(event, method, checked_executor(executor), store) as scorer:
+        result = run_once(scorer, method, name, plan, rng, progress)
     emit(result.warnings)
     return result
 
 
+@contextmanager
+def scoring(
+    event: Exceeds, method: Any, executor: Executor | None = None, store: Any = None
+) -> Iterator[Scorer]:
+    """Open the score of one job, and let go of its executor and its store afterwards."""
+    if store is not None and (not event.is_costly or isinstance(method, Scheme)):
+        raise InputError(
+            "store= keeps the calls that a named method makes to the score of an Exceeds or a "
+            "Below. A sum has none worth keeping, and a Scheme makes its own. Leave it out."
+        )
+    scorer = Scorer(event, executor, store)
+    try:
+        yield scorer
+    finally:
+        scorer.release()
+
+
 def run_once(
-    event: Exceeds,
+    scorer: Scorer,
     method: Any,
     name: str,
     plan: Plan,
     seed: Seed,
-    executor: Executor | None = None,
     progress: bool | None = False,
 ) -> Result:
     """Do what ``estimate`` does, on checked arguments, without issuing the warnings."""
     began, rng, evaluations, scored = time.perf_counter(), generator(seed), 0, None
+    event = scorer.event
     if (exact := event.exact) is not None:
         reading = _known(event, exact)
     elif method == "quadrature":
@@ -79,9 +104,9 @@ def run_once(
         # A black box is counted call by call. Anything else is counted a batch at a time.
         by_call = event.is_costly and not isinstance(method, Scheme)
         with progress_bar(progress, " draws") as bar:
-            scorer = Scorer(event, executor, bar.update if by_call else None)
+            scorer.tick = bar.update if by_call else int
             try:
-                run = start(method, Request(scorer, plan, rng), executor)
+                run = start(method, Request(scorer, plan, rng), scorer.executor)
                 tick = int if by_call else bar.update
                 tick(run.pilot)
                 reading = drive(
@@ -94,10 +119,16 @@ def run_once(
         evaluations, scored = (
             (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
         )
-        scorer.release()
     reading = _with_marginals_error(event, reading, scored)
     return Result(
-        repr(event), name, evaluations, time.perf_counter() - began, scored, reading, event
+        repr(event),
+        name,
+        evaluations,
+        time.perf_counter() - began,
+        scored,
+        scorer.failures,
+        reading,
+        event,
     )
 
 
@@ -105,7 +136,7 @@ def _known(event: Exceeds, log_probability: float) -> Reading:
     reading = Reading(Estimate(log_probability, 0.0))
     if log_probability > -math.inf:
         return reading
-    highest = sum(marginal.high for marginal in event.inputs.marginals)
+    highest = event.gamma_of(getattr(event, "highest", math.inf))
     message = (
         f"The event is impossible: the sum stays below {highest:g}, and gamma is {event.gamma:g}."
     )

@@ -34,6 +34,7 @@ class Given:
     target: Name
     points: Array
     to_inputs: Callable[[Array, np.random.Generator], Array]
+    event: Exceeds
 
     @classmethod
     def of(cls, event: Exceeds, reading: Reading, method: str) -> "Given":
@@ -42,7 +43,7 @@ class Given:
             raise InputError(f"{event} came out as 0, so no draw has the event to be given.")
         if event.exact is not None:
             fit = Model(np.zeros((1, n)), [n]).solve_quietly()
-            return cls(fit, 0, event.exact_draws(n, rng), lambda points, _: points)
+            return cls(fit, 0, event.exact_draws(n, rng), lambda points, _: points, event)
         if (scheme := reading.scheme) is None:
             raise InputError(
                 f"This {method!r} result has no draws from the event: a baseline keeps only the "
@@ -62,10 +63,11 @@ class Given:
             scheme.target,
             reading.points,
             partial(_mapped, scheme.family.inputs, event),
+            event,
         )
 
     @property
-    def _log_masses(self) -> Array:
+    def log_masses(self) -> Array:
         analysis = self.fit.analysis
         return log_masses(analysis, row_of(analysis.matrix, self.target), self.target)
 
@@ -74,15 +76,15 @@ class Given:
         return np.random.default_rng(zlib.crc32(self.points[:64].tobytes()))
 
     def draws(self, n: int, rng: np.random.Generator) -> Array:
-        picks = resample(self._log_masses, n, rng)
-        return self.to_inputs(self.points[rng.permutation(picks)], rng)
+        picks = resample(self.log_masses, n, rng)
+        return self.event.whole(self.to_inputs(self.points[rng.permutation(picks)], rng))
 
     def expectation(self, function: Callable[[Array], ArrayLike]) -> Estimate:
         if not callable(function):
             raise InputError("Give a function of the inputs, such as lambda x: x[:, 0].")
-        inside, values = self._log_masses > -np.inf, np.zeros(len(self.points))
-        x = self.to_inputs(self.points[inside], self._own_rng())
-        values[inside] = one_each(function(x), len(x), "The function")
+        inside, values = self.log_masses > -np.inf, np.zeros(len(self.points))
+        x = self.event.whole(self.to_inputs(self.points[inside], self._own_rng()))
+        values[inside] = one_each(self.event.columns.applied(function, x), len(x), "The function")
         values[~inside] = values[inside][0]
         return self.fit.expectation(values, self.target)
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 from elmcvx.arguments import generator, one_of
 from elmcvx.arrays import Seed
-from elmcvx.errors import InputError
+from elmcvx.errors import InputError, SamplingError, Unsuited
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.baselines.conditional import asmussen_kroese
 from elmcvx.rare.baselines.cross_entropy import cross_entropy
@@ -23,10 +24,13 @@ from elmcvx.rare.schemes.family import Family
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.rare.sums.scheme import IndependentSum
+from elmcvx.rare.surrogate.scheme import Surrogate
 from elmcvx.rare.thesis.schemes import SchemeA, SchemeA3, SchemeB
 
 FAMILIES: dict[str, tuple[type[Family], ...]] = {
-    "auto": (IndependentSum, BlackBox),
+    "auto": (IndependentSum, Surrogate, BlackBox),
+    "mixtures": (BlackBox,),
+    "surrogate": (Surrogate,),
     "A": (SchemeA,),
     "A3": (SchemeA3,),
     "B": (SchemeB,),
@@ -45,6 +49,11 @@ METHODS = (*FAMILIES, *BASELINES, "quadrature")
 
 def method_name(event: Exceeds, method: Any) -> str:
     """Check the method, and return what to call it."""
+    if event.methods and not isinstance(method, Scheme) and method not in event.methods:
+        what = "A Proposal" if isinstance(method, Proposal) else one_of(method, METHODS, "method")
+        raise InputError(
+            f"{what} does not apply to a {type(event).__name__}. Use method='auto', or 'crude'."
+        )
     if isinstance(method, Proposal):
         return "importance sampling"
     if not isinstance(method, Scheme):
@@ -65,9 +74,14 @@ def _check_size(event: Exceeds, method: str, most: int) -> None:
 
 def _scheme(method: str, request: Request) -> Scheme:
     *others, last = FAMILIES[method]
-    family = next((f for f in others if f.applies(request.event, request.plan)), last)
-    _check_size(request.event, method, family.most_inputs)
-    return family.pilot(request)
+    for family in (*(f for f in others if f.applies(request.event, request.plan)), last):
+        _check_size(request.event, method, family.most_inputs)
+        try:
+            spent = request.scorer.calls
+            return family.pilot(replace(request, has_fallback=family is not last, spent=spent))
+        except Unsuited as error:
+            reason = error
+    raise SamplingError(f"method={method!r} cannot go on: {reason}. Use method='auto'.")
 
 
 def start(method: Any, request: Request, executor: Executor | None) -> Run:
@@ -78,7 +92,7 @@ def start(method: Any, request: Request, executor: Executor | None) -> Run:
     executor = None if event.is_costly else executor
     if method in FAMILIES:
         scheme = _scheme(method, request)
-        return Pooled(scheme, event.d, scheme.family.spent, executor)
+        return Pooled(scheme, event.d, max(scheme.family.spent, request.scorer.calls), executor)
     if isinstance(method, Proposal):
         estimator = importance(request.scorer, method)
     else:
@@ -93,7 +107,8 @@ def build_scheme(event: Exceeds, method: str = "auto", *, rng: Seed = 0) -> Sche
     """Run the pilot of an ELM method and return its scheme, to inspect, change or reuse."""
     if checked_event(event).exact is not None:
         raise InputError(f"{event} is known exactly and needs no scheme. Use estimate(event).")
+    method_name(event, one_of(method, FAMILIES, "scheme"))
     request = Request(Scorer(event), Plan(None, None, None), generator(rng))
-    scheme = _scheme(one_of(method, FAMILIES, "scheme"), request)
+    scheme = _scheme(method, request)
     request.scorer.release()
     return scheme

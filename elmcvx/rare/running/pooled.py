@@ -1,5 +1,6 @@
 """A growing ELM sample, in bounded memory."""
 
+import math
 from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import islice
@@ -102,10 +103,11 @@ class Pooled:
         fit = replace(fit, warnings=family.credible(fit.warnings))
         points = if_kept([batch.points for batch in batches], 0)
         observed = if_kept([batch.observed for batch in batches], -1)
-        found = family.warnings + fit.warnings
-        reading = Reading(
-            fit.log_estimate(scheme.target), found, fit, model, scheme, points, observed
-        )
+        estimate = fit.log_estimate(scheme.target)
+        if unseen := family.unseen(self.size):
+            estimate = replace(estimate, std_error=math.sqrt(estimate.std_error**2 + unseen))
+        found = family.doubts(estimate.std_error) + fit.warnings
+        reading = Reading(estimate, found, fit, model, scheme, points, observed)
         if not self._folds and self.size >= self._most:
             reading = reading.warned(
                 f"This scheme's sample stops at {self.size:,} draws, to bound memory. Average runs "

@@ -17,7 +17,7 @@ from elmcvx.errors import ElmWarning, emit
 from elmcvx.inference.estimates import exp
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.event import Exceeds, checked_event
-from elmcvx.rare.running.estimate import run_once
+from elmcvx.rare.running.estimate import run_once, scoring
 from elmcvx.rare.running.methods import method_name
 from elmcvx.rare.running.progress import progress_bar
 from elmcvx.rare.running.result import Result
@@ -113,8 +113,9 @@ class Study(Summarised):
         return Summary(title, [Table([], rows)], self.warnings)
 
 
-def _task(most_entries: int, *arguments: Any) -> Result:
-    return run_once(*arguments)._lightened(most_entries)
+def _task(most_entries: int, event: Exceeds, method: Any, *arguments: Any) -> Result:
+    with scoring(event, method) as scorer:
+        return run_once(scorer, method, *arguments)._lightened(most_entries)
 
 
 def replicate(

@@ -1,10 +1,15 @@
 """What one run returns."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri_exp
 
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
@@ -12,14 +17,17 @@ from elmcvx.display.numbers import digits_for, from_log, span
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, InputError
+from elmcvx.formulation.names import ByName
 from elmcvx.inference import reweighting
+from elmcvx.inference.averages import log_masses
 from elmcvx.inference.estimates import Estimate, exp
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
-from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.event import FAILED, Exceeds
 from elmcvx.rare.running.given import Given
+from elmcvx.rare.running.reliability import Reliability
 from elmcvx.rare.running.run import Reading
-from elmcvx.rare.schemes.scheme import Scheme
+from elmcvx.rare.schemes.scheme import Scheme, indicator
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +42,8 @@ class Result(Summarised):
     seconds : float
     scored : (points, scores) or None
         For an ``Exceeds``, what the score was given and what it returned, up to 64 MB.
+    failures : int
+        The calls that raised or gave NaN, where ``on_failure`` allows that.
     """
 
     question: str
@@ -41,6 +51,7 @@ class Result(Summarised):
     evaluations: int
     seconds: float
     scored: tuple[Array, Array] | None
+    failures: int
     _reading: Reading
     _event: Exceeds
 
@@ -66,6 +77,43 @@ class Result(Summarised):
         """Return a confidence interval for the probability."""
         low, high = self.log_interval(level)
         return exp(low), exp(high)
+
+    @property
+    def reliability_index(self) -> float:
+        """The β for which the probability is Φ(−β)."""
+        return -float(ndtri_exp(self.log_probability))
+
+    @cached_property
+    def _reliability(self) -> Reliability:
+        return Reliability.of(self._event, self._reading, self.method)
+
+    @property
+    def importance(self) -> ByName:
+        """Each random input's α² at the design points, weighted by their shares. They sum to 1."""
+        return self._reliability.importance
+
+    @property
+    def design_points(self) -> Array | list[dict[str, float]]:
+        """The likeliest point of each region, the weightiest first: rows, or dicts if named."""
+        return self._reliability.design_points
+
+    @property
+    def failure_share(self) -> float:
+        """The probability of the failed calls, over the estimate; NaN if the run kept no draws.
+
+        With ``on_failure="event"`` it is the share of the answer that rests on them. With "safe"
+        it is how much larger the answer would be, as far as the draws reach, had they been hits.
+        """
+        fit, observed = self.fit, self._reading.observed
+        if not self.failures or fit is None or observed is None:
+            return math.nan if self.failures else 0.0
+        if not (failed := np.abs(observed[0]) == FAILED).any():
+            return 0.0
+        found = log_masses(
+            fit.analysis, indicator(failed | (observed[0] >= self._event.level)), "failed"
+        )
+        share = float(np.exp(found[failed]).sum())
+        return share if self._event.on_failure == "event" else share / max(1 - share, 1e-300)
 
     @property
     def warnings(self) -> tuple[ElmWarning, ...]:
@@ -114,7 +162,8 @@ class Result(Summarised):
                 "Call estimate() with method='auto' and a smaller n, or use fit.tail_curve()."
             )
         levels = reweighting.checked_gammas(gammas)
-        rows = reweighting.TailRows(scheme.family.at_levels, observed, levels)
+        at_gammas = partial(_at_gammas, scheme.family.at_levels, self._event.level_of)
+        rows = reweighting.TailRows(at_gammas, observed, levels)
         return reweighting.tail_curve(fit.analysis, rows)
 
     def _lightened(self, most_entries: int) -> "Result":
@@ -124,10 +173,21 @@ class Result(Summarised):
             reading = Reading(reading.estimate, reading.warnings)
         return replace(self, scored=None, _reading=reading)
 
+    def _shown(self) -> Reliability | None:
+        """Return the design points that a summary shows: a score's, if the run can give them."""
+        with suppress(InputError):
+            return self._reliability if self._event.is_costly else None
+        return None
+
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Return the result as plain JSON, with None for an infinite value."""
         fields = ("question", "method", "probability", "log_probability", "rel_error")
         found = {name: getattr(self, name) for name in (*fields, "evaluations", "seconds")}
+        found |= {
+            name: getattr(self, name) for name in ("reliability_index", "failures", "failure_share")
+        }
+        shown = self._shown()
+        found |= {name: shown and getattr(shown, name) for name in ("importance", "design_points")}
         found |= {"level": level, "interval": self.interval(level)}
         return plain(found | {"log_interval": self.log_interval(level), "warnings": self.warnings})
 
@@ -141,6 +201,23 @@ class Result(Summarised):
             ["evaluations", f"{self.evaluations:,}"],
             ["seconds", f"{self.seconds:.3g}"],
         ]
-        return Summary(self.question, [Table([], rows)], self.warnings)
+        if self._event.is_costly:
+            rows.insert(3, ["reliability index", f"{self.reliability_index:.4g}"])
+        if self.failures:
+            share = self.failure_share
+            effect = "carry" if self._event.on_failure == "event" else "as hits would add"
+            worth = "" if math.isnan(share) else f", which {effect} {share:.1%} of the answer"
+            rows.insert(-1, ["failed calls", f"{self.failures:,}{worth}"])
+        tables = [Table([], rows), *([shown.table()] if (shown := self._shown()) else [])]
+        return Summary(self.question, tables, self.warnings)
 
     _summary = summary
+
+
+def _at_gammas(
+    at_levels: Callable[[Array, Array], Array],
+    level_of: Callable[[Array], Array],
+    observed: Array,
+    gammas: Array,
+) -> Array:
+    return at_levels(observed, level_of(gammas))

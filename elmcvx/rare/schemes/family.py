@@ -16,6 +16,7 @@ from elmcvx.inference.dominance import HeavyTail
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.samplers.draws import Draws, Pool, pool
+from elmcvx.samplers.splitting import Score
 
 if TYPE_CHECKING:
     from elmcvx.rare.schemes.scheme import Scheme
@@ -43,6 +44,7 @@ class Family:
 
     @classmethod
     def pilot(cls, request: Request) -> "Scheme":
+        """Return a scheme, or raise ``Unsuited`` to leave the event to the next family."""
         raise NotImplementedError
 
     @property
@@ -78,6 +80,14 @@ class Family:
         """Return those of a fit's warnings that apply to these draws."""
         return found
 
+    def doubts(self, error: float) -> tuple[ElmWarning, ...]:
+        """Return the family's own warnings, for a run of this relative error."""
+        return self.warnings
+
+    def unseen(self, n: int) -> float:
+        """Return a relative variance that n draws are too few to show, to add to their own."""
+        return 0.0
+
     def changed(self, same_densities: bool) -> Self:
         """Return the family of a scheme that the user has added to or dropped from."""
         return self
@@ -93,6 +103,10 @@ class Family:
     def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
         """Map points at which the target is positive to the event's inputs, shape (n, d)."""
         return points.reshape(len(points), -1)
+
+    def predicted(self) -> tuple[Array, Array, Score] | None:
+        """Return hits in normal space, their masses and a free margin, if the family has them."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +138,7 @@ class Custom(Family):
         x = super().inputs(Draws.of((self.to_inputs or np.asarray)(points)).points, event, rng)
         # A few calls are enough to tell that points are in some other space.
         some = x[:: -(-len(x) // 8)].astype(float)
-        if x.shape != (len(points), event.d) or not event.holds(some).all():
+        if x.shape != (len(points), event.d) or np.any(event.scores(some) < event.level):
             raise InputError(
                 "The points of this scheme are not inputs at which the event holds. Pass "
                 f"Scheme(..., to_inputs=) a function that maps them to shape (n, {event.d})."

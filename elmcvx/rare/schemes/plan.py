@@ -12,6 +12,8 @@ from elmcvx.rare.events.scoring import Scorer
 LEAST = 100
 MOST_FOR_SUMS, MOST_FOR_SCORES = 10**8, 10**7
 """The default of max_evaluations when only rel_error is given."""
+LOOSE_WORK, LEAST_SCALE = 30, 5_000
+"""A loose target plans on this / rel_error² calls, but on enough to find separate regions."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Plan:
             usual = min(max(3 * self.n // 2, 10_000), 200_000)
         elif self.rel_error is None and self.max_evaluations:
             usual = 200_000
+        elif self.rel_error and event.is_costly:
+            usual = min(max(int(LOOSE_WORK / self.rel_error**2), LEAST_SCALE), usual)
         return min(usual, self.budget(event))
 
     def first(self, default: int, room: int) -> int:
@@ -52,11 +56,13 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What a pilot is given."""
+    """What a pilot is given. ``spent`` counts the calls of earlier pilots that gave up."""
 
     scorer: Scorer
     plan: Plan
     rng: np.random.Generator
+    has_fallback: bool = False
+    spent: int = 0
 
     @property
     def event(self) -> Exceeds:
@@ -64,8 +70,8 @@ class Request:
 
     @property
     def budget(self) -> int:
-        return self.plan.budget(self.event)
+        return self.plan.budget(self.event) - self.spent
 
     @property
     def scale(self) -> int:
-        return self.plan.scale(self.event)
+        return min(self.plan.scale(self.event), self.budget)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array, most_points
-from elmcvx.rare.events.event import Exceeds, independent_sum, is_independent_sum
+from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.sums import independent_sum, is_independent_sum
 from elmcvx.rare.schemes.family import Normalised
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
@@ -57,7 +58,7 @@ class IndependentSum(Normalised):
         return batch_for(self.largest.event)
 
     def log_target(self, points: Array) -> Array:
-        return self.largest.log_weights(self.seen(points), self.largest.event.gamma)
+        return self.largest.log_weights(self.seen(points), self.largest.event.level)
 
     def observe(self, points: Array) -> Array:
         return self.seen(points)

@@ -9,7 +9,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.formulation.knowledge.constraints import homogeneous
 from elmcvx.formulation.knowledge.terms import ell
-from elmcvx.rare.events.event import SumExceeds, independent_sum, row_sums
+from elmcvx.rare.events.sums import SumExceeds, independent_sum, row_sums
 from elmcvx.rare.schemes.family import Family
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, indicator
@@ -28,14 +28,14 @@ class _Heavy:
 
     def log_weight(self, points: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.log(row_sums(points >= self.event.gamma))
+            return np.log(row_sums(points >= self.event.level))
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
-        return heavy_mixture(self.event.inputs.marginals, self.event.gamma, n, rng)
+        return heavy_mixture(self.event.inputs.marginals, self.event.level, n, rng)
 
     @property
     def log_constant(self) -> float:
-        hazards = self.event.inputs.hazard(np.full(self.event.d, self.event.gamma))
+        hazards = self.event.inputs.hazard(np.full(self.event.d, self.event.level))
         with np.errstate(under="ignore"):
             return float(np.logaddexp.reduce(-hazards))
 
@@ -49,12 +49,12 @@ class _Tangent:
 
     def log_weight(self, points: Array) -> Array:
         ranked = np.sort(self.event.inputs.hazard(points), axis=1)
-        within = row_sums(points) >= self.event.gamma
+        within = row_sums(points) >= self.event.level
         return indicator((ranked @ self.bound.slopes >= 1) & within)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         y = ordered_tail(self.bound.means, n, rng)
-        return lifted(self.event.inputs.quantile(y), self.event.gamma)
+        return lifted(self.event.inputs.quantile(y), self.event.level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,9 @@ class _Thesis(Family):
         return row_sums(points)[None]
 
     def at_levels(self, observed: Array, gammas: Array) -> Array:
-        if gammas.min() < self.event.gamma:
+        if gammas.min() < self.event.level:
             raise InputError(
-                f"These draws cover only sums above {self.event.gamma:g}, not {gammas.min():g}. "
+                f"These draws cover only sums above {self.event.level:g}, not {gammas.min():g}. "
                 "Estimate at the lowest threshold, or use method='auto'."
             )
         return indicator(observed >= gammas[:, None])

@@ -20,7 +20,7 @@ from elmcvx.arguments import floats, generator, one_of
 from elmcvx.arrays import Array, Seed
 from elmcvx.display.numbers import from_log
 from elmcvx.errors import InputError
-from elmcvx.rare.events.event import SumExceeds, independent_sum
+from elmcvx.rare.events.sums import SumExceeds, independent_sum
 from elmcvx.rare.thesis.erlang import log_tails, log_tails_and_slopes
 from elmcvx.samplers.laws.closed import Weibull
 
@@ -123,7 +123,7 @@ def weibull_sum(event: SumExceeds, user: str) -> _Problem:
             f"{user} needs identical weibull_min marginals with shape α ≤ 1, since its tangent "
             "bound rests on y^(1/α) being convex. Use method='auto' or 'A3', or bounds(event)."
         )
-    return _Problem(law.shape, (event.gamma - event.d * marginal.loc) / marginal.scale, event.d)
+    return _Problem(law.shape, (event.level - event.d * marginal.loc) / marginal.scale, event.d)
 
 
 @np.errstate(under="ignore")

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from elmcvx.arrays import Array, block_for
-from elmcvx.rare.events.event import SumExceeds
+from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.rare.tilting.tilts import Grid, chernoff_tilts
 from elmcvx.samplers.laws.marginal import standard_form

@@ -12,7 +12,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
-from elmcvx.rare.events.event import SumExceeds, row_sums
+from elmcvx.rare.events.sums import SumExceeds, row_sums
 from elmcvx.rare.schemes.scheme import indicator
 from elmcvx.rare.tilting.mixture import TunedMixture
 from elmcvx.samplers.draws import Draws
@@ -38,7 +38,7 @@ class Conditioned:
         return cls(event, TunedMixture.of(event, 1_024, rng))
 
     def log_weight(self, points: Array) -> Array:
-        inside = row_sums(points) >= self.event.gamma
+        inside = row_sums(points) >= self.event.level
         return indicator(
             inside if self.cap == math.inf else inside & (points.max(axis=1) < self.cap)
         )
@@ -51,11 +51,11 @@ class Conditioned:
         observed, absent = largest.observe(y), largest.absent(y)
         ceilings = inputs.hazard(np.full(inputs.d, self.cap))
         low, high = (
-            largest.least_hazards(observed, self.event.gamma),
+            largest.least_hazards(observed, self.event.level),
             ceilings[largest.lasts[absent]],
         )
         room = np.log(-np.expm1(low - high))
-        log_weights = largest.log_weights(observed, self.event.gamma) + room - log_drawn
+        log_weights = largest.log_weights(observed, self.event.level) + room - log_drawn
         possible = (low < high) & ~np.any(y >= ceilings, axis=1)
         y[np.arange(n), largest.lasts[absent]] = hazards_between(low, high, rng)
         if not possible.any():
@@ -72,14 +72,14 @@ class Conditioned:
         # The largest term is last in every candidate, which a scan in order would turn into bias.
         starts = shuffled(inputs.quantile(y[ancestors]), inputs.groups, rng)
         draws = gibbs_sum(
-            inputs.marginals, self.event.gamma, starts, SWEEPS, rng, self.cap, BURN_IN
+            inputs.marginals, self.event.level, starts, SWEEPS, rng, self.cap, BURN_IN
         )
         kept = np.sort(rng.permutation(len(draws))[:n]) if len(draws) > n else slice(None)
         return Draws(draws.points[kept], ancestors[draws.chains][kept])
 
     def product(self, pilot: int, rng: np.random.Generator) -> ProductOfMarginals:
         """Fit f_2 on draws of its own, since the theory needs it fixed before the pooled ones."""
-        groups, gamma = self.event.inputs.groups, self.event.gamma
+        groups, gamma = self.event.inputs.groups, self.event.level
         return ProductOfMarginals(groups, gamma, self.sample(pilot, rng).points)
 
     def residual(self, rng: np.random.Generator) -> "Conditioned":
@@ -90,4 +90,4 @@ class Conditioned:
         """
         y, log_weights = self._candidates(4_096, rng)
         most = self.event.inputs.quantile(y[resample(log_weights, 4_096, rng)]).max(axis=1)
-        return replace(self, cap=max(self.event.gamma, float(np.quantile(most, LEAST_RESIDUAL))))
+        return replace(self, cap=max(self.event.level, float(np.quantile(most, LEAST_RESIDUAL))))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.rare.events.event import SumExceeds
+from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.samplers.inverse import hazards_between
 from elmcvx.samplers.sums import lifted, shuffled
 
@@ -36,7 +36,7 @@ class Largest:
     @property
     def excess(self) -> float:
         """γ less the sum of the medians."""
-        return float(self.event.gamma - self.sizes @ self.medians)
+        return float(self.event.level - self.sizes @ self.medians)
 
     def blocks(self, points: Array) -> Iterator[tuple[int, slice | Array, Array]]:
         """Yield (group, which points, their hazards with a row per term), leaving out the NaN."""
@@ -82,14 +82,14 @@ class Largest:
         )
 
     def log_weight(self, points: Array) -> Array:
-        return self.log_weights(self.observe(points), self.event.gamma)
+        return self.log_weights(self.observe(points), self.event.level)
 
     def restored(self, points: Array, rng: np.random.Generator) -> Array:
         """Return whole inputs: term J is drawn given the others, and like terms are shuffled."""
         event, y = self.event, points.copy()
-        least = self.least_hazards(self.observe(points), event.gamma)
+        least = self.least_hazards(self.observe(points), event.level)
         y[np.arange(len(y)), self.lasts[self.absent(points)]] = hazards_between(least, np.inf, rng)
-        return lifted(shuffled(event.inputs.quantile(y), event.inputs.groups, rng), event.gamma)
+        return lifted(shuffled(event.inputs.quantile(y), event.inputs.groups, rng), event.level)
 
     def log_tails(self) -> Array:
         """Return, by group, the log chance that one member makes up the excess alone."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array, most_points
-from elmcvx.rare.events.event import SumExceeds
+from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.schemes.scheme import Shared
 from elmcvx.rare.schemes.shares import tuned_shares
 from elmcvx.rare.tilting.components import BOOSTED, DAMPED, NOMINAL, Components

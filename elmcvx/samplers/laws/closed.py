@@ -13,7 +13,7 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Law:
-    """A continuous distribution without location or scale. Arguments lie within ``support``.
+    """A distribution without location or scale. Arguments lie within ``support``.
 
     ``accuracy`` is the relative error of the hazard, which holds up to a hazard of ``reach``,
     and down to a left tail of exp(−``left_reach``).
@@ -21,6 +21,17 @@ class Law:
 
     accuracy = 1e-15
     reach = left_reach = math.inf
+    step = 0.0
+    """The least gap between two values of a discrete law."""
+
+    @property
+    def has_dips(self) -> bool:
+        """Whether a rare value lies between common ones, where a search would step over it."""
+        return False
+
+    def exposed(self, u: Array) -> Array:
+        """Map normals to this law as ``from_normal`` does, but with any such value in a tail."""
+        return self.from_normal(u)
 
     @property
     def support(self) -> tuple[float, float]:

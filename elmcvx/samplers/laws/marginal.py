@@ -12,13 +12,9 @@ from elmcvx.arrays import Array
 from elmcvx.errors import InputError, quietly
 from elmcvx.samplers.laws.axis import Axis, true_end
 from elmcvx.samplers.laws.closed import CLOSED_FORMS, Law, Normal, Pareto
+from elmcvx.samplers.laws.discrete import Discrete
 from elmcvx.samplers.laws.tabulated import Tabulated
 from elmcvx.samplers.laws.tails import Source
-
-_CONTINUOUS_ONLY = (
-    "is discrete, and marginals must be continuous. Write Exceeds(score, [stats.uniform()] * d, "
-    "gamma) instead, with a score that applies the distribution's ppf."
-)
 
 
 @dataclass(frozen=True)
@@ -41,6 +37,10 @@ class Marginal:
     @property
     def trusted(self) -> tuple[float, float]:
         """The range of x in which the tails are computed, and a float still tells points apart."""
+        if self.step:
+            return -math.inf, float(
+                self.quantile(self.law.reach)
+            ) if self.law.reach < math.inf else math.inf
         with np.errstate(all="ignore"):
             low, high = self._placed(
                 self.law.from_logit(np.array([-self.law.left_reach, self.law.reach]))
@@ -48,6 +48,33 @@ class Marginal:
         ends = np.clip([self.low, self.high], -1e300, 1e300)
         margins = 16 * np.spacing(np.abs(ends)) + 1e-300
         return float(np.fmax(low, ends[0] + margins[0])), float(np.fmin(high, ends[1] - margins[1]))
+
+    @property
+    def step(self) -> float:
+        return self.scale * self.law.step
+
+    @np.errstate(all="ignore")
+    def _growth(self, side: float, reach: float) -> float:
+        """Return the slope of log |x| against the hazard, far out on one side."""
+        far = min(0.9 * reach, 600.0)
+        depths = np.linspace(far / 64, far, 64)
+        logs = np.log(
+            np.abs(self.law.from_logit(side * depths) - self.law.quantile(np.array(math.log(2))))
+        )
+        usable = np.flatnonzero(logs < 600)
+        if math.isfinite(self.law.support[side > 0]) or len(usable) < 2:
+            return math.inf if len(usable) < 2 and logs[-1] > 0 else 0.0
+        first, last = usable[len(usable) // 2 - 1], usable[-1]
+        return max(float((logs[last] - logs[first]) / (depths[last] - depths[first])), 0.0)
+
+    @property
+    def tail_index(self) -> float:
+        """The ξ of an upper tail that falls as x^(−1/ξ). Moments from 1/ξ on are infinite."""
+        return self._growth(1.0, self.law.reach)
+
+    @property
+    def left_tail_index(self) -> float:
+        return self._growth(-1.0, self.law.left_reach)
 
     def shifted(self, by: float) -> "Marginal":
         return replace(self, loc=self.loc + by)
@@ -61,10 +88,10 @@ class Marginal:
 
     @np.errstate(all="ignore")
     def hazard(self, x: Array | float) -> Array:
-        """Return −log P(X > x)."""
+        """Return −log P(X ≥ x)."""
         low, high = self.law.support
         z = np.maximum(self._standard(x), low)
-        return self.law.hazard(z if math.isinf(high) else np.minimum(z, high))
+        return self.law.hazard(z if math.isinf(high) or self.law.step else np.minimum(z, high))
 
     @np.errstate(all="ignore")
     def quantile(self, y: Array | float) -> Array:
@@ -92,28 +119,28 @@ class Marginal:
         """Return the x at the same quantile as the standard normal u."""
         return self._placed(self.law.from_normal(u))
 
+    @np.errstate(all="ignore")
+    def exposed(self, u: Array) -> Array:
+        return self._placed(self.law.exposed(u))
+
 
 def as_marginal(given: Any) -> Marginal:
     """Convert a SciPy distribution. An ``InputError`` here completes "Marginal 3 …"."""
     if isinstance(given, Marginal):
         return given
-    if isinstance(getattr(given, "dist", given), stats.rv_discrete):
-        raise InputError(_CONTINUOUS_ONLY)
-    if isinstance(given, stats.rv_continuous):
+    if isinstance(given, stats.rv_continuous | stats.rv_discrete):
         if given.numargs:
             raise InputError(
                 f"is not frozen. Give its parameters: stats.{given.name}({given.shapes})."
             )
         given = given()
-    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
+    if isinstance(getattr(given, "dist", None), stats.rv_continuous | stats.rv_discrete):
         return _from_frozen(given)
     if isinstance(given, type):
         raise InputError(f"is the class {given.__name__}. Call it with its parameters.")
     if all(hasattr(given, method) for method in ("ccdf", "icdf", "logpdf", "support")):
         return _from_newer(given)
-    raise InputError(
-        f"is {given!r}, not a continuous scipy.stats distribution such as stats.lognorm(1)."
-    )
+    raise InputError(f"is {given!r}, not a scipy.stats distribution such as stats.lognorm(1).")
 
 
 def _checked_support(distribution: Any, label: str) -> tuple[float, float]:
@@ -124,7 +151,7 @@ def _checked_support(distribution: Any, label: str) -> tuple[float, float]:
         low = high = math.nan
     if np.ndim(low) or np.ndim(high):
         raise InputError("has array parameters. Give a list, with one distribution for each input.")
-    if not low < high:
+    if not low <= high:
         raise InputError(f"is {label}, whose parameters are out of range. See SciPy's page on it.")
     return float(low), float(high)
 
@@ -136,7 +163,9 @@ def _from_frozen(frozen: Any) -> Marginal:
     placed = dict(zip(["loc", "scale"], frozen.args[len(names) :])) | frozen.kwds
     written = [*map(str, frozen.args[: len(names)]), *(f"{k}={v}" for k, v in placed.items())]
     label = f"{family.name}({', '.join(written)})"
-    _checked_support(frozen, label)
+    low, high = _checked_support(frozen, label)
+    if isinstance(family, stats.rv_discrete):
+        return _from_discrete(frozen, label, low, high)
     given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], frozen.args))
     given = {name: float(value) for name, value in (given | frozen.kwds).items()}
     shapes = tuple(given[name] for name in names)
@@ -158,11 +187,31 @@ def _tabulate_frozen(frozen: Any) -> Law:
     return _tabulate(frozen, frozen.ppf, frozen.sf)
 
 
+def _from_discrete(given: Any, label: str, low: float, high: float) -> Marginal:
+    with quietly():
+        family: Any = getattr(given, "dist", None)
+        if hasattr(family, "xk"):
+            law = Discrete.listed(np.asarray(family.xk), np.asarray(family.pk, float))
+            label = f"a table of {len(law.values)} values"
+            return Marginal(law, low - float(family.xk.min()), 1.0, label)
+        # A location that is not whole moves the lattice with it.
+        offset = (median := float(given.median())) % 1 if math.isinf(low) else low % 1
+        median = float(np.floor(median - offset))
+        return Marginal(
+            Discrete.on_integers(
+                lambda k: given.logpmf(k + offset), median, low - offset, high - offset
+            ),
+            offset,
+            1.0,
+            label,
+        )
+
+
 def _from_newer(given: Any) -> Marginal:
-    if any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__):
-        raise InputError(_CONTINUOUS_ONLY)
     label = " ".join(str(given).split())
     low, high = _checked_support(given, label)
+    if any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__):
+        return _from_discrete(given, label, low, high)
     if isinstance(given, stats.Normal):
         return Marginal(Normal(), float(given.mean()), float(given.standard_deviation()), label)
     if isinstance(given, stats.Uniform):
@@ -181,6 +230,5 @@ def _tabulate(distribution: Any, ppf: Any, sf: Any) -> Law:
             return Tabulated(Source(axis, distribution.cdf, sf, distribution.logpdf))
     except (ArithmeticError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"could not be tabulated: {error}. Rescale it, or apply its ppf inside the score of "
-            "Exceeds(score, [stats.uniform()] * d, gamma)."
+            f"could not be tabulated: {error}. Rescale it, and check that its pdf and cdf agree."
         ) from error

@@ -126,6 +126,9 @@ def _refined(source: Source, nodes: Array) -> tuple[Array, float]:
             return (nodes[:, g < noisy], worst) if cells.size else (nodes, 0.0)
         # Off centre, since a cubic passes through the middle of any symmetric wiggle.
         new = _nodes_at(source, 0.53 * t[cells] + 0.47 * t[cells + 1])
+        for part in (0.2, 0.8):  # At a cliff's foot there is a sliver where no digits are left.
+            if len(lost := np.flatnonzero(np.isnan(new[1]))):
+                new[:, lost] = _nodes_at(source, t[cells[lost]] + part * np.diff(t)[cells[lost]])
         there = _read(_hermite(t, g, slope), new[0]) - new[1]
         back = (_read(_hermite(g, t, 1 / slope), new[1]) - new[0]) * new[2]
         error = np.fmax(np.abs(there), np.abs(back))

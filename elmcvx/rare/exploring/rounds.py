@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.rare.black_box.calls import Calls
-from elmcvx.rare.black_box.tuning import PRIOR_DRAWS
+from elmcvx.rare.exploring.calls import Calls
+from elmcvx.rare.exploring.tuning import PRIOR_DRAWS
 from elmcvx.rare.schemes.shares import tuned_shares
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.weights import effective_size

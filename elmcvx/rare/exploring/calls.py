@@ -3,25 +3,31 @@
 import math
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from elmcvx.arrays import Array
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.exploring.tuning import MANY_INPUTS
+from elmcvx.samplers.splitting import Score
 
 RECENT_BATCHES = 80
 """Older batches lie on the climb's lower levels, where the slope may differ."""
 
 
 class Calls:
-    """``far`` scores any points, and ``near`` those by the event's boundary."""
+    """``far`` scores any points, and ``near`` those by the event's boundary.
 
-    def __init__(self, scorer: Scorer) -> None:
-        self.scorer, self.spent = scorer, 0
-        self.d, self.gamma = scorer.event.d, scorer.event.gamma
+    A ``margin``, which is at least 0 in the event, stands in for the score if it is given.
+    """
+
+    def __init__(self, scorer: Scorer, margin: Score | None = None) -> None:
+        self.scorer, self.spent, self._score = scorer, 0, margin or scorer
+        self.d, self.gamma = scorer.event.inputs.size, 0.0 if margin else scorer.event.level
         self._near: list[tuple[Array, Array]] = []
 
     def far(self, points: Array) -> Array:
         self.spent += len(points)
-        return self.scorer(points)
+        return self._score(points)
 
     def near(self, points: Array) -> Array:
         self._near.append((points, self.far(points)))
@@ -43,7 +49,10 @@ class Calls:
         Scores say much more than hits do, which is what makes a fit in 100 dimensions possible.
         """
         directions = np.zeros_like(means)
-        if self.d < 4:
+        if (
+            self.d < 4
+            or sum(len(scores) for _, scores in self._near[-RECENT_BATCHES:]) <= 2 * self.d
+        ):
             return directions
         points, scores = map(np.concatenate, zip(*self._near[-RECENT_BATCHES:]))
         usable = np.flatnonzero(np.abs(scores) < 1e150)
@@ -63,6 +72,13 @@ def _best_slope(points: Array, scores: Array) -> Array:
     )
     responses = (responses - responses.mean(axis=0)) / responses.std(axis=0)
     moments = centred.T @ responses
-    slopes = np.linalg.solve(centred.T @ centred + 1e-6 * np.eye(points.shape[1]), moments)
+    if (d := points.shape[1]) <= MANY_INPUTS:
+        slopes = np.linalg.solve(centred.T @ centred + 1e-6 * np.eye(d), moments)
+    else:
+        rough = centred.astype(np.float32)
+        normal = LinearOperator((d, d), lambda v: (rough @ v) @ rough, dtype=np.float32)
+        slopes = np.array(
+            [cg(normal, m.astype(np.float32), rtol=0.01, maxiter=20)[0] for m in moments.T], float
+        ).T
     best = slopes[:, (slopes * moments).sum(axis=0).argmax()]
     return best / max(math.sqrt(best @ best), 1e-300)

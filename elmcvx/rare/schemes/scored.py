@@ -25,4 +25,4 @@ class Scored(Family):
         return indicator(observed >= gammas[:, None])
 
     def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
-        return event.inputs.from_normal(points[:, : event.d])
+        return event.inputs.from_normal(points[:, : event.inputs.size])

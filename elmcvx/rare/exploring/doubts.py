@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from elmcvx.rare.black_box import tuning
-from elmcvx.rare.black_box.rounds import Rounds
-from elmcvx.rare.black_box.survey import Survey
+from elmcvx.rare.exploring import tuning
+from elmcvx.rare.exploring.rounds import Rounds
+from elmcvx.rare.exploring.survey import Survey
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import STEPS
 

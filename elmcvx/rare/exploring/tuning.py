@@ -57,3 +57,9 @@ LEAST_PER_LEVEL = 600
 """With fewer draws for each density than this, a splitting run is apt to die out."""
 LEAST_FAMILIES = 12
 """Fewer surviving families than this measure no variance, so their chains stand in for them."""
+
+# Many inputs.
+MANY_INPUTS, LEAST_FOR_MANY, FIRST_OF_MANY = 500, 10_000, 400
+"""Beyond so many inputs, and from this scale, so many first points test for scattered regions."""
+COHERENT = 0.986
+"""Mixtures are tried if nine in ten blends of high points reach this quantile, as a plane's do."""

@@ -11,8 +11,8 @@ from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
-from elmcvx.rare.black_box import tuning
-from elmcvx.rare.black_box.calls import Calls
+from elmcvx.rare.exploring import tuning
+from elmcvx.rare.exploring.calls import Calls
 from elmcvx.samplers import scouting
 from elmcvx.samplers.splitting import STEPS, Climb, Particles
 
@@ -95,7 +95,9 @@ def _press_on(survey: Survey, scanned: Particles, limit: int, rng: np.random.Gen
     climb, calls, scans = survey.climb, survey.calls, 0
     while not climb.arrived and not len(survey.unvisited):
         if limit - calls.spent < len(scanned) + 2 * STEPS + 3 or scans >= tuning.MOST_SCANS:
-            raise SamplingError(survey.noise() or climb.failure(calls.spent))
+            raise SamplingError(
+                survey.noise() or climb.failure(calls.spent, calls.scorer.event.short_of)
+            )
         if climb.stalls:
             higher = scanned[scanned.scores > climb.particles.scores.max()]
             if not len(higher):

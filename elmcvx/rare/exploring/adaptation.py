@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elmcvx.rare.black_box import tuning
-from elmcvx.rare.black_box.doubts import doubt_about, unseen_share
-from elmcvx.rare.black_box.rounds import Rounds
-from elmcvx.rare.black_box.survey import Survey, send_scouts
+from elmcvx.rare.exploring import tuning
+from elmcvx.rare.exploring.doubts import doubt_about, unseen_share
+from elmcvx.rare.exploring.rounds import Rounds
+from elmcvx.rare.exploring.survey import Survey, send_scouts
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import STEPS
@@ -92,7 +92,7 @@ def _first_fits(survey: Survey, rng: np.random.Generator) -> list[Mixture]:
 
 def _refit(survey: Survey, rounds: Rounds, rng: np.random.Generator) -> list[Mixture]:
     """Return one more fit, to every round's hits, if there are enough of them."""
-    if len(rounds.hits) < 10:
+    if np.count_nonzero(rounds.weights > 1e-100) < 10:
         return []
     weights, hints = capped(rounds.weights), survey.calls.slopes
     used = weights > 1e-3 * weights.max()  # The rest would cost time and change nothing.

@@ -1,0 +1,82 @@
+"""The inputs as the user lists them: perhaps by name, and perhaps with constants among them."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arguments import real, suggestion
+from elmcvx.arrays import Array, Name
+from elmcvx.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """``constants`` has each column's value, or NaN if it is one of the ``random`` columns."""
+
+    given: tuple[Any, ...]
+    names: tuple[str, ...] | None
+    constants: Array
+    random: Array
+
+    @classmethod
+    def of(cls, marginals: Any) -> "Columns":
+        if isinstance(marginals, str) or not isinstance(marginals, Iterable):
+            raise InputError(
+                "marginals must be a list with one distribution per input: [dist] * d."
+            )
+        names = tuple(marginals) if isinstance(marginals, Mapping) else None
+        if names and not all(isinstance(name, str) for name in names):
+            raise InputError("The names of the inputs become keywords, so they must be strings.")
+        given = tuple(marginals.values() if isinstance(marginals, Mapping) else marginals)
+        fixed = {kind for kind in set(map(type, given)) if issubclass(kind, Real)}
+        constants = np.array([real(m, "A constant") if type(m) in fixed else np.nan for m in given])
+        if not np.isnan(constants).any():
+            raise InputError(
+                "marginals is empty, or all constants; give at least one distribution."
+            )
+        return cls(given, names, constants, np.flatnonzero(np.isnan(constants)))
+
+    @property
+    def labels(self) -> tuple[Name, ...]:
+        """What to call each random input."""
+        return tuple(self.names[k] if self.names else k for k in self.random.tolist())
+
+    def complete(self, x: Array) -> Array:
+        """Return the random inputs with the constants among them."""
+        if len(self.random) == len(self.given):
+            return x
+        whole = np.tile(self.constants, (len(x), 1))
+        whole[:, self.random] = x
+        return whole
+
+    def random_part(self, x: Array) -> Array:
+        return x if x.shape[-1] == len(self.random) else x[..., self.random]
+
+    def check_keywords(self, score: Callable[..., Any]) -> None:
+        """Refuse names that the score does not take, which ``on_failure`` would otherwise hide."""
+        try:
+            signature = inspect.signature(score)
+        except (TypeError, ValueError):
+            return
+        try:
+            signature.bind(**dict.fromkeys(self.names or ()))
+        except TypeError as error:
+            odd = [name for name in self.names or () if name not in signature.parameters]
+            hint = suggestion(odd[0], signature.parameters) if odd else "Add it to the inputs."
+            raise InputError(
+                f"The score is called with the inputs as keywords: {error}. {hint}"
+            ) from None
+
+    def applied(self, function: Callable[..., Any], x: Array) -> Any:
+        """Call a function of whole inputs: by keyword if its parameters are all their names."""
+        try:
+            wanted = list(inspect.signature(function).parameters)
+        except (TypeError, ValueError):
+            wanted = []
+        if not (self.names and wanted and set(wanted) <= set(self.names)):
+            return function(x)
+        return function(**{name: x[:, self.names.index(name)] for name in wanted})

@@ -1,0 +1,114 @@
+"""A cloud of many points that only the process has seen, from which the true calls are drawn.
+
+Each point has a mass m, so that Σ m h is the integral of h under the inputs' law. If the process
+puts a point on the wrong side with chance p, calls are best drawn in proportion to m √p.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from elmcvx.arrays import Array
+from elmcvx.errors import SamplingError, Unsuited
+from elmcvx.rare.exploring.adaptation import adapt
+from elmcvx.rare.exploring.calls import Calls
+from elmcvx.rare.exploring.survey import search
+from elmcvx.rare.surrogate.learning import Learner
+from elmcvx.rare.surrogate.process import Process
+from elmcvx.samplers.gaussians import Mixture
+
+PILOT_SCALE = 20_000
+NETS = 16
+HOPE = 1.0
+"""The cloud covers where the event is within so many standard deviations of the prediction."""
+SHARES = (0.7, 0.15, 0.15)
+"""Of the calls: where the side is in doubt, within the event, and anywhere in the cloud."""
+IMAGINED = 1.5
+"""The error allows for this many disagreements more than were seen."""
+
+
+def _hopeful(process: Process, cap: float, points: Array) -> Array:
+    mean, spread = process.predict(points)
+    return mean + HOPE * np.minimum(spread, cap)
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The points, in the order of their predictions.
+
+    Attributes
+    ----------
+    log_masses, log_chances : of each point; the chance is that of being in the event.
+    wrong : a cautious chance that the point is on the other side than predicted.
+    error : the relative standard error of Σ m · chance.
+    doubt : why the cloud may miss some of the predicted event, or None.
+    """
+
+    points: Array
+    log_masses: Array
+    log_chances: Array
+    wrong: Array
+    error: float
+    doubt: str | None
+
+    @classmethod
+    def of(cls, learner: Learner, size: int) -> "Cloud":
+        process, cap, rng = learner.process, learner.cap, learner.rng
+        calls = Calls(learner.scorer, partial(_hopeful, process, cap))
+        try:
+            fit = adapt(search(calls, PILOT_SCALE, 3 * PILOT_SCALE, rng), 4 * PILOT_SCALE, rng)
+        except SamplingError:
+            raise Unsuited("the surrogate predicts that the event never happens") from None
+        mixture = Mixture.of([fit.fitted, fit.widened, fit.wide], [7, 2, 1])
+        net = 1 << math.ceil(math.log2(size / NETS))
+        points = np.vstack([mixture.net(net, rng).points for _ in range(NETS)])
+        log_masses = -mixture.log_ratio(points) - math.log(len(points))
+        mean, spread = process.predict(points)
+        z, lax = (mean / np.minimum(times * spread, cap) for times in (1, 4))
+        logs = log_masses + log_ndtr(z)
+        means = np.exp(logs - logs.max()).reshape(NETS, -1).mean(axis=1)
+        error, order = means.std(ddof=1) / means.mean() / math.sqrt(NETS - 2), np.argsort(z)
+        # A process is wrong by several of its deviations more often than it thinks.
+        wrong = 0.95 * ndtr(-np.abs(z)) + 0.05 * ndtr(-np.abs(lax))
+        return cls(
+            points[order],
+            log_masses[order],
+            log_ndtr(z)[order],
+            wrong[order],
+            max(error, 1e-12),
+            fit.doubt,
+        )
+
+    @property
+    def log_probability(self) -> float:
+        """What the process predicts."""
+        return float(np.logaddexp.reduce(self.log_masses + self.log_chances))
+
+    @property
+    def _relative(self) -> Array:
+        return np.exp(np.minimum(self.log_masses - self.log_probability, 300.0))
+
+    def picking(self, n: int) -> Array:
+        """Return the chance that a call goes to each point, so low that none of n is repeated."""
+        parts = (
+            self._relative * np.sqrt(self.wrong) + 1e-200,
+            self._relative * np.exp(self.log_chances) + 1e-200,
+            np.ones(len(self.points)),
+        )
+        chances = np.dot(SHARES, [part / part.sum() for part in parts])
+        most = max(0.999 / n, 1.5 / len(chances))
+        while (over := chances >= most).any() and chances.max() > most:
+            chances = np.where(over, most, chances * (1 - most * over.sum()) / chances[~over].sum())
+        return chances
+
+    def variance(self, picking: Array, n: int) -> float:
+        """Return the relative variance that the process expects of n calls, being cautious."""
+        return float(np.sum(np.square(self._relative) * self.wrong / picking)) / n
+
+    def unseen(self, picking: Array, n: int) -> float:
+        """Return the relative variance that a few disagreements, missed by chance, would add."""
+        expected = n * float(picking @ self.wrong)
+        return self.variance(picking, n) * IMAGINED / max(expected, IMAGINED)
