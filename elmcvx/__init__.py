@@ -31,6 +31,7 @@ from elmcvx.rare.events.event import Below, Exceeds
 from elmcvx.rare.events.sums import CompoundExceeds, SumExceeds
 from elmcvx.rare.running.estimate import estimate
 from elmcvx.rare.running.methods import build_scheme
+from elmcvx.rare.running.quantile import quantile
 from elmcvx.rare.running.replicate import Study, replicate
 from elmcvx.rare.running.result import Result
 from elmcvx.rare.schemes.scheme import Density, Scheme
@@ -69,6 +70,7 @@ __all__ = [
     "lower_bound",
     "mean",
     "measured",
+    "quantile",
     "replicate",
     "samplers",
 ]

@@ -81,7 +81,7 @@ class ElmWarning(UserWarning):
     ----------
     kind : str
         One of "overlap", "mixing", "weights", "contradiction", "mismatch", "precision",
-        "interrupted", "impossible" and "omitted".
+        "interrupted", "impossible", "omitted" and "shortfall".
     """
 
     def __init__(self, message: str, kind: str = "precision") -> None:

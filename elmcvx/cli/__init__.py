@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from elmcvx import __version__
-from elmcvx.cli import reproduce, tail
+from elmcvx.cli import quantile, reproduce, tail
 from elmcvx.cli.numbers import joined
 from elmcvx.errors import ElmError, ElmWarning, InputError
 
@@ -19,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"elmcvx {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     tail.add_to(commands)
+    quantile.add_to(commands)
     reproduce.add_to(commands)
     options = parser.parse_args(joined(sys.argv[1:] if arguments is None else arguments))
     if hasattr(sys.stdout, "reconfigure"):  # Not every terminal can show ≥ or γ.

@@ -23,10 +23,8 @@ def parse_marginal(text: str) -> Any:
             "quotes: 'weibull_min(0.9)' or 'lomax(3, scale=4)'."
         ) from None
     family = getattr(stats, name, None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-        known = [
-            key for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous)
-        ]
+    if not isinstance(family, kinds := stats.rv_continuous | stats.rv_discrete):
+        known = [key for key, value in vars(stats).items() if isinstance(value, kinds)]
         raise InputError(f"scipy.stats has no family {name!r}. {suggestion(name, known)}")
     for value in (*values, *named.values()):
         real(value, f"Each parameter of {name}")
@@ -34,4 +32,5 @@ def parse_marginal(text: str) -> Any:
         return family(*values, **named)
     except TypeError:
         shapes = f"{family.shapes}, " if family.shapes else ""
-        raise InputError(f"{text!r} does not match {name}({shapes}loc=0, scale=1).") from None
+        scale = ", scale=1" * isinstance(family, stats.rv_continuous)
+        raise InputError(f"{text!r} does not match {name}({shapes}loc=0{scale}).") from None

@@ -115,7 +115,14 @@ class Exceeds:
         side = "below" if self.sign > 0 else "above"
         return f"{self.gamma_of(level):.10g}, {side} gamma = {self.gamma:.10g}"
 
-    def at(self, gamma: float) -> Self:
+    def value_of(self, level: float) -> float:
+        """Return the score whose signed value is ``level``."""
+        return self.sign * level
+
+    def at_level(self, level: float) -> Self:
+        return self.at(self.gamma_of(level))
+
+    def at(self, gamma: float | None) -> Self:
         """Return the same event at another threshold."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), gamma=gamma)

@@ -48,6 +48,9 @@ class SumExceeds(Exceeds):
     def gamma_of(self, level: float) -> float:
         return float(level - self.level_of(0.0))
 
+    def value_of(self, level: float) -> float:
+        return _on_lattice(level, self.step) + float(np.nansum(self.columns.constants))
+
     def scores(self, x: Array) -> Array:
         return row_sums(x)
 
@@ -100,6 +103,12 @@ class SumExceeds(Exceeds):
         return float(min(alike, alone))
 
 
+def _on_lattice(value: float, step: float) -> float:
+    """Remove what a search has left over, from a value that is next to a multiple of ``step``."""
+    nearest = step * round(value / step) if step and abs(value) < 1e9 * step else value
+    return nearest if abs(value - nearest) < 1e-4 * step else value
+
+
 def _extrapolated(marginal: Marginal) -> str:
     return (
         f"SciPy cannot compute the tail of {marginal.label} below exp(-{marginal.law.reach:.0f}), "
@@ -148,6 +157,10 @@ class CompoundExceeds(Exceeds):
 
     def gamma_of(self, level: float) -> float:
         return float(level - self.level_of(0.0))
+
+    def value_of(self, level: float) -> float:
+        is_zero = abs(level) < 1e-7 * self.severity.scale  # The atom of no term at all.
+        return 0.0 if is_zero else _on_lattice(level, self.severity.step)
 
     def whole(self, x: Array) -> Array:
         return x

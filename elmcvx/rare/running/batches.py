@@ -52,7 +52,7 @@ def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points
         for row, density in zip(log_weights, scheme.densities):
             what = f"The log_weight of {density.name!r}"
             row[start : start + width] = one_each(density.log_weight(block), len(block), what)
-        if keep_points and (seen := family.observe(block)) is not None:
+        if (seen := family.observe(block)) is not None:
             observed.append(seen)
     functions = (key.values for key in scheme.means if callable(key.values))
     means = np.reshape(

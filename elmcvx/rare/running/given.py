@@ -22,6 +22,8 @@ from elmcvx.rare.running.run import Reading
 from elmcvx.samplers.draws import one_each
 from elmcvx.samplers.sums import resample
 
+AT_ONCE = 4_096
+"""Rows of inputs that are made together. Those of a compound sum can be thousands wide."""
 USUAL = 65_536
 """How many draws stand for an event whose run kept none."""
 
@@ -83,8 +85,10 @@ class Given:
         if not callable(function):
             raise InputError("Give a function of the inputs, such as lambda x: x[:, 0].")
         inside, values = self.log_masses > -np.inf, np.zeros(len(self.points))
-        x = self.event.whole(self.to_inputs(self.points[inside], self._own_rng()))
-        values[inside] = one_each(self.event.columns.applied(function, x), len(x), "The function")
+        rows, rng = np.flatnonzero(inside), self._own_rng()
+        for part in np.array_split(rows, 1 if self.event.is_costly else -(-len(rows) // AT_ONCE)):
+            x = self.event.whole(self.to_inputs(self.points[part], rng))
+            values[part] = one_each(self.event.columns.applied(function, x), len(x), "The function")
         values[~inside] = values[inside][0]
         return self.fit.expectation(values, self.target)
 

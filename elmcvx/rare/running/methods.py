@@ -15,6 +15,7 @@ from elmcvx.rare.baselines.crude import crude
 from elmcvx.rare.baselines.importance import Proposal, importance, mcis
 from elmcvx.rare.baselines.splitting import splitting
 from elmcvx.rare.black_box.scheme import BlackBox
+from elmcvx.rare.compound.scheme import Compound
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.running.pooled import Pooled
@@ -28,7 +29,7 @@ from elmcvx.rare.surrogate.scheme import Surrogate
 from elmcvx.rare.thesis.schemes import SchemeA, SchemeA3, SchemeB
 
 FAMILIES: dict[str, tuple[type[Family], ...]] = {
-    "auto": (IndependentSum, Surrogate, BlackBox),
+    "auto": (IndependentSum, Compound, Surrogate, BlackBox),
     "mixtures": (BlackBox,),
     "surrogate": (Surrogate,),
     "A": (SchemeA,),

@@ -100,6 +100,10 @@ class Family:
         """Return the target's log-weights at other thresholds, shape (len(gammas), n)."""
         raise NotImplementedError
 
+    def excess(self, observed: Array, level: float) -> Array:
+        """Return each draw's mean excess of the score over a level, given that it reaches it."""
+        raise NotImplementedError
+
     def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
         """Map points at which the target is positive to the event's inputs, shape (n, d)."""
         return points.reshape(len(points), -1)

@@ -24,5 +24,8 @@ class Scored(Family):
     def at_levels(self, observed: Array, gammas: Array) -> Array:
         return indicator(observed >= gammas[:, None])
 
+    def excess(self, observed: Array, level: float) -> Array:
+        return observed[0] - level
+
     def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
         return event.inputs.from_normal(points[:, : event.inputs.size])

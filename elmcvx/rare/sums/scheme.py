@@ -36,7 +36,7 @@ class IndependentSum(Normalised):
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
-        event, budget = independent_sum(request.event, "This scheme"), request.budget
+        event, budget = independent_sum(request.event, "This scheme", discrete=True), request.budget
         pilot = min(PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
         mixture = TunedMixture.of(event, pilot, request.rng)
         largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
@@ -65,6 +65,9 @@ class IndependentSum(Normalised):
 
     def at_levels(self, observed: Array, gammas: Array) -> Array:
         return self.largest.log_weights(observed, gammas)
+
+    def excess(self, observed: Array, level: float) -> Array:
+        return self.largest.excess_over(observed, level)
 
     def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
         return self.largest.restored(points, rng)

@@ -28,7 +28,8 @@ class Components:
     @np.errstate(under="ignore", divide="ignore", invalid="ignore")
     def __init__(self, event: SumExceeds) -> None:
         self.largest = largest = Largest.of(event)
-        self._grid = grid = Grid.of(largest)
+        laws, deepest = [law for law, _ in event.inputs.groups], min(event.depth, 1e9) + 30
+        self._grid = grid = Grid.of(laws, largest.medians, deepest, max(largest.excess, 0.0))
         self.tilts = chernoff_tilts(largest, grid)
         self._group_of = np.empty(event.d, np.intp)
         for g, (_, where) in enumerate(event.inputs.groups):

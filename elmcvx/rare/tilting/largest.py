@@ -4,8 +4,10 @@ If term J is the largest and the others have sum S and maximum M, the event is X
 whose probability is known. So a point here is the hazards of the other terms, shape (n, d), with
 NaN in place J. Terms are compared after subtracting their medians, and within a group of identical
 terms J is always the last. The others may come sorted, so every weight must be symmetric in them.
+Discrete terms can tie. Within a group their hazards decide, and between groups a small offset.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,9 +16,11 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.samplers.inverse import hazards_between
+from elmcvx.samplers.laws.beyond import mean_beyond
 from elmcvx.samplers.sums import lifted, shuffled
 
 EVERY = slice(None)
+OFFSET = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,10 @@ class Largest:
 
     @classmethod
     def of(cls, event: SumExceeds) -> "Largest":
-        rows = [(len(at), law.quantile(np.log(2)), at[-1]) for law, at in event.inputs.groups]
+        rows = [
+            (len(at), law.quantile(np.log(2)) + law.step * OFFSET * (g * math.pi % 1), at[-1])
+            for g, (law, at) in enumerate(event.inputs.groups)
+        ]
         return cls(event, *map(np.array, zip(*rows)))
 
     @property
@@ -57,23 +64,33 @@ class Largest:
 
     @np.errstate(over="ignore")
     def observe(self, points: Array) -> Array:
-        """Return the rows S, M (centred) and J's group."""
+        """Return the rows S, M (centred), J's group, and the largest hazard in that group if it is discrete."""
+        absent, own = self.absent(points), np.zeros(len(points))
         total, most = np.zeros(len(points)), np.full(len(points), -np.inf)
         for g, which, y in self.blocks(points):
             x = self.event.inputs.groups[g][0].quantile(y)
             total[which] += x.sum(axis=0)
             most[which] = np.maximum(most[which], x.max(axis=0) - self.medians[g])
-        return np.array([total, most, self.absent(points)])
+            if self.event.inputs.groups[g][0].step:
+                own[which] = np.maximum(own[which], y.max(axis=0) * (absent[which] == g))
+        return np.array([total, most, absent, own])
 
     def least_hazards(self, observed: Array, gammas: Array | float) -> Array:
         """Return the hazard that term J must exceed, shape (len(gammas), n) or (n,)."""
-        total, most, group = observed
+        total, most, group, own = observed
         needed = np.subtract.outer(gammas, total)
         for g, (marginal, _) in enumerate(self.event.inputs.groups):
             which = EVERY if len(self.sizes) == 1 else np.flatnonzero(group == g)
             least = np.maximum(needed[..., which], most[which] + self.medians[g])
             needed[..., which] = marginal.hazard(least)
-        return needed
+        return np.maximum(needed, own, out=needed)
+
+    def excess_over(self, observed: Array, level: float) -> Array:
+        """Return the sum's mean excess over a level, given the other terms and that it is reached."""
+        least, means = self.least_hazards(observed, level), observed[0] - level
+        for g, (marginal, _) in enumerate(self.event.inputs.groups):
+            means[observed[2] == g] += mean_beyond(marginal, least[observed[2] == g])
+        return means
 
     def log_weights(self, observed: Array, gammas: Array | float) -> Array:
         """Return the log of the probability left for term J, times the size of its group."""

@@ -7,12 +7,17 @@ a grid of hazards, which makes their constants exact for any marginal.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.rare.tilting.largest import Largest
+from elmcvx.samplers.laws.marginal import Marginal
+
+NEGLIGIBLE = 16.0
+"""A cell whose log bound is this far below the largest needs no tilt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +35,17 @@ class Grid:
     values: Array
 
     @classmethod
-    def of(cls, largest: Largest) -> "Grid":
-        event = largest.event
-        deepest = min(event.depth, 1e9) + 30
-        power = 2 if all(law.low > -math.inf for law, _ in event.inputs.groups) else 4
+    def of(cls, laws: Sequence[Marginal], centres: Array, deepest: float, ceiling: float) -> "Grid":
+        """Beyond the ``ceiling`` a larger value helps no further, and could overflow."""
+        power = 2 if all(law.low > -math.inf for law in laws) else 4
         bins = power * int(np.clip(40 * math.sqrt(deepest), 512, 8_192))
         unit = deepest ** (1 / power) / bins
         edges = (np.arange(bins + 1) * unit) ** power
         middles = (edges[1:] + edges[:-1]) / 2
-        values = np.array([law.quantile(middles) for law, _ in event.inputs.groups])
-        whole = np.clip(values - largest.medians[:, None], -1e150, 1e305)
-        # Beyond the excess a larger value helps no further, and could overflow.
-        values = np.minimum(whole, max(largest.excess, 0.0))
+        # A bin that holds a step takes its upper value, or a tilt would leave that part out.
+        values = np.array([law.quantile(edges[1:] if law.step else middles) for law in laws])
+        whole = np.clip(values - centres[:, None], -1e150, 1e305)
+        values = np.minimum(whole, ceiling)
         return cls(
             unit, power, edges, np.log(-np.expm1(-np.diff(edges))) - edges[:-1], whole, values
         )
@@ -66,17 +70,21 @@ class Tilts:
         return Tilts(*(values[keep] for values in vars(self).values()))
 
 
+def cell_levels(low: float, high: float) -> Array:
+    """Return hazards between two, dense at both ends."""
+    steps = np.cumsum(1.6 ** np.arange(60))
+    steps = np.append(0.0, steps[steps < (high - low) / 2])
+    return np.concatenate([low + steps[1:], [(low + high) / 2], high - steps])
+
+
 def _cell_edges(largest: Largest, grid: Grid) -> Array:
-    """Return caps from the least feasible one up to the excess, dense in hazard at both ends."""
+    """Return caps from the least feasible one up to the excess."""
     envelope, tops = grid.values.max(axis=0), grid.values[:, -1:]
     feasible = largest.sizes @ np.minimum(envelope, tops) >= largest.excess
     if largest.excess <= 0 or not feasible.any():
         return np.zeros(0)
-    low, high = grid.edges[[feasible.argmax(), envelope.argmax()]]
-    steps = np.cumsum(1.6 ** np.arange(60))
-    steps = np.append(0.0, steps[steps < (high - low) / 2])
-    levels = np.concatenate([low + steps[1:], [(low + high) / 2], high - steps])
-    return np.unique(envelope[np.minimum(grid.bins(levels), len(envelope) - 1)])
+    levels = cell_levels(*grid.edges[[feasible.argmax(), envelope.argmax()]])
+    return np.unique(envelope[np.minimum(grid.bins(levels * (1 + 1e-12)), len(envelope) - 1)])
 
 
 @np.errstate(under="ignore", divide="ignore")
@@ -110,4 +118,4 @@ def chernoff_tilts(largest: Largest, grid: Grid) -> Tilts:
     thetas = np.exp(logs) / largest.excess
     bounds, others, _ = at(thetas)
     worth = bounds.max(axis=1)
-    return Tilts(thetas, caps, bounds, others).only(worth > worth.max() - 16)
+    return Tilts(thetas, caps, bounds, others).only(worth > worth.max() - NEGLIGIBLE)

@@ -195,7 +195,8 @@ def _from_discrete(given: Any, label: str, low: float, high: float) -> Marginal:
             label = f"a table of {len(law.values)} values"
             return Marginal(law, low - float(family.xk.min()), 1.0, label)
         # A location that is not whole moves the lattice with it.
-        offset = (median := float(given.median())) % 1 if math.isinf(low) else low % 1
+        median = float(given.median())
+        offset = (median if math.isinf(low) else low) % 1
         median = float(np.floor(median - offset))
         return Marginal(
             Discrete.on_integers(

@@ -1,0 +1,118 @@
+"""The automatic scheme for a compound sum: blends of its components, and an unsampled target."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.rare.compound.components import COUNT, MOST, TOTAL, Components
+from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.sums import CompoundExceeds
+from elmcvx.rare.schemes.family import Normalised
+from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
+from elmcvx.rare.schemes.shares import tuned_shares
+from elmcvx.samplers.laws.beyond import mean_beyond
+from elmcvx.samplers.laws.marginal import Marginal
+from elmcvx.weights import log_sum
+
+PILOT, LEAST, USUAL, BLENDS = 2_048, 4_096, 32_768, 4
+USUAL_TERMS = 10**7
+"""Large counts get fewer draws by default, so that a run has about this many terms."""
+DEFENSIVE = 0.08
+"""The least share of the untilted density."""
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    components: Components
+    ratios: Shared
+    members: Array
+    shares: Array
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        counts = zip(self.members.tolist(), rng.multinomial(n, self.shares / self.shares.sum()))
+        return rng.permutation(np.vstack([self.components.draw(k, m, rng) for k, m in counts if m]))
+
+    def log_weight(self, points: Array) -> Array:
+        log_shares = np.log(self.shares / self.shares.sum())
+        return log_sum(self.ratios(points)[self.members] + log_shares[:, None])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Compound(Normalised):
+    components: Components
+    method = "auto"
+
+    @classmethod
+    def applies(cls, event: Exceeds, plan: Plan) -> bool:
+        return isinstance(event, CompoundExceeds)
+
+    @classmethod
+    @np.errstate(under="ignore")
+    def pilot(cls, request: Request) -> Scheme:
+        assert isinstance(event := request.event, CompoundExceeds)
+        components = Components(event)
+        usual = int(np.clip(USUAL_TERMS / (1 + event.count.quantile(1.0)), LEAST, USUAL))
+        size = min(PILOT, usual // 6, request.budget // 8) * (request.budget >= 2 * PILOT)
+        family, ratios = cls(event, size, components=components), Shared(components.log_ratios)
+        worth = np.exp(
+            components.cells.log_bounds - components.cells.log_bounds.max(initial=-1e300)
+        )
+        worth = worth / max(worth.sum(), 1) + 0.4 * np.sqrt(worth) / max(np.sqrt(worth).sum(), 1)
+        shares = np.append(worth, 0.4) / (worth.sum() + 0.4)
+        if size:
+            everything = Blend(components, ratios, np.arange(len(shares)), shares)
+            points = everything.sample(size, request.rng)
+            logs = ratios(points), family.log_target(points), everything.log_weight(points)
+            shares = 0.85 * tuned_shares(*logs, shares) + 0.15 * shares
+        tilts = shares[:-1]
+        bands = ((np.cumsum(tilts) - tilts / 2) * BLENDS / max(tilts.sum(), 0.3)).astype(int)
+        groups = {"nominal": np.array([len(tilts)])}
+        groups |= {
+            f"tilted {k + 1}": np.flatnonzero(bands == b) for k, b in enumerate(np.unique(bands))
+        }
+        blends = {
+            name: Blend(components, ratios, some, shares[some]) for name, some in groups.items()
+        }
+        densities = [
+            Density(name, blend.log_weight, blend.sample, 0.0, max(blend.shares.sum(), DEFENSIVE))
+            for name, blend in blends.items()
+        ]
+        n = int(np.clip(1 / max(request.plan.rel_error or 0.0, 1e-9) ** 2, LEAST, usual))
+        target = Density("target", family.log_target)
+        return Scheme([*densities, target], n=n, control_variates=True, family=family)
+
+    @property
+    def _severity(self) -> Marginal:
+        return self.components.event.severity
+
+    def observe(self, points: Array) -> Array:
+        return points.T[[COUNT, TOTAL, MOST]]
+
+    def _least(self, observed: Array, levels: Array | float) -> Array:
+        """Return the hazard that the largest term must exceed."""
+        needed = self._severity.hazard(np.subtract.outer(levels, observed[TOTAL]))
+        return np.maximum(needed, observed[MOST])
+
+    def at_levels(self, observed: Array, gammas: Array) -> Array:
+        logs = np.log(np.maximum(observed[COUNT], 1.0)) - self._least(observed, gammas)
+        return np.where(observed[COUNT] > 0, logs, indicator(gammas[:, None] <= 0))
+
+    def log_target(self, points: Array) -> Array:
+        return self.at_levels(self.observe(points), np.array([self.components.event.level]))[0]
+
+    def excess(self, observed: Array, level: float) -> Array:
+        beyond = mean_beyond(self._severity, self._least(observed, level)) + observed[TOTAL]
+        return np.where(observed[COUNT] > 0, beyond, 0.0) - level
+
+    def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
+        y, counts = self.components.others(points), points[:, COUNT].astype(int)
+        rows, last = np.arange(len(y)), np.maximum(counts - 1, 0)
+        largest = self._least(self.observe(points), event.level) + rng.standard_exponential(len(y))
+        places = (rng.random(len(y)) * counts).astype(int)
+        y[rows, last] = y[rows, places]
+        y[rows, places] = largest
+        return np.where(
+            np.arange(y.shape[1]) < counts[:, None], self._severity.quantile(np.nan_to_num(y)), 0.0
+        )

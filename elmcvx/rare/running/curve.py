@@ -1,0 +1,115 @@
+"""One run's tail probability as a function of the level, and its inverse."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+
+from elmcvx.arrays import Array
+from elmcvx.errors import ElmWarning
+from elmcvx.inference.averages import log_masses
+from elmcvx.inference.diagnostics import warnings_for
+from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.fit import Fit
+from elmcvx.inference.reweighting import row_of, with_rows
+from elmcvx.rare.running.run import Reading
+from elmcvx.rare.schemes.family import Family
+from elmcvx.weights import log_sum
+
+SLOPE_WINDOW = 0.05
+"""The least half-width, in log probability, over which the curve's slope is measured."""
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """``level`` is that of the run's own target, and ``stride`` a first step away from it."""
+
+    fit: Fit
+    family: Family
+    observed: Array
+    level: float
+    stride: float
+
+    @classmethod
+    def of(cls, reading: Reading, level: float, stride: float) -> "Curve":
+        assert reading.fit and reading.scheme and reading.observed is not None
+        return cls(reading.fit, reading.scheme.family, reading.observed, level, stride)
+
+    @cached_property
+    def _log_masses(self) -> Array:
+        """Each draw's mass under the inputs' own law, without control variates."""
+        analysis = self.fit.analysis
+        masses = log_masses(analysis, np.zeros(analysis.matrix.n), "nominal")
+        name = analysis.matrix.names[analysis.matrix.sampled[0]]
+        return masses - log_sum(masses + row_of(analysis.matrix, name)) + self.fit.log_ell[name]
+
+    def _row(self, level: float) -> Array:
+        return self.family.at_levels(self.observed, np.array([level]))[0]
+
+    def plain(self, level: float) -> float:
+        return float(log_sum(self._log_masses + self._row(level)))
+
+    def root(self, log_probability: float, near: float) -> float:
+        """Return the highest level whose plain probability is at least the one given."""
+
+        def gap(level: float) -> float:
+            return max(self.plain(level) - log_probability, -50.0)
+
+        step = math.copysign(self.stride, gap(near))
+        while (gap(near + step) >= 0) == (step > 0):
+            near, step = near + step, 3 * step
+            if abs(step) > 1e300:
+                return math.copysign(math.inf, step)
+        low, high = sorted((near, near + step))
+        found = brentq(gap, low, high, xtol=1e-10 * self.stride, rtol=1e-13, maxiter=200)
+        # At an atom the search may end on either side of the jump.
+        return found if gap(found) >= 0 else found - 2e-10 * self.stride - 2e-13 * abs(found)
+
+    def _constant(self, row: Array) -> tuple[Estimate, tuple[ElmWarning, ...]]:
+        old = len(self.fit.analysis.z)
+        wider = with_rows(self.fit.analysis, lambda columns: row[None, columns], ("the tail",))
+        found = self.family.credible(warnings_for(wider, range(old, old + 1)))
+        return wider.estimate(np.eye(old + 1)[old]), found
+
+    def quantile(self, log_probability: float) -> tuple[Estimate, tuple[ElmWarning, ...]]:
+        """Invert the curve and its error band, as Woodruff does."""
+        rough = self.root(log_probability, self.level)
+        if math.isinf(rough):
+            return Estimate(rough, math.inf), ()
+        tail, found = self._constant(self._row(rough))
+        aim = log_probability + self.plain(rough) - tail.value
+        level, window = self.root(aim, rough), 2.5 * min(tail.std_error, 1.0)
+        low, high = self.root(min(aim + window, -1e-9), level), self.root(aim - window, level)
+        if high - low < 1e-8 * self.stride:  # The whole band lies within one atom.
+            return Estimate(level, 0.0), found
+        if self._jumps(low) or self._jumps(high):
+            # The quantile is one of a few atoms, and the interval should reach them all.
+            return Estimate(level, max(high - level, level - low) / 1.9, tail.dof), found
+        if window < (wider := min(SLOPE_WINDOW, -aim / 4)):
+            window, low, high = wider, self.root(aim + wider, level), self.root(aim - wider, level)
+        return Estimate(level, tail.std_error * (high - low) / (2 * window), tail.dof), found
+
+    def _jumps(self, level: float) -> bool:
+        return self.plain(level) - self.plain(level + 1e-8 * self.stride) > SLOPE_WINDOW
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def shortfall(
+        self, level: float, log_probability: float
+    ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
+        """Return level + E(S − level)⁺ / p, which an error in the level moves only at second order."""
+        row, excess = self._row(level), self.family.excess(self.observed, level)
+        row = np.where((row > -np.inf) & (excess > 0), row + np.log(excess), -np.inf)
+        if row.max() == -np.inf:
+            return Estimate(level, 0.0), ()
+        mean, found = self._constant(row)
+        size = math.exp(min(mean.value - log_probability, 700.0))
+        return replace(
+            mean, value=level + size, std_error=size * mean.std_error, limits=(-math.inf, math.inf)
+        ), found
+
+    def tail_index(self, level: float, log_probability: float) -> float:
+        """Return Pickands's estimate of ξ, from three quantiles."""
+        middle, far = (self.root(log_probability - k, level) for k in (2.0, 4.0))
+        return math.log((far - middle) / (middle - level)) / 2 if level < middle < far else 0.0

@@ -1,0 +1,93 @@
+"""A first threshold for a quantile, near enough to build the scheme for."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.errors import SamplingError
+from elmcvx.rare.events.sums import CompoundExceeds, is_independent_sum, row_sums
+from elmcvx.rare.running.curve import Curve
+from elmcvx.rare.running.methods import start
+from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.samplers.splitting import STEPS, Climb, Particles
+
+FIRST_DRAWS, ROUND_DRAWS, MOST_ROUNDS = 1_000, 2_048, 40
+NEAR = 0.7
+"""A scheme serves for probabilities within this of its own, in the log."""
+CLIMB_SHARE = 0.2
+MARGIN = 1.5
+"""A climb aims at this many times the probability, as a scheme sees better above its threshold."""
+
+
+def located(request: Request, log_probability: float) -> tuple[float, float, int]:
+    """Return a level, a step of about the scores' spread there, and the evaluations spent."""
+    event = request.event
+    if isinstance(event, CompoundExceeds) or is_independent_sum(event):
+        return _by_curves(request, log_probability)
+    return _by_climbing(request, log_probability)
+
+
+def _stride(scores: Array) -> float:
+    sane = np.unique(scores[np.abs(scores) < 1e290])
+    return float(np.subtract(*np.quantile(sane, [0.9, 0.4]))) if len(sane) > 1 else 1.0
+
+
+def _by_curves(request: Request, log_probability: float) -> tuple[float, float, int]:
+    """Step from one small run's curve to the next. With a term integrated out, each sees far."""
+    event, rng = request.event, request.rng
+    count = max(min(FIRST_DRAWS, request.budget // 20, (1 << 22) // event.d), 5)
+    if isinstance(event, CompoundExceeds):
+        scores = row_sums(event.exact_draws(count, rng))
+    else:
+        scores = event.scores(event.inputs.quantile(rng.standard_exponential((count, event.d))))
+    level = float(
+        np.quantile(scores, 1 - max(math.exp(log_probability), 3 / count), method="lower")
+    )
+    stride, spent, size = _stride(scores), count, min(ROUND_DRAWS, request.budget // 12)
+    for _ in range(MOST_ROUNDS):
+        if event.at_level(level).exact is not None:
+            level += 1e-3 * stride * (1 if event.at_level(level).exact == 0 else -1)
+        if spent + size > request.budget // 2:
+            break
+        request.scorer.event = event.at_level(level)
+        run = start("auto", replace(request, plan=Plan(None, None, max(size, 100))), None)
+        run.extend(size, max(size, 100), rng, int)
+        curve, spent = Curve.of(run.read(), level, stride), spent + run.pilot + run.size
+        found = curve.root(log_probability, level)
+        is_near = (
+            abs(curve.plain(level) - log_probability) < NEAR or abs(found - level) < 0.01 * stride
+        )
+        stride, level = max(stride, abs(found - level) / 4), found
+        if math.isinf(level):
+            raise SamplingError(
+                "The quantile is beyond the range of a float. Raise the probability."
+            )
+        if is_near:
+            break
+    if event.at_level(level).exact is not None:
+        level += 1e-6 * stride * (1 if event.at_level(level).exact == 0 else -1)
+    return level, stride, spent
+
+
+def _by_climbing(request: Request, log_probability: float) -> tuple[float, float, int]:
+    scorer, rng, aim = (
+        request.scorer,
+        request.rng,
+        min(log_probability + math.log(MARGIN), log_probability / 2),
+    )
+    levels = 1 + math.ceil(-aim / math.log(STEPS))
+    size = min(max(int(CLIMB_SHARE * request.scale / levels), 10 * STEPS), 1_000)
+    start = rng.standard_normal((min(size, request.budget // 2), scorer.event.inputs.size))
+    climb = Climb(Particles.of(start, scorer), math.inf)
+    while aim - climb.log_mass < -math.log(STEPS) and climb.stalls == 0:
+        if scorer.calls + size > request.budget // 2:
+            raise SamplingError(
+                f"{scorer.calls:,} calls led only to a probability of {math.exp(climb.log_mass):.0e}, "
+                f"short of the quantile. Raise max_evaluations to about {5 * levels * size:,}."
+            )
+        climb.advance(scorer, 100 * size * levels, climb.spent + size, rng)
+    scores = climb.particles.scores
+    share = min(math.exp(aim - climb.log_mass), 1.0)
+    return float(np.quantile(scores, 1 - share, method="lower")), _stride(scores), scorer.calls
