@@ -1,4 +1,4 @@
-"""Problems of insurance and credit, with probabilities by series, closed form, FFT or quadrature."""
+"""Problems of insurance and credit, with probabilities by series, FFT or quadrature."""
 
 import math
 

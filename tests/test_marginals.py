@@ -92,11 +92,10 @@ def test_an_extrapolated_tail_is_reported():
     ("marginals", "message"),
     [
         ([stats.weibull_min], r"Marginal 0 is not frozen.*weibull_min\(c\)"),
-        ([stats.expon(), stats.poisson(3)], "Marginal 1 is discrete.*Exceeds"),
         ([stats.gamma(-1)], "out of range"),
         ([stats.norm([0, 1])], "array parameters"),
         ([stats.Normal], "Call it"),
-        (["expon"], "not a continuous"),
+        (["expon"], "not a scipy.stats"),
         (stats.expon(), "must be a list"),
         ([], "empty"),
     ],

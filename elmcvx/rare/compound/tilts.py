@@ -23,7 +23,7 @@ FIRST_DEPTH, SPARE_DEPTH = 70.0, 25.0
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """For each tilt: θ, the cap, its band of counts from ``low`` to below ``high``, log m, its bound."""
+    """For each tilt: θ, the cap, its counts from ``low`` to below ``high``, log m and its bound."""
 
     thetas: Array
     caps: Array
@@ -37,7 +37,7 @@ def listed(event: CompoundExceeds) -> tuple[Grid, Array, Cells]:
     """Return the terms' grid, the log-masses of the counts from 0, and the tilts that matter."""
     count, severity, depth = event.count, event.severity, FIRST_DEPTH
     while True:
-        most = int(min(count.quantile(depth), MOST_TERMS))
+        most = min(int(count.quantile(depth)), MOST_TERMS)
         log_counts = count.log_pdf(np.arange(most + 1.0))
         low, high = severity.quantile(np.array([0.2, 3.0]))
         # No larger term helps further, even against negative ones.

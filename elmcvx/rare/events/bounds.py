@@ -19,6 +19,7 @@ from elmcvx.display.numbers import from_log
 from elmcvx.errors import ElmWarning, InputError, emit
 from elmcvx.formulation.knowledge.constraints import Constraint
 from elmcvx.formulation.knowledge.terms import log_ell
+from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import SumExceeds, independent_sum
 from elmcvx.samplers.laws.marginal import Marginal
 
@@ -92,7 +93,7 @@ class _Tilted:
         return float(logsumexp(np.log(masses) + self.tilt * (below - 1))) + self.log_scale
 
 
-def bounds(event: SumExceeds, resolution: int = 16_384) -> Bracket:
+def bounds(event: Exceeds, resolution: int = 16_384) -> Bracket:
     """Return a lower and an upper bound on the probability that an independent sum exceeds γ.
 
     The grid has ``resolution`` cells. The bracket's width falls as 1 / resolution, and the time

@@ -98,7 +98,7 @@ class Curve:
     def shortfall(
         self, level: float, log_probability: float
     ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
-        """Return level + E(S − level)⁺ / p, which an error in the level moves only at second order."""
+        """Return level + E(S − level)⁺ / p, which an error in the level moves at second order."""
         row, excess = self._row(level), self.family.excess(self.observed, level)
         row = np.where((row > -np.inf) & (excess > 0), row + np.log(excess), -np.inf)
         if row.max() == -np.inf:

@@ -84,7 +84,7 @@ def _by_climbing(request: Request, log_probability: float) -> tuple[float, float
     while aim - climb.log_mass < -math.log(STEPS) and climb.stalls == 0:
         if scorer.calls + size > request.budget // 2:
             raise SamplingError(
-                f"{scorer.calls:,} calls led only to a probability of {math.exp(climb.log_mass):.0e}, "
+                f"{scorer.calls:,} calls reached a probability of {math.exp(climb.log_mass):.0e}, "
                 f"short of the quantile. Raise max_evaluations to about {5 * levels * size:,}."
             )
         climb.advance(scorer, 100 * size * levels, climb.spent + size, rng)

@@ -128,6 +128,7 @@ def quantile(
     if method != "auto":
         raise InputError(f"A quantile cannot be had by method={method!r}. Use method='auto'.")
     plan = Plan.of(n, rel_error, max_evaluations)
+    found: tuple[ElmWarning, ...]
     with scoring(event, method, checked_executor(executor), store) as scorer:
         if isinstance(event, SumExceeds) and event.d == 1:
             (level, shortfall), found, spent = _exactly(event, log_probability), (), 0
@@ -154,7 +155,7 @@ def _exactly(event: SumExceeds, log_probability: float) -> tuple[Estimate, Estim
 
 @dataclass(eq=False)
 class _Inverted:
-    """A run whose reading has the relative error of the quantile, so that ``drive`` aims at that."""
+    """A run whose reading has the relative error of the quantile, for ``drive`` to aim at."""
 
     run: Run
     scorer: Scorer

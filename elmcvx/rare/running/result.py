@@ -158,7 +158,7 @@ class Result(Summarised):
         fit, scheme, observed = self.fit, self.scheme, self._reading.observed
         if fit is None or scheme is None or observed is None:
             raise InputError(
-                "A tail curve needs the draws of a built-in ELM method, of which a million are kept. "
+                "A tail curve needs the draws of a built-in ELM method, a million at most. "
                 "Call estimate() with method='auto' and a smaller n, or use fit.tail_curve()."
             )
         levels = reweighting.checked_gammas(gammas)

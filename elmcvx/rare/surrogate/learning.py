@@ -196,7 +196,7 @@ class Learner:
 
 
 def _bisected(points: Array, holds: Callable[[Array], Array], steps: int, far: float) -> Array:
-    """Move each point along its ray to where the event begins, if that is within ``far`` times it."""
+    """Move each point along its ray to where the event begins, or at most ``far`` times out."""
     low, high = np.zeros(len(points)), np.full(len(points), far)
     for _ in range(steps):
         middle = 0.4 * low + 0.6 * high
@@ -212,7 +212,7 @@ def _doubts(mean: Array, spread: Array) -> Array:
 
 
 def _most_telling(process: Process, candidates: Array, taken: int, count: int, cap: float) -> Array:
-    """After the first ``taken``, choose the points that most reduce the variance where it matters."""
+    """After the first ``taken``, choose the points that most reduce the doubtful variance."""
     mean, spread = process.predict(candidates)
     covariance = process.covariance(candidates)
     chosen: list[int] = []

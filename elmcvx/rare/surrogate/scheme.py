@@ -28,7 +28,7 @@ from elmcvx.samplers import scouting
 from elmcvx.samplers.splitting import Particles, Score
 
 SMALL_BUDGET, LOOSE_TARGET, USUAL_BUDGET = 20_000, 0.02, 2_000
-"""Below this budget, or from this rel_error, "auto" takes a surrogate. A target plans on the last."""
+"""Below this budget, or from this rel_error, "auto" takes a surrogate. Targets plan on the last."""
 CALLS_PER_INPUT = 4
 LEARNT_SHARE, MOST_LEARNT = 0.75, 520
 """A process costs the cube of its points, so beyond this many, calls are better spent on checks."""

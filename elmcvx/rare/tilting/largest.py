@@ -64,7 +64,7 @@ class Largest:
 
     @np.errstate(over="ignore")
     def observe(self, points: Array) -> Array:
-        """Return the rows S, M (centred), J's group, and the largest hazard in that group if it is discrete."""
+        """Return the rows S, M (centred), J's group, and its largest hazard if it is discrete."""
         absent, own = self.absent(points), np.zeros(len(points))
         total, most = np.zeros(len(points)), np.full(len(points), -np.inf)
         for g, which, y in self.blocks(points):
@@ -86,7 +86,7 @@ class Largest:
         return np.maximum(needed, own, out=needed)
 
     def excess_over(self, observed: Array, level: float) -> Array:
-        """Return the sum's mean excess over a level, given the other terms and that it is reached."""
+        """Return the sum's mean excess over a level, given the others and that it is reached."""
         least, means = self.least_hazards(observed, level), observed[0] - level
         for g, (marginal, _) in enumerate(self.event.inputs.groups):
             means[observed[2] == g] += mean_beyond(marginal, least[observed[2] == g])

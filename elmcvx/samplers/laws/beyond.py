@@ -6,7 +6,7 @@ from elmcvx.arrays import Array
 from elmcvx.samplers.laws.marginal import Marginal
 
 REACH, STEP = 30.0, 0.001
-"""Hazards so far beyond the least one have no weight. Up to there they are summed in these steps."""
+"""Hazards so far beyond the least one have no weight. Up to there, sums take these steps."""
 FURTHER = 300.0
 """A heavy tail is followed so far, and from there on taken to be a power law."""
 
