@@ -40,7 +40,7 @@ def test_splitting_chains_are_pooled_where_no_mixture_fits(monkeypatch):
     monkeypatch.setattr(adaptation, "doubt_about", lambda *_: "a reason")
     monkeypatch.setattr(tuning, "USABLE_HITS", math.inf)
     problem = REFERENCE["four-branch"]
-    study = quiet_study(problem.event, runs=20, max_evaluations=15_000)
+    study = quiet_study(problem.event, "mixtures", 20, max_evaluations=15_000)
     fit = study.results[0].fit
     assert fit.counts.all() and "nested" in {report.label for report in fit.constraints}
     assert {result.evaluations for result in study.results} == {15_000}

@@ -16,7 +16,8 @@ from elmcvx import reference
 
 BLACK_BOX, SUM = REFERENCE["RP22"].event, reference.cells()[0.8, 50].event
 RUNS = [
-    (BLACK_BOX, {"max_evaluations": 2_000}),
+    (BLACK_BOX, {"max_evaluations": 100}),
+    (BLACK_BOX, {"method": "mixtures", "max_evaluations": 2_000}),
     (BLACK_BOX, {"method": "crude", "n": 20_000}),
     (SUM, {"n": 400_000}),
     (SUM, {"method": "A3", "n": 3_000}),
@@ -46,7 +47,7 @@ def processes():
 
 def numbers(executor):
     results = [elm.estimate(event, rng=3, executor=executor, **options) for event, options in RUNS]
-    results += elm.replicate(BLACK_BOX, runs=3, executor=executor, max_evaluations=6_000).results
+    results += elm.replicate(BLACK_BOX, "mixtures", 3, executor=executor, max_evaluations=6_000).results
     results += elm.replicate(SUM, "B", 3, executor=executor, n=2_000).results
     return [(result.log_probability, result.rel_error, result.evaluations) for result in results]
 
@@ -73,9 +74,9 @@ class DiesOnce:
 
 def test_a_killed_worker_changes_nothing(client, tmp_path):
     marginals, marker = [stats.norm()] * 2, tmp_path / "died"
-    serial = elm.estimate(elm.Exceeds(total, marginals, 5), max_evaluations=2_500)
+    serial = elm.estimate(elm.Exceeds(total, marginals, 5), "mixtures", max_evaluations=2_500)
     event = elm.Exceeds(DiesOnce(marker), marginals, 5)
-    result = elm.estimate(event, max_evaluations=2_500, executor=client.get_executor())
+    result = elm.estimate(event, "mixtures", max_evaluations=2_500, executor=client.get_executor())
     assert int(marker.read_text()) != os.getpid()
     assert (result.probability, result.rel_error) == (serial.probability, serial.rel_error)
 

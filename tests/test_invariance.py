@@ -103,7 +103,7 @@ def test_rescaling_and_shifting_the_inputs_with_gamma(method, family, scale, shi
         laws, gamma = [family[0](family[1], shift * scale, scale)] * 3, (40 + 3 * shift) * scale
         if method == "black box":
             event = elm.Exceeds(lambda x: x.sum(axis=1), laws, gamma)
-            return elm.estimate(event, max_evaluations=6_000)
+            return elm.estimate(event, "mixtures", max_evaluations=6_000)
         return elm.estimate(elm.SumExceeds(laws, gamma), method, n=2_000)
 
     plain, moved = run(1, 0), run(scale, shift)

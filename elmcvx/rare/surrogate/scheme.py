@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import ElmWarning, Unsuited
+from elmcvx.errors import ElmWarning, SamplingError, Unsuited
 from elmcvx.formulation.knowledge.terms import log_ell, measured
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.scoring import Scorer
@@ -71,6 +71,14 @@ class Surrogate(Scored, Normalised):
         scorer, plan, rng = request.scorer, request.plan, request.rng
         planned = _planned(request.event, plan)
         learner = _learnt(scorer, planned, max(SETTLED, (plan.rel_error or 0) / 2), rng)
+        if learner.scores.max() < request.event.level:
+            top = request.event.short_of(learner.scores.max())
+            if not (request.has_fallback and request.budget - scorer.calls >= LEAST_FALLBACK):
+                raise SamplingError(
+                    f"The score got no further than {top}, after {scorer.calls:,} evaluations. The "
+                    "event may be impossible: check gamma and the sign, or raise max_evaluations."
+                )
+            raise Unsuited("no call has reached the event")
         may_leave = request.has_fallback and request.budget - scorer.calls >= LEAST_FALLBACK
         if may_leave and _misses_a_region(learner):
             raise Unsuited("the scan found a region that the surrogate does not predict")

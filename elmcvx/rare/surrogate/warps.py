@@ -28,6 +28,7 @@ class Warped:
         if np.count_nonzero(scores == level) > 1 and np.any(below := sane & (scores < level)):
             level = (level + scores[below].max()) / 2
         y = np.append(scores[sane], level)
+        y = y / np.abs(y).max()
         if warp == "log":
             if not (np.all(y > 0) or np.all(y < 0)):
                 return None
