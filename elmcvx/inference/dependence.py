@@ -73,7 +73,8 @@ def _may_be_coupled(matrix: WeightMatrix) -> bool:
 def _slowest(hessian: Array) -> Array:
     """Return in columns the few directions that the draws determine least, flat ones aside."""
     sizes, ways = np.linalg.eigh(hessian)
-    return np.hstack([ways[:, sizes > 1e-12 * sizes[-1]], ways[:, :1]])[:, :3]
+    curved = sizes > 1e-12 * sizes[-1]
+    return ways[:, curved][:, :3] if curved.any() else 0 * ways[:, :1]
 
 
 @np.errstate(under="ignore")

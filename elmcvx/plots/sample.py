@@ -62,7 +62,7 @@ def connectivity(model: Model, *, ax: Axes | None = None) -> Axes:
 def traces(
     model: Model, values: ArrayLike, density: Name, *, chains: int = 4, ax: Axes | None = None
 ) -> Axes:
-    """Draw ``values``, one for each of the model's columns, along a density's longest chains."""
+    """Draw ``values``, one for each of the model's columns, along some of a density's chains."""
     columns = model.matrix.columns(position(model.names, density))
     own = per_draw(model.matrix, values, "values")[columns]
     if not own.size:
@@ -72,7 +72,10 @@ def traces(
     if lengths.max() == 1:  # Independent draws read best as one sequence.
         labels, found, lengths = np.zeros(len(own)), np.zeros(1), lengths[:1]
     ax = axes(ax, (5.6, 2.8))
-    for label in found[np.argsort(-lengths, kind="stable")[: whole(chains, "chains")]]:
+    # Chains with one start share a label, and would be drawn as one. The usual length is a chain's.
+    usual, count = np.lexsort((-lengths, -np.bincount(lengths)[lengths])), whole(chains, "chains")
+    step = max(np.count_nonzero(lengths == lengths[usual[0]]) // count, 1)
+    for label in found[usual[::step][:count]]:
         ax.plot(own[labels == label], linewidth=0.8)
     ax.set(xlabel="step", title=f"Chains of {literal(density)}")
     return ax

@@ -126,9 +126,9 @@ def run_once(
         evaluations,
         time.perf_counter() - began,
         scored,
-        scorer.failures,
         reading,
         event,
+        scorer.failures,
     )
 
 

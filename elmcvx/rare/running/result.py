@@ -51,9 +51,9 @@ class Result(Summarised):
     evaluations: int
     seconds: float
     scored: tuple[Array, Array] | None
-    failures: int
     _reading: Reading
     _event: Exceeds
+    failures: int = 0
 
     @property
     def log_probability(self) -> float:

@@ -51,7 +51,8 @@ class Source:
         # A density near underflow has lost its digits, though a heavy tail has kept them.
         for side in np.unique(sides).tolist():
             faint = (sides == side) & (density - self.axis.log_stretch(t) < -690)
-            faint = np.flatnonzero(faint & (log_tail > -665))
+            # That takes a huge x. Nearer in, a density of 0 is a gap.
+            faint = np.flatnonzero(faint & (log_tail > -665) & (self.axis.log_stretch(t) > 20))
             inner, outer = (self._tail(side, side * t[faint] + step) for step in (-1e-4, 1e-4))
             slope[faint] = np.where(
                 is_complement(outer), slope[faint], np.log(inner / outer) / 2e-4
