@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # JupyterLab refuses to start as root, as in a container, unless told to.
 JUPYTER_FLAGS ?= $(if $(filter 0,$(shell id -u)),--allow-root)
 
-.PHONY: demo test test-oldest notebooks
+.PHONY: demo test test-oldest notebooks docs
 
 demo: $(VENV)/.with-core
 	$(BIN)/elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
@@ -23,6 +23,9 @@ test-oldest: | $(BIN)/python
 
 notebooks: $(VENV)/.with-notebooks
 	$(BIN)/jupyter lab notebooks $(JUPYTER_FLAGS)
+
+docs: $(VENV)/.with-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -30,7 +30,7 @@ def test_the_examples_run_without_warnings(page, tmp_path):
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     if page.name == "README.md":
-        assert float(done.stdout.split()[0]) == pytest.approx(1.5612e-19, rel=4e-3, abs=0)
+        assert float(done.stdout.splitlines()[1]) == pytest.approx(1.5612e-19, rel=4e-3, abs=0)
 
 
 def test_the_docstrings_examples():
@@ -38,7 +38,7 @@ def test_the_docstrings_examples():
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in PAGES + NOTEBOOKS:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
@@ -57,6 +57,10 @@ def test_a_notebook_is_stored_executed_and_still_runs(path, tmp_path, monkeypatc
     assert path.stat().st_size < 400_000 and all(cell.execution_count for cell in code)
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)  # It would show paths.
-    assert notebook.cells[-1].source.startswith("## Exercise")
+    exercise = notebook.cells[-1].source
+    assert exercise.startswith("## Exercise") and "## Further reading" in exercise
+    (solution,) = re.findall(r"<summary>Solution</summary>\s*```python\n(.*?)```", exercise, re.S)
+    assert "assert " in solution
+    notebook.cells.append(nbformat.v4.new_code_cell(solution))
     monkeypatch.delenv("MPLBACKEND")
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

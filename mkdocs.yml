@@ -1,0 +1,45 @@
+site_name: elmcvx
+site_dir: build/site
+use_directory_urls: false
+exclude_docs: "*.py"
+hooks: [docs/hooks.py]
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - md_in_html
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            inherited_members: true
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - The course:
+      - notebooks/1-first-steps.md
+      - notebooks/2-constraints.md
+      - notebooks/3-weibull-sum.md
+      - notebooks/4-property-tests.md
+      - notebooks/5-your-own-problem.md
+      - notebooks/6-beyond-rare-events.md
+      - notebooks/7-error-bars.md
+      - notebooks/8-knowledge.md
+      - notebooks/9-a-years-losses.md
+  - The formulation: [formulation.md, constraints.md, error-bars.md]
+  - Applications: [methods.md, costly-models.md, risk.md, evidence.md, parallel.md]
+  - Background: [coming-from.md, thesis.md, limits.md, benchmarks.md, architecture.md]
+  - Names: [api.md, reference.md]
