@@ -142,3 +142,8 @@ def test_many_workers_get_many_pieces_and_the_same_numbers():
 def test_many_inputs_with_scattered_regions():
     event = elm.Exceeds(lambda x: x.max(axis=1), [stats.norm()] * 600, 4.7)
     assert_near(elm.estimate(event, max_evaluations=20_000), math.log(600 * stats.norm.sf(4.7)))
+
+
+def test_regions_beyond_the_design_points_keep_their_importance():
+    shares = list(elm.estimate(HARD["50 regions"].event).importance.values())
+    assert sum(shares) == pytest.approx(1) and min(shares) > 0 and sum(sorted(shares)[-12:]) < 0.5

@@ -127,3 +127,12 @@ def test_newton_and_clarabel_agree_on_convex_knowledge_at_any_scale(case, offset
 def test_checks_take_raw_constraints(model, check):
     raw = [model.log_ell["a"] == 0, cp.norm(model.log_ell[["b", "c"]]) <= 0.7]
     check(testing.Case.of(model, raw))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_cycle_of_tight_bounds_survives_rescaling(seed):
+    names, weights = tuple("abcd"), np.random.default_rng(seed).uniform(-2, 2, (4, 19))
+    cycle = np.diff(np.eye(5), axis=0) @ elm.log_ell([*names, "a"]) <= [0.17, 1.33, -0.36, -1.14]
+    knowledge = [elm.log_ell("a") == -1.48, elm.log_ell("c") - 2 * elm.log_ell("a") == 2.98, cycle]
+    case = testing.Case(weights, np.array([6, 6, 1, 6]), names, knowledge)
+    testing.check_row_scaling(case, rng=seed)

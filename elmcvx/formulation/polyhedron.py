@@ -8,6 +8,8 @@ from scipy.optimize import linprog, nnls
 
 from elmcvx.arrays import Array
 
+ROOM = 1e-10
+"""By how much inequalities are eased if they cannot be met: a tenth of the least tolerance."""
 NEGLIGIBLE = 1e-10
 """A coefficient or singular value this small, in rows of unit length, counts as zero."""
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
@@ -136,7 +138,9 @@ class Polyhedron:
             return u
         rows, bounds = self.free_part(self.rows[~self.equal]), self.slack(u)[~self.equal]
         live = np.linalg.norm(rows, axis=1) > NEGLIGIBLE
+        # A cycle of tight inequalities has no interior, and rounding alone can empty it.
         found = least_distance(rows[live], bounds[live])
+        found = found or least_distance(rows[live], bounds[live] + ROOM)
         return u if found is None else u + found[0]
 
     def extent(self, functional: Array) -> tuple[float, float]:

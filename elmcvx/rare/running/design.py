@@ -18,6 +18,8 @@ MOST_POINTS, LEAST_SHARE = 12, 0.01
 """Regions are sought until there are so many, or those left hold less than this share."""
 SAME_DIRECTION = 0.9
 """The cosine above which two design points are one, and a hit is explained by its tangent."""
+APART = 1.5
+"""A hit this far short of every tangent is in a region of its own."""
 STEPS, NEIGHBOURS, MOST_QUADRATIC = 25, 6, 12
 """A regression takes so many points for each coefficient; with few inputs it is quadratic."""
 Tangent = Callable[[Array], tuple[float, Array]]
@@ -55,11 +57,15 @@ def _regressed(points: Array, margins: Array, u: Array) -> tuple[float, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Design points in standard normal space, with their unit normals and shares of the event."""
+    """Design points in standard normal space, with their unit normals and shares of the event.
+
+    Regions beyond those found are in ``rest``: their share, spread over the axes as their hits are.
+    """
 
     points: Array
     normals: Array
     shares: Array
+    rest: Array
 
     @classmethod
     def of(cls, hits: Array, masses: Array, tangent: Tangent) -> "Design":
@@ -79,10 +85,14 @@ class Design:
             if not is_new and hits.shape[1] > MOST_QUADRATIC:
                 break
         points, normals = map(np.array, zip(*found))
-        nearest = (hits @ normals.T - (points * normals).sum(axis=1)).argmax(axis=1)
-        shares = np.bincount(nearest, masses, len(points)) / masses.sum()
+        depths = hits @ normals.T - (points * normals).sum(axis=1)
+        masses = masses / masses.sum()
+        apart = masses * (depths.max(axis=1) < -APART)
+        shares = np.bincount(depths.argmax(axis=1), masses - apart, len(points))
         order = np.argsort(-shares)[: max(np.count_nonzero(shares >= LEAST_SHARE), 1)]
-        return cls(points[order], normals[order], shares[order] / shares[order].sum())
+        spread = np.maximum(apart @ np.square(hits) - apart.sum(), 0.0)
+        rest = apart.sum() * spread / max(spread.sum(), 1e-300)
+        return cls(points[order], normals[order], shares[order], rest)
 
 
 @np.errstate(all="ignore")

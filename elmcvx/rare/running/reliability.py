@@ -32,6 +32,7 @@ class Reliability:
         design, inputs = _design(event, reading, method), event.inputs
         slopes = np.square(inputs.own_slopes(design.normals))
         shares = design.shares @ (slopes / np.maximum(slopes.sum(axis=1, keepdims=True), 1e-300))
+        shares += design.rest[: event.d]
         shares = shares / shares.sum() if shares.any() else np.full(event.d, 1 / event.d)
         points = event.whole(inputs.from_normal(design.points))
         return cls(event, points, ByName(event.columns.labels, shares))
