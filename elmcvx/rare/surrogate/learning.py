@@ -33,6 +33,7 @@ its deviation is capped where the boundary's doubt is this / β, which adds half
 PARTICLES, CANDIDATES = 600, 400
 SURPRISE, MOST_SURPRISES, HALVINGS = 3.0, 3, 4
 """A scanned hit so many deviations above its prediction is followed inwards, by bisection."""
+FOLLOWING_STEPS = 3
 STRIDE = 0.3
 """The step of a difference of true scores: long enough to teach the process something too."""
 
@@ -126,6 +127,12 @@ class Learner:
         self._tuned_at, self.doubt, added = 0, 1.0, Particles.joined(seen)
         self._add(added.points, added.scores)
         return True
+
+    def follow(self, hits: Particles) -> None:
+        """Learn the region of some hits that were not predicted."""
+        self._add(hits.points, hits.scores)
+        for _ in range(FOLLOWING_STEPS):
+            self.step(2 * LEAST_BATCH)
 
     def _add(self, points: Array, scores: Array) -> None:
         self.points, self.scores = np.vstack([self.points, points]), np.append(self.scores, scores)

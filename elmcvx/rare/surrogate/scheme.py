@@ -22,30 +22,23 @@ from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.rare.surrogate.cloud import Cloud
-from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.process import Process
-from elmcvx.samplers import scouting
-from elmcvx.samplers.splitting import Particles, Score
+from elmcvx.rare.surrogate.schedule import learnt, missed
+from elmcvx.samplers.splitting import Score
 
 SMALL_BUDGET, LOOSE_TARGET, USUAL_BUDGET = 20_000, 0.02, 2_000
 """Below this budget, or from this rel_error, "auto" takes a surrogate. Targets plan on the last."""
 CALLS_PER_INPUT = 4
-LEARNT_SHARE, MOST_LEARNT = 0.75, 520
-"""A process costs the cube of its points, so beyond this many, calls are better spent on checks."""
-SCAN_SHARE, FIRST_SCAN = 0.08, 0.35
-"""The scan's share of the budget, and the part of the learning after which it is made."""
-AMPLE_SCAN = 150
 ROUGH = 0.15
 """Beyond this relative error a process has often missed part of the event altogether."""
-SETTLED = 0.003
-"""Learning ends once, twice running, less than this share of the probability is in doubt."""
 LEAST_CLOUD, MOST_CLOUD = 16_000, 65_000
 """The first gives the prediction about the error that 30,000 true calls would have."""
 FINE = 0.01
 """The cloud grows until its error is half of the target, or else of the checks' or of this."""
 LEAST_FALLBACK = 1_200
 """With fewer calls left than this, mixtures would do no better than a poor surrogate."""
-SCOUTS = 6
+AMPLE, MIXTURES_ERROR = 8_000, 300
+"""From so many calls mixtures are reliable. On a hard problem their error is about this / calls."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,18 +63,18 @@ class Surrogate(Scored, Normalised):
     def pilot(cls, request: Request) -> Scheme:
         scorer, plan, rng = request.scorer, request.plan, request.rng
         planned = _planned(request.event, plan)
-        learner = _learnt(scorer, planned, max(SETTLED, (plan.rel_error or 0) / 2), rng)
+        learner = learnt(scorer, planned, plan.rel_error or 0.0, rng)
+        left = (request.budget - scorer.calls) * request.has_fallback
         if learner.scores.max() < request.event.level:
-            top = request.event.short_of(learner.scores.max())
-            if not (request.has_fallback and request.budget - scorer.calls >= LEAST_FALLBACK):
-                raise SamplingError(
-                    f"The score got no further than {top}, after {scorer.calls:,} evaluations. The "
-                    "event may be impossible: check gamma and the sign, or raise max_evaluations."
-                )
-            raise Unsuited("no call has reached the event")
-        may_leave = request.has_fallback and request.budget - scorer.calls >= LEAST_FALLBACK
-        if may_leave and _misses_a_region(learner):
-            raise Unsuited("the scan found a region that the surrogate does not predict")
+            raise (Unsuited if left >= LEAST_FALLBACK else SamplingError)(
+                f"The score got no further than {request.event.short_of(learner.scores.max())}, "
+                f"after {scorer.calls:,} evaluations. The event may be impossible: check gamma and "
+                "the sign, or raise max_evaluations."
+            )
+        if left >= LEAST_FALLBACK and (hits := missed(learner)):
+            if left >= AMPLE:
+                raise Unsuited("the scan found a region that the surrogate does not predict")
+            learner.follow(hits)
         usual = 60 if plan.rel_error else planned - scorer.calls
         n = min(plan.n or usual, request.budget - scorer.calls)
         cloud = Cloud.of(learner, max(LEAST_CLOUD, 3 * n // 2))
@@ -90,8 +83,8 @@ class Surrogate(Scored, Normalised):
             cloud = Cloud.of(learner, int(min(len(cloud.points) * excess**2, MOST_CLOUD)))
         picking = cloud.picking(n)
         is_rough = cloud.error > 0.7 * (plan.rel_error or 1)
-        # Mixtures have a relative variance of about 10 / calls, pilot included, or less.
-        if may_leave and (cloud.doubt or is_rough or cloud.variance(picking, n) * n > 10):
+        is_poor = cloud.variance(picking, n) * n > max(MIXTURES_ERROR**2 / max(left, 1), 10)
+        if (left >= AMPLE and (cloud.doubt or is_rough)) or (left >= LEAST_FALLBACK and is_poor):
             raise Unsuited("the surrogate predicts badly")
         family = cls(
             request.event,
@@ -166,42 +159,3 @@ def _planned(event: Exceeds, plan: Plan) -> int:
     """Return the calls to plan on."""
     is_spent = plan.max_evaluations and not plan.rel_error
     return plan.budget(event) if is_spent else min(plan.budget(event), USUAL_BUDGET)
-
-
-def _learnt(scorer: Scorer, planned: int, settled: float, rng: np.random.Generator) -> Learner:
-    d, scans = scorer.event.inputs.size, int(SCAN_SHARE * planned)
-    most = min(int(LEARNT_SHARE * planned), MOST_LEARNT + scans)
-    learner = Learner.started(scorer, min(2 * d + 12, d + 40, most), rng)
-    calm, looks = 0, max(scans, min(planned // 3, AMPLE_SCAN))
-    while (room := most - scorer.calls) > 0:
-        is_due = len(learner.scores) >= FIRST_SCAN * (most - scans) and not learner.scanned
-        # What the learning does not need is best spent on looking further.
-        size = (
-            min(max(scans, looks // 2), looks - sum(map(len, learner.scanned)))
-            if calm >= 2
-            else scans * is_due
-        )
-        if (size := min(size, room - learner.following)) > 0:
-            calm *= not learner.scan(size)
-        elif calm >= 2:
-            break
-        else:
-            learner.step(room)
-            calm = calm + 1 if learner.doubt < settled else 0
-    return learner
-
-
-def _misses_a_region(learner: Learner) -> bool:
-    """Let scouts drift from the scan's unpredicted hits; say if they end unpredicted too."""
-
-    def unpredicted(found: Particles, deviations: float) -> Particles:
-        mean, spread = learner.process.predict(found.points)
-        return found[(found.scores >= level) & (mean < -deviations * spread)]
-
-    level = learner.scorer.event.level
-    if not learner.scanned or not len(odd := unpredicted(Particles.joined(learner.scanned), 0.0)):
-        return False
-    starts = odd[scouting.varied(odd.points, SCOUTS)]
-    ends = scouting.relaxed(starts, level, learner.scorer, learner.rng)[0]
-    far = math.sqrt(learner.radius**2 + ends.points.shape[1]) + 3
-    return bool(np.any(np.linalg.norm(unpredicted(ends, 2.0).points, axis=1) < far))
