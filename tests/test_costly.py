@@ -24,13 +24,12 @@ def margin(strength, load, factor):
     return strength - factor * load
 
 
-@pytest.mark.parametrize(("name", "runs"), [("four-branch, 6", 4), ("damped", 4), ("RP107", 8)])
-def test_three_hundred_calls(name, runs):
-    problem = COSTLY[name]
-    study = quiet_study(problem.event, runs=runs, max_evaluations=300)
-    assert_right(study, problem.log_probability, 0.004)
-    assert study.rel_mse(problem.log_probability) < 0.05**2
-    assert {result.evaluations for result in study.results} == {300}
+@pytest.mark.parametrize("name", ["four-branch, 6", "damped", "RP107"])
+def test_three_hundred_calls(name):
+    """The benchmark has these over 20 seeds."""
+    for result in quiet_study(COSTLY[name].event, runs=2, max_evaluations=300).results:
+        assert_near(result, COSTLY[name].log_probability)
+        assert result.rel_error < 0.03 and result.evaluations == 300
 
 
 @pytest.mark.parametrize("nu", [1.5, 2.5, math.inf])

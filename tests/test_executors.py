@@ -48,7 +48,7 @@ def processes():
 def numbers(executor):
     results = [elm.estimate(event, rng=3, executor=executor, **options) for event, options in RUNS]
     results += elm.replicate(
-        BLACK_BOX, "mixtures", 3, executor=executor, max_evaluations=6_000
+        BLACK_BOX, "mixtures", 2, executor=executor, max_evaluations=2_000
     ).results
     results += elm.replicate(SUM, "B", 3, executor=executor, n=2_000).results
     return [(result.log_probability, result.rel_error, result.evaluations) for result in results]

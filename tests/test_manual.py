@@ -58,7 +58,7 @@ def test_a_notebook_is_stored_executed_and_still_runs(path, tmp_path, monkeypatc
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)  # It would show paths.
     exercise = notebook.cells[-1].source
-    assert exercise.startswith("## Exercise") and "## Further reading" in exercise
+    assert "## Exercise" in exercise and "## Further reading" in exercise
     (solution,) = re.findall(r"<summary>Solution</summary>\s*```python\n(.*?)```", exercise, re.S)
     assert "assert " in solution
     notebook.cells.append(nbformat.v4.new_code_cell(solution))

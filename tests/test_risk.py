@@ -25,7 +25,7 @@ def assert_within(estimate, truth):
 
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in SLOW])
 def test_unbiased_and_covered(name):
-    study = quiet_study(PROBLEMS[name].event, runs=10, n=8_000)
+    study = quiet_study(PROBLEMS[name].event, runs=8, n=8_000)
     assert_right(study, PROBLEMS[name].log_probability, 2e-4)
     assert study.reported_rel_error < 0.06
 

@@ -60,9 +60,19 @@ def test_a_run_resumes_after_an_error(error, tmp_path):
         return a + b + c
 
     with pytest.raises(error):
-        elm.estimate(event(score=score), store=tmp_path / "calls.db", max_evaluations=20_000)
-    resumed = elm.estimate(event(score=score), store=tmp_path / "calls.db", max_evaluations=20_000)
-    assert resumed.probability == elm.estimate(event(), max_evaluations=20_000).probability
+        elm.estimate(
+            event(score=score),
+            store=tmp_path / "calls.db",
+            method="mixtures",
+            max_evaluations=2_000,
+        )
+    resumed = elm.estimate(
+        event(score=score), store=tmp_path / "calls.db", method="mixtures", max_evaluations=2_000
+    )
+    assert (
+        resumed.probability
+        == elm.estimate(event(), method="mixtures", max_evaluations=2_000).probability
+    )
     assert sum(calls) == resumed.evaluations + calls[99] + 2
 
 
