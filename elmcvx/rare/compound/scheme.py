@@ -51,7 +51,8 @@ class Compound(Normalised):
     @classmethod
     @np.errstate(under="ignore")
     def pilot(cls, request: Request) -> Scheme:
-        assert isinstance(event := request.event, CompoundExceeds)
+        event = request.event
+        assert isinstance(event, CompoundExceeds)
         components = Components(event)
         usual = int(np.clip(USUAL_TERMS / (1 + event.count.quantile(1.0)), LEAST, USUAL))
         size = min(PILOT, usual // 6, request.budget // 8) * (request.budget >= 2 * PILOT)
