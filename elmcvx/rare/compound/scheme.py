@@ -8,35 +8,27 @@ from elmcvx.arrays import Array
 from elmcvx.rare.compound.components import COUNT, MOST, TOTAL, Components
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import CompoundExceeds
+from elmcvx.rare.schemes.blends import Blend, bands, cautious_shares, first_shares
 from elmcvx.rare.schemes.family import Normalised
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
-from elmcvx.rare.schemes.shares import tuned_shares
 from elmcvx.samplers.laws.beyond import mean_beyond
 from elmcvx.samplers.laws.marginal import Marginal
-from elmcvx.weights import log_sum
 
 PILOT, LEAST, USUAL, BLENDS = 2_048, 4_096, 32_768, 4
 USUAL_TERMS = 10**7
 """Large counts get fewer draws by default, so that a run has about this many terms."""
-DEFENSIVE = 0.08
-"""The least share of the untilted density."""
+FIRST_SHARE, DEFENSIVE = 0.4, 0.08
+"""The untilted density's first share, beside 1 for the tilts; and the least share of any."""
 
 
 @dataclass(frozen=True, eq=False)
-class Blend:
+class CompoundBlend(Blend):
     components: Components
-    ratios: Shared
-    members: Array
-    shares: Array
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         counts = zip(self.members.tolist(), rng.multinomial(n, self.shares / self.shares.sum()))
         return rng.permutation(np.vstack([self.components.draw(k, m, rng) for k, m in counts if m]))
-
-    def log_weight(self, points: Array) -> Array:
-        log_shares = np.log(self.shares / self.shares.sum())
-        return log_sum(self.ratios(points)[self.members] + log_shares[:, None])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,24 +49,16 @@ class Compound(Normalised):
         usual = int(np.clip(USUAL_TERMS / (1 + event.count.quantile(1.0)), LEAST, USUAL))
         size = min(PILOT, usual // 6, request.budget // 8) * (request.budget >= 2 * PILOT)
         family, ratios = cls(event, size, components=components), Shared(components.log_ratios)
-        worth = np.exp(
-            components.cells.log_bounds - components.cells.log_bounds.max(initial=-1e300)
-        )
-        worth = worth / max(worth.sum(), 1) + 0.4 * np.sqrt(worth) / max(np.sqrt(worth).sum(), 1)
-        shares = np.append(worth, 0.4) / (worth.sum() + 0.4)
+        shares = first_shares(components.cells.log_bounds, [FIRST_SHARE])
         if size:
-            everything = Blend(components, ratios, np.arange(len(shares)), shares)
+            everything = CompoundBlend(ratios, np.arange(len(shares)), shares, components)
             points = everything.sample(size, request.rng)
             logs = ratios(points), family.log_target(points), everything.log_weight(points)
-            shares = 0.85 * tuned_shares(*logs, shares) + 0.15 * shares
-        tilts = shares[:-1]
-        bands = ((np.cumsum(tilts) - tilts / 2) * BLENDS / max(tilts.sum(), 0.3)).astype(int)
-        groups = {"nominal": np.array([len(tilts)])}
-        groups |= {
-            f"tilted {k + 1}": np.flatnonzero(bands == b) for k, b in enumerate(np.unique(bands))
-        }
+            shares = cautious_shares(*logs, shares)
+        groups = {"nominal": np.array([len(shares) - 1])} | bands(shares[:-1], BLENDS)
         blends = {
-            name: Blend(components, ratios, some, shares[some]) for name, some in groups.items()
+            name: CompoundBlend(ratios, some, shares[some], components)
+            for name, some in groups.items()
         }
         densities = [
             Density(name, blend.log_weight, blend.sample, 0.0, max(blend.shares.sum(), DEFENSIVE))

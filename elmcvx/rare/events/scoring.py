@@ -53,6 +53,10 @@ class Scorer:
             opened.require_same(scores, np.array([found[k][0] for k in range(len(points))]))
             self._store = opened
 
+    def aim_at(self, level: float) -> None:
+        """Move the threshold, as a quantile's search does. The calls so far still count."""
+        self.event = self.event.at_level(level)
+
     def __call__(self, u: Array) -> Array:
         """Score points in standard normal space."""
         if not len(u):

@@ -11,14 +11,14 @@ from typing import Any
 
 from elmcvx.arguments import generator
 from elmcvx.arrays import Array, Seed
-from elmcvx.errors import InputError, Interrupted, emit
+from elmcvx.errors import InputError, emit
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.baselines.quadrature import quadrature
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.running.methods import method_name, start
-from elmcvx.rare.running.progress import progress_bar
+from elmcvx.rare.running.progress import counting
 from elmcvx.rare.running.result import Result
 from elmcvx.rare.running.run import Reading, drive
 from elmcvx.rare.schemes.plan import Plan, Request
@@ -103,19 +103,10 @@ def run_once(
     else:
         # A black box is counted call by call. Anything else is counted a batch at a time.
         by_call = event.is_costly and not isinstance(method, Scheme)
-        with progress_bar(progress, " draws") as bar:
-            scorer.tick = bar.update if by_call else int
-            try:
-                run = start(method, Request(scorer, plan, rng), scorer.executor)
-                tick = int if by_call else bar.update
-                tick(run.pilot)
-                reading = drive(
-                    run, plan, plan.budget(event), rng, tick, lambda n: setattr(bar, "total", n)
-                )
-            except KeyboardInterrupt:
-                if by_call and scorer.calls:
-                    raise Interrupted(*scorer.scored) from None
-                raise
+        with counting(scorer, by_call, progress) as (tick, expect):
+            run = start(method, Request(scorer, plan, rng), scorer.executor)
+            tick(run.pilot)
+            reading = drive(run, plan, plan.budget(event), rng, tick, expect)
         evaluations, scored = (
             (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
         )

@@ -7,13 +7,14 @@ import numpy as np
 
 from elmcvx.errors import ElmWarning, SamplingError
 from elmcvx.inference.estimates import Estimate
+from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.running.curve import Curve
 from elmcvx.rare.running.locating import located
 from elmcvx.rare.running.methods import start
 from elmcvx.rare.running.pooled import FOLD_BEYOND
-from elmcvx.rare.running.progress import progress_bar
+from elmcvx.rare.running.progress import counting
 from elmcvx.rare.running.run import Reading, Run, Tick, drive
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scored import Scored
@@ -21,6 +22,8 @@ from elmcvx.samplers.laws.beyond import mean_beyond
 
 NO_MEAN, NO_VARIANCE = 1 - 1e-6, 0.45
 """The ξ from which a tail has no mean, and that from which its variance cannot be measured."""
+PLANNED_DRAWS = 20_000
+"""What a pilot plans for under ``rel_error``, which is the quantile's and means nothing to it."""
 
 
 def exactly(event: SumExceeds, log_probability: float) -> tuple[Estimate, Estimate]:
@@ -63,49 +66,50 @@ class _Inverted:
         return Reading(Estimate(0.0, error), found)
 
 
+def _pilot_plan(plan: Plan, event: Exceeds, uncounted: int) -> Plan:
+    """Return the plan for the scheme's pilot, less the draws that the scorer has not counted."""
+    told = Plan(plan.n, None, plan.max_evaluations and plan.max_evaluations - uncounted)
+    if plan.rel_error and not plan.n:
+        return replace(told, n=min(told.budget(event), PLANNED_DRAWS))
+    return told
+
+
+def _shortfall(
+    event: Exceeds, curve: Curve, level: float, log_probability: float
+) -> tuple[Estimate, tuple[ElmWarning, ...]]:
+    if (event.tail_index or 0.0) >= NO_MEAN:
+        return Estimate(math.inf, 0.0), ()
+    shortfall, doubts = curve.shortfall(level, log_probability)
+    index = event.tail_index or curve.tail_index(level, log_probability)
+    is_heavy = index > NO_VARIANCE
+    # With the largest term integrated out, no tail is too heavy.
+    if not isinstance(curve.family, Scored) or not (doubts or is_heavy):
+        return shortfall, ()
+    cause = f"the tail falls only as γ^(−{1 / index:.2g})" if is_heavy else "a few draws carry it"
+    message = f"The shortfall's error bar cannot be trusted, and it may be infinite: {cause}."
+    return shortfall, (ElmWarning(message, "shortfall"),)
+
+
 def sampled(
     request: Request, log_probability: float, progress: bool | None
 ) -> tuple[Estimate, Estimate, tuple[ElmWarning, ...], int]:
+    """Return the level, its shortfall, the warnings and the evaluations spent."""
     scorer, plan, rng, event = request.scorer, request.plan, request.rng, request.event
-    with progress_bar(progress, " draws") as bar:
-        scorer.tick, tick = (bar.update, int) if event.is_costly else (int, bar.update)
+    with counting(scorer, event.is_costly, progress) as (tick, expect):
         first, stride, spent = located(request, log_probability)
-        scorer.event, before = event.at_level(first), scorer.calls
-        # The target is not that of a probability, so the pilot is not told of it.
-        told = Plan(plan.n, None, plan.max_evaluations and plan.max_evaluations - spent + before)
-        told = (
-            replace(told, n=min(told.budget(event), 20_000))
-            if plan.rel_error and not plan.n
-            else told
-        )
-        run = start(
-            "mixtures" if event.is_costly else "auto", replace(request, plan=told), scorer.executor
-        )
-        pilot = run.pilot + spent - before
+        scorer.aim_at(first)
+        uncounted, method = spent - scorer.calls, "mixtures" if event.is_costly else "auto"
+        told = replace(request, plan=_pilot_plan(plan, event, uncounted))
+        run = start(method, told, scorer.executor)
+        pilot = run.pilot + uncounted
         inverted = _Inverted(run, scorer, stride, log_probability, 0, pilot, run.default)
         # Beyond this many draws they are averaged, and no longer have a curve.
         budget = min(plan.budget(event), pilot + FOLD_BEYOND)
-        found = drive(
-            inverted, plan, budget, rng, tick, lambda n: setattr(bar, "total", n)
-        ).warnings
-    curve, level, shortfall = inverted.curve, inverted.level, Estimate(math.inf, 0.0)
+        found = drive(inverted, plan, budget, rng, tick, expect).warnings
+    curve, level = inverted.curve, inverted.level
     assert curve is not None
-    if doubt := event.at_level(level.value).doubt(
-        -log_probability, scorer.scored if event.is_costly else None
-    ):
+    scored = scorer.scored if event.is_costly else None
+    if doubt := event.at_level(level.value).doubt(-log_probability, scored):
         found += (ElmWarning(doubt, "precision"),)
-    if (event.tail_index or 0.0) < NO_MEAN:
-        shortfall, doubts = curve.shortfall(level.value, log_probability)
-        index = event.tail_index or curve.tail_index(level.value, log_probability)
-        # With the largest term integrated out, no tail is too heavy.
-        if isinstance(curve.family, Scored) and (doubts or index > NO_VARIANCE):
-            cause = (
-                f"the tail falls only as γ^(−{1 / index:.2g})"
-                if index > NO_VARIANCE
-                else "a few draws carry it"
-            )
-            message = (
-                f"The shortfall's error bar cannot be trusted, and it may be infinite: {cause}."
-            )
-            found += (ElmWarning(message, "shortfall"),)
-    return level, shortfall, found, scorer.calls if event.is_costly else pilot + run.size
+    shortfall, doubts = _shortfall(event, curve, level.value, log_probability)
+    return level, shortfall, found + doubts, scorer.calls if event.is_costly else pilot + run.size

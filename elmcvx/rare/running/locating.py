@@ -51,7 +51,7 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
             level += 1e-3 * stride * (1 if event.at_level(level).exact == 0 else -1)
         if spent + size > request.budget // 2:
             break
-        request.scorer.event = event.at_level(level)
+        request.scorer.aim_at(level)
         run = start("auto", replace(request, plan=Plan(None, None, max(size, 100))), None)
         run.extend(size, max(size, 100), rng, int)
         curve, spent = Curve.of(run.read(), level, stride), spent + run.pilot + run.size

@@ -1,11 +1,16 @@
 """The progress bar."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
 
-from elmcvx.errors import InputError
+from elmcvx.errors import InputError, Interrupted
+from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.running.run import Tick
 
 
 def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> Any:
@@ -23,3 +28,19 @@ def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> 
         delay=delay,
         leave=False,
     )
+
+
+@contextmanager
+def counting(scorer: Scorer, by_call: bool, progress: bool | None) -> Iterator[tuple[Tick, Tick]]:
+    """Show one job's bar, and yield what ``drive`` takes: a counter of draws, and of their total.
+
+    With ``by_call`` the score moves the bar itself, and an interrupt carries the scored points.
+    """
+    with progress_bar(progress, " draws") as bar:
+        scorer.tick, tick = (bar.update, int) if by_call else (int, bar.update)
+        try:
+            yield tick, partial(setattr, bar, "total")
+        except KeyboardInterrupt:
+            if by_call and scorer.calls:
+                raise Interrupted(*scorer.scored) from None
+            raise

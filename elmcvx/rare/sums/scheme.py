@@ -19,6 +19,8 @@ from elmcvx.rare.tilting.mixture import UNTILTED, TunedMixture, batch_for
 
 PILOT, LEAST, USUAL = 3_072, 4_096, 65_536
 MOST_BANDS = 3
+DEFENSIVE = 0.03
+"""The least share of any density."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,12 +42,13 @@ class IndependentSum(Normalised):
         pilot = min(PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
         mixture = TunedMixture.of(event, pilot, request.rng)
         largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
+        shares = {name: max(float(b.shares.sum()), DEFENSIVE) for name, b in blends.items()}
         if mixture.is_flat:
             # A tilt would differ from the nominal density only in rare draws: a poor control.
-            blends = {name: (blends[name][0], share) for name, share in zip(UNTILTED, (3, 4, 1))}
+            shares = dict(zip(UNTILTED, (3.0, 4.0, 1.0)))
         densities = [
-            Density(name, blend.log_weight, blend.sample, 0.0, max(float(share), 0.03))
-            for name, (blend, share) in blends.items()
+            Density(name, blends[name].log_weight, blends[name].sample, 0.0, share)
+            for name, share in shares.items()
         ]
         family = cls(event, pilot, largest=largest, seen=Shared(largest.observe))
         # A loose target lowers the size that the run starts with.
