@@ -4,6 +4,10 @@ BIN := $(VENV)/bin
 # JupyterLab refuses to start as root, as in a container, unless told to.
 JUPYTER_FLAGS ?= $(if $(filter 0,$(shell id -u)),--allow-root)
 
+# Compiling every module would double an install's time. Python compiles those that it imports.
+INSTALL := pip install -q --no-compile -e
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-oldest notebooks docs
 
 demo: $(VENV)/.with-core
@@ -18,7 +22,7 @@ test: $(VENV)/.with-tests
 # The tests again, at the oldest version of each dependency that pyproject.toml allows.
 test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv --clear $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m pip install -q -e ".[tests]" $$($(BIN)/python tests/oldest.py)
+	$(VENV)-oldest/bin/python -m $(INSTALL) ".[tests]" $$($(BIN)/python tests/oldest.py)
 	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal
 
 notebooks: $(VENV)/.with-notebooks
@@ -31,9 +35,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m $(INSTALL) .
 	touch $@
 
 $(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m $(INSTALL) ".[$*]"
 	touch $@

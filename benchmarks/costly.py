@@ -11,7 +11,7 @@ from benchmarks.measure import study, table
 from benchmarks.simulators import AWKWARD, COSTLY, FIRST_PASSAGE, first_passage
 
 SEEDS = {100: 6, 300: 20, 1_000: 6, 3_000: 6, 10_000: 6, 30_000: 20}
-ROUNDING = 0.002
+ROUNDING = 3e-4
 """The allowance for a true value that is itself an estimate."""
 
 

@@ -2,7 +2,8 @@
 
 ``COSTLY`` holds published problems: four-branch (Waarts), the oscillator (Echard et al.), the
 damped oscillator (Der Kiureghian and De Stefano), a 23-bar truss, the bridge network (de Boer et
-al.) and RP107. Their probabilities are by importance sampling or quadrature, to 0.4% or better.
+al.) and RP107. Their probabilities are good to 0.03%. They are by quadrature, or by importance
+sampling from millions of Sobol points with one or two inputs integrated out.
 """
 
 import math
@@ -69,10 +70,10 @@ TRUSS = [lognormal(mean, 0.1) for mean in (2.1e11, 2.1e11, 2e-3, 1e-3)] + [gumbe
 BRIDGE = [stats.expon(scale=mean) for mean in (0.25, 0.4, 0.1, 0.3, 0.2)]
 COSTLY = {
     "four-branch, 6": standard(four_branch, 2, 0, 4.457331e-3),
-    "oscillator": Problem(elm.Below(oscillator, OSCILLATOR, 0), 9.140e-6),
-    "damped": Problem(elm.Below(damped, DAMPED, 0), 3.771e-7),
-    "truss": Problem(elm.Exceeds(truss, TRUSS, 0.14), 3.330e-5),
-    "bridge": Problem(elm.Exceeds(bridge, BRIDGE, 2), 1.342e-5),
+    "oscillator": Problem(elm.Below(oscillator, OSCILLATOR, 0), 9.131e-6),
+    "damped": Problem(elm.Below(damped, DAMPED, 0), 3.784e-7),
+    "truss": Problem(elm.Exceeds(truss, TRUSS, 0.14), 3.3336e-5),
+    "bridge": Problem(elm.Exceeds(bridge, BRIDGE, 2), 1.3424e-5),
     "RP107": REFERENCE["RP107"],
 }
 

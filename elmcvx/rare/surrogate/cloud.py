@@ -28,6 +28,12 @@ SHARES = (0.7, 0.15, 0.15)
 """Of the calls: where the side is in doubt, within the event, and anywhere in the cloud."""
 IMAGINED = 1.5
 """The error allows for this many disagreements more than were seen."""
+LEAST_SIZE, MOST_SIZE = 16_000, 65_000
+"""The first gives the prediction about the error that 30,000 true calls would have."""
+FINE, FINE_CALLS = 0.01, 300
+"""With no target, an error of this is fine for so many calls. More calls deserve less, pro rata."""
+WORTH_GROWING = 1.3
+"""Growing repeats the search for the event, so the error must be this many times too large."""
 
 
 def _hopeful(process: Process, cap: float, points: Array) -> Array:
@@ -112,3 +118,14 @@ class Cloud:
         """Return the relative variance that a few disagreements, missed by chance, would add."""
         expected = n * float(picking @ self.wrong)
         return self.variance(picking, n) * IMAGINED / max(expected, IMAGINED)
+
+
+def sized_cloud(learner: Learner, n: int, target: float | None) -> tuple[Cloud, Array]:
+    """Return a cloud for n checks, and its picking. Its error aims at half of the whole run's."""
+    cloud = Cloud.of(learner, max(LEAST_SIZE, 3 * n // 2))
+    picking, fine = cloud.picking(n), FINE * min(FINE_CALLS / (learner.scorer.calls + n), 1.0)
+    excess = 2 * cloud.error / (target or max(math.sqrt(cloud.variance(picking, n)), fine))
+    if excess <= WORTH_GROWING or len(cloud.points) >= MOST_SIZE:
+        return cloud, picking
+    cloud = Cloud.of(learner, int(min(len(cloud.points) * excess**2, MOST_SIZE)))
+    return cloud, cloud.picking(n)

@@ -21,7 +21,7 @@ from elmcvx.rare.schemes.family import Normalised
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
-from elmcvx.rare.surrogate.cloud import Cloud
+from elmcvx.rare.surrogate.cloud import Cloud, sized_cloud
 from elmcvx.rare.surrogate.process import Process
 from elmcvx.rare.surrogate.schedule import learnt, missed
 from elmcvx.samplers.splitting import Score
@@ -31,14 +31,16 @@ SMALL_BUDGET, LOOSE_TARGET, USUAL_BUDGET = 20_000, 0.02, 2_000
 CALLS_PER_INPUT = 4
 ROUGH = 0.15
 """Beyond this relative error a process has often missed part of the event altogether."""
-LEAST_CLOUD, MOST_CLOUD = 16_000, 65_000
-"""The first gives the prediction about the error that 30,000 true calls would have."""
-FINE = 0.01
-"""The cloud grows until its error is half of the target, or else of the checks' or of this."""
+FIRST_CHECKS = 60
+"""Under ``rel_error``, so many checks are made before the error is first read."""
 LEAST_FALLBACK = 1_200
 """With fewer calls left than this, mixtures would do no better than a poor surrogate."""
 AMPLE, MIXTURES_ERROR = 8_000, 300
 """From so many calls mixtures are reliable. On a hard problem their error is about this / calls."""
+FAIR_VARIANCE = 10.0
+"""A surrogate is kept if one check's relative variance is below this, however many are left."""
+CLOUD_PART = 0.7
+"""A cloud whose error is over this part of the target leaves the checks too little of it."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,16 +77,10 @@ class Surrogate(Scored, Normalised):
             if left >= AMPLE:
                 raise Unsuited("the scan found a region that the surrogate does not predict")
             learner.follow(hits)
-        usual = 60 if plan.rel_error else planned - scorer.calls
+        usual = FIRST_CHECKS if plan.rel_error else planned - scorer.calls
         n = min(plan.n or usual, request.budget - scorer.calls)
-        cloud = Cloud.of(learner, max(LEAST_CLOUD, 3 * n // 2))
-        checks = math.sqrt(cloud.variance(cloud.picking(n), n))
-        if (excess := cloud.error / ((plan.rel_error or max(checks, FINE)) / 2)) > 1.3:
-            cloud = Cloud.of(learner, int(min(len(cloud.points) * excess**2, MOST_CLOUD)))
-        picking = cloud.picking(n)
-        is_rough = cloud.error > 0.7 * (plan.rel_error or 1)
-        is_poor = cloud.variance(picking, n) * n > max(MIXTURES_ERROR**2 / max(left, 1), 10)
-        if (left >= AMPLE and (cloud.doubt or is_rough)) or (left >= LEAST_FALLBACK and is_poor):
+        cloud, picking = sized_cloud(learner, n, plan.rel_error)
+        if _mixtures_win(cloud, cloud.variance(picking, 1), left, plan.rel_error):
             raise Unsuited("the surrogate predicts badly")
         family = cls(
             request.event,
@@ -153,6 +149,13 @@ class _Remembering:
         new = {place: k for k, place in enumerate(places) if place not in self.known}
         self.known.update(zip(new, self.scorer(points[list(new.values()), :-1]).tolist()))
         return np.array([self.known[place] for place in places])
+
+
+def _mixtures_win(cloud: Cloud, variance: float, left: int, target: float | None) -> bool:
+    """Say if the calls ``left`` are better spent on mixtures than on checks of this variance."""
+    if left >= AMPLE and (cloud.doubt or cloud.error > CLOUD_PART * (target or 1)):
+        return True
+    return left >= LEAST_FALLBACK and variance > max(MIXTURES_ERROR**2 / left, FAIR_VARIANCE)
 
 
 def _planned(event: Exceeds, plan: Plan) -> int:
