@@ -13,6 +13,8 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.samples import gaussian_draws
 from elmcvx import ell, log_ell
+from elmcvx.rare.surrogate.warps import WARPS, Warped
+from tests.statistics import assert_near
 
 COUNTS = [150, 100, 200]
 X, LOG_WEIGHTS = gaussian_draws([0, 1, 2], [1, 1.5, 2], COUNTS, np.random.default_rng(0))
@@ -109,3 +111,23 @@ def test_rescaling_and_shifting_the_inputs_with_gamma(method, family, scale, shi
     plain, moved = run(1, 0), run(scale, shift)
     assert moved.log_probability == pytest.approx(plain.log_probability, abs=plain.rel_error / 10)
     assert moved.rel_error == pytest.approx(plain.rel_error, rel=0.05)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-60, 0), (1e20, 0), (1, 1e9), (-1e6, -3e7)])
+def test_rescaling_and_shifting_a_costly_score_with_gamma(scale, shift):
+    def score(x):
+        return scale * np.sinh(x.sum(axis=1)) + shift
+
+    kind = elm.Exceeds if scale > 0 else elm.Below
+    event = kind(score, [stats.norm()] * 2, scale * math.sinh(5) + shift)
+    result = elm.estimate(event, max_evaluations=120)
+    assert_near(result, stats.norm.logsf(5 / 2**0.5))
+    assert result.rel_error < 0.02 and result.importance[0] == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("warp", WARPS)
+def test_a_warp_ignores_the_scores_units(warp, rng):
+    scores = rng.lognormal(size=30)
+    plain, scaled = Warped.of(warp, scores, 3.0), Warped.of(warp, 1e9 * scores, 3e9)
+    assert scaled.values == pytest.approx(plain.values)
+    assert scaled.threshold == pytest.approx(plain.threshold)

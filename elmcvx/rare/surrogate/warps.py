@@ -29,6 +29,7 @@ class Warped:
             level = (level + scores[below].max()) / 2
         y = np.append(scores[sane], level)
         y = y / np.abs(y).max()
+        level = y[-1]
         if warp == "log":
             if not (np.all(y > 0) or np.all(y < 0)):
                 return None
