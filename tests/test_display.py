@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 
 import elmcvx as elm
 from elmcvx import ell, homogeneous, log_ell, plots, reference
@@ -97,3 +98,18 @@ def test_plots_of_results():
         and "RTVP" in repr(study)
         and "nominal" in repr(result.scheme)
     )
+
+
+@pytest.mark.parametrize("gammas", [[49, 50], [45, 50], [40, 70]])
+def test_a_tail_curve_has_round_ticks(gammas):
+    curve = elm.estimate(reference.cells()[0.8, 50].event, n=4_000).tail_curve(gammas)
+    low, high = (ax := plots.tail_curve(curve)).get_ylim()
+    shown = [10**tick for tick in ax.get_yticks() if low <= tick <= high]
+    assert len(shown) >= 2 and shown == pytest.approx(
+        [float(f"{p:.2g}") for p in shown], rel=1e-9, abs=0
+    )
+
+
+def test_a_large_offset_does_not_hide_a_quantiles_digits():
+    found = elm.quantile(elm.SumExceeds([stats.norm(1e9)] * 4), 1e-5, n=4_000)
+    assert "4000000008.5" in repr(found) and "4000000008.9" in repr(found.shortfall)

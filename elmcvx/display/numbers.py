@@ -26,3 +26,12 @@ def digits_for(rel_error: float) -> int:
 def span(log_ends: tuple[float, float], digits: int = 4) -> str:
     """Write an interval that is given in logs."""
     return f"[{from_log(log_ends[0], digits)}, {from_log(log_ends[1], digits)}]"
+
+
+def to_error(value: float, error: float, least: int) -> str:
+    """Write a value to ``least`` figures, or to as many more as its standard error needs."""
+    is_precise = 0 < error < abs(value) < math.inf
+    needed = (
+        2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) if is_precise else 0
+    )
+    return f"{value:.{min(max(needed, least), 16)}g}"

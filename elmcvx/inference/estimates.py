@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from scipy.special import stdtrit
 
 from elmcvx.arguments import fraction
+from elmcvx.display.numbers import to_error
 
 
 def exp(log_value: float) -> float:
@@ -43,7 +44,7 @@ class Estimate:
         return self.value
 
     def __repr__(self) -> str:
-        return f"{self.value:.7g} ± {self.std_error:.2g}"
+        return f"{to_error(self.value, self.std_error, 7)} ± {self.std_error:.2g}"
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,6 +9,7 @@ from typing import Any
 
 from elmcvx.arguments import fraction, generator
 from elmcvx.arrays import Seed
+from elmcvx.display.numbers import to_error
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, InputError, emit
@@ -69,9 +70,9 @@ class Quantile(Summarised):
         rows = [
             [
                 name,
-                f"{e.value:.6g}",
+                to_error(e.value, e.std_error, 6),
                 f"{e.std_error:.2g}",
-                "[{:.6g}, {:.6g}]".format(*e.interval(level)),
+                "[{}, {}]".format(*(to_error(end, e.std_error, 6) for end in e.interval(level))),
             ]
             for name, e in (("quantile γ", self._estimate), ("shortfall", self.shortfall))
         ]
