@@ -146,3 +146,10 @@ def test_many_inputs_with_scattered_regions():
 def test_regions_beyond_the_design_points_keep_their_importance():
     shares = list(elm.estimate(HARD["50 regions"].event).importance.values())
     assert sum(shares) == pytest.approx(1) and min(shares) > 0 and sum(sorted(shares)[-12:]) < 0.5
+
+
+@pytest.mark.parametrize("gamma", [1e30, 1e300])
+def test_a_remote_threshold(gamma):
+    with pytest.raises(elm.SamplingError, match="check gamma"):
+        elm.estimate(elm.Exceeds(total, NORMALS, gamma), max_evaluations=100)
+    assert_near(elm.estimate(elm.Exceeds(total, NORMALS, -gamma), max_evaluations=100), 0.0)

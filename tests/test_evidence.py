@@ -104,3 +104,16 @@ def test_a_density_that_does_not_match_the_draws_is_caught(rng, wrong):
 def test_bad_input_is_explained(rng, arguments, message):
     with pytest.raises(elm.InputError, match=message):
         elm.evidence(*arguments(rng.standard_normal((500, 2))))
+
+
+@pytest.mark.parametrize("bounds", [(-1e30, 1e30), (-1e17, None), (-1.7e308, 1.7e308)])
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_far_bounds_and_extreme_units(bounds, unit, rng):
+    x, bounds = rng.standard_normal((1_000, 1)) * unit, bounds if unit <= 1 else None
+    assert_close(elm.evidence(x, lambda y: normal(y / unit), [bounds]), np.log(unit), 0.01)
+
+
+def test_a_draw_on_its_bound_does_no_harm(rng):
+    x = rng.exponential(size=(1_000, 1))
+    x[[0, -1]] = 0.0
+    assert_close(elm.evidence(x, lambda y: -y[:, 0], [(0, None)]), 0, 0.01)

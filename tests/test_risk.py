@@ -94,8 +94,11 @@ def test_a_count_beyond_reach_is_refused():
         elm.estimate(elm.CompoundExceeds(stats.zipf(2), stats.expon(), 1e6))
 
 
-def test_the_copula_for_a_pearson_correlation():
-    found = elm.copula_correlation([stats.lognorm(1), stats.lognorm(0.5)], [[1, 0.6], [0.6, 1]])
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+def test_the_copula_for_a_pearson_correlation(unit):
+    found = elm.copula_correlation(
+        [stats.lognorm(1, 0, unit), stats.lognorm(0.5)], [[1, 0.6], [0.6, 1]]
+    )
     exact = math.log1p(0.6 * (math.expm1(1) * math.expm1(0.25)) ** 0.5) / 0.5
     assert found[0, 1] == pytest.approx(exact, abs=1e-6)
     with pytest.raises(elm.InputError):

@@ -10,13 +10,25 @@ from elmcvx.arguments import real
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 
+FAR = 1e4
+"""A bound so many times the draws' range away is left out of the map, which would lose digits."""
+
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Each parameter x becomes log(x − low) − log(high − x), leaving out an infinite end."""
+    """Each parameter x becomes log(x − low) − log(high − x), leaving out an end that is far.
+
+    Attributes
+    ----------
+    has_low, has_high : which ends the map uses.
+    units : what a parameter with neither is divided by, so that its squares stay in range.
+    """
 
     lows: Array
     highs: Array
+    has_low: Array
+    has_high: Array
+    units: Array
 
     @classmethod
     def of(cls, bounds: Any, points: Array) -> "Support":
@@ -31,13 +43,15 @@ class Support:
             [sign * np.inf if pair[k] is None else real(pair[k], "A bound") for pair in pairs]
             for k, sign in enumerate((-1, 1))
         ]
-        lows, highs = np.array(ends)
-        for k in np.flatnonzero((points.min(axis=0) < lows) | (points.max(axis=0) > highs))[:1]:
+        (lows, highs), least, most = np.array(ends), points.min(axis=0), points.max(axis=0)
+        for k in np.flatnonzero((least < lows) | (most > highs))[:1]:
             raise InputError(
-                f"Parameter {k} has draws from {points[:, k].min():g} to {points[:, k].max():g}, "
+                f"Parameter {k} has draws from {least[k]:g} to {most[k]:g}, "
                 f"outside its bounds ({lows[k]:g}, {highs[k]:g}). Correct them, or their order."
             )
-        return cls(lows, highs)
+        ranges = most - least
+        has_low, has_high = (least - lows) / FAR < ranges, (highs - most) / FAR < ranges
+        return cls(lows, highs, has_low, has_high, np.exp2(np.floor(np.log2(ranges))))
 
     def _inside(self, x: Array) -> Array:
         """Move a point that has rounded to an end just inside it."""
@@ -48,21 +62,25 @@ class Support:
 
     @np.errstate(all="ignore")
     def to_line(self, x: Array) -> Array:
-        x, has_low, has_high = self._inside(x), self.lows > -np.inf, self.highs < np.inf
-        logs = np.where(has_low, np.log(x - self.lows), 0) - np.where(
-            has_high, np.log(self.highs - x), 0
-        )
-        return np.where(has_low | has_high, logs, x)
+        logs = np.where(self.has_low, _log_gaps(x - self.lows), 0)
+        logs -= np.where(self.has_high, _log_gaps(self.highs - x), 0)
+        return np.where(self.has_low | self.has_high, logs, x / self.units)
 
     @np.errstate(all="ignore")
     def from_line(self, t: Array) -> tuple[Array, Array]:
-        """Return the parameters, and the log of the Jacobian dx/dt at each point."""
-        has_low, has_high, width = self.lows > -np.inf, self.highs < np.inf, self.highs - self.lows
+        """Return the parameters, and the log of the Jacobian dx/dt, or −inf beyond a far bound."""
+        width, plain = self.highs - self.lows, t * self.units
         near = width * expit(-np.abs(t))
-        cases = [has_low & has_high, has_low, has_high]
+        cases = [self.has_low & self.has_high, self.has_low, self.has_high]
         between = np.where(t < 0, self.lows + near, self.highs - near)
-        x = np.select(cases, [between, self.lows + np.exp(t), self.highs - np.exp(-t)], t)
-        logs = np.select(
-            cases, [np.log(width) - np.logaddexp(0, t) - np.logaddexp(0, -t), t, -t], 0.0
-        )
+        x = np.select(cases, [between, self.lows + np.exp(t), self.highs - np.exp(-t)], plain)
+        log_slope = np.log(width) - np.logaddexp(0, t) - np.logaddexp(0, -t)
+        logs = np.select(cases, [log_slope, t, -t], np.log(self.units))
+        logs[(x < self.lows) | (x > self.highs)] = -np.inf
         return self._inside(x), logs.sum(axis=1)
+
+
+def _log_gaps(gaps: Array) -> Array:
+    """Take a draw that has rounded to an end to lie halfway from there to the nearest other."""
+    draws = tuple(range(gaps.ndim - 1))
+    return np.log(np.maximum(gaps, gaps.min(axis=draws, where=gaps > 0, initial=np.inf) / 2))

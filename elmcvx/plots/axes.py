@@ -31,7 +31,11 @@ class _RoundValues(ticker.Locator):
         if high - low > FEW_DECADES:
             return [*ticker.MaxNLocator(6, integer=True).tick_values(low, high)]
         power = math.floor(low)  # Taken out, so that nothing underflows.
-        among = ticker.LogLocator(subs=(1, 2, 5)) if high - low > 0.7 else ticker.MaxNLocator(5)
+        among = (
+            ticker.LogLocator(subs=(1, 2, 5))
+            if high - low > 0.7
+            else ticker.MaxNLocator(5, steps=[1, 2, 5])
+        )
         values = among.tick_values(10 ** (low - power), 10 ** (high - power))
         return [power + math.log10(value) for value in values if value > 0]
 

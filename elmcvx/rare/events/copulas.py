@@ -70,6 +70,7 @@ def _hermite(marginal: Marginal) -> tuple[Array, Array]:
     # Each cell is averaged, so that a discrete marginal's jumps fall where they should.
     x = marginal.from_normal(u[:, None] + np.linspace(-0.475e-3, 0.475e-3, 20)).mean(axis=1)
     x = (x - x @ root**2) * root
+    x /= np.abs(x).max()  # So that its squares stay in range.
     x /= np.linalg.norm(x)
     before, last, found = 0 * root, root, np.empty(ORDERS)
     for k in range(ORDERS):
