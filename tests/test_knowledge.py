@@ -163,7 +163,7 @@ def test_bad_knowledge_is_explained(knowledge, message):
 @pytest.mark.parametrize(("term", "value"), [(log_ell("b"), 0.45), (mean(X, "b"), 1.05)], ids=str)
 def test_a_measurement_runs_from_an_equality_to_nothing(term, value):
     exact, nothing = MODEL.solve([SCALE, term == value], control_variates=True), MODEL.solve(SCALE)
-    for error, limit in ((1e-9, exact), (1e6, nothing)):
+    for error, limit in ((1e-9, exact), (1e6, nothing), (1e200, nothing)):
         found = MODEL.solve([SCALE, measured(term, value, error)])
         assert numbers(found) == pytest.approx(numbers(limit), abs=1e-6)
 

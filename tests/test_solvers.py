@@ -5,6 +5,7 @@ import pytest
 import elmcvx as elm
 from benchmarks.samples import gaussian_model
 from elmcvx import reference
+from elmcvx.formulation import distance
 from elmcvx.solvers import conic, dispatch, jacobi, newton
 
 
@@ -47,3 +48,14 @@ def test_a_wrong_answer_fails_the_kkt_check(model, monkeypatch):
 def test_an_unknown_solver_is_refused(model):
     with pytest.raises(elm.InputError, match="Did you mean 'newton'"):
         model.solve([], "netwon")
+
+
+@pytest.mark.parametrize("shape", [(80, 80), (70, 200), (300, 20)])
+def test_guessing_the_tight_rows_agrees_with_nnls(shape, rng, monkeypatch):
+    """The last shape has dependent rows, which the guess must leave to NNLS."""
+    rows = rng.standard_normal(shape) * rng.lognormal(size=(shape[0], 1))
+    bounds = rows @ rng.standard_normal(shape[1]) + rng.random(shape[0])
+    point, forces = distance.least_distance(rows, bounds)
+    monkeypatch.setattr(distance, "MANY_ROWS", 1_000)
+    for found, expected in zip((point, forces), distance.least_distance(rows, bounds)):
+        assert found == pytest.approx(expected, abs=1e-8)

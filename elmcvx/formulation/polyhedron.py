@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog
 
 from elmcvx.arrays import Array
+from elmcvx.formulation.distance import least_distance
 
 ROOM = 1e-10
 """By how much inequalities are eased if they cannot be met: a tenth of the least tolerance."""
@@ -36,27 +37,6 @@ def _are_independent(rows: Array) -> bool:
         return bool(np.diag(np.linalg.cholesky(rows @ rows.T)).min() > 1e-6)
     except np.linalg.LinAlgError:
         return False
-
-
-def least_distance(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
-    """Return the shortest u with ``rows @ u <= bounds``, and the multipliers; None if none has.
-
-    This is Lawson and Hanson's reduction to non-negative least squares.
-    """
-    lengths = np.linalg.norm(rows, axis=1)
-    worst = -(bounds / lengths).min(initial=0.0)
-    if worst == 0:
-        return np.zeros(rows.shape[1]), np.zeros(len(rows))
-    # Opposite inequalities that meet exactly must not be emptied by rounding.
-    system = -np.vstack([rows.T, bounds / worst]) / lengths
-    system[-1] = np.maximum(system[-1], -1e12) - 1e-13
-    goal = np.eye(1, len(system), len(system) - 1)[0]
-    shares = nnls(system, goal, maxiter=50 * len(rows) + 50)[0]
-    residual = system @ shares - goal
-    if residual[-1] > -1e-13:
-        return None
-    factor = -worst / residual[-1]
-    return factor * residual[:-1], factor * shares / lengths
 
 
 @dataclass(frozen=True, eq=False)

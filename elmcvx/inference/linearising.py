@@ -211,8 +211,9 @@ def _with_measurements(program: Program, response: Array, setters: Setters) -> t
     Each measurement's error is one more entry of g, with variance 1.
     """
     measured, size = np.flatnonzero(program.errors), response.shape[1]
+    errors = np.minimum(program.errors / program.lengths, 1e100)  # Its square must not overflow.
     own = np.zeros((len(program.errors), size + len(measured)))
-    own[measured, size + np.arange(len(measured))] = (program.errors / program.lengths)[measured]
+    own[measured, size + np.arange(len(measured))] = errors[measured]
     if len(measured):
         response = np.pad(response, ((0, 0), (0, len(measured))))
     if len(rows := setters.rows):

@@ -1,7 +1,7 @@
 """The small program behind one step: a quadratic model of D under the core constraints.
 
 Equalities are projected out. In the Cholesky factor's coordinates the inequalities make a problem
-of least distance, which SciPy's NNLS solves. A convex sum is replaced by its tangent, and its
+of least distance, which is solved exactly. A convex sum is replaced by its tangent, and its
 curvature joins the model's, until the tangents settle.
 """
 
@@ -14,7 +14,8 @@ from scipy.linalg import cho_solve, solve_triangular
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.curves import Curve
-from elmcvx.formulation.polyhedron import NEGLIGIBLE, Polyhedron, least_distance, null_space
+from elmcvx.formulation.distance import least_distance
+from elmcvx.formulation.polyhedron import NEGLIGIBLE, Polyhedron, null_space
 
 MOST_TANGENTS = 200
 NEAR = 0.05
