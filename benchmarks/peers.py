@@ -135,22 +135,12 @@ def real_data():
         first, last = model.names[0], model.names[-1]
         fit = model.solve([elm.ell(first) == 1])
         gap = np.abs(np.array([*fit.log_ell.values()]) + theirs["Delta_f"][0]).max()
-        errors = [
+        errors = (
+            theirs["dDelta_f"][0, -1],
             fit.rel_error[last],
             elm.Model.from_frame(frame).solve().log_ratio(last, first).std_error,
-        ]
-        errors.append(
-            elm.Model.from_potentials(u, model.counts).solve().log_ratio(len(u) - 1, 0).std_error
         )
-        yield (
-            name,
-            f"{len(u)} × {u.shape[1]:,}",
-            float(gap),
-            float(theirs["dDelta_f"][0, -1]),
-            errors[0],
-            errors[2],
-            errors[1],
-        )
+        yield name, f"{len(u)} × {u.shape[1]:,}", float(gap), *map(float, errors)
 
 
 if __name__ == "__main__":
@@ -161,5 +151,5 @@ if __name__ == "__main__":
     table("Speed", [*header, "lead, one core busy", "gap in log ℓ"], speeds())
     header = ["(s, n)", "memory / input", "memory-mapped, at 10 n", "time at 10 n"]
     table("Growth", [*header, "memory / input at 10 n"], growth())
-    header = ["data", "s × n", "gap in log ℓ", "pymbar's error", "ours", "ours in file order"]
+    header = ["data", "s × n", "gap in log ℓ", "pymbar's error", "ours"]
     table("Real data", [*header, "ours with times"], real_data())

@@ -137,6 +137,50 @@ def test_the_quantile_of_each_kind_of_event(event, probability, value, shortfall
     assert_within(found.shortfall, shortfall)
 
 
+def paid(deductible, limit=math.inf):
+    return elm.Exceeds(lambda x: np.clip(x[:, 0] - deductible, 0, limit), [stats.norm()] * 2)
+
+
+def test_a_quantile_beyond_a_plateau():
+    found = [elm.quantile(paid(3.5), 1e-6, max_evaluations=10_000, rng=rng) for rng in range(8)]
+    assert_mean([q.value for q in found], Z - 3.5)
+    assert_covers(
+        [q.shortfall.interval()[0] <= BEYOND - 3.5 <= q.shortfall.interval()[1] for q in found],
+        False,
+    )
+
+
+def test_a_quantile_at_an_atom_is_that_atom():
+    assert elm.quantile(paid(3, 1), 1e-6, max_evaluations=10_000).interval() == (1, 1)
+    assert elm.quantile(elm.SumExceeds([stats.bernoulli(0.05)] * 50), 1e-6, n=3_000).value == 12
+
+
+@pytest.mark.parametrize("odd", [math.inf, math.nan])
+def test_a_quantile_with_scores_that_are_infinite_or_fail(odd):
+    def event(edge):
+        inputs = [stats.norm()] * 2
+        return elm.Exceeds(
+            lambda x: np.where(x[:, 1] > edge, odd, x[:, 0]), inputs, on_failure="event"
+        )
+
+    with pytest.raises(elm.SamplingError, match="often fails or is infinite"):
+        elm.quantile(event(2), 1e-3, max_evaluations=5_000)
+    with pytest.warns(elm.ElmWarning, match="shortfall is infinite"):
+        found = elm.quantile(event(3.5), 1e-3, max_evaluations=5_000)
+    assert_within(found, stats.norm.isf(1 - (1 - 1e-3) / stats.norm.cdf(3.5)))
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.02])
+def test_a_quantile_beyond_any_float(shape):
+    with pytest.raises(elm.SamplingError, match="range of a float"):
+        elm.quantile(elm.SumExceeds([stats.lomax(shape)] * 4), 1e-9, n=2_000)
+
+
+def test_a_confidence_level_given_for_the_tail_is_queried():
+    with pytest.raises(elm.SamplingError, match="did you mean 1e-06"):
+        elm.quantile(SHEVCHENKO, 1 - 1e-6, n=2_000)
+
+
 def test_a_target_for_the_quantile():
     found = elm.quantile(SHEVCHENKO, 1e-3, rel_error=2e-4)
     assert found.std_error < 2e-4 * found.value

@@ -113,7 +113,10 @@ class Exceeds:
     def short_of(self, level: float) -> str:
         """Say in the user's terms that a signed score is short of the event."""
         side = "below" if self.sign > 0 else "above"
-        return f"{self.gamma_of(level):.10g}, {side} gamma = {self.gamma:.10g}"
+        reached = (
+            "the rank of a failed call" if level == -FAILED else f"{self.gamma_of(level):.10g}"
+        )
+        return f"{reached}, {side} gamma = {self.gamma:.10g}"
 
     def value_of(self, level: float) -> float:
         """Return the score whose signed value is ``level``."""

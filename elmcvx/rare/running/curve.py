@@ -20,6 +20,8 @@ from elmcvx.weights import log_sum
 
 SLOPE_WINDOW = 0.05
 """The least half-width, in log probability, over which the curve's slope is measured."""
+LONE_DRAW = 0.5
+"""A tail with this relative error rests on so few draws that each of them looks like an atom."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +85,20 @@ class Curve:
         level, window = self.root(aim, rough), 2.5 * min(tail.std_error, 1.0)
         low, high = self.root(min(aim + window, -1e-9), level), self.root(aim - window, level)
         if high - low < 1e-8 * self.stride:  # The whole band lies within one atom.
-            return Estimate(level, 0.0), found
+            return Estimate(
+                self._atom(level), 0.0 if tail.std_error < LONE_DRAW else math.inf
+            ), found
         if self._jumps(low) or self._jumps(high):
             # The quantile is one of a few atoms, and the interval should reach them all.
             return Estimate(level, max(high - level, level - low) / 1.9, tail.dof), found
         if window < (wider := min(SLOPE_WINDOW, -aim / 4)):
             window, low, high = wider, self.root(aim + wider, level), self.root(aim - wider, level)
         return Estimate(level, tail.std_error * (high - low) / (2 * window), tail.dof), found
+
+    def _atom(self, level: float) -> float:
+        """Return the round number that the search for a jump stopped just short of, if any."""
+        rounded = round(level, -math.ceil(math.log10(1e-8 * self.stride + 1e-11 * abs(level))))
+        return rounded + 0.0 if self.plain(rounded) == self.plain(level) else level
 
     def _jumps(self, level: float) -> bool:
         return self.plain(level) - self.plain(level + 1e-8 * self.stride) > SLOPE_WINDOW

@@ -7,7 +7,7 @@ import numpy as np
 
 from elmcvx.errors import ElmWarning, SamplingError
 from elmcvx.inference.estimates import Estimate
-from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.event import FAILED, Exceeds
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.running.curve import Curve
@@ -31,6 +31,24 @@ def exactly(event: SumExceeds, log_probability: float) -> tuple[Estimate, Estima
     beyond = float(mean_beyond(marginal, hazard)[0]) if event.tail_index < NO_MEAN else math.inf
     level = float(marginal.quantile(hazard)[0])
     return Estimate(level, 0.0), Estimate(beyond, 1e-6 * (beyond - level))
+
+
+def _require_finite(level: float, log_probability: float, event: Exceeds) -> None:
+    if abs(level) < FAILED / 2 or (math.isfinite(level) and not event.is_costly):
+        return
+    if log_probability > -math.log(2):
+        remedy = (
+            f"The probability is that of the tail: did you mean {-math.expm1(log_probability):g}? "
+            "For a low quantile, use a Below event."
+        )
+    elif event.is_costly:
+        remedy = (
+            "If the score often fails or is infinite, give it finite values there. "
+            "If not, raise max_evaluations."
+        )
+    else:
+        remedy = "It may be beyond the range of a float. Raise the probability or max_evaluations."
+    raise SamplingError(f"No finite value was found for the quantile. {remedy}")
 
 
 @dataclass(eq=False)
@@ -57,10 +75,7 @@ class _Inverted:
         reading, event = self.run.read(), self.scorer.event
         self.curve = Curve.of(reading, event.level, self.stride)
         self.level, found = self.curve.quantile(self.log_probability)
-        if math.isinf(self.level.value):
-            raise SamplingError(
-                "No draw lies on the far side of the quantile. Raise max_evaluations."
-            )
+        _require_finite(self.level.value, self.log_probability, event)
         error = self.level.std_error / max(abs(event.value_of(self.level.value)), 1e-300)
         found = reading.warnings + tuple(w for w in found if not reading.warnings)
         return Reading(Estimate(0.0, error), found)
@@ -79,6 +94,9 @@ def _shortfall(
 ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
     if (event.tail_index or 0.0) >= NO_MEAN:
         return Estimate(math.inf, 0.0), ()
+    if event.is_costly and curve.plain(FAILED) > -math.inf:
+        message = "The shortfall is infinite: some scores are, or fail under on_failure='event'."
+        return Estimate(math.inf, 0.0), (ElmWarning(message, "shortfall"),)
     shortfall, doubts = curve.shortfall(level, log_probability)
     index = event.tail_index or curve.tail_index(level, log_probability)
     is_heavy = index > NO_VARIANCE
@@ -97,6 +115,7 @@ def sampled(
     scorer, plan, rng, event = request.scorer, request.plan, request.rng, request.event
     with counting(scorer, event.is_costly, progress) as (tick, expect):
         first, stride, spent = located(request, log_probability)
+        _require_finite(first, log_probability, event)
         scorer.aim_at(first)
         uncounted, method = spent - scorer.calls, "mixtures" if event.is_costly else "auto"
         told = replace(request, plan=_pilot_plan(plan, event, uncounted))

@@ -4,13 +4,16 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
+from elmcvx.rare.events.event import FAILED
 from elmcvx.rare.events.sums import CompoundExceeds, is_independent_sum, row_sums
 from elmcvx.rare.running.curve import Curve
 from elmcvx.rare.running.methods import start
 from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.samplers.scouting import wide_scan
 from elmcvx.samplers.splitting import STEPS, Climb, Particles
 
 FIRST_DRAWS, ROUND_DRAWS, MOST_ROUNDS = 1_000, 2_048, 40
@@ -19,10 +22,12 @@ NEAR = 0.7
 CLIMB_SHARE = 0.2
 MARGIN = 1.5
 """A climb aims at this many times the probability, as a scheme sees better above its threshold."""
+SCAN_SHARE, LEAP_SHARE = 0.04, 0.25
+"""Of the run: for a scan past a plateau that stopped the climb, and for a small run beyond it."""
 
 
 def located(request: Request, log_probability: float) -> tuple[float, float, int]:
-    """Return a level, a step of about the scores' spread there, and the evaluations spent."""
+    """Return a level, perhaps infinite; a step of about the spread there; and the draws spent."""
     event = request.event
     if isinstance(event, CompoundExceeds) or is_independent_sum(event):
         return _by_curves(request, log_probability)
@@ -47,6 +52,8 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
     )
     stride, spent, size = _stride(scores), count, min(ROUND_DRAWS, request.budget // 12)
     for _ in range(MOST_ROUNDS):
+        if math.isinf(level):
+            break
         if event.at_level(level).exact is not None:
             level += 1e-3 * stride * (1 if event.at_level(level).exact == 0 else -1)
         if spent + size > request.budget // 2:
@@ -60,13 +67,9 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
             abs(curve.plain(level) - log_probability) < NEAR or abs(found - level) < 0.01 * stride
         )
         stride, level = max(stride, abs(found - level) / 4), found
-        if math.isinf(level):
-            raise SamplingError(
-                "The quantile is beyond the range of a float. Raise the probability."
-            )
         if is_near:
             break
-    if event.at_level(level).exact is not None:
+    if math.isfinite(level) and event.at_level(level).exact is not None:
         level += 1e-6 * stride * (1 if event.at_level(level).exact == 0 else -1)
     return level, stride, spent
 
@@ -81,7 +84,7 @@ def _by_climbing(request: Request, log_probability: float) -> tuple[float, float
     size = min(max(int(CLIMB_SHARE * request.scale / levels), 10 * STEPS), 1_000)
     start = rng.standard_normal((min(size, request.budget // 2), scorer.event.inputs.size))
     climb = Climb(Particles.of(start, scorer), math.inf)
-    while aim - climb.log_mass < -math.log(STEPS) and climb.stalls == 0:
+    while aim - climb.log_mass < -math.log(STEPS) and not (climb.stalls or climb.arrived):
         if scorer.calls + size > request.budget // 2:
             raise SamplingError(
                 f"{scorer.calls:,} calls reached a probability of {math.exp(climb.log_mass):.0e}, "
@@ -89,5 +92,28 @@ def _by_climbing(request: Request, log_probability: float) -> tuple[float, float
             )
         climb.advance(scorer, 100 * size * levels, climb.spent + size, rng)
     scores = climb.particles.scores
+    if climb.arrived:
+        return math.inf, 1.0, scorer.calls
+    if climb.stalls and (leap := _past_plateau(request, float(scores.max()), aim)):
+        return *leap, scorer.calls
     share = min(math.exp(aim - climb.log_mass), 1.0)
     return float(np.quantile(scores, 1 - share, method="lower")), _stride(scores), scorer.calls
+
+
+def _past_plateau(request: Request, plateau: float, aim: float) -> tuple[float, float] | None:
+    """Return a level and a stride from a run on what lies above a plateau, if a scan finds any.
+
+    A loss beyond a deductible is 0 nearly everywhere, so that a climb has no slope to follow.
+    """
+    scorer, rng, radius = request.scorer, request.rng, max(-float(ndtri_exp(aim)), 1.0)
+    count = max(int(SCAN_SHARE * request.scale), 3)
+    scores = wide_scan(scorer.event.inputs.size, count, radius, scorer, rng).scores
+    if not len(higher := scores[scores > plateau]):
+        return None
+    stride, size = _stride(np.append(higher, plateau)), int(LEAP_SHARE * request.scale)
+    least = float(higher.min())
+    level = math.nextafter(max(plateau, -FAILED) + 1e-6 * min(least - plateau, stride), math.inf)
+    scorer.aim_at(level)
+    run = start("mixtures", replace(request, plan=Plan(None, None, scorer.calls + size)), None)
+    run.extend(run.default, run.default, rng, int)
+    return max(Curve.of(run.read(), level, stride).root(aim, min(least, FAILED)), level), stride
