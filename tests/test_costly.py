@@ -153,3 +153,8 @@ def test_a_remote_threshold(gamma):
     with pytest.raises(elm.SamplingError, match="check gamma"):
         elm.estimate(elm.Exceeds(total, NORMALS, gamma), max_evaluations=100)
     assert_near(elm.estimate(elm.Exceeds(total, NORMALS, -gamma), max_evaluations=100), 0.0)
+
+
+def test_points_that_cost_no_call_still_end_the_learning():
+    with pytest.raises(elm.SamplingError, match="may be impossible"):
+        elm.estimate(elm.Exceeds(total, [stats.uniform()], 5), max_evaluations=150)

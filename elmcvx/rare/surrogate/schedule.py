@@ -24,7 +24,8 @@ def learnt(scorer: Scorer, planned: int, target: float, rng: np.random.Generator
     most = min(int(LEARNT_SHARE * planned), MOST_LEARNT + scans)
     learner = Learner.started(scorer, min(2 * d + 12, d + 40, most), rng)
     calm, looks = 0, max(scans, min(planned // 3, AMPLE_SCAN))
-    while (room := most - scorer.calls) > 0:
+    # Far points that round to one already scored cost no call, but the process must still fit them.
+    while (room := most - max(scorer.calls, len(learner.scores))) > 0:
         is_due = len(learner.scores) >= FIRST_SCAN * (most - scans) and not learner.scanned
         # What the learning does not need is best spent on looking further.
         size = (
