@@ -17,6 +17,13 @@ def _output(output: dict) -> str:
     data = {kind: "".join(value) for kind, value in output.get("data", {}).items()}
     if "image/png" in data:
         return f'<img alt="A figure" src="data:image/png;base64,{data["image/png"].strip()}">'
+    if "text/latex" in data:
+        # The converter knows arrays, but not `aligned` or the optional arguments.
+        latex = re.sub(r"\[(4pt|t)\]|\\displaystyle", "", data["text/latex"].strip("$"))
+        latex = latex.replace(r"\begin{aligned}", r"\begin{array}{rl}").replace(
+            "{aligned}", "{array}"
+        )
+        return f"<div>{convert(latex, display='block')}</div>"
     text = data.get("text/plain") or "".join(output["text"])
     return f"<pre><samp>{html.escape(text.rstrip())}</samp></pre>"
 
