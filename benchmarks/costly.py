@@ -2,6 +2,8 @@
 
 import sys
 import time
+import warnings
+from contextlib import suppress
 
 import numpy as np
 from scipy import stats
@@ -15,25 +17,29 @@ ROUNDING = 3e-4
 """The allowance for a true value that is itself an estimate."""
 
 
-def judged(problem, calls, seeds, rng):
-    """Return the RMS error, the coverage, the share that miss unwarned, and the longest time."""
-    results = study(problem.event, runs=seeds, rng=rng, max_evaluations=calls).results
-    errors = np.array([r.probability / problem.probability - 1 for r in results])
-    low, high = np.transpose([r.interval() for r in results]) / problem.probability
-    missed = (low > 1 + ROUNDING) | (high < 1 - ROUNDING)
-    silent = missed & [not r.warnings for r in results]
-    return (
-        np.mean(errors**2) ** 0.5,
-        1 - missed.mean(),
-        silent.mean(),
-        max(r.seconds for r in results),
+def attempts(problem, calls, seeds, rng):
+    """Yield each run's result, leaving out those that stop because they never reach the event."""
+    for seed in np.random.SeedSequence(rng).spawn(seeds):
+        with suppress(elm.SamplingError):
+            yield elm.estimate(problem.event, max_evaluations=calls, rng=seed, progress=False)
+
+
+def rms_error(results, problem):
+    return 100 * float(
+        np.mean([(r.probability / problem.probability - 1) ** 2 for r in results]) ** 0.5
     )
 
 
 def at(calls, problems, seeds):
     for rng, (name, problem) in enumerate(problems.items()):
-        error, coverage, silent, seconds = judged(problem, calls, seeds, 100 + rng)
-        yield name, float(100 * error), f"{coverage:.0%}", f"{silent:.0%}", seconds
+        results = list(attempts(problem, calls, seeds, 100 + rng))
+        low, high = np.transpose([r.interval() for r in results]) / problem.probability
+        missed, warned = (
+            (low > 1 + ROUNDING) | (high < 1 - ROUNDING),
+            np.array([bool(r.warnings) for r in results]),
+        )
+        counts = (~missed).sum(), warned.sum(), (missed & ~warned).sum(), seeds - len(results)
+        yield name, rms_error(results, problem), *counts, max(r.seconds for r in results)
 
 
 def approximations(problem):
@@ -70,7 +76,9 @@ def approximations(problem):
 def against_calls(known):
     for rng, (name, problem) in enumerate(COSTLY.items()):
         errors = (
-            known[name] if calls == 300 else float(100 * judged(problem, calls, seeds, rng)[0])
+            known[name]
+            if calls == 300
+            else rms_error(attempts(problem, calls, seeds, rng), problem)
             for calls, seeds in SEEDS.items()
         )
         yield name, *errors, *approximations(problem)
@@ -92,7 +100,16 @@ def passage(seeds=12):
 
 
 if __name__ == "__main__":
-    header = ["problem", "RMS error, %", "coverage", "missed unwarned", "longest run, s"]
+    warnings.simplefilter("ignore", elm.ElmWarning)
+    header = [
+        "problem",
+        "RMS error, %",
+        "covered",
+        "warned",
+        "missed unwarned",
+        "stopped",
+        "longest run, s",
+    ]
     parts = sys.argv[1:] or ["models", "awkward", "passage"]
     if "models" in parts:
         rows = table("300 calls", header, at(300, COSTLY, SEEDS[300]))

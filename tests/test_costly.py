@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -46,7 +47,26 @@ def test_the_checks_correct_a_wrong_surrogate():
     shift = [0.0]
     event = elm.Exceeds(lambda x: x[:, 0] + shift[0], NORMALS, 3)
     scheme, shift[0] = elm.build_scheme(event, "surrogate"), -0.1
-    assert_near(elm.estimate(event, scheme, n=1_500), stats.norm.logsf(3.1))
+    with pytest.warns(elm.ElmWarning, match="wrong where it was sure"):
+        assert_near(elm.estimate(event, scheme, n=1_500), stats.norm.logsf(3.1))
+
+
+def test_a_surrogate_that_was_sure_and_wrong_warns():
+    """Most of the event lies where the process sees no doubt. A run may or may not check there."""
+    shift = [0.0]
+    event = elm.Exceeds(lambda x: x[:, 0] + shift[0] * (x[:, 1] > 1), NORMALS, 3)
+    scheme = elm.build_scheme(event, "surrogate")
+    assert not any(r.warnings for r in quiet_study(event, scheme, runs=30, n=300).results)
+    scheme, shift[0] = elm.build_scheme(event, "surrogate"), 1.0
+    surprised = 0
+    for rng in range(30):
+        with warnings.catch_warnings(action="ignore"):
+            result = elm.estimate(event, scheme, n=300, rng=rng)
+        x = result.points[:, :2]
+        if np.any((event.score(x) >= 3) & (x[:, 0] < 2.9)):
+            surprised += 1
+            assert result.warnings
+    assert surprised >= 3
 
 
 def test_a_flat_score_falls_back():

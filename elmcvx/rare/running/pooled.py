@@ -106,7 +106,7 @@ class Pooled:
         estimate = fit.log_estimate(scheme.target)
         if unseen := family.unseen(self.size):
             estimate = replace(estimate, std_error=math.sqrt(estimate.std_error**2 + unseen))
-        found = family.doubts(estimate.std_error) + fit.warnings
+        found = family.doubts(estimate.std_error, points, observed) + fit.warnings
         reading = Reading(estimate, found, fit, model, scheme, points, observed)
         if not self._folds and self.size >= self._most:
             reading = reading.warned(

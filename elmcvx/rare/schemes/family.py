@@ -80,8 +80,10 @@ class Family:
         """Return those of a fit's warnings that apply to these draws."""
         return found
 
-    def doubts(self, error: float) -> tuple[ElmWarning, ...]:
-        """Return the family's own warnings, for a run of this relative error."""
+    def doubts(
+        self, error: float, points: Array | None, observed: Array | None
+    ) -> tuple[ElmWarning, ...]:
+        """Return the family's own warnings, for a run of this relative error and these draws."""
         return self.warnings
 
     def unseen(self, n: int) -> float:

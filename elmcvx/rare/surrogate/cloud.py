@@ -5,8 +5,8 @@ puts a point on the wrong side with chance p, calls are best drawn in proportion
 """
 
 import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
@@ -28,6 +28,10 @@ SHARES = (0.7, 0.15, 0.15)
 """Of the calls: where the side is in doubt, within the event, and anywhere in the cloud."""
 IMAGINED = 1.5
 """The error allows for this many disagreements more than were seen."""
+WIDENINGS, PLAUSIBLE = np.geomspace(1, 2**24, 49), 4.0
+"""Factors to try on the process's deviations; the checks rule out one this far below the best."""
+OVERCONFIDENT = 1.9
+"""A process that needs a larger factor than this has often missed part of the event."""
 LEAST_SIZE, MOST_SIZE = 16_000, 65_000
 """The first gives the prediction about the error that 30,000 true calls would have."""
 FINE, FINE_CALLS = 0.01, 300
@@ -47,7 +51,8 @@ class Cloud:
 
     Attributes
     ----------
-    log_masses, log_chances : of each point; the chance is that of being in the event.
+    log_masses : of each point.
+    margins : by how many of the process's deviations each is predicted to be in the event.
     wrong : a cautious chance that the point is on the other side than predicted.
     error : the relative standard error of Σ m · chance.
     doubt : why the cloud may miss some of the predicted event, or None.
@@ -55,7 +60,7 @@ class Cloud:
 
     points: Array
     log_masses: Array
-    log_chances: Array
+    margins: Array
     wrong: Array
     error: float
     doubt: str | None
@@ -82,11 +87,16 @@ class Cloud:
         return cls(
             points[order],
             log_masses[order],
-            log_ndtr(z)[order],
+            z[order],
             wrong[order],
             max(error, 1e-12),
             fit.doubt,
         )
+
+    @cached_property
+    def log_chances(self) -> Array:
+        """Of being in the event."""
+        return log_ndtr(self.margins)
 
     @property
     def log_probability(self) -> float:
@@ -118,6 +128,15 @@ class Cloud:
         """Return the relative variance that a few disagreements, missed by chance, would add."""
         expected = n * float(picking @ self.wrong)
         return self.variance(picking, n) * IMAGINED / max(expected, IMAGINED)
+
+    def is_refuted(self, picking: Array, places: Array, hits: Array) -> bool:
+        """Say if the checks need a far wider doubt than the process had, and if that matters."""
+        distances, was_wrong = np.abs(self.margins), hits != (self.margins[places] >= 0)
+        chances = np.maximum(self.wrong[places], ndtr(-distances[places] / WIDENINGS[:, None]))
+        logs = np.log(np.where(was_wrong, chances + 1e-300, 1 - chances)).sum(axis=1)
+        factor = WIDENINGS[np.argmax(logs >= logs.max() - PLAUSIBLE)]
+        humbled = replace(self, wrong=np.maximum(self.wrong, ndtr(-distances / factor)))
+        return factor > OVERCONFIDENT and humbled.unseen(picking, len(places)) > self.error**2
 
 
 def sized_cloud(learner: Learner, n: int, target: float | None) -> tuple[Cloud, Array]:

@@ -119,10 +119,16 @@ class Surrogate(Scored, Normalised):
     def least(self, scheme: Scheme) -> int:
         return 10
 
-    def doubts(self, error: float) -> tuple[ElmWarning, ...]:
-        doubt = self.cloud.doubt or "the surrogate predicts the score badly"
+    def doubts(
+        self, error: float, points: Array | None, observed: Array | None
+    ) -> tuple[ElmWarning, ...]:
+        doubt = self.cloud.doubt or ("the surrogate predicts the score badly" * (error > ROUGH))
+        if not doubt and self.event and points is not None and observed is not None:
+            hits = observed[0] >= self.event.level
+            if self.cloud.is_refuted(self.picking, points[:, -1].astype(int), hits):
+                doubt = "the checks found the surrogate wrong where it was sure"
         message = f"The error bar may be too small: {doubt}. Raise max_evaluations."
-        return (ElmWarning(message, "weights"),) if self.cloud.doubt or error > ROUGH else ()
+        return (ElmWarning(message, "weights"),) if doubt else ()
 
     def credible(self, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
         # That few checks disagree is the aim, and ``unseen`` allows for it.
