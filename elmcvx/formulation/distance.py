@@ -16,10 +16,12 @@ def _pivoted(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
 
     That can cycle or meet dependent rows, so None is returned unless the answer checks out.
     """
-    gram, tight, tolerance = rows @ rows.T, bounds < 0, -1e-12 * bounds.min()
+    tight, tolerance = bounds < 0, -1e-12 * bounds.min()
     for _ in range(MOST_GUESSES):
-        forces = np.zeros(len(rows))
-        _, forces[tight], failed = lapack.dposv(gram[np.ix_(tight, tight)], -bounds[tight])
+        forces, held = np.zeros(len(rows)), rows[tight]
+        if not 0 < len(held) <= rows.shape[1]:
+            return None
+        _, forces[tight], failed = lapack.dposv(held @ held.T, -bounds[tight])
         if failed:
             return None
         slack = bounds - rows @ (u := -forces @ rows)
