@@ -13,17 +13,24 @@ NOTEBOOKS = Path(__file__).parent.parent / "notebooks"
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
+def _statement(latex: str) -> str:
+    """Set a model's problem line by line, since the converter drops rows of nested arrays."""
+    bare = re.sub(r"\$|\\displaystyle|\\(begin|end)\{\w+\}(\[t\]\{l+\})?", "", latex)
+    rows = []
+    for part in bare.split(r"\\[4pt]"):
+        head, body = part.split("&", 1)
+        for k, line in enumerate(body.replace("&", r"\quad ").split(r"\\")):
+            cells = (convert(rf"\displaystyle {{{cell}}}") for cell in (head * (k == 0), line))
+            rows.append("<tr><td>{}</td><td>{}</td></tr>".format(*cells))
+    return f'<table class="statement">{"".join(rows)}</table>'
+
+
 def _output(output: dict) -> str:
     data = {kind: "".join(value) for kind, value in output.get("data", {}).items()}
     if "image/png" in data:
         return f'<img alt="A figure" src="data:image/png;base64,{data["image/png"].strip()}">'
     if "text/latex" in data:
-        # The converter knows arrays, but not `aligned` or the optional arguments.
-        latex = re.sub(r"\[(4pt|t)\]|\\displaystyle", "", data["text/latex"].strip("$"))
-        latex = latex.replace(r"\begin{aligned}", r"\begin{array}{rl}").replace(
-            "{aligned}", "{array}"
-        )
-        return f"<div>{convert(latex, display='block')}</div>"
+        return _statement(data["text/latex"])
     text = data.get("text/plain") or "".join(output["text"])
     return f"<pre><samp>{html.escape(text.rstrip())}</samp></pre>"
 
