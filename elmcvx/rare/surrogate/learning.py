@@ -128,6 +128,12 @@ class Learner:
         self._add(added.points, added.scores)
         return True
 
+    def mirror(self) -> None:
+        """Score the point opposite the nearest hit: in many dimensions a scan misses a far side."""
+        hits = self.points[self.scores >= self.scorer.event.level]
+        opposite = -hits[np.linalg.norm(hits, axis=1).argmin()][None]
+        self._add(opposite, self.scorer(opposite))
+
     def follow(self, hits: Particles) -> None:
         """Learn the region of some hits that were not predicted."""
         self._add(hits.points, hits.scores)

@@ -23,7 +23,7 @@ def learnt(scorer: Scorer, planned: int, target: float, rng: np.random.Generator
     d, scans = scorer.event.inputs.size, int(SCAN_SHARE * planned)
     most = min(int(LEARNT_SHARE * planned), MOST_LEARNT + scans)
     learner = Learner.started(scorer, min(2 * d + 12, d + 40, most), rng)
-    calm, looks = 0, max(scans, min(planned // 3, AMPLE_SCAN))
+    calm, looks, is_mirrored = 0, max(scans, min(planned // 3, AMPLE_SCAN)), False
     # Far points that round to one already scored cost no call, but the process must still fit them.
     while (room := most - max(scorer.calls, len(learner.scores))) > 0:
         is_due = len(learner.scores) >= FIRST_SCAN * (most - scans) and not learner.scanned
@@ -33,7 +33,10 @@ def learnt(scorer: Scorer, planned: int, target: float, rng: np.random.Generator
             if calm >= 2
             else scans * is_due
         )
-        if (size := min(size, room - learner.following)) > 0:
+        if not is_mirrored and learner.scores.max() >= scorer.event.level:
+            learner.mirror()
+            is_mirrored = True
+        elif (size := min(size, room - learner.following)) > 0:
             calm *= not learner.scan(size)
         elif calm >= 2:
             break
