@@ -76,7 +76,7 @@ class Learner:
         learner._refit()
         return learner
 
-    def step(self, room: int) -> None:
+    def step(self, room: int, may_tune: bool = True) -> None:
         """Make one batch of at most ``room`` calls where the process is in doubt."""
         count = min(max(int(GROWTH * len(self.scores)), LEAST_BATCH), room)
         if self.doubt < 1 / 20 or math.isinf(self.cap):
@@ -84,7 +84,7 @@ class Learner:
         else:
             chosen = self._chosen(round(EXPLORING * count), math.inf, self.points[:0])
             chosen = self._chosen(count - len(chosen), self.cap, chosen)
-        self._add(chosen, self.scorer(chosen))
+        self._add(chosen, self.scorer(chosen), may_tune)
 
     @property
     def following(self) -> int:
@@ -140,14 +140,14 @@ class Learner:
         for _ in range(FOLLOWING_STEPS):
             self.step(2 * LEAST_BATCH)
 
-    def _add(self, points: Array, scores: Array) -> None:
+    def _add(self, points: Array, scores: Array, may_tune: bool = True) -> None:
         self.points, self.scores = np.vstack([self.points, points]), np.append(self.scores, scores)
-        self._refit()
+        self._refit(may_tune)
 
-    def _refit(self) -> None:
+    def _refit(self, may_tune: bool = True) -> None:
         """Fit the last form again, and from time to time try others against it."""
         (n, d), last = self.points.shape, vars(self).get("process")
-        tune = n >= RETUNE * self._tuned_at
+        tune = may_tune and n >= RETUNE * self._tuned_at
         features = last.features if last else Features.of(self.scorer.event.inputs, self.points)
 
         def fit(form: Form, start: Kernel) -> Process | None:

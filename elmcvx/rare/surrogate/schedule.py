@@ -41,7 +41,8 @@ def learnt(scorer: Scorer, planned: int, target: float, rng: np.random.Generator
         elif calm >= 2:
             break
         else:
-            learner.step(room)
+            # A step that may be the last must leave the process whose doubt it measured.
+            learner.step(room, may_tune=not calm)
             calm = calm + 1 if learner.doubt < max(SETTLED, target / 2) else 0
     return learner
 
