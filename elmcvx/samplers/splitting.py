@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.samplers.sums import resample
@@ -151,6 +152,11 @@ class Climb:
     @property
     def arrived(self) -> bool:
         return self.level >= self.gamma
+
+    @property
+    def radius(self) -> float:
+        """The distance of a half-space that is as rare as the last level."""
+        return -float(ndtri_exp(min(self.log_mass, -1.0)))
 
     def _levels_left(self, level: float) -> float:
         if level >= self.gamma or not 0 < level - self.level < math.inf:

@@ -13,7 +13,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.rare.events.sums import CompoundExceeds
-from elmcvx.rare.tilting.tilts import NEGLIGIBLE, Grid, cell_levels
+from elmcvx.rare.tilting.tilts import NEGLIGIBLE, Grid, cell_levels, cell_masses, tilted
 from elmcvx.weights import log_sum
 
 MOST_TERMS = 200_000
@@ -62,15 +62,13 @@ def _cells(grid: Grid, log_counts: Array, level: float, ceiling: float) -> Cells
     values = grid.values[0]
     places = grid.bins(cell_levels(0.0, grid.edges[values.argmax()]))
     caps = np.unique(np.append(values[np.minimum(places, len(values) - 1)], values.max()))
-    below = values <= caps[:, None]
-    inside = below & (values > np.append(-np.inf, caps[:-1])[:, None])
-    masses, rows = np.where([below, inside], grid.log_masses, -np.inf), [np.zeros((6, 0))]
+    masses, rows = cell_masses(values, caps[:, None], grid.log_masses), [np.zeros((6, 0))]
 
     def at(thetas: Array, counts: Array) -> tuple[Array, Array, Array]:
         """Return each cell's log bound, its log m, and the tilted mean of the total."""
-        logs, means = _tilted(masses + thetas[:, None] * values, values)
+        logs, means = tilted(masses + thetas[:, None] * values, values)
         terms = log_counts[counts] + np.log(counts) + logs[0][:, None] * (counts - 1)
-        total, others = _tilted(terms, counts - 1.0)
+        total, others = tilted(terms, counts - 1.0)
         return total + logs[1] - thetas * level, logs[0], others * means[0] + means[1]
 
     for band in range((len(log_counts) - 1).bit_length()):
@@ -91,11 +89,3 @@ def _cells(grid: Grid, log_counts: Array, level: float, ceiling: float) -> Cells
     found = np.hstack(rows)
     found = found[:, found[5] > found[5].max(initial=-1e300) - NEGLIGIBLE]
     return Cells(*found[:, np.argsort(found[1], kind="stable")])
-
-
-def _tilted(terms: Array, values: Array) -> tuple[Array, Array]:
-    """Return the log of the terms' sum along the last axis, and the mean of ``values`` by them."""
-    top = np.maximum(terms.max(axis=-1), -1e300)
-    weights = np.exp(np.maximum(terms - top[..., None], -600))
-    totals = weights.sum(axis=-1)
-    return top + np.log(totals), weights @ values / totals

@@ -18,6 +18,8 @@ from elmcvx.tasks import cannot_pickle
 
 FAILED = 1e300
 """What a failed call scores, with the sign that ``on_failure`` gives it."""
+HUGE = 1e150
+"""A larger score, or a failed call, says only on which side of γ it is."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -108,7 +110,8 @@ class Exceeds:
         return self.sign * gammas
 
     def gamma_of(self, level: float) -> float:
-        return self.sign * level
+        """Undo ``level_of``."""
+        return float(self.sign * level - self.sign * self.level_of(0.0))
 
     def short_of(self, level: float) -> str:
         """Say in the user's terms that a signed score is short of the event."""

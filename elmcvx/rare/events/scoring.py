@@ -79,13 +79,12 @@ class Scorer:
             return event.scores(x) if len(x) else np.zeros(0)
         points, values = event.columns.complete(x), np.empty(len(x))
         count = min(len(x), event.pieces) if event.caller.vectorized else len(x)
-        edges, known = (
-            np.arange(count + 1) * len(x) // count,
-            self._store.known if self._store else {},
-        )
-        done, pieces = np.zeros(len(x), bool), [np.arange(*ends) for ends in zip(edges, edges[1:])]
-        for k in (k for k in range(len(x) if known else 0) if key(points[k]) in known):
-            values[k], done[k] = known[key(points[k])], True
+        edges, done = np.arange(count + 1) * len(x) // count, np.zeros(len(x), bool)
+        if self._store:
+            for k, point in enumerate(points):
+                if (stored := self._store.known.get(key(point))) is not None:
+                    values[k], done[k] = stored, True
+        pieces = [np.arange(*ends) for ends in zip(edges, edges[1:])]
         pieces = [rows for piece in pieces if len(rows := piece[~done[piece]])]
         try:
             for k, answer in self._answers([points[rows] for rows in pieces]):

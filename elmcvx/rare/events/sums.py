@@ -45,9 +45,6 @@ class SumExceeds(Exceeds):
     def level_of(self, gammas: Any) -> Any:
         return gammas - np.nansum(self.columns.constants) - LATTICE_SLACK * self.step
 
-    def gamma_of(self, level: float) -> float:
-        return float(level - self.level_of(0.0))
-
     def value_of(self, level: float) -> float:
         return _on_lattice(level, self.step) + float(np.nansum(self.columns.constants))
 
@@ -154,9 +151,6 @@ class CompoundExceeds(Exceeds):
 
     def level_of(self, gammas: Any) -> Any:
         return gammas - LATTICE_SLACK * self.severity.step
-
-    def gamma_of(self, level: float) -> float:
-        return float(level - self.level_of(0.0))
 
     def value_of(self, level: float) -> float:
         is_zero = abs(level) < 1e-7 * self.severity.scale  # The atom of no term at all.

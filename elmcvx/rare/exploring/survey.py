@@ -7,7 +7,6 @@ and scouts follow the scan's failures inwards.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
@@ -81,8 +80,7 @@ def search(calls: Calls, scale: int, budget: int, rng: np.random.Generator) -> S
 
 
 def _reached(climb: Climb) -> float:
-    """Return the distance of a half-space that is as rare as the climb's last level."""
-    return max(-float(ndtri_exp(min(climb.log_mass, -1.0))), tuning.LEAST_RADIUS)
+    return max(climb.radius, tuning.LEAST_RADIUS)
 
 
 def _scan(calls: Calls, scale: int, radius: float, rng: np.random.Generator) -> Particles:

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.rare.events.event import HUGE
 from elmcvx.samplers.splitting import Score
 
 MOST_POINTS, LEAST_SHARE = 12, 0.01
@@ -36,7 +37,7 @@ def by_differences(margin: Score) -> Tangent:
 
 
 def by_regression(points: Array, margins: Array) -> Tangent:
-    usable = np.abs(margins) < 1e150
+    usable = np.abs(margins) < HUGE
     return partial(_regressed, points[usable], margins[usable])
 
 

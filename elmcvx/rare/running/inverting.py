@@ -59,17 +59,20 @@ class _Inverted:
     scorer: Scorer
     stride: float
     log_probability: float
-    size: int
     pilot: int
-    default: int
     curve: Curve | None = None
     level: Estimate = Estimate(0.0, math.inf)
 
+    @property
+    def size(self) -> int:
+        return self.run.size
+
+    @property
+    def default(self) -> int:
+        return self.run.default
+
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
-        try:
-            self.run.extend(n, room, rng, tick)
-        finally:
-            self.size = self.run.size
+        self.run.extend(n, room, rng, tick)
 
     def read(self) -> Reading:
         reading, event = self.run.read(), self.scorer.event
@@ -77,8 +80,7 @@ class _Inverted:
         self.level, found = self.curve.quantile(self.log_probability)
         _require_finite(self.level.value, self.log_probability, event)
         error = self.level.std_error / max(abs(event.value_of(self.level.value)), 1e-300)
-        found = reading.warnings + tuple(w for w in found if not reading.warnings)
-        return Reading(Estimate(0.0, error), found)
+        return Reading(Estimate(0.0, error), reading.warnings or found)
 
 
 def _pilot_plan(plan: Plan, event: Exceeds, uncounted: int) -> Plan:
@@ -121,7 +123,7 @@ def sampled(
         told = replace(request, plan=_pilot_plan(plan, event, uncounted))
         run = start(method, told, scorer.executor)
         pilot = run.pilot + uncounted
-        inverted = _Inverted(run, scorer, stride, log_probability, 0, pilot, run.default)
+        inverted = _Inverted(run, scorer, stride, log_probability, pilot)
         # Beyond this many draws they are averaged, and no longer have a curve.
         budget = min(plan.budget(event), pilot + FOLD_BEYOND)
         found = drive(inverted, plan, budget, rng, tick, expect).warnings

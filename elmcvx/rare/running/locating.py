@@ -8,7 +8,7 @@ from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
-from elmcvx.rare.events.event import FAILED
+from elmcvx.rare.events.event import FAILED, Exceeds
 from elmcvx.rare.events.sums import CompoundExceeds, is_independent_sum, row_sums
 from elmcvx.rare.running.curve import Curve
 from elmcvx.rare.running.methods import start
@@ -39,6 +39,12 @@ def _stride(scores: Array) -> float:
     return float(np.subtract(*np.quantile(sane, [0.9, 0.4]))) if len(sane) > 1 else 1.0
 
 
+def _uncertain(event: Exceeds, level: float, step: float) -> float:
+    """Step back from a finite level at which the event is certain or impossible."""
+    exact = event.at_level(level).exact if math.isfinite(level) else None
+    return level if exact is None else level + (step if exact == 0 else -step)
+
+
 def _by_curves(request: Request, log_probability: float) -> tuple[float, float, int]:
     """Step from one small run's curve to the next. With a term integrated out, each sees far."""
     event, rng = request.event, request.rng
@@ -54,8 +60,7 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
     for _ in range(MOST_ROUNDS):
         if math.isinf(level):
             break
-        if event.at_level(level).exact is not None:
-            level += 1e-3 * stride * (1 if event.at_level(level).exact == 0 else -1)
+        level = _uncertain(event, level, 1e-3 * stride)
         if spent + size > request.budget // 2:
             break
         request.scorer.aim_at(level)
@@ -69,9 +74,7 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
         stride, level = max(stride, abs(found - level) / 4), found
         if is_near:
             break
-    if math.isfinite(level) and event.at_level(level).exact is not None:
-        level += 1e-6 * stride * (1 if event.at_level(level).exact == 0 else -1)
-    return level, stride, spent
+    return _uncertain(event, level, 1e-6 * stride), stride, spent
 
 
 def _by_climbing(request: Request, log_probability: float) -> tuple[float, float, int]:

@@ -9,7 +9,7 @@ from elmcvx.display.tables import Table
 from elmcvx.errors import InputError
 from elmcvx.formulation.names import ByName
 from elmcvx.rare.events.event import Exceeds
-from elmcvx.rare.events.sums import SumExceeds
+from elmcvx.rare.events.sums import is_independent_sum
 from elmcvx.rare.running.design import Design, by_differences, by_regression
 from elmcvx.rare.running.given import Given
 from elmcvx.rare.running.run import Reading
@@ -70,7 +70,7 @@ def _design(event: Exceeds, reading: Reading, method: str) -> Design:
         points, masses = reading.points[:, : inputs.size], np.exp(given.log_masses)
         tangent = by_regression(points, reading.observed[0] - event.level)
         return Design.of(points[masses > 0], masses[masses > 0], tangent)
-    if not (isinstance(event, SumExceeds) and inputs.are_independent):
+    if not is_independent_sum(event):
         raise InputError(
             "Design points need a fixed list of inputs, and a run of method='auto' on them."
         )

@@ -39,9 +39,13 @@ class Reading:
 class Run(Protocol):
     """A growing sample. ``size`` and ``pilot`` count evaluations; ``default`` is the usual size."""
 
-    size: int
     pilot: int
-    default: int
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def default(self) -> int: ...
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
         """Make about n more evaluations, and at most ``room``, calling ``tick`` on the way."""

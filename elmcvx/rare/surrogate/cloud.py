@@ -98,7 +98,7 @@ class Cloud:
         """Of being in the event."""
         return log_ndtr(self.margins)
 
-    @property
+    @cached_property
     def log_probability(self) -> float:
         """What the process predicts."""
         return float(np.logaddexp.reduce(self.log_masses + self.log_chances))
@@ -109,9 +109,10 @@ class Cloud:
 
     def picking(self, n: int) -> Array:
         """Return the chance that a call goes to each point, so low that none of n is repeated."""
+        relative = self._relative
         parts = (
-            self._relative * np.sqrt(self.wrong) + 1e-200,
-            self._relative * np.exp(self.log_chances) + 1e-200,
+            relative * np.sqrt(self.wrong) + 1e-200,
+            relative * np.exp(self.log_chances) + 1e-200,
             np.ones(len(self.points)),
         )
         chances = np.dot(SHARES, [part / part.sum() for part in parts])

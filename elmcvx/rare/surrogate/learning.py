@@ -10,14 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri, ndtri_exp
+from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
 from elmcvx.errors import Unsuited
+from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.surrogate.kernel import MOST_LENGTHS, Kernel
 from elmcvx.rare.surrogate.process import Features, Form, Process, slopes_of
-from elmcvx.rare.surrogate.warps import HUGE, Warped
+from elmcvx.rare.surrogate.warps import Warped
 from elmcvx.samplers import scouting, sobol
 from elmcvx.samplers.splitting import Climb, Particles, Stage
 
@@ -182,7 +183,7 @@ class Learner:
         climb = Climb(Particles.of(start, perhaps), 0.0)
         climb.advance(perhaps, 6 * PARTICLES, 40 * PARTICLES, self.rng)
         found = np.unique(climb.particles.points[:, :-1], axis=0)
-        radius = -float(ndtri_exp(min(climb.log_mass, -1.0)))
+        radius = climb.radius
         norms = np.linalg.norm(hits := self.points[self.scores >= self.scorer.event.level], axis=1)
         if np.any(missed := norms < (radius - 0.2 if climb.arrived else math.inf)):
             # The prediction's slope can mislead as the score's does, but known hits cannot.

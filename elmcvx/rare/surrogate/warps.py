@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.rare.events.event import HUGE
 
 WARPS = ("none", "log", "tame", "tame above")
 """None; the log of scores of one sign; and asinh, centred on γ or on the low scores."""
-HUGE = 1e150
-"""A larger score, or a failed call, says only on which side of γ it is."""
 REMOTE = 1e100
 """A threshold more than this many times the largest score is taken to be there."""
 

@@ -67,12 +67,12 @@ class TunedMixture:
 
     def blends(self, most: int) -> dict[str, SumBlend]:
         """Return the untilted densities, and at most ``most`` tilted ones."""
-        ratios, tilted = Shared(self.components.log_ratios), bands(self.shares[:NOMINAL], most)
+        ratios = Shared(self.components.log_ratios)
+        members = {name: np.array([k]) for name, k in UNTILTED.items()}
+        members |= bands(self.shares[:NOMINAL], most)
         return {
             name: SumBlend(ratios, some, self.shares[some], self.components)
-            for name, some in (
-                {name: np.array([k]) for name, k in UNTILTED.items()} | tilted
-            ).items()
+            for name, some in members.items()
         }
 
     def _draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -77,6 +77,24 @@ def cell_levels(low: float, high: float) -> Array:
     return np.concatenate([low + steps[1:], [(low + high) / 2], high - steps])
 
 
+def cell_masses(values: Array, caps: Array, log_masses: Array) -> Array:
+    """Return the log-masses up to each cap, and those within its cell. Caps rise along axis 0."""
+    below, floors = values <= caps, np.insert(caps[:-1], 0, -np.inf, axis=0)
+    return np.where([below, below & (values > floors)], log_masses, -np.inf)
+
+
+def tilted(terms: Array, values: Array) -> tuple[Array, Array]:
+    """Return the log of the terms' sum along the last axis, and the mean of ``values`` by them.
+
+    ``terms`` is overwritten.
+    """
+    top = np.maximum(terms.max(axis=-1), -1e300)
+    terms -= top[..., None]
+    np.exp(np.maximum(terms, -600, out=terms), out=terms)
+    totals = terms.sum(axis=-1)
+    return top + np.log(totals), np.einsum("...b,...b", terms, values) / totals
+
+
 def _cell_edges(largest: Largest, grid: Grid) -> Array:
     """Return caps from the least feasible one up to the excess."""
     envelope, tops = grid.values.max(axis=0), grid.values[:, -1:]
@@ -93,18 +111,11 @@ def chernoff_tilts(largest: Largest, grid: Grid) -> Tilts:
     caps = _cell_edges(largest, grid)
     if not caps.size:
         return Tilts(caps, caps, *np.zeros((2, 0, len(largest.sizes))))
-    below = grid.values <= caps[:, None, None]
-    inside = below & (grid.values > np.append(-np.inf, caps[:-1])[:, None, None])
-    masses = np.where([below, inside], grid.log_masses, -np.inf)
+    masses = cell_masses(grid.values, caps[:, None, None], grid.log_masses)
 
     def at(thetas: Array) -> tuple[Array, Array, Array]:
         """Return each J's log bound, the others' log constant, and the tilted mean of the sum."""
-        terms = masses + thetas[:, None, None] * grid.values
-        top = np.maximum(terms.max(axis=-1), -1e300)
-        terms -= top[..., None]
-        np.exp(np.maximum(terms, -600, out=terms), out=terms)
-        totals = terms.sum(axis=-1)
-        logs, means = top + np.log(totals), np.einsum("...b,...b", terms, grid.values) / totals
+        logs, means = tilted(masses + thetas[:, None, None] * grid.values, grid.values)
         others = (logs[0] @ largest.sizes)[:, None] - logs[0]
         bounds = np.log(largest.sizes) + logs[1] + others - thetas[:, None] * largest.excess
         shares = np.exp(bounds - bounds.max(axis=1, keepdims=True))
