@@ -19,7 +19,7 @@ ignore_warnings = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
 @pytest.mark.parametrize("name", REFERENCE | HARD)
 def test_auto_is_right(name):
     problem = (REFERENCE | HARD)[name]
-    study = quiet_study(problem.event, runs=4, max_evaluations=30_000)
+    study = quiet_study(problem.event, runs=6, max_evaluations=30_000)
     assert_right(study, problem.log_probability)
     assert np.median([result.rel_error for result in study.results]) < 0.1
 
@@ -40,7 +40,7 @@ def test_splitting_chains_are_pooled_where_no_mixture_fits(monkeypatch):
     monkeypatch.setattr(adaptation, "doubt_about", lambda *_: "a reason")
     monkeypatch.setattr(tuning, "USABLE_HITS", math.inf)
     problem = REFERENCE["four-branch"]
-    study = quiet_study(problem.event, "mixtures", 10, max_evaluations=15_000)
+    study = quiet_study(problem.event, "mixtures", 20, max_evaluations=15_000)
     fit = study.results[0].fit
     assert fit.counts.all() and "nested" in {report.label for report in fit.constraints}
     assert {result.evaluations for result in study.results} == {15_000}

@@ -106,7 +106,7 @@ def test_a_tail_curve_has_round_ticks(gammas):
     low, high = (ax := plots.tail_curve(curve)).get_ylim()
     shown = [10**tick for tick in ax.get_yticks() if low <= tick <= high]
     assert len(shown) >= 2 and shown == pytest.approx(
-        [float(f"{p:.3g}") for p in shown], rel=1e-9, abs=0
+        [float(f"{p:.2g}") for p in shown], rel=1e-9, abs=0
     )
 
 
