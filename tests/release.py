@@ -1,4 +1,4 @@
-"""The public objects whose names and parameters ``released.json`` records for commit 1879fbf."""
+"""The public objects whose names and parameters ``released/`` records, for each release."""
 
 import inspect
 
@@ -11,7 +11,7 @@ import elmcvx as elm
 def objects():
     event = elm.SumExceeds([stats.weibull_min(0.8)] * 3, 30)
     result = elm.estimate(event, "B", n=2_000)
-    fit = result.fit
+    fit, x = result.fit, np.random.default_rng(0).normal(size=(400, 1))
     return {
         "elm": elm,
         "samplers": elm.samplers,
@@ -34,6 +34,11 @@ def objects():
         "pool": elm.samplers.pool([np.zeros(3)]),
         "draws": elm.samplers.Draws(np.zeros(3)),
         "case": elm.testing.Case.of(result.model),
+        "evidence": elm.evidence(x, lambda x: -(x[:, 0] ** 2) / 2),
+        "quantile": elm.quantile(elm.SumExceeds([stats.expon()]), 0.01),
+        "verdict": fit.test([elm.ell("target") == 1e-6]),
+        "below": elm.Below(np.sum, [stats.norm()], 0, vectorized=False),
+        "compound": elm.CompoundExceeds(stats.poisson(2), stats.expon(), 9),
     }
 
 

@@ -1,4 +1,4 @@
-"""A program written against the release at commit 1879fbf is still accepted."""
+"""A program written against any release is still accepted."""
 
 import json
 from pathlib import Path
@@ -8,10 +8,12 @@ import pytest
 from elmcvx.cli import main
 from tests.release import objects, parameters
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text("utf-8"))
+SUM_FLAGS = (
+    "-d --terms --count --correlation --dof -n --rel-error --max-evaluations --seed --level --json"
+)
 FLAGS = {
-    "tail": "-g --gamma -d --terms --correlation -m --method -n --rel-error --max-evaluations "
-    "--seed --level --bounds --json",
+    "tail": f"-g --gamma -m --method --bounds {SUM_FLAGS}",
+    "quantile": f"-p --probability {SUM_FLAGS}",
     "reproduce": "--quick --table --runs --seed --progress --no-progress",
 }
 
@@ -28,9 +30,11 @@ def accepts(now, then):
     return all("=" in p or p in then for p in now)
 
 
-def test_every_released_name_takes_its_released_parameters():
+@pytest.mark.parametrize("commit", ["1879fbf", "b8e1847"])
+def test_every_released_name_takes_its_released_parameters(commit):
+    pinned = Path(__file__).with_name("released") / f"{commit}.json"
     owners, broken = objects(), []
-    for path, then in RELEASED.items():
+    for path, then in json.loads(pinned.read_text("utf-8")).items():
         owner, name = path.split(".")
         if not accepts(parameters(getattr(owners[owner], name)), then):
             broken.append(path)
