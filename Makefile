@@ -8,7 +8,7 @@ JUPYTER_FLAGS ?= $(if $(filter 0,$(shell id -u)),--allow-root)
 INSTALL := pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest notebooks docs
+.PHONY: demo test test-oldest test-newest notebooks docs
 
 demo: $(VENV)/.with-core
 	$(BIN)/elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
@@ -24,6 +24,18 @@ test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m $(INSTALL) ".[tests]" $$($(BIN)/python tests/oldest.py)
 	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal
+
+# The tests again, on the newest Python that this machine has, with the newest libraries.
+test-newest:
+	@newest=$$($(PYTHON) tests/newest.py); \
+	if [ -z "$$newest" ]; then \
+		echo "There is no Python newer than $$($(PYTHON) -V) here, so test-newest ran nothing."; \
+	else \
+		set -ex; \
+		"$$newest" -m venv --clear $(VENV)-newest; \
+		$(VENV)-newest/bin/python -m $(INSTALL) ".[tests]"; \
+		$(VENV)-newest/bin/pytest -q -n 2 --dist worksteal; \
+	fi
 
 notebooks: $(VENV)/.with-notebooks
 	$(BIN)/jupyter lab notebooks $(JUPYTER_FLAGS)

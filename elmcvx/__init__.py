@@ -36,6 +36,7 @@ from elmcvx.rare.running.replicate import Study, replicate
 from elmcvx.rare.running.result import Result
 from elmcvx.rare.schemes.scheme import Density, Scheme
 from elmcvx.rare.thesis.variational import lower_bound
+from elmcvx.samplers.laws.layers import layer
 
 __version__ = "0.1.0"
 
@@ -66,6 +67,7 @@ __all__ = [
     "estimate",
     "evidence",
     "homogeneous",
+    "layer",
     "log_ell",
     "lower_bound",
     "mean",

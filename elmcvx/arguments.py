@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Array, Seed
-from elmcvx.errors import InputError
+from elmcvx.errors import ElmWarning, InputError, emit
 
 
 def _has_mask(values: Any) -> bool:
@@ -53,10 +54,24 @@ def floats(values: Any, what: str) -> Array:
     return numeric(values, what).astype(np.float64, copy=False)
 
 
+def doubt_a_mask(log_weights: Array, what: str) -> None:
+    """Warn of log-weights that are all 0 or 1, which are almost always an indicator itself."""
+    some = log_weights[..., :: 1 + log_weights.shape[-1] // 16]  # Enough to clear most at once.
+    is_binary = all(((part == 0) | (part == 1)).all() for part in (some, log_weights))
+    if is_binary and 0 < np.count_nonzero(log_weights) < log_weights.size:
+        message = (
+            f"{what} holds only 0 and 1, like a mask, but is read as logs: a 0 is a weight of "
+            "1. To keep a density only where a mask holds, pass np.where(mask, log_w, -np.inf)."
+        )
+        emit([ElmWarning(message, "weights")])
+
+
 def real(value: Any, what: str) -> float:
     """Return ``value`` as a float, refusing NaN and anything that is not one number."""
     if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
         value = value.item()
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{what} is beyond the range of a float.")
     if not isinstance(value, Real) or math.isnan(value):
         raise InputError(f"{what} must be a real number, not {value!r}.")
     return float(value)

@@ -42,6 +42,18 @@ class SamplingError(ElmError):
     """Sampling could not reach the event within its budget."""
 
 
+class CallsStopped(SamplingError):
+    """The score's calls could not go on: it exited, its workers are gone, or its store failed.
+
+    Attributes
+    ----------
+    points, scores : what had been scored by then, if the run was counting calls.
+    """
+
+    points: Array | None = None
+    scores: Array | None = None
+
+
 class Unsuited(SamplingError):
     """A pilot has found that its family does not suit the event, and leaves it to the next."""
 

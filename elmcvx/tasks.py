@@ -2,14 +2,19 @@
 
 import pickle
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from itertools import islice
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from elmcvx.errors import InputError
+from elmcvx.errors import CallsStopped, InputError
 
 T = TypeVar("T")
+
+DASK_FAULTS = ("KilledWorker", "ClosedClientError", "FutureCancelledError")
+"""Known by name, so that Dask need not be installed."""
 
 
 def checked_executor(executor: Any) -> Executor | None:
@@ -40,25 +45,36 @@ def workers_of(executor: Executor) -> int:
     return getattr(executor, "_max_workers", 1_024)
 
 
-@contextmanager
-def _submitted(
-    executor: Executor, function: Callable[..., T], tasks: list[tuple[Any, ...]]
-) -> Iterator[list[Future[T]]]:
-    """Submit the tasks, and on leaving cancel those not yet begun."""
-    futures: list[Future[T]] = []
+def _submit(executor: Executor, function: Callable[..., T], task: tuple[Any, ...]) -> Future[T]:
+    """Submit a task. An executor that is shut down gives a future that says so."""
     try:
-        futures += (executor.submit(_once, uuid.uuid4().hex, function, *task) for task in tasks)
-        yield futures
-    except Exception:
-        if isinstance(executor, ProcessPoolExecutor) and (error := cannot_pickle(tasks[0])):
+        return executor.submit(_once, uuid.uuid4().hex, function, *task)
+    except RuntimeError as error:
+        refused: Future[T] = Future()
+        refused.set_exception(BrokenExecutor(error))
+        return refused
+
+
+def _result(future: Future[T], executor: Executor, task: tuple[Any, ...]) -> T:
+    """Return a task's answer, with our own error if the fault lies with the executor."""
+    try:
+        return future.result()
+    except Exception as error:
+        if isinstance(executor, ProcessPoolExecutor) and (cause := cannot_pickle(task)):
             raise InputError(
-                f"The work could not be sent to the executor: {error}. Define the score and any "
+                f"The work could not be sent to the executor: {cause}. Define the score and any "
                 "sampler at the top level of a module, or use threads or Dask, which take lambdas."
+            ) from cause
+        if (
+            isinstance(error, BrokenExecutor | CancelledError)
+            or type(error).__name__ in DASK_FAULTS
+        ):
+            raise CallsStopped(
+                f"The executor was shut down, or a task killed its worker ({error!r}). Run a "
+                "simulator that can crash in a subprocess of the score. With store=, the same "
+                "command resumes from the finished calls."
             ) from error
         raise
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def in_order(
@@ -68,22 +84,47 @@ def in_order(
     if executor is None:
         yield from (function(*task) for task in tasks)
         return
-    with _submitted(executor, function, tasks) as futures:
-        futures.reverse()
-        while futures:
-            yield futures[-1].result()
-            futures.pop()
+    futures: deque[Future[T]] = deque()
+    try:
+        futures += (_submit(executor, function, task) for task in tasks)
+        for task in tasks:
+            yield _result(futures[0], executor, task)
+            futures.popleft()
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 def as_finished(
     executor: Executor, function: Callable[..., T], tasks: list[tuple[Any, ...]]
 ) -> Iterator[tuple[int, T]]:
-    """Yield each task's place and answer as it ends. After an error, those under way count."""
-    with _submitted(executor, function, tasks) as futures:
-        places = {future: k for k, future in enumerate(futures)}
-        for future in as_completed(futures):
-            if future.exception() is not None:
-                for other in [other for other in places if not other.cancel()]:
-                    if other.exception() is None:
-                        yield places[other], other.result()
-            yield places.pop(future), future.result()
+    """Yield each task's place and answer as it ends. After an error, those under way still count.
+
+    Dask's ``cancel`` succeeds on a running task, and throws its answer away. So Dask is given only
+    a few tasks more than it has workers, and after an error they are all awaited.
+    """
+    is_dask = hasattr(executor, "_client")
+    most = max(2 * workers_of(executor), 4) if is_dask else len(tasks)
+    # ``as_completed`` never hears of a task that a shutdown cancels, but a callback does.
+    ended: SimpleQueue[Future[T]] = SimpleQueue()
+    waiting, failed = iter(enumerate(tasks)), None
+    places: dict[Future[T], int] = {}
+    try:
+        while True:
+            for place, task in islice(waiting, 0 if failed else most - len(places)):
+                places[future := _submit(executor, function, task)] = place
+                future.add_done_callback(ended.put)
+            if not places:
+                break
+            place = places.pop(future := ended.get())
+            if not future.cancelled() and future.exception() is None:
+                yield place, future.result()
+            elif not failed:
+                failed = future, executor, tasks[place]
+                for other in () if is_dask else places:
+                    other.cancel()
+    finally:
+        for future in places:
+            future.cancel()
+    if failed:
+        _result(*failed)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import elmcvx as elm
-from elmcvx.samplers.laws.marginal import as_marginal
+from elmcvx.samplers.laws.reading import as_marginal
 
 
 class Triangle(stats.rv_continuous):

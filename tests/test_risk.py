@@ -10,7 +10,7 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.losses import OTHERS, RISK, SHEVCHENKO, SHEVCHENKO_QUANTILE
 from elmcvx.cli import main
-from elmcvx.samplers.laws.marginal import as_marginal
+from elmcvx.samplers.laws.reading import as_marginal
 from tests.statistics import assert_covers, assert_mean, assert_near, assert_right, quiet_study
 
 PROBLEMS = RISK | OTHERS

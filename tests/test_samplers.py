@@ -11,7 +11,7 @@ from elmcvx import samplers
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.laws.marginal import as_marginal
+from elmcvx.samplers.laws.reading import as_marginal
 from elmcvx.samplers.ordered import ordered_tail
 from elmcvx.samplers.piecewise import Tables
 from elmcvx.samplers.product import ProductOfMarginals

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import elmcvx as elm
 from elmcvx import samplers
-from elmcvx.samplers.laws.marginal import as_marginal
+from elmcvx.samplers.laws.reading import as_marginal
 from elmcvx.testing import check_distribution
 from tests.statistics import assert_near
 

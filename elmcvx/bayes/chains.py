@@ -7,13 +7,19 @@ from scipy import fft
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
-from elmcvx.errors import InputError
+from elmcvx.errors import ElmWarning, InputError
 from elmcvx.inference.chains import autocorrelation_time
 
 LEAST_DRAWS = 100
 CLEARLY_MORE = 0.2
 """By how much one autocorrelation must exceed another to show which way the steps run."""
 MOST_WALKERS = 2_048
+
+MOST_PARAMETERS = 1_000
+"""The references hold dense d × d matrices, and beyond this no sample of usual size fits them."""
+
+STUCK = 0.1
+"""A chain that moves this seldom, beside the median chain, is stuck."""
 
 
 def as_chains(draws: Any) -> Array:
@@ -30,6 +36,11 @@ def as_chains(draws: Any) -> Array:
         )
     array = array[:, None] if array.ndim == 1 else array
     count, d = array[..., 0].size, array.shape[-1]
+    if count > d > MOST_PARAMETERS:
+        raise InputError(
+            f"draws has {d:,} parameters, and the limit is {MOST_PARAMETERS:,}. Integrate some out "
+            "of log_density, as latent normal ones can be."
+        )
     if count < max(LEAST_DRAWS, 5 * d):
         raise InputError(
             f"draws has shape {array.shape}: {count} draws of {d} parameters. Give at least "
@@ -47,6 +58,22 @@ def as_chains(draws: Any) -> Array:
             "(steps, walkers, d). Pass draws.swapaxes(0, 1), or the sampler itself."
         )
     return array
+
+
+def moving(chains: Array) -> tuple[Array, tuple[ElmWarning, ...]]:
+    """Leave out any chain that is stuck at a point, with a warning that names it."""
+    moves = np.diff(chains, axis=1).any(axis=2).sum(axis=1)
+    if chains.shape[1] >= 5 and np.median(moves) == 0:
+        raise InputError("Most of the chains never move. Tune the sampler, and draw again.")
+    # A short chain can stand still by chance.
+    is_stuck = (moves < STUCK * np.median(moves)) & (np.median(moves) >= 20)
+    if not is_stuck.any():
+        return chains, ()
+    message = (
+        f"Chains {np.flatnonzero(is_stuck).tolist()}, or walkers, are stuck at a point and were "
+        "left out. If they sit in a mode of their own, its mass may be missing."
+    )
+    return chains[~is_stuck], (ElmWarning(message, "mixing"),)
 
 
 def _ranks(array: Array) -> Array:

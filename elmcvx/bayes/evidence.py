@@ -7,19 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats, generator, whole
+from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
-from elmcvx.bayes.chains import as_chains, memory_of
+from elmcvx.bayes import columns
+from elmcvx.bayes.chains import as_chains, memory_of, moving
+from elmcvx.bayes.doubts import Reach, reworded, unvisited
+from elmcvx.bayes.posterior import Posterior
 from elmcvx.bayes.references import references
 from elmcvx.bayes.support import Support
 from elmcvx.display.numbers import digits_for
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
-from elmcvx.errors import ElmWarning, InputError, emit
+from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
 from elmcvx.formulation.knowledge.terms import ell
 from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
 from elmcvx.samplers.draws import Draws, pool
+from elmcvx.weights import log_sum
 
 EARLIER = 0.6
 """The share of each chain that the references are fitted to, and so are not judged on."""
@@ -27,6 +31,10 @@ REGRESSED = 0.2
 """The most of the calls that go to those draws, for the regression."""
 SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
 """The second owes nothing to the log-density, so it shows if the draws disagree."""
+
+
+MOST_CALLS, MOST_ENTRIES = 200_000, 20_000_000
+"""The default budget's limits: in calls, and in numbers held, which are 160 MB to a copy."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,43 +72,6 @@ class Evidence(Summarised):
         return Summary("Evidence", [Table([], rows)], self.warnings)
 
 
-class _Posterior:
-    """The user's log-density, on the line, with its calls counted."""
-
-    def __init__(
-        self, log_density: Callable[[Array], Any], support: Support, vectorized: bool
-    ) -> None:
-        self._function, self._support, self._vectorized, self.calls = (
-            log_density,
-            support,
-            vectorized,
-            0,
-        )
-
-    def __call__(self, points: Array, are_draws: bool = False) -> Array:
-        distinct, inverse = np.unique(points, axis=0, return_inverse=True)
-        x, jacobian = self._support.from_line(distinct)
-        self.calls += len(x)
-        if self._vectorized:
-            answer = self._function(x.copy())
-        else:
-            answer = [self._function(point) for point in x.copy()]
-        values = floats(answer, "log_density's answer")
-        if self._vectorized and values.size != len(x):
-            raise InputError(
-                f"log_density returned shape {values.shape} for points of shape {x.shape}. It must "
-                "return one number for each row, or else pass vectorized=False."
-            )
-        values = values.reshape(len(x), -1)[:, 0]  # emcee's functions may add blobs.
-        for k in np.flatnonzero(~(values < np.inf) | (are_draws & (values == -np.inf)))[:1]:
-            raise InputError(
-                f"log_density is {values[k]} at {'the draw' if are_draws else 'the point'} "
-                f"{x[k].tolist()}. It must be finite at every draw, with the parameters in their "
-                "order. Elsewhere give bounds=, or return -inf outside the support."
-            )
-        return (values + jacobian)[inverse.ravel()]
-
-
 def evidence(
     draws: Any,
     log_density: Callable[[Array], Any],
@@ -127,20 +98,32 @@ def evidence(
     """
     if not callable(log_density):
         raise InputError(f"log_density must be a function of the parameters, not {log_density!r}.")
-    given, random = as_chains(draws), generator(rng)
+    (given, stuck), random = moving(as_chains(draws)), generator(rng)
     count, d = given[..., 0].size, given.shape[-1]
     budget = (
-        min(2 * count, 200_000)
+        min(2 * count, MOST_CALLS, MOST_ENTRIES // d)
         if max_evaluations is None
         else whole(max_evaluations, "max_evaluations", 200)
     )
     support = Support.of(bounds, given.reshape(-1, d))
-    posterior, chains = _Posterior(log_density, support, vectorized), support.to_line(given)
+    posterior, chains = Posterior(log_density, support, vectorized, draws), support.to_line(given)
+    columns.require_continuous(flat := given.reshape(-1, d))
+    columns.require_free(flat, posterior.probe)
+    if 10 * d <= budget and (
+        unused := columns.unused_columns(flat, support.highs, posterior.probe)
+    ):
+        raise InputError(
+            f"log_density does not fall off along columns {unused} of the draws. If they are "
+            "derived from the others, drop them. If their prior is uniform, give bounds=."
+        )
     chains = chains if chains.shape[1] >= 5 else chains.reshape(1, -1, d)
     cut = round(EARLIER * chains.shape[1])
     # A sampler still holds its burn-in, which would mislead the fit.
-    earlier, later = chains[:, cut // 3 * hasattr(draws, "get_chain") : cut], chains[:, cut:]
+    burn_in = cut // 3 * hasattr(draws, "get_chain")
+    earlier, later = chains[:, burn_in:cut], chains[:, cut:]
     memory, points = memory_of(earlier), earlier.reshape(-1, d)
+    reach = Reach(given.reshape(chains.shape)[:, burn_in:].reshape(-1, d), memory)
+    missing = reach.past_cliffs(posterior.within_bounds, budget // 8)
     known = np.unique(points, axis=0)
     known = known[random.permutation(len(known))[: min(int(REGRESSED * budget), 300 + 6 * d * d)]]
     step = max(len(points) // 20_000, 1)
@@ -159,22 +142,33 @@ def evidence(
     pooled = pool([judged, *samples])
     rows = [np.append(heights, posterior(pooled.points[len(judged) :]))]
     rows += [q.log_density(pooled.points) for q in densities]
-    model = Model(rows, pooled.counts, ["posterior", *SHARES], pooled.chains)
-    fit = model.solve_quietly([ell(name) == 1 for name in SHARES], control_variates=True)
-    found, doubts = fit.log_estimate("posterior"), _doubts(fit)
+    try:
+        model = Model(rows, pooled.counts, ["posterior", *SHARES], pooled.chains)
+        fit = model.solve_quietly([ell(name) == 1 for name in SHARES], control_variates=True)
+    except ElmError as error:
+        raise _no_overlap(flat) from error
+    fresh = slice(len(judged), None)
+    masses = np.exp(
+        rows[0] - fit.log_ell["posterior"] - log_sum(np.log(pooled.counts[1:])[:, None] + rows[1:])
+    )
+    missing = max(
+        missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses[fresh])
+    )
+    found, doubts = fit.log_estimate("posterior"), (*stuck, *unvisited(missing), *reworded(fit))
     emit(doubts)
     return Evidence(
         found.value, found.std_error, posterior.calls, replace(fit, warnings=doubts), model, doubts
     )
 
 
-def _doubts(fit: Fit) -> tuple[ElmWarning, ...]:
-    """The references are right by construction, so any disagreement is the posterior's."""
-    found = tuple(w for w in fit.warnings if w.kind not in ("mismatch", "contradiction"))
-    if not any(w.kind == "mismatch" for w in fit.warnings):
-        return found
-    message = (
-        "The draws do not follow log_density. Check that it has the prior and the likelihood, in "
-        "the draws' own parameters and order, and that the chains have converged."
+def _no_overlap(points: Array) -> ElmError:
+    if counts := columns.whole_columns(points):
+        return InputError(
+            f"Columns {counts} of the draws are whole numbers, and log_density has no mass between "
+            "them. Sum them out of log_density, and drop them."
+        )
+    return SamplingError(
+        "No reference that was fitted to the draws overlaps log_density. Check that the two have "
+        "the same parameters in the same order, that no column is derived from the others, and "
+        "that the chains have converged."
     )
-    return (ElmWarning(message, "mismatch"), *found)

@@ -80,8 +80,13 @@ class Radial:
     @classmethod
     def fitted(cls, points: Array, worth: float) -> "Radial":
         normal = np.log(2 * gammainccinv(points.shape[1] / 2, ndtr(-KNOTS))) / 2
+        seen = _quantiles(np.log(np.linalg.norm(points, axis=1) + 1e-300), worth, normal)
+        # Where the radii are bunched the map is a high power, which would overflow if it went on.
+        # So beyond the knots it is no steeper than a change of scale.
+        slopes = np.minimum(np.diff(normal) / np.maximum(np.diff(seen), 1e-300), 1.0)
         return cls(
-            _quantiles(np.log(np.linalg.norm(points, axis=1) + 1e-300), worth, normal), normal
+            seen=np.concatenate([[seen[0] - 1], seen, [seen[-1] + 1]]),
+            normal=np.concatenate([[normal[0] - slopes[0]], normal, [normal[-1] + slopes[-1]]]),
         )
 
     def forward(self, points: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from elmcvx.arrays import Array
 from elmcvx.bayes.conditional import Autoregressive, Linear
 from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.errors import SamplingError
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.fitting import clusters
@@ -155,9 +156,13 @@ def references(
     tried: list[tuple[float, float, Recipe, Reference, Reference]] = []
 
     def attempt(groups: list[Array], recipe: Recipe) -> None:
-        flows = tuple(Flow.fitted(group, memory, recipe) for group in groups)
-        plain = Reference(flows, np.array([*map(len, groups)]) / sum(map(len, groups)))
-        refined, variance = plain.regressed(known, log_density)
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                flows = tuple(Flow.fitted(group, memory, recipe) for group in groups)
+                plain = Reference(flows, np.array([*map(len, groups)]) / sum(map(len, groups)))
+                refined, variance = plain.regressed(known, log_density)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return  # A recipe that breaks down on these draws is one that does not fit them.
         if np.isfinite(variance):
             tried.append(
                 (variance, float(refined.log_density(known).mean()), recipe, plain, refined)
@@ -171,6 +176,8 @@ def references(
     for recipe in RECIPES:
         if d <= MOST_AUTOREGRESSIVE or Autoregressive not in recipe:
             attempt([points], recipe)
+    if not tried:
+        raise SamplingError("No reference could be fitted to the draws. Give more distinct ones.")
     standard, simplest = (points - points.mean(axis=0)) / points.std(axis=0), best()[2]
     for count in COMPONENTS if d <= MOST_CLUSTERED else ():
         if (before := best()[0]) < 0.01:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from elmcvx.arguments import numeric, unmasked
+from elmcvx.arguments import doubt_a_mask, numeric, unmasked
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.formulation.layouts import rows_of
@@ -70,6 +70,8 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
         else checked_counts(layout.counts)
     )
     _check_shape(array.shape, sizes)
+    if form == "log-weight" and array.dtype == bool:
+        doubt_a_mask(array, "log_weights")
     names, n, order = checked_names(layout.names, len(array)), array.shape[1], None
     if layout.states is not None:
         rows = rows_of(layout.states, names, n)

@@ -51,7 +51,8 @@ def from_frame(u_nk: Any) -> tuple[Array, list[Name], Array, Array]:
     if not hasattr(u_nk, "columns") or getattr(index, "nlevels", 1) < 2:
         raise InputError(
             "u_nk must be a DataFrame indexed by time and then by the λ of the state drawn from, "
-            "with a column for each state. Join windows with alchemlyb.concat or pandas.concat."
+            "with a column for each state. Join windows with alchemlyb.concat, which keeps their "
+            "energy unit."
         )
     if (unit := u_nk.attrs.get("energy_unit", "kT")) != "kT":
         raise InputError(

@@ -18,7 +18,8 @@ from elmcvx.formulation.tiles import FEW_ROWS, Tiles
 class Derivatives:
     """The gradient and Hessian of D/n.
 
-    ``rounding`` is the error in z that the size of the log-weights makes unavoidable.
+    ``rounding`` is the error in z that its own size makes unavoidable. That of the log-weights
+    plays no part: only differences within a column are used, and those that matter are like z's.
     """
 
     gradient: Array
@@ -67,7 +68,7 @@ def derivatives(
     np.setbufsize(min(-(-tiles.width // 16) * 16, 8_192))
     matrix, (found, factors) = tiles.matrix, tiles.at(z)
     weights = None if counts is None else counts[matrix.sampled] / matrix.counts[matrix.sampled]
-    inflow, outflow, largest = np.zeros(len(z)), np.zeros(len(z)), 0.0
+    inflow, outflow = np.zeros(len(z)), np.zeros(len(z))
     gram = np.zeros((len(z), len(z))) if hessian is None else None
     for tile in found:
         inverse, lost = tile.inverse_totals(factors)
@@ -76,7 +77,6 @@ def derivatives(
             inverse *= root
         inflow[tile.rows] += tile.values @ (inverse if weights is None else inverse * root)
         outflow[tile.span.owners] += tile.span.totals(lost)
-        largest = max(largest, tile.largest)
         if gram is not None:
             _add_products(gram, tile.rows, tile.unscaled(inverse, tiles.scratch))
     n = matrix.n if counts is None else int(counts.sum())
@@ -88,7 +88,7 @@ def derivatives(
         np.fill_diagonal(hessian, -hessian.sum(axis=1))
     assert hessian is not None
     gradient = (factors * inflow - outflow * (1.0 if weights is None else weights)) / n
-    return Derivatives(gradient, hessian, float(np.finfo(float).eps * (largest + np.abs(z).max())))
+    return Derivatives(gradient, hessian, float(np.finfo(float).eps * (1 + 2 * np.abs(z).max())))
 
 
 def _add_products(gram: Array, rows: Array, part: Array) -> None:

@@ -41,7 +41,6 @@ class Tile:
     values: Array
     places: tuple[Array | int, Array | slice]
     own: Array
-    largest: float
 
     @classmethod
     @np.errstate(under="ignore", over="ignore")
@@ -55,7 +54,8 @@ class Tile:
             logs -= np.repeat(z[span.owners] - z[span.owners[0]], span.sizes)
         peaks = logs.max(axis=1) if len(z) > FEW_ROWS else logs.max(keepdims=True)
         if peaks.max() > DRIFT:  # Some draw is far likelier under another density than its own.
-            np.add(block, z[:, None], out=logs)
+            np.subtract(block, block.max(axis=0), out=logs)  # First, or a huge entry would drown z.
+            logs += z[:, None]
             logs -= logs.max(axis=0)
             peaks = logs.max(axis=1)
         if len(z) > FEW_ROWS:
@@ -64,11 +64,11 @@ class Tile:
                 kept, logs = logs[rows], _part(room, (len(rows), logs.shape[1]))
                 logs[:] = kept
             logs.clip(3 * NEGLIGIBLE, DRIFT, out=logs)  # Denormal numbers are slow.
-        largest, values = float(np.abs(block[own]).max()), np.exp(logs, out=logs)
+        values = np.exp(logs, out=logs)
         places = span.places(np.searchsorted(rows, span.owners))
         own_values = values[places].copy()
         values[places] = 0.0
-        return cls(span, rows, values, places, own_values, largest)
+        return cls(span, rows, values, places, own_values)
 
     def inverse_totals(self, factors: Array) -> tuple[Array, Array]:
         """Return 1 / Σ_t f_t E_tj, and the share of that sum which is not the drawing density's."""

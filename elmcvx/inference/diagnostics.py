@@ -1,6 +1,6 @@
 """Measures of a fit's health, and the warnings that follow from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import stdtr
@@ -14,6 +14,7 @@ from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.dominance import HeavyTail, few_carriers, heavy_tail, tail_size
 from elmcvx.inference.features import features
 from elmcvx.inference.links import WeakestLink
+from elmcvx.inference.serial import unlabelled_chains
 
 FALSE_ALARM = 1e-5
 """The chance that a test accuses a constraint that is right."""
@@ -56,7 +57,7 @@ def variance_shares(analysis: Analysis, weights: Array) -> Array:
 
 
 def warnings_for(
-    analysis: Analysis, rows: range | None = None, tails: int | None = None
+    analysis: Analysis, rows: Sequence[int] | None = None, tails: int | None = None
 ) -> tuple[ElmWarning, ...]:
     """Return every reason to doubt the fit, or only those about some unsampled ``rows``.
 
@@ -70,6 +71,7 @@ def warnings_for(
         *_contradictions(analysis),
         *_overlap(analysis),
         *_mixing(analysis),
+        *unlabelled_chains(analysis.matrix, analysis.moments.gram[:, : len(analysis.z)]),
         *weights,
     )
 
@@ -105,7 +107,7 @@ def _mixing(analysis: Analysis) -> Iterator[ElmWarning]:
         )
 
 
-def _weights(analysis: Analysis, rows: range, tails: range) -> Iterator[ElmWarning]:
+def _weights(analysis: Analysis, rows: Sequence[int], tails: Sequence[int]) -> Iterator[ElmWarning]:
     matrix, moments, sizes = analysis.matrix, analysis.moments, effective_sizes(analysis)
     seen = [(r, f) for r, f in zip(matrix.unsampled, moments.fourth) if not analysis.unseen[r]]
     carriers = {r: matrix.n * moments.gram[r, r] ** 2 / fourth for r, fourth in seen if r in rows}

@@ -184,10 +184,10 @@ def extended(analysis: Analysis, matrix: WeightMatrix) -> Analysis:
 
 
 def _require_converged(optimum: Optimum, certificate: Certificate, moments: Moments) -> None:
-    allowed = optimum.accuracy + 100 * moments.derivatives.rounding
-    # Along a nearly flat direction a visible distance can be far below the statistical error.
-    harmless = certificate.residual * certificate.distance * optimum.task.matrix.n < 1e-14
-    if not (certificate.distance <= allowed or harmless):
+    # The step that is left would move the answer by about √gain standard errors.
+    gain = certificate.residual * certificate.distance * optimum.task.matrix.n
+    is_rounding = certificate.distance <= 100 * moments.derivatives.rounding and gain < 1e-2
+    if not (certificate.distance <= optimum.accuracy or is_rounding or gain < 1e-14):
         raise SolverError(
             f"The {optimum.solver} solver stopped {certificate.distance:.1g} from the optimum, "
             f"with KKT residual {certificate.residual:.1g}. Try another solver, and check that the "

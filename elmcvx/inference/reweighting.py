@@ -5,12 +5,12 @@ of a few more rows of the weight matrix, and takes its error from the same sandw
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats
+from elmcvx.arguments import doubt_a_mask, floats
 from elmcvx.arrays import Array, Name
 from elmcvx.display.numbers import from_log, span
 from elmcvx.display.tables import Summarised, Summary, Table
@@ -20,7 +20,7 @@ from elmcvx.formulation.matrix import Reader, WeightMatrix
 from elmcvx.formulation.names import position
 from elmcvx.formulation.observed import per_draw
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.diagnostics import warnings_for
+from elmcvx.inference.diagnostics import effective_sizes, warnings_for
 from elmcvx.inference.estimates import Estimate
 from elmcvx.inference.linearising import extended
 
@@ -34,6 +34,7 @@ def new_rows(matrix: WeightMatrix, log_weights: Any) -> Array:
             f"{rows[row, column]}. Check how it was computed. Every draw needs its weight, and "
             "only a true zero is written -inf."
         )
+    doubt_a_mask(rows, "log_weights")
     return rows
 
 
@@ -115,13 +116,30 @@ def above_levels(observed: Array, gammas: Array) -> Array:
     return np.where(observed[1] >= gammas[:, None], observed[0], -np.inf)
 
 
-def tail_curve(analysis: Analysis, read: TailRows) -> TailCurve:
-    """Return the constants of the rows that ``read`` gives, one for each γ."""
+def tail_curve(
+    analysis: Analysis,
+    read: TailRows,
+    credible: Callable[[tuple[ElmWarning, ...]], tuple[ElmWarning, ...]] = tuple,
+    least_size: float = 0.0,
+) -> TailCurve:
+    """Return the constants of the rows that ``read`` gives, one for each γ.
+
+    A row that rests on fewer effective draws than ``least_size`` is given an infinite error. The
+    others keep those of their warnings that are ``credible``.
+    """
     old, gammas = len(analysis.z), read.gammas
     wider = with_rows(analysis, read, tuple(f"γ = {gamma:g}" for gamma in gammas))
     errors, dofs = wider.errors(np.eye(len(wider.z))[old:])
+    is_beyond = effective_sizes(wider)[old:] < least_size
+    errors = np.where(is_beyond, np.inf, errors)
     estimates = map(Estimate, wider.log_ell[old:].tolist(), errors.tolist(), dofs.tolist())
-    curve = TailCurve(gammas, tuple(estimates))
-    found = warnings_for(wider, range(old, len(wider.z)))
+    found = credible(warnings_for(wider, (old + np.flatnonzero(~is_beyond)).tolist()))
+    if is_beyond.any():
+        listed = ", ".join(f"γ = {gamma:g}" for gamma in gammas[is_beyond])
+        message = (
+            f"The run's draws do not reach {listed}: a few dominant weights are all there is, and "
+            "the error is unknown. Run again at such a threshold."
+        )
+        found = (ElmWarning(message, "weights"), *found)
     emit(found[:1])
-    return replace(curve, warnings=found)
+    return TailCurve(gammas, tuple(estimates), found)

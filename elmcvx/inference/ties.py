@@ -19,7 +19,8 @@ def unseen_draws(matrix: WeightMatrix, mean: Array, gram: Array) -> Array | None
     """Return the scatter of the imagined draws, or None if there is no tie."""
     some = matrix.spaced(min(max(400 // len(matrix.sampled), 2), SCREENED))
     own = some[matrix.sampled, :, np.arange(len(matrix.sampled))].T
-    rounding = 1e-12 + 4e-16 * np.abs(own).max(axis=0)
+    # The median, since one huge entry says nothing of the rounding in the other columns.
+    rounding = 1e-12 + 2e-15 * np.sort(np.abs(own), axis=0)[len(own) // 2]
     suspects = (np.abs(np.diff(some - own, axis=1)) <= 2 * rounding).any(axis=1)
     suspects[matrix.sampled, np.arange(len(matrix.sampled))] = False
     suspects[:, matrix.counts[matrix.sampled] < 2] = False

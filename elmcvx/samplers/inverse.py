@@ -11,7 +11,7 @@ from elmcvx.arrays import Array, Seed
 from elmcvx.errors import InputError
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.laws.closed import logit_of_hazard
-from elmcvx.samplers.laws.marginal import as_marginal
+from elmcvx.samplers.laws.reading import as_marginal
 
 SHALLOW = 1e-6
 """SciPy's inverse is trusted for tails above this. Many families take ppf(1 − q) for isf(q)."""

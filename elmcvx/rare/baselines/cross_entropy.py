@@ -66,7 +66,7 @@ def _multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generato
 
 def cross_entropy(request: Request) -> Averaged:
     if is_independent_sum(request.event) and not any(
-        m.step for m in request.event.inputs.marginals
+        m.grain for m in request.event.inputs.marginals
     ):
         return _for_sum(independent_sum(request.event, ""), request.budget, request.rng)
     return _multilevel(request.scorer, request.scale, request.budget, request.rng)

@@ -7,7 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.events.sums import CompoundExceeds, row_sums
+from elmcvx.rare.events.sums import CompoundExceeds
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import indicator
 from elmcvx.samplers.laws.closed import LogNormal, Normal
@@ -16,7 +16,7 @@ from elmcvx.samplers.laws.closed import LogNormal, Normal
 def _hits(scorer: Scorer, n: int, rng: np.random.Generator) -> Array:
     inputs = scorer.event.inputs
     if isinstance(scorer.event, CompoundExceeds):
-        scores = row_sums(scorer.event.exact_draws(n, rng))
+        scores = scorer.event.totals(n, rng)
     elif not inputs.are_independent or isinstance(inputs.marginals[0].law, Normal | LogNormal):
         scores = scorer(rng.standard_normal((n, inputs.size)))
     else:

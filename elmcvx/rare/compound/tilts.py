@@ -12,11 +12,10 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
-from elmcvx.rare.events.sums import CompoundExceeds
+from elmcvx.rare.events.sums import MOST_TERMS, CompoundExceeds
 from elmcvx.rare.tilting.tilts import NEGLIGIBLE, Grid, cell_levels, cell_masses, tilted
 from elmcvx.weights import log_sum
 
-MOST_TERMS = 200_000
 FIRST_DEPTH, SPARE_DEPTH = 70.0, 25.0
 """Counts are listed to this hazard at first, and then to so far beyond the event's bound."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
-from elmcvx.errors import InputError
+from elmcvx.errors import CallsStopped, InputError
 
 ON_FAILURE = ("raise", "event", "safe")
 
@@ -27,8 +27,13 @@ class Caller:
             return np.concatenate([self(point[None]) for point in points])
         try:
             answer = self._answer(points.copy())  # The score may overwrite its argument.
-        except Exception:
+        except (Exception, SystemExit) as error:
             if not self.may_fail:
+                if isinstance(error, SystemExit):
+                    raise CallsStopped(
+                        f"The score called sys.exit({error.code!r}). Have it return a number, or "
+                        "say what a failure means with on_failure=."
+                    ) from None
                 raise
             # One bad point spoils its whole batch, so the batch is halved until it stands alone.
             halves = np.array_split(points, 2) if len(points) > 1 else []

@@ -28,6 +28,11 @@ class Columns:
             raise InputError(
                 "marginals must be a list with one distribution per input: [dist] * d."
             )
+        if getattr(marginals, "ndim", 1) > 1:
+            raise InputError(
+                "marginals is a table, whose rows or columns could be the inputs. Give a list with "
+                "one array of observations for each input, such as list(table.T)."
+            )
         names = tuple(marginals) if isinstance(marginals, Mapping) else None
         if names and not all(isinstance(name, str) for name in names):
             raise InputError("The names of the inputs become keywords, so they must be strings.")
@@ -36,7 +41,8 @@ class Columns:
         constants = np.array([real(m, "A constant") if type(m) in fixed else np.nan for m in given])
         if not np.isnan(constants).any():
             raise InputError(
-                "marginals is empty, or all constants; give at least one distribution."
+                "marginals is empty, or all constants; give at least one distribution. For d terms "
+                "that follow some observations, write [observations] * d."
             )
         return cls(given, names, constants, np.flatnonzero(np.isnan(constants)))
 

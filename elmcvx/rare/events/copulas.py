@@ -10,7 +10,8 @@ from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.rare.events.columns import Columns
-from elmcvx.samplers.laws.marginal import Marginal, as_marginal
+from elmcvx.samplers.laws.marginal import Marginal
+from elmcvx.samplers.laws.reading import as_marginal
 
 ORDERS = 300
 """Hermite polynomials in an expansion. Discrete marginals need this many near ρ = ±1."""

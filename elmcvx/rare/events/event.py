@@ -13,6 +13,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.rare.events.calls import ON_FAILURE, Caller
 from elmcvx.rare.events.columns import Columns
+from elmcvx.rare.events.failures import scattered_failures
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.tasks import cannot_pickle
 
@@ -180,6 +181,10 @@ class Exceeds:
         """Say so if a probability of exp(−depth) rests on inputs that are not to be trusted."""
         if scored is None:
             return None
+        if self.on_failure == "event" and (has_failed := np.isnan(scored[1])).any():
+            normal = self.inputs.to_normal(self.columns.random_part(scored[0]))
+            if doubt := scattered_failures(normal, has_failed, -depth):
+                return doubt
         # The later hits of any method roughly follow the inputs' law given the event.
         hits = self.columns.random_part(scored[0][self.signed(scored[1]) >= self.level])
         return self.inputs.untrusted(hits[len(hits) // 2 :], depth, self.columns.labels)

@@ -14,7 +14,8 @@ from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.rare.events.columns import Columns
 from elmcvx.rare.events.copulas import checked_correlation, marginals_of
-from elmcvx.samplers.laws.marginal import Marginal, standard_form
+from elmcvx.samplers.laws.marginal import Marginal
+from elmcvx.samplers.laws.reading import standard_form
 
 NOTICEABLE = 0.01
 """The share of the probability, and of the hits, from which untrusted inputs earn a warning."""
@@ -145,6 +146,11 @@ class Inputs:
 
     def log_pdf(self, x: Array) -> Array:
         """Return the log of the joint density, shape (n,)."""
+        for marginal in (m for m, _ in self.groups if m.grain and not m.step):
+            raise InputError(
+                f"{marginal.label} has atoms beside its continuous part, and so no density. Use "
+                "method='auto'."
+            )
         total = self._each("log_pdf", x).sum(axis=1)
         if self.are_independent:
             return total

@@ -9,6 +9,7 @@ import numpy as np
 
 from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.rare.events.calls import Caller
+from elmcvx.rare.events.earlier import changed
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.store import Store, key
 from elmcvx.tasks import as_finished, workers_of
@@ -45,13 +46,8 @@ class Scorer:
         self.tick: Callable[[int], Any] = int
         self._kept: list[tuple[Array, Array]] = []
         self._saturated: dict[bytes, float] = {}
-        self._store: Store | None = None
-        if store is not None:
-            opened = Store(store, event)
-            points, scores = opened.samples()
-            found = dict(self._answers([point[None] for point in points]))
-            opened.require_same(scores, np.array([found[k][0] for k in range(len(points))]))
-            self._store = opened
+        self._store = None if store is None else Store(store, event)
+        self._is_store_checked = False
 
     def aim_at(self, level: float) -> None:
         """Move the threshold, as a quantile's search does. The calls so far still count."""
@@ -86,11 +82,13 @@ class Scorer:
                     values[k], done[k] = stored, True
         pieces = [np.arange(*ends) for ends in zip(edges, edges[1:])]
         pieces = [rows for piece in pieces if len(rows := piece[~done[piece]])]
+        if self._store:
+            self._check_store(self._store, will_write=bool(pieces))
         try:
             for k, answer in self._answers([points[rows] for rows in pieces]):
+                values[pieces[k]], done[pieces[k]] = answer, True
                 if self._store:
                     self._store.add(points[pieces[k]], answer)
-                values[pieces[k]], done[pieces[k]] = answer, True
                 self.tick(len(answer))
         finally:
             self.calls += int(done.sum())
@@ -98,6 +96,20 @@ class Scorer:
             if self.calls * event.d <= MOST_KEPT:
                 self._kept.append((points[done], values[done]))
         return event.signed(values)
+
+    def _check_store(self, store: Store, will_write: bool) -> None:
+        """Refuse a store before paying for anything. One that is only replayed may be read-only."""
+        if will_write:
+            store.require_writable()
+        if not self._is_store_checked:
+            if change := changed(self.event, *store.calls, self._again):
+                store.refuse(f"was made with another score: {change}")
+            self._is_store_checked = True
+
+    def _again(self, points: Array) -> Array:
+        """Score whole points afresh, beyond the budget."""
+        found = dict(self._answers([point[None] for point in points]))
+        return np.concatenate([found[k] for k in range(len(points))])
 
     def _answers(self, pieces: list[Array]) -> Iterator[tuple[int, Array]]:
         """Score the pieces. Quick ones share a task, to save messages; that changes no number."""

@@ -17,10 +17,13 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.display.plain import plain
-from elmcvx.errors import InputError
+from elmcvx.errors import CallsStopped, InputError
 from elmcvx.rare.events.event import Exceeds
 
 FORMAT, APPLICATION = 1, b"ELMC"
+BLOCKED = ("SQLITE_READONLY", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_BUSY")
+"""SQLite's errors that blame the disk or the permissions, and not the file."""
+
 HAZARDS = np.array([0.01, 0.3, 0.7, 2.0, 5.0, 12.0])
 """A marginal is described by its quantiles at these, which no change of spelling alters."""
 
@@ -53,20 +56,35 @@ class Store:
     def __init__(self, path: Any, event: Exceeds) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"store must be the path of a file, not {path!r}.")
-        self.path, self._event = Path(path).expanduser(), event
+        self.path, self._event, self._is_writable = Path(path), event, False
         try:
+            # An absolute path, or SQLite would give ":memory:" and "file:…" meanings of its own.
+            self.path = self.path.expanduser().absolute()
             self._require_ours()
             self._file = sqlite3.connect(self.path, timeout=60)
-        except (OSError, sqlite3.Error) as error:
+        except (OSError, RuntimeError, ValueError, sqlite3.Error) as error:
+            if isinstance(error, InputError):
+                raise
             raise InputError(
                 f"The store {self.path} cannot be opened ({error}). Check the path."
             ) from error
         try:
+            self._create()
             self.known = self._read()
-        except (sqlite3.Error, TypeError, json.JSONDecodeError) as error:
-            self._refuse(f"is damaged ({error})")
+        except (
+            sqlite3.Error,
+            AttributeError,
+            LookupError,
+            TypeError,
+            ValueError,
+            struct.error,
+        ) as error:
+            if isinstance(error, InputError):
+                raise
+            is_blocked = getattr(error, "sqlite_errorname", "").startswith(BLOCKED)
+            self.refuse(f"{'cannot be written' if is_blocked else 'is damaged'} ({error})")
 
-    def _refuse(self, fault: str) -> NoReturn:
+    def refuse(self, fault: str) -> NoReturn:
         if hasattr(self, "_file"):
             self.close()
         raise InputError(f"The store {self.path} {fault}. It was left as it is; give another path.")
@@ -77,56 +95,74 @@ class Store:
             with self.path.open("rb") as file:
                 header = file.read(100)
             if header and (header[:16] != b"SQLite format 3\0" or header[68:72] != APPLICATION):
-                self._refuse("is not a store of elmcvx")
+                self.refuse("is not a store of elmcvx")
+
+    def _is_empty(self) -> bool:
+        return not self._file.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+
+    def _create(self) -> None:
+        if not self._is_empty():
+            return
+        execute = self._file.execute
+        with self._file:
+            execute("BEGIN IMMEDIATE")
+            if self._is_empty():  # Another process may have won the lock, and made it meanwhile.
+                execute(f"PRAGMA application_id = {int.from_bytes(APPLICATION, 'big')}")
+                execute(f"PRAGMA user_version = {FORMAT}")
+                execute("CREATE TABLE about (inputs TEXT NOT NULL)")
+                execute(
+                    "CREATE TABLE calls "
+                    "(point BLOB NOT NULL, score REAL, checksum INTEGER NOT NULL)"
+                )
+                execute("INSERT INTO about VALUES (?)", [json.dumps(_about(self._event))])
 
     def _read(self) -> dict[bytes, float]:
         execute = self._file.execute
-        if not execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            execute("BEGIN")
-            execute(f"PRAGMA application_id = {int.from_bytes(APPLICATION, 'big')}")
-            execute(f"PRAGMA user_version = {FORMAT}")
-            execute("CREATE TABLE about (inputs TEXT NOT NULL)")
-            execute(
-                "CREATE TABLE calls (point BLOB NOT NULL, score REAL, checksum INTEGER NOT NULL)"
-            )
-            execute("INSERT INTO about VALUES (?)", [json.dumps(_about(self._event))])
-            self._file.commit()
         if (version := execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
-            self._refuse(f"has format {version}, which needs a later elmcvx than this one")
+            self.refuse(f"has format {version}, which needs a later elmcvx than this one")
         rows = execute("SELECT point, score, checksum FROM calls ORDER BY rowid").fetchall()
         is_whole = execute("PRAGMA quick_check").fetchone()[0] == "ok"
         if not is_whole or any(_checksum(point, score) != check for point, score, check in rows):
-            self._refuse("is damaged")
+            self.refuse("is damaged")
         stored = json.loads(execute("SELECT inputs FROM about").fetchone()[0])
         for key, value in _about(self._event).items():
             if _differs(stored.get(key), value):
-                self._refuse(f"was made for other inputs: their {key} differ")
+                self.refuse(f"was made for other inputs: their {key} differ")
+        if any(len(point) != 8 * len(self._event.marginals) for point, _, _ in rows):
+            self.refuse("is damaged")
         may_fail = self._event.caller.may_fail
         return {p: np.nan if s is None else s for p, s, _ in rows if s is not None or may_fail}
 
-    def samples(self) -> tuple[Array, Array]:
-        """Return two stored points to score again, the highest and the lowest, and their scores."""
-        finite = sorted((score, point) for point, score in self.known.items() if np.isfinite(score))
-        ends = finite[:1] + finite[1:][-1:]
-        points = np.frombuffer(b"".join(point for _, point in ends), "<f8")
-        return points.reshape(len(ends), len(self._event.marginals)), np.array([s for s, _ in ends])
+    @property
+    def calls(self) -> tuple[Array, Array]:
+        """The stored points, and their scores."""
+        points = np.frombuffer(b"".join(self.known), "<f8")
+        return points.reshape(-1, len(self._event.marginals)), np.array([*self.known.values()])
 
-    def require_same(self, then: Array, now: Array) -> None:
-        for k in np.flatnonzero(
-            ~np.isclose(now, then, 1e-9, 1e-12 * np.abs(then).max(initial=0.0))
-        )[:1]:
-            self._refuse(
-                f"was made with another score: one point gave {then[k]:.10g}, and now {now[k]:.10g}"
-            )
+    def require_writable(self) -> None:
+        """Try a write and undo it, so that no call is paid for that could not be kept."""
+        if not self._is_writable:
+            try:
+                self._file.execute("INSERT INTO calls VALUES (x'', NULL, 0)")
+                self._file.rollback()
+            except sqlite3.Error as error:
+                self.refuse(f"cannot be written ({error})")
+            self._is_writable = True
 
     def add(self, points: Array, scores: Array) -> None:
         rows = [
             (key(point), None if np.isnan(s) else s) for point, s in zip(points, scores.tolist())
         ]
-        with self._file:
-            self._file.executemany(
-                "INSERT INTO calls VALUES (?, ?, ?)", [(*row, _checksum(*row)) for row in rows]
-            )
+        try:
+            with self._file:
+                self._file.executemany(
+                    "INSERT INTO calls VALUES (?, ?, ?)", [(*row, _checksum(*row)) for row in rows]
+                )
+        except sqlite3.Error as error:
+            raise CallsStopped(
+                f"The store {self.path} could not be written ({error}). It keeps the earlier "
+                "calls: make room, and the same command resumes."
+            ) from error
         self.known.update((row[0], score) for row, score in zip(rows, scores.tolist()))
 
     def close(self) -> None:

@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import MOST_KEPT, Array, most_points
 from elmcvx.errors import InputError
 from elmcvx.rare.events.event import Exceeds, checked_event
-from elmcvx.samplers.laws.marginal import Marginal
+from elmcvx.samplers.laws.marginal import ROUNDINGS, Marginal
 
 LATTICE_SLACK = 1e-7
-"""In steps of the lattice. A sum that equals γ but for rounding then reaches it."""
+"""In grains of the terms' laws. A sum that equals γ but for rounding then reaches it."""
+
+MOST_TERMS = 200_000
+"""The largest count of a compound sum that is followed, since every term is drawn."""
+
+MOST_DRAWN = 10**9
+"""Terms that plain draws may take at once: about a minute's work."""
 
 
 def row_sums(points: Array) -> Array:
@@ -42,8 +48,14 @@ class SumExceeds(Exceeds):
         """The least gap between two values of a term, or 0 if any term is continuous."""
         return min(marginal.step for marginal, _ in self.inputs.groups)
 
+    @cached_property
+    def _slack(self) -> float:
+        """By how much rounding may leave a sum short of an atom; 0 if the sum has none."""
+        laws = [marginal for marginal, _ in self.inputs.groups]
+        return _slack_of(laws, self.d) if all(law.grain for law in laws) else 0.0
+
     def level_of(self, gammas: Any) -> Any:
-        return gammas - np.nansum(self.columns.constants) - LATTICE_SLACK * self.step
+        return gammas - np.nansum(self.columns.constants) - self._slack
 
     def value_of(self, level: float) -> float:
         return _on_lattice(level, self.step) + float(np.nansum(self.columns.constants))
@@ -100,6 +112,12 @@ class SumExceeds(Exceeds):
         return float(min(alike, alone))
 
 
+def _slack_of(laws: list[Marginal], terms: float) -> float:
+    size = max(abs(float(law.quantile(math.log(2)))) for law in laws)
+    grain = min(law.grain for law in laws)
+    return min(LATTICE_SLACK * grain + ROUNDINGS * terms * size, grain / 4)
+
+
 def _on_lattice(value: float, step: float) -> float:
     """Remove what a search has left over, from a value that is next to a multiple of ``step``."""
     nearest = step * round(value / step) if step and abs(value) < 1e9 * step else value
@@ -150,7 +168,11 @@ class CompoundExceeds(Exceeds):
         return self.inputs.marginals[1]
 
     def level_of(self, gammas: Any) -> Any:
-        return gammas - LATTICE_SLACK * self.severity.step
+        return gammas - self._slack
+
+    @cached_property
+    def _slack(self) -> float:
+        return _slack_of([self.severity], 1 + float(self.count.quantile(5.0)))
 
     def value_of(self, level: float) -> float:
         is_zero = abs(level) < 1e-7 * self.severity.scale  # The atom of no term at all.
@@ -179,8 +201,31 @@ class CompoundExceeds(Exceeds):
             return 0.0
         return -math.inf if self.level > self.highest or self.level == self.highest != 0 else None
 
+    def _counts(self, n: int, rng: np.random.Generator) -> Array:
+        counts = self.count.quantile(rng.standard_exponential(n))
+        if np.median(counts) > MOST_TERMS or counts.sum() > MOST_DRAWN:
+            raise InputError(
+                f"{self.count.label} gives counts of up to {counts.max():,.0f}, and the limit is "
+                f"{MOST_TERMS:,}. Cut the count's tail, or merge small terms into one."
+            )
+        return counts.astype(int)
+
+    def totals(self, n: int, rng: np.random.Generator) -> Array:
+        """Draw the sum n times, a bounded number of terms at once."""
+        ends, totals = np.cumsum(self._counts(n, rng)), np.zeros(n)
+        for start in range(0, ends[-1], size := most_points(16)):
+            owners = np.searchsorted(ends, np.arange(start, min(start + size, ends[-1])), "right")
+            terms = self.severity.quantile(rng.standard_exponential(len(owners)))
+            totals += np.bincount(owners, terms, n)
+        return totals
+
     def exact_draws(self, n: int, rng: np.random.Generator) -> Array:
-        counts = self.count.quantile(rng.standard_exponential(n)).astype(int)
+        counts = self._counts(n, rng)
+        if n * counts.max() > 8 * MOST_KEPT:
+            raise InputError(
+                f"{n:,} rows of up to {counts.max():,} terms are too many to hold. Draw from a "
+                "smaller count, or merge small terms into one."
+            )
         terms = self.severity.quantile(rng.standard_exponential((n, max(counts.max(), 1))))
         return np.where(np.arange(terms.shape[1]) < counts[:, None], terms, 0.0)
 
@@ -216,7 +261,7 @@ def independent_sum(
             "estimate(event, method='auto')."
         )
     for marginal, (k, *_) in event.inputs.groups:
-        if marginal.step and not discrete:
+        if marginal.grain and not discrete:
             raise InputError(
                 f"{user} needs continuous marginals, and marginal {k} is {marginal.label}. Use "
                 "method='auto'."

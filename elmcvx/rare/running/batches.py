@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from elmcvx.arguments import doubt_a_mask
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.formulation.objective import log_mixture
@@ -51,7 +52,11 @@ def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points
         block = points[start : start + width]
         for row, density in zip(log_weights, scheme.densities):
             what = f"The log_weight of {density.name!r}"
-            row[start : start + width] = one_each(density.log_weight(block), len(block), what)
+            row[start : start + width] = one_each(
+                own := density.log_weight(block), len(block), what
+            )
+            if not start and np.asarray(own).dtype == bool:
+                doubt_a_mask(np.asarray(own), what)
         if (seen := family.observe(block)) is not None:
             observed.append(seen)
     functions = (key.values for key in scheme.means if callable(key.values))

@@ -128,6 +128,11 @@ def _known(event: Exceeds, log_probability: float) -> Reading:
     if log_probability > -math.inf:
         return reading
     highest = event.gamma_of(getattr(event, "highest", math.inf))
+    for law in (law for law, _ in event.inputs.groups if law.law.is_end_inferred):
+        return reading.warned(
+            f"No mass of {law.label} was found beyond {law.high:g}, though its support goes on. If "
+            "it has none there the answer is 0; declare that end, or list its values."
+        )
     message = (
         f"The event is impossible: the sum stays below {highest:g}, and gamma is {event.gamma:g}."
     )

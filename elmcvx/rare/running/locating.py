@@ -9,7 +9,7 @@ from scipy.special import ndtri_exp
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError
 from elmcvx.rare.events.event import FAILED, Exceeds
-from elmcvx.rare.events.sums import CompoundExceeds, is_independent_sum, row_sums
+from elmcvx.rare.events.sums import CompoundExceeds, is_independent_sum
 from elmcvx.rare.running.curve import Curve
 from elmcvx.rare.running.methods import start
 from elmcvx.rare.schemes.plan import Plan, Request
@@ -50,7 +50,7 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
     event, rng = request.event, request.rng
     count = max(min(FIRST_DRAWS, request.budget // 20, (1 << 22) // event.d), 5)
     if isinstance(event, CompoundExceeds):
-        scores = row_sums(event.exact_draws(count, rng))
+        scores = event.totals(count, rng)
     else:
         scores = event.scores(event.inputs.quantile(rng.standard_exponential((count, event.d))))
     level = float(

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from elmcvx.errors import InputError, Interrupted
+from elmcvx.errors import CallsStopped, InputError, Interrupted
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.running.run import Tick
 
@@ -43,4 +43,7 @@ def counting(scorer: Scorer, by_call: bool, progress: bool | None) -> Iterator[t
         except KeyboardInterrupt:
             if by_call and scorer.calls:
                 raise Interrupted(*scorer.scored) from None
+            raise
+        except CallsStopped as error:
+            error.points, error.scores = scorer.scored
             raise

@@ -29,6 +29,9 @@ from elmcvx.rare.running.reliability import Reliability
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.scheme import Scheme, indicator
 
+LEAST_REACH = 10
+"""A run was aimed at one threshold. Another that has fewer effective draws is beyond its reach."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Summarised):
@@ -154,7 +157,10 @@ class Result(Summarised):
         return Given.of(self._event, self._reading, self.method).expectation(function)
 
     def tail_curve(self, gammas: ArrayLike) -> reweighting.TailCurve:
-        """Return the probability at other thresholds, from the same draws."""
+        """Return the probability at other thresholds, from the same draws.
+
+        A threshold that those do not reach gets an infinite ``rel_error``, and a warning.
+        """
         fit, scheme, observed = self.fit, self.scheme, self._reading.observed
         if fit is None or scheme is None or observed is None:
             raise InputError(
@@ -164,7 +170,7 @@ class Result(Summarised):
         levels = reweighting.checked_gammas(gammas)
         at_gammas = partial(_at_gammas, scheme.family.at_levels, self._event.level_of)
         rows = reweighting.TailRows(at_gammas, observed, levels)
-        return reweighting.tail_curve(fit.analysis, rows)
+        return reweighting.tail_curve(fit.analysis, rows, scheme.family.credible, LEAST_REACH)
 
     def _lightened(self, most_entries: int) -> "Result":
         """Return the result without its draws, and without its model too if that is large."""

@@ -13,6 +13,7 @@ import numpy as np
 from elmcvx.arrays import Array, block_for
 from elmcvx.errors import ElmWarning, InputError
 from elmcvx.inference.dominance import HeavyTail
+from elmcvx.inference.serial import UnlabelledChains
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.samplers.draws import Draws, Pool, pool
@@ -127,7 +128,11 @@ class Normalised(Family):
 
     def credible(self, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
         tests = ("contradiction", "mismatch")
-        real = (w for w in found if w.kind not in tests and not isinstance(w, HeavyTail))
+        real = (
+            w
+            for w in found
+            if w.kind not in tests and not isinstance(w, HeavyTail | UnlabelledChains)
+        )
         return found if self.is_changed else tuple(real)
 
     def changed(self, same_densities: bool) -> Self:

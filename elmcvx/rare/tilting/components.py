@@ -14,7 +14,7 @@ from elmcvx.arrays import Array, block_for
 from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.rare.tilting.tilts import Grid, chernoff_tilts
-from elmcvx.samplers.laws.marginal import standard_form
+from elmcvx.samplers.laws.reading import standard_form
 from elmcvx.samplers.piecewise import Tables
 from elmcvx.samplers.sobol import ranked
 from elmcvx.weights import log_sum

@@ -4,7 +4,7 @@ If term J is the largest and the others have sum S and maximum M, the event is X
 whose probability is known. So a point here is the hazards of the other terms, shape (n, d), with
 NaN in place J. Terms are compared after subtracting their medians, and within a group of identical
 terms J is always the last. The others may come sorted, so every weight must be symmetric in them.
-Discrete terms can tie. Within a group their hazards decide, and between groups a small offset.
+Terms with atoms can tie. Within a group their hazards decide, and between groups a small offset.
 """
 
 import math
@@ -35,7 +35,7 @@ class Largest:
     @classmethod
     def of(cls, event: SumExceeds) -> "Largest":
         rows = [
-            (len(at), law.quantile(np.log(2)) + law.step * OFFSET * (g * math.pi % 1), at[-1])
+            (len(at), law.quantile(np.log(2)) + law.grain * OFFSET * (g * math.pi % 1), at[-1])
             for g, (law, at) in enumerate(event.inputs.groups)
         ]
         return cls(event, *map(np.array, zip(*rows)))
@@ -64,14 +64,14 @@ class Largest:
 
     @np.errstate(over="ignore")
     def observe(self, points: Array) -> Array:
-        """Return the rows S, M (centred), J's group, and its largest hazard if it is discrete."""
+        """Return the rows S, M (centred), J's group, and its largest hazard if it has atoms."""
         absent, own = self.absent(points), np.zeros(len(points))
         total, most = np.zeros(len(points)), np.full(len(points), -np.inf)
         for g, which, y in self.blocks(points):
             x = self.event.inputs.groups[g][0].quantile(y)
             total[which] += x.sum(axis=0)
             most[which] = np.maximum(most[which], x.max(axis=0) - self.medians[g])
-            if self.event.inputs.groups[g][0].step:
+            if self.event.inputs.groups[g][0].grain:
                 own[which] = np.maximum(own[which], y.max(axis=0) * (absent[which] == g))
         return np.array([total, most, absent, own])
 

@@ -43,7 +43,7 @@ class Grid:
         edges = (np.arange(bins + 1) * unit) ** power
         middles = (edges[1:] + edges[:-1]) / 2
         # A bin that holds a step takes its upper value, or a tilt would leave that part out.
-        values = np.array([law.quantile(edges[1:] if law.step else middles) for law in laws])
+        values = np.array([law.quantile(edges[1:] if law.grain else middles) for law in laws])
         whole = np.clip(values - centres[:, None], -1e150, 1e305)
         values = np.minimum(whole, ceiling)
         return cls(

@@ -11,6 +11,12 @@ from elmcvx.arrays import Array
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
+GRAIN = 1e-3
+"""The grain of a law that has atoms but no lattice, as a share of its spread."""
+
+AT_ATOM = 1e-9
+"""A value within so many grains of an atom is that atom, moved by rounding."""
+
 
 class Law:
     """A distribution without location or scale. Arguments lie within ``support``.
@@ -23,6 +29,10 @@ class Law:
     reach = left_reach = math.inf
     step = 0.0
     """The least gap between two values of a discrete law."""
+    grain = 0.0
+    """For any law with atoms, a length well above rounding and no more than any step; else 0."""
+    is_end_inferred = False
+    """Whether the support ends only because no mass was found, short of the end declared."""
 
     @property
     def has_dips(self) -> bool:

@@ -25,7 +25,7 @@ MOST_SEARCHED = 8
 
 _LAST = legendre.Legendre.basis(9)
 # Lobatto's rule holds both ends, so that a jump just inside a panel is not missed.
-_PLACES = (np.concatenate([[-1.0], _LAST.deriv().roots(), [1.0]]) + 1) / 2
+_PLACES = (np.concatenate([[-1.0], np.sort(_LAST.deriv().roots().real), [1.0]]) + 1) / 2
 _LOG_WEIGHTS = -np.log(90 * _LAST(2 * _PLACES - 1) ** 2)
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = laguerre.laggauss(32)
 

@@ -4,7 +4,7 @@
 log-densities are still good there, so such tails are integrated from the density.
 """
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,16 +16,23 @@ ROUNDING = 4e-15
 """The absolute error of a tail that was worked out as 1 − cdf."""
 
 
+LEAST_COMPLEMENT = 1e-9
+"""Below this, such a tail has too few digits to use."""
+
+
 class Source:
     """The functions of one SciPy distribution, whichever class it is of."""
 
     def __init__(self, axis: Axis, cdf: Function, sf: Function, log_pdf: Function) -> None:
         self.axis, self._log_pdf, self._tails = axis, log_pdf, {1.0: sf, -1.0: cdf}
-        self._integrals = {
+
+    @cached_property
+    def _integrals(self) -> dict[float, TailIntegral]:
+        return {
             side: TailIntegral(
                 partial(self._log_density, side),
                 partial(self._tail, side),
-                side * axis.steps(side, 0.02),
+                side * self.axis.steps(side, 0.02),
             )
             for side in self._tails
         }
@@ -67,8 +74,24 @@ class Source:
         rounded = np.abs(np.exp(integral) - tail) < ROUNDING
         better = (integral < FAR) & (rounded | (complement & ~plausible))
         return np.where(
-            better, integral, np.where(complement & ~(tail > 1e-9), np.nan, np.log(tail))
+            better,
+            integral,
+            np.where(complement & ~(tail > LEAST_COMPLEMENT), np.nan, np.log(tail)),
         )
+
+
+class TailsAlone(Source):
+    """A law with no density of its own. SciPy would difference its cdf, which is noise far out."""
+
+    def logit(self, t: Array) -> tuple[Array, Array]:
+        before, here, after = (self._logit(t + step) for step in (-1e-4, 0.0, 1e-4))
+        return here, np.maximum(after - before, 0.0) / 2e-4
+
+    def _logit(self, t: Array) -> Array:
+        sides = np.where(self.axis.x_of(t) > self.axis.median, 1.0, -1.0)
+        tail = np.where(sides > 0, self._tail(1.0, t), self._tail(-1.0, -t))
+        tail[is_complement(tail) & ~(tail > LEAST_COMPLEMENT)] = np.nan
+        return sides * (np.log1p(-tail) - np.log(tail))
 
 
 def _or_nan(function: Function, x: Array) -> Array:

@@ -1,0 +1,112 @@
+"""Reasons to doubt an evidence, worded for one who gave only draws and a log-density."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.errors import ElmWarning
+from elmcvx.inference.fit import Fit
+
+MOST_DRAWS, MOST_DIRECTIONS = 10_000, 300
+"""The draws are thinned to this many, and are looked at along so many directions of each kind."""
+
+MOST_EXPECTED = 2.0
+"""The most draws that one weighted point may stand for, so that a lucky one proves nothing."""
+
+MISSING = 20.0
+"""The mass beyond the last of m draws is about Exp(1) / m. Among a thousand directions it passes
+this / m with a chance of 2e-6, which leaves room for the noise in measuring it."""
+
+OUTERMOST, CLIFF, MOST_CLIFFS = 60, 2.0, 3
+"""At an edge the outermost draws span about as much as the next so many, and in a tail six times
+as much. The few most abrupt directions below this ratio are looked at."""
+
+ADVICE = {
+    "mismatch": "The draws do not follow log_density. Check that it has the prior and the "
+    "likelihood, in the draws' own parameters and order, and that the chains have converged.",
+    "overlap": "No reference resembles the posterior, so the evidence and its error are rough. "
+    "Give more draws, or parameters in which the posterior is nearer to normal.",
+}
+
+
+def reworded(fit: Fit) -> tuple[ElmWarning, ...]:
+    """The references are right by construction, so any disagreement is the posterior's."""
+    kinds = dict.fromkeys(w.kind for w in fit.warnings if w.kind in ADVICE)
+    others = (w for w in fit.warnings if w.kind not in (*ADVICE, "contradiction"))
+    return (*(ElmWarning(ADVICE[kind], kind) for kind in kinds), *others)
+
+
+class Reach:
+    """How far the draws go in each direction, to find mass of ``log_density`` beyond them.
+
+    A constraint that the sampler obeyed, and that ``log_density`` omits, shows in this way and
+    often in no other. Each method returns how many draws should have fallen where none did.
+    """
+
+    def __init__(self, draws: Array, memory: float) -> None:
+        # Chains visit their tails more slowly than their middles, so they are thinned twice over.
+        step = max(1 if memory < 1.5 else round(2 * memory), -(-len(draws) // MOST_DRAWS))
+        self.centre, d = draws.mean(axis=0), draws.shape[1]
+        self.draws, self.some = draws - self.centre, draws[::step] - self.centre
+        sizes, ways = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
+        self.whiten = ways / np.sqrt(np.maximum(sizes, 1e-14)) / draws.std(axis=0)[:, None]
+        # Bounds lie along an axis, orderings along a difference, and a simplex along the sum.
+        first, second = np.triu_indices(d, 1)
+        pairs = np.argsort(second - first, kind="stable")[:MOST_DIRECTIONS]
+        axes = np.vstack(
+            [np.eye(d), np.ones(d), np.eye(d)[first[pairs]] - np.eye(d)[second[pairs]]]
+        )
+        self.axes = np.unique(np.vstack([axes, -axes]), axis=0)
+
+    def past_cliffs(self, log_density: Callable[[Array], Array], calls: int) -> float:
+        """Where the draws stop abruptly, mirror the outermost in that edge and weigh them there."""
+        if len(self.some) < 4 * OUTERMOST:
+            return 0.0
+        places = (0, OUTERMOST, 2 * OUTERMOST)
+        last, outer, inner = np.hstack(
+            [
+                -np.partition(-self.some @ axes.T, places, axis=0)[[*places]]
+                for axes in _few(self.axes)
+            ]
+        )
+        abruptness, missing = (last - outer) / np.maximum(outer - inner, 1e-300), 0.0
+        for k in np.argsort(abruptness)[: min(MOST_CLIFFS, calls // (2 * OUTERMOST))]:
+            if abruptness[k] > CLIFF:
+                break
+            axis = self.axes[k]
+            edge = self.some[np.argsort(self.some @ axis)[-OUTERMOST:]]
+            across = self.some.T @ (self.some @ axis)  # This mirror keeps the draws' shape.
+            depths = (self.draws @ axis).max() - edge @ axis
+            mirrored = edge + 2 * depths[:, None] * across / (across @ axis)
+            if np.any((there := log_density(self.centre + mirrored)) > -np.inf):
+                ratios = np.exp(np.minimum(there - log_density(self.centre + edge), 1.0))
+                missing = max(missing, float(np.minimum(ratios, MOST_EXPECTED).sum()))
+        return missing
+
+    def past_planes(self, points: Array, masses: Array) -> float:
+        """Sum the posterior ``masses`` of the references' points beyond each plane, and a sphere."""
+        expected = np.minimum(len(self.some) * masses[masses > 0], MOST_EXPECTED)
+        points = points[masses > 0] - self.centre
+        if not len(points):
+            return 0.0
+        radii = np.linalg.norm(points @ self.whiten, axis=1)
+        # Far points that still have mass suggest the planes that lie askew.
+        far = points[np.argsort(-radii * (expected > 0.01 * expected.mean()))[:MOST_DIRECTIONS]]
+        directions = np.vstack([self.axes, far @ self.whiten @ self.whiten.T])
+        beyond = [points @ some.T > (self.some @ some.T).max(axis=0) for some in _few(directions)]
+        beyond.append(radii[:, None] > np.linalg.norm(self.some @ self.whiten, axis=1).max())
+        return float(max((expected @ is_beyond).max() for is_beyond in beyond))
+
+
+def _few(directions: Array) -> list[Array]:
+    return np.array_split(directions, -(-len(directions) // 64))
+
+
+def unvisited(missing: float) -> tuple[ElmWarning, ...]:
+    message = (
+        f"log_density has mass where no draw goes: at least {missing:.0f} draws should lie there. "
+        "If the sampler obeyed a bound or an ordering, give bounds=, or return -inf beyond it. If "
+        "not, the chains have missed part of the posterior."
+    )
+    return (ElmWarning(message, "mismatch"),) if missing >= MISSING else ()
