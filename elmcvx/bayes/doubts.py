@@ -30,11 +30,20 @@ ADVICE = {
 }
 
 
-def reworded(fit: Fit) -> tuple[ElmWarning, ...]:
-    """The references are right by construction, so any disagreement is the posterior's."""
-    kinds = dict.fromkeys(w.kind for w in fit.warnings if w.kind in ADVICE)
+def reworded(fit: Fit, missing: float) -> tuple[ElmWarning, ...]:
+    """Return the fit's warnings, and one if so many draws are ``missing`` from where they belong.
+
+    The references are right by construction, so any disagreement is the posterior's.
+    """
+    messages = {w.kind: ADVICE[w.kind] for w in fit.warnings if w.kind in ADVICE}
+    if missing >= MISSING:
+        messages["mismatch"] = (
+            f"log_density has mass where no draw goes: at least {missing:.0f} draws should lie "
+            "there. If the sampler obeyed a bound or an ordering, give bounds=, or return -inf "
+            f"beyond it. {ADVICE['mismatch']}"
+        )
     others = (w for w in fit.warnings if w.kind not in (*ADVICE, "contradiction"))
-    return (*(ElmWarning(ADVICE[kind], kind) for kind in kinds), *others)
+    return (*(ElmWarning(message, kind) for kind, message in messages.items()), *others)
 
 
 class Reach:
@@ -48,9 +57,13 @@ class Reach:
         # Chains visit their tails more slowly than their middles, so they are thinned twice over.
         step = max(1 if memory < 1.5 else round(2 * memory), -(-len(draws) // MOST_DRAWS))
         self.centre, d = draws.mean(axis=0), draws.shape[1]
-        self.draws, self.some = draws - self.centre, draws[::step] - self.centre
-        sizes, ways = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
-        self.whiten = ways / np.sqrt(np.maximum(sizes, 1e-14)) / draws.std(axis=0)[:, None]
+        # One unit for all columns, so that an ordering of two still lies along their difference.
+        ranges = np.ptp(draws, axis=0)
+        self.units = np.clip(np.median(ranges), 1e-30 * ranges, 1e30 * np.minimum(ranges, 1e270))
+        self.draws = (draws - self.centre) / self.units
+        self.some = self.draws[::step]
+        sizes, ways = np.linalg.eigh(np.atleast_2d(np.corrcoef(self.draws.T)))
+        self.whiten = ways / np.sqrt(np.maximum(sizes, 1e-14)) / self.draws.std(axis=0)[:, None]
         # Bounds lie along an axis, orderings along a difference, and a simplex along the sum.
         first, second = np.triu_indices(d, 1)
         pairs = np.argsort(second - first, kind="stable")[:MOST_DIRECTIONS]
@@ -79,15 +92,16 @@ class Reach:
             across = self.some.T @ (self.some @ axis)  # This mirror keeps the draws' shape.
             depths = (self.draws @ axis).max() - edge @ axis
             mirrored = edge + 2 * depths[:, None] * across / (across @ axis)
-            if np.any((there := log_density(self.centre + mirrored)) > -np.inf):
-                ratios = np.exp(np.minimum(there - log_density(self.centre + edge), 1.0))
+            if np.any((there := log_density(self.centre + self.units * mirrored)) > -np.inf):
+                here = np.maximum(log_density(self.centre + self.units * edge), -1e300)
+                ratios = np.exp(np.minimum(there - here, 1.0))
                 missing = max(missing, float(np.minimum(ratios, MOST_EXPECTED).sum()))
         return missing
 
     def past_planes(self, points: Array, masses: Array) -> float:
-        """Sum the posterior ``masses`` of the references' points beyond each plane, and a sphere."""
+        """Sum the posterior ``masses`` of the references' points beyond each plane or sphere."""
         expected = np.minimum(len(self.some) * masses[masses > 0], MOST_EXPECTED)
-        points = points[masses > 0] - self.centre
+        points = ((points[masses > 0] - self.centre) / self.units).clip(-1e60, 1e60)
         if not len(points):
             return 0.0
         radii = np.linalg.norm(points @ self.whiten, axis=1)
@@ -101,12 +115,3 @@ class Reach:
 
 def _few(directions: Array) -> list[Array]:
     return np.array_split(directions, -(-len(directions) // 64))
-
-
-def unvisited(missing: float) -> tuple[ElmWarning, ...]:
-    message = (
-        f"log_density has mass where no draw goes: at least {missing:.0f} draws should lie there. "
-        "If the sampler obeyed a bound or an ordering, give bounds=, or return -inf beyond it. If "
-        "not, the chains have missed part of the posterior."
-    )
-    return (ElmWarning(message, "mismatch"),) if missing >= MISSING else ()

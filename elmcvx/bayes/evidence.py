@@ -11,7 +11,7 @@ from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import columns
 from elmcvx.bayes.chains import as_chains, memory_of, moving
-from elmcvx.bayes.doubts import Reach, reworded, unvisited
+from elmcvx.bayes.doubts import Reach, reworded
 from elmcvx.bayes.posterior import Posterior
 from elmcvx.bayes.references import references
 from elmcvx.bayes.support import Support
@@ -109,13 +109,6 @@ def evidence(
     posterior, chains = Posterior(log_density, support, vectorized, draws), support.to_line(given)
     columns.require_continuous(flat := given.reshape(-1, d))
     columns.require_free(flat, posterior.probe)
-    if 10 * d <= budget and (
-        unused := columns.unused_columns(flat, support.highs, posterior.probe)
-    ):
-        raise InputError(
-            f"log_density does not fall off along columns {unused} of the draws. If they are "
-            "derived from the others, drop them. If their prior is uniform, give bounds=."
-        )
     chains = chains if chains.shape[1] >= 5 else chains.reshape(1, -1, d)
     cut = round(EARLIER * chains.shape[1])
     # A sampler still holds its burn-in, which would mislead the fit.
@@ -126,9 +119,17 @@ def evidence(
     missing = reach.past_cliffs(posterior.within_bounds, budget // 8)
     known = np.unique(points, axis=0)
     known = known[random.permutation(len(known))[: min(int(REGRESSED * budget), 300 + 6 * d * d)]]
+    known_heights = posterior(known, True)
+    if 10 * d <= budget and (
+        unused := columns.unused_columns(flat, support.highs, posterior.probe)
+    ):
+        raise InputError(
+            f"log_density does not fall off along columns {unused} of the draws. If they are "
+            "derived from the others, drop them. If their prior is uniform, give bounds=."
+        )
     step = max(len(points) // 20_000, 1)
     unregressed, regressed = references(
-        points[::step], max(memory / step, 1.0), known, posterior(known, True), random
+        points[::step], max(memory / step, 1.0), known, known_heights, random
     )
 
     # Draws that repeat their neighbours would only take calls from the references.
@@ -154,7 +155,7 @@ def evidence(
     missing = max(
         missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses[fresh])
     )
-    found, doubts = fit.log_estimate("posterior"), (*stuck, *unvisited(missing), *reworded(fit))
+    found, doubts = fit.log_estimate("posterior"), (*stuck, *reworded(fit, missing))
     emit(doubts)
     return Evidence(
         found.value, found.std_error, posterior.calls, replace(fit, warnings=doubts), model, doubts

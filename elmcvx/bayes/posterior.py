@@ -50,7 +50,7 @@ class Posterior:
             return np.nan
 
     def within_bounds(self, x: Array) -> Array:
-        """Return the log-density, with −inf wherever the bounds or the function rule a point out."""
+        """Return the log-density, with −inf where the bounds or the function rule a point out."""
         found = np.full(len(x), -np.inf)
         inside = ((x > self._support.lows) & (x < self._support.highs)).all(axis=1)
         if inside.any():
