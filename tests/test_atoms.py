@@ -31,6 +31,11 @@ class Deductible(stats.rv_continuous):
         return 1 - np.exp(-x) / 2
 
 
+class DeductibleWithDensity(Deductible):
+    def _pdf(self, x):
+        return np.exp(-x) / 2
+
+
 CAPPED = {
     "cdf": lambda: Exponential(a=0, b=2),
     "cdf and pdf": lambda: WithDensity(a=0, b=2),
@@ -52,11 +57,17 @@ def test_a_limit_is_an_atom(form):
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: Deductible(a=0), lambda: elm.layer(stats.expon(), np.log(2))]
+    "make",
+    [
+        lambda: Deductible(a=0),
+        lambda: DeductibleWithDensity(a=0),
+        lambda: elm.layer(stats.expon(), np.log(2)),
+    ],
 )
 def test_a_deductible_is_an_atom(make):
     event = elm.CompoundExceeds(stats.poisson(10), make(), 25)
-    assert_right(quiet_study(event, n=8_000), math.log(3.00301e-5), 1e-5)
+    assert_right(study := quiet_study(event, n=8_000), math.log(3.00301e-5), 1e-5)
+    assert study.reported_rel_error < 0.03 and not study.warnings
 
 
 def test_an_atom_inside_the_support():
@@ -65,7 +76,9 @@ def test_an_atom_inside_the_support():
             return 0.7 * stats.norm.cdf(x) + 0.3 * (x >= 0.3)
 
     truth = 0.49 * stats.norm.sf(5 / 2**0.5) + 0.42 * stats.norm.sf(4.7)
-    assert_right(quiet_study(elm.SumExceeds([Spiked()] * 2, 5), n=4_000), math.log(truth), 1e-6)
+    study = quiet_study(elm.SumExceeds([Spiked()] * 2, 5), n=4_000)
+    assert_right(study, math.log(truth), 1e-6)
+    assert study.reported_rel_error < 0.03 and not study.warnings
     alone = elm.estimate(elm.SumExceeds([Spiked()(loc=0.1, scale=3)], 0.1 + 3 * 0.3))
     assert alone.probability == pytest.approx(0.3 + 0.7 * stats.norm.sf(0.3), rel=1e-6)
 
