@@ -20,9 +20,9 @@ from elmcvx.errors import (
     SamplingError,
     SolverError,
 )
-from elmcvx.formulation.knowledge.constraints import homogeneous
-from elmcvx.formulation.knowledge.terms import ell, log_ell, mean, measured
-from elmcvx.inference.fit import Fit
+from elmcvx.fits.fit import Fit
+from elmcvx.knowledge.constraints import homogeneous
+from elmcvx.knowledge.terms import ell, log_ell, mean, measured
 from elmcvx.model import Model
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.bounds import bounds

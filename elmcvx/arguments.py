@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arrays import Array, Seed
-from elmcvx.errors import ElmWarning, InputError, emit
+from elmcvx.arrays import Array, Name, Seed
+from elmcvx.errors import ElmWarning, InputError, UnknownNameError, emit
 
 
 def _has_mask(values: Any) -> bool:
@@ -127,3 +127,19 @@ def one_of(value: Any, choices: Iterable[str], what: str) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"Unknown {what} {value!r}. {suggestion(value, options)}")
     return value
+
+
+def plain_name(name: Name) -> Name:
+    """Return a name that can key a dict, with NumPy scalars as their Python twins."""
+    try:
+        hash(name)
+    except TypeError:
+        raise InputError(f"A density's name must be a string or a number, not {name!r}.") from None
+    return name.item() if isinstance(name, np.generic) else name
+
+
+def position(names: tuple[Name, ...], name: Name) -> int:
+    """Return the row of the density called ``name``."""
+    if plain_name(name) not in names:
+        raise UnknownNameError(f"Unknown density {name!r}. {suggestion(name, names)}")
+    return names.index(name)

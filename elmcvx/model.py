@@ -1,17 +1,60 @@
-"""The model that users build: the formulation, joined to the solvers and the inference."""
+"""The model that users build, and the network of several."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
-from elmcvx.display.mathematics import Statement
-from elmcvx.errors import emit
-from elmcvx.formulation.formulation import Formulation
-from elmcvx.formulation.knowledge.constraints import as_list
-from elmcvx.inference.fit import Fit
-from elmcvx.inference.linearising import solved
-from elmcvx.solvers.descent import Task
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elmcvx.arguments import numeric
+from elmcvx.arrays import Array, Name
+from elmcvx.errors import InputError, emit
+from elmcvx.fits.fit import Fit, fit_of
+from elmcvx.formulation.connectivity import Graph
+from elmcvx.formulation.formulation import Formulation, densities_of, samples_of
+from elmcvx.formulation.samples import Sample, Samples
+from elmcvx.inference.driver import analyse
+from elmcvx.sample import layouts
+from elmcvx.sample.intake import Form, Layout, checked_counts, weight_matrix
 
 
-class Model(Formulation):
+class Solvable(Formulation):
+    """What a model and a network can both do."""
+
+    def solve(
+        self, knowledge: Any = (), solver: str = "auto", *, control_variates: bool = False
+    ) -> Fit:
+        """Minimise D(z) subject to what is known.
+
+        Parameters
+        ----------
+        knowledge : list of constraints
+            Built with ``ell``, ``log_ell``, ``mean``, ``measured`` and ``homogeneous``, or in CVXPY
+            on this model's ``z`` and ``log_ell``.
+        solver : {"auto", "newton", "conic", "jacobi"}
+            "auto" is Newton's method, which takes any convex constraint.
+        control_variates : bool
+            Also use the moment equations of the known densities. To first order this never raises
+            the variance. The default is the thesis's estimator. A network always uses them.
+        """
+        fit = solve_quietly(self, knowledge, solver, control_variates)
+        emit(fit.warnings)
+        return fit
+
+
+def solve_quietly(
+    model: Formulation, knowledge: Any = (), solver: str = "auto", control_variates: bool = False
+) -> Fit:
+    """Solve, leaving the warnings on the fit for the caller to issue."""
+    samples, densities = samples_of(model), densities_of(model)
+    return fit_of(analyse(samples, densities, knowledge, solver, bool(control_variates)))
+
+
+class Network(Solvable):
+    """Independent samples that share some constants. ``Model.join`` makes one."""
+
+
+class Model(Solvable):
     """Draws pooled from several unnormalised densities w_t, whose constants ℓ_t are wanted.
 
     Parameters
@@ -38,47 +81,124 @@ class Model(Formulation):
         This covers any ``chains``.
     """
 
-    def solve(
-        self, knowledge: Any = (), solver: str = "auto", *, control_variates: bool = False
-    ) -> Fit:
-        """Minimise D(z) subject to what is known.
-
-        Parameters
-        ----------
-        knowledge : list of constraints
-            Built with ``ell``, ``log_ell``, ``mean``, ``measured`` and ``homogeneous``, or in CVXPY
-            on this model's ``z`` and ``log_ell``.
-        solver : {"auto", "newton", "conic", "jacobi"}
-            "auto" is Newton's method, or conic when a CVXPY constraint is not affine in those.
-        control_variates : bool
-            Also use the moment equations of the known densities. To first order this never raises
-            the variance. The default is the thesis's estimator.
-        """
-        fit = self.solve_quietly(knowledge, solver, control_variates)
-        emit(fit.warnings)
-        return fit
-
-    def solve_quietly(
-        self, knowledge: Any = (), solver: str = "auto", control_variates: bool = False
-    ) -> Fit:
-        """Solve, leaving the warnings on the fit for the caller to issue."""
-        matrix, program = self.compile(knowledge)
-        return Fit.of(solved(Task(matrix, self.graph, program), solver, bool(control_variates)))
-
-    def show(self, knowledge: Any = ()) -> Statement:
-        """Return the problem with these constraints, to print or to typeset in a notebook.
-
-        What follows "then apply" is not in the convex problem, and is applied around it.
-        """
-        program, given = self.compile(knowledge)[1], as_list(knowledge)
-        later = set(program.linear.owners[program.deferred].tolist())
-        inside, around = (
-            [c for k, c in enumerate(given) if (k in later) == side] for side in (False, True)
+    def __init__(
+        self,
+        log_weights: ArrayLike,
+        counts: ArrayLike | None,
+        names: Iterable[Name] | None = None,
+        chains: ArrayLike | None = None,
+        *,
+        families: ArrayLike | None = None,
+        states: Any = None,
+        times: ArrayLike | None = None,
+    ) -> None:
+        self._take(
+            log_weights, "log-weight", Layout(counts, names, chains, families, states, times)
         )
-        return Statement(self.names, self.counts.tolist(), inside, around)
 
-    def __repr__(self) -> str:
-        return repr(self.show())
+    def _take(self, values: Any, form: Form, layout: Layout) -> Self:
+        matrix, links = weight_matrix(values, form, layout)
+        super().__init__(Samples((Sample(matrix, Graph.of(matrix, links)),)))
+        self._is_named = layout.names is not None
+        return self
 
-    def _repr_latex_(self) -> str:
-        return self.show()._repr_latex_()
+    @classmethod
+    def from_weights(
+        cls,
+        w: ArrayLike,
+        counts: ArrayLike | None,
+        names: Iterable[Name] | None = None,
+        chains: ArrayLike | None = None,
+        *,
+        families: ArrayLike | None = None,
+        states: Any = None,
+        times: ArrayLike | None = None,
+    ) -> Self:
+        """Build a model from plain weights w_t(X_j) ≥ 0, shape (s, n)."""
+        layout = Layout(counts, names, chains, families, states, times)
+        return cls.__new__(cls)._take(w, "weight", layout)
+
+    @classmethod
+    def from_potentials(
+        cls,
+        u_kn: ArrayLike,
+        N_k: ArrayLike | None,
+        names: Iterable[Name] | None = None,
+        chains: ArrayLike | None = None,
+        *,
+        families: ArrayLike | None = None,
+        states: Any = None,
+        times: ArrayLike | None = None,
+    ) -> Self:
+        """Build a model from pymbar's reduced potentials u = −log w, as ``u_kn`` or ``u_kln``.
+
+        A free energy difference f_b − f_a is then ``fit.log_ratio(a, b)``.
+        """
+        values = numeric(u_kn, "u_kn")
+        if values.ndim == 3:
+            values, N_k = layouts.from_cube(values, checked_counts(N_k))
+        layout = Layout(N_k, names, chains, families, states, times)
+        return cls.__new__(cls)._take(values, "potential", layout)
+
+    @classmethod
+    def from_frame(cls, u_nk: Any, *, independent: bool = False) -> Self:
+        """Build a model from alchemlyb's frame of reduced potentials, with its rows in any order.
+
+        The columns give the names, and the index gives each draw's time and state. Draws near in
+        time may depend on each other, unless they are declared ``independent``, as pymbar assumes.
+        """
+        values, names, rows, times = layouts.from_frame(u_nk)
+        states = np.fromiter(names, object, len(names))[rows]
+        return cls.from_potentials(
+            values, None, names, states=states, times=None if independent else times
+        )
+
+    @staticmethod
+    def join(models: "Iterable[Model] | Mapping[Name, Model]") -> Network:
+        """Join independent samples, each in its own space and on its own scale, into a network.
+
+        A name that several have is one constant, so every cycle closes. The keys of a dict label
+        the parts; those of a list are 0, 1, …. The network has ``solve``, ``problem`` and ``show``.
+        """
+        if not isinstance(models, Iterable):
+            raise InputError("join takes a list of models, or a dict whose keys label them.")
+        parts = dict(models if isinstance(models, Mapping) else enumerate(models))
+        if not parts:
+            raise InputError("join needs at least one model.")
+        labels: dict[int, Name] = {}
+        for label, model in parts.items():
+            if not isinstance(model, Model):
+                raise InputError(
+                    f"Part {label!r} is a {type(model).__name__}. Join the models themselves."
+                )
+            if not model._is_named:
+                raise InputError(
+                    f"Part {label!r} has the default names 0, 1, …, which would tie every part to "
+                    "every other. Give it names=, alike only where the constant is the same."
+                )
+            if labels.setdefault(id(model), label) != label:
+                raise InputError(
+                    f"Parts {labels[id(model)]!r} and {label!r} are one model, whose draws would "
+                    "be counted twice. Parts must be independent samples."
+                )
+        return Network(Samples(tuple(map(sample_of, parts.values())), labels=tuple(parts)))
+
+    @property
+    def chains(self) -> Array | None:
+        matrix = sample_of(self).matrix
+        return None if matrix.chains is None else matrix.as_given(matrix.chains)
+
+    @property
+    def log_weights(self) -> Array:
+        """The whole (s, n) matrix in float64, read-only."""
+        matrix = sample_of(self).matrix
+        values = matrix.as_given(matrix.read(slice(None)))
+        values.flags.writeable = False
+        return values
+
+
+def sample_of(model: Formulation) -> Sample:
+    samples = samples_of(model)
+    if samples.is_network:
+        raise InputError("This needs one model's own draws, and not a network. Give it a part.")
+    return samples.parts[0]

@@ -10,8 +10,9 @@ from pathlib import Path
 import elmcvx
 
 ROOT = Path(elmcvx.__file__).parent
-SHARED = {"arrays", "errors", "arguments", "tasks", "weights"}
-CORE = {"formulation", "solvers", "inference", "model"}
+SHARED = {"arrays", "errors", "arguments", "tasks", "tolerances", "weights"}
+STAGES = ["sample", "formulation", "solvers", "inference", "diagnostics", "fits", "model"]
+CORE = {*STAGES, "knowledge", "noise"}
 FAMILIES = {"rare.thesis", "rare.sums", "rare.black_box", "rare.surrogate", "rare.compound"}
 
 
@@ -62,7 +63,18 @@ def test_only_the_driver_imports_a_family():
 
 def test_the_layers_have_no_cycle():
     order = list(graphlib.TopologicalSorter(layers()).static_order())
-    assert order.index("formulation") < order.index("solvers") < order.index("inference")
+    assert [layer for layer in order if layer in STAGES] == STAGES
+
+
+def test_the_modules_have_no_cycle():
+    paths = {
+        ".".join(("elmcvx", *p.relative_to(ROOT).with_suffix("").parts)): p for _, p in modules()
+    }
+    used = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in paths.items()
+    }
+    assert len([*graphlib.TopologicalSorter(used).static_order()]) > len(paths)
 
 
 def test_importing_needs_no_extra():

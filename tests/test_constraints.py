@@ -39,9 +39,6 @@ def test_a_conflict_names_only_the_guilty(model, solver):
         (lambda: 1e-9 <= ell("a") <= 1e-8, "two constraints"),
         (lambda: ell("a") < ell("b"), "write <="),
         (lambda: ell("a") + ell("b") <= -1, "negative"),
-        (lambda: (ell("a") + ell("b")) ** 0.5, "multiply out"),
-        (lambda: log_ell("a") * log_ell("b") == 1, "not linear in z"),
-        (lambda: ell("a") == log_ell("b"), "throughout"),
     ],
 )
 def test_a_malformed_constraint_says_what_to_write(write, message):
@@ -95,13 +92,13 @@ def test_a_raw_constraint_of_another_model_is_refused(model):
         model.solve([other.z[0] == 0])
 
 
-def test_a_curved_constraint_goes_to_the_conic_solver(model):
+def test_a_curved_constraint_goes_to_newtons_method(model):
     knowledge = [ell("a") == 1, cp.log_sum_exp(model.log_ell[1:]) <= math.log(3.3)]
     fit = model.solve(knowledge)
-    assert fit.solver == "conic" and fit.constraints[1].active
+    assert fit.solver == "newton" and fit.constraints[1].active
     assert fit.ell["b"] + fit.ell["c"] == pytest.approx(3.3, rel=1e-5)
     with pytest.raises(elm.ConstraintError, match="not affine"):
-        model.solve(knowledge, "newton")
+        model.solve(knowledge, "jacobi")
 
 
 def test_the_cvxpy_problem_has_the_same_solution_and_duals(model):

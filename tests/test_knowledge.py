@@ -145,7 +145,6 @@ def test_a_means_units_do_not_matter(shift, scale):
         (lambda: [mean(X, "a") == 1, mean(X**2, "a") == 0.5], "convex hull"),
         (lambda: mean(X[1:], "a") == 0, "each of the 900"),
         (lambda: mean(np.abs, "a") == 1, "Only a Scheme"),
-        (lambda: mean(X, "a") == log_ell("a"), "throughout"),
         (lambda: measured(log_ell("a"), 0, -1), "std_error"),
         (lambda: [SCALE, ell("a") + ell("b") <= 0.9], "contradict"),
         (lambda: [SCALE, ell("a") + ell("b") == 0.9], "contradict|No constants"),

@@ -10,7 +10,8 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.samples import gaussian_draws, replica_exchange
 from elmcvx import ell, mean, testing
-from elmcvx.formulation import tiles
+from elmcvx.model import solve_quietly
+from elmcvx.sample import tiles
 from tests.statistics import assert_calibrated
 
 NAMES, COUNTS = ["a", "b", "c"], [600, 400, 800]
@@ -110,7 +111,7 @@ def test_a_frame(columns):
 )
 def test_replica_exchange(labels):
     runs, truth = replica_exchange(np.random.default_rng(1), 3_000, 150)
-    fits = [elm.Model(run, [3_000] * 6, **labels).solve_quietly() for run in runs]
+    fits = [solve_quietly(elm.Model(run, [3_000] * 6, **labels)) for run in runs]
     assert_calibrated([fit.log_ratio(5, 0) for fit in fits], truth)
     assert not any(w.kind == "mismatch" for fit in fits for w in fit.warnings)
     second = fits[0].bootstrap(40).log_ratio(5, 0).std_error
@@ -118,7 +119,7 @@ def test_replica_exchange(labels):
 
 
 def mismatches(log_weights, counts, **labels):
-    fit = elm.Model(log_weights, counts, NAMES[: len(counts)], **labels).solve_quietly()
+    fit = solve_quietly(elm.Model(log_weights, counts, NAMES[: len(counts)], **labels))
     return [str(w) for w in fit.warnings if w.kind == "mismatch"]
 
 
@@ -177,9 +178,9 @@ def test_large_problems_meet_the_equations_whether_or_not_tiles_are_kept(
     rng = np.random.default_rng(0)
     values = gaussian_draws(step * np.arange(s), np.ones(s), [count] * s, rng)[1]
     model = elm.Model(values + rng.uniform(-1e3, 1e3, (s, 1)), [count] * s)
-    kept = model.solve_quietly(ell(0) == 1)
+    kept = solve_quietly(model, ell(0) == 1)
     monkeypatch.setattr(tiles, "MOST_STORED", 0)
-    assert model.solve_quietly(ell(0) == 1).rel_error == pytest.approx(kept.rel_error, rel=1e-3)
+    assert solve_quietly(model, ell(0) == 1).rel_error == pytest.approx(kept.rel_error, rel=1e-3)
     logs = model.log_weights + kept.z[:, None]
     p = np.exp(logs - logs.max(axis=0))
     p /= p.sum(axis=0)

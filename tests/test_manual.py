@@ -11,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 import elmcvx as elm
-from elmcvx.formulation.knowledge import terms
+from elmcvx.knowledge import terms
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

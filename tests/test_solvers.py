@@ -7,6 +7,7 @@ from benchmarks.samples import gaussian_model
 from elmcvx import reference
 from elmcvx.formulation import distance
 from elmcvx.solvers import conic, dispatch, jacobi, newton
+from elmcvx.solvers.descent import Descent
 
 
 @pytest.mark.parametrize("cell", [(0.9, 90), (0.6, 1000), (0.1, 1e15)])
@@ -40,7 +41,7 @@ def test_a_stalled_clarabel_is_retried_and_then_an_error(model, monkeypatch):
 
 
 def test_a_wrong_answer_fails_the_kkt_check(model, monkeypatch):
-    monkeypatch.setattr(dispatch, "solve_newton", lambda task: (task.start(), 0))
+    monkeypatch.setattr(dispatch, "solve_newton", lambda task: Descent(task.start(), 0))
     with pytest.raises(elm.SolverError, match="from the optimum"):
         model.solve()
 

@@ -8,7 +8,7 @@ from scipy import fft
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, InputError
-from elmcvx.inference.chains import autocorrelation_time
+from elmcvx.noise.chains import autocorrelation_time
 
 LEAST_DRAWS = 100
 CLEARLY_MORE = 0.2

@@ -6,7 +6,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
-from elmcvx.inference.fit import Fit
+from elmcvx.fits.fit import Fit
 
 MOST_DRAWS, MOST_DIRECTIONS = 10_000, 300
 """The draws are thinned to this many, and are looked at along so many directions of each kind."""

@@ -19,9 +19,9 @@ from elmcvx.display.numbers import digits_for
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
-from elmcvx.formulation.knowledge.terms import ell
-from elmcvx.inference.fit import Fit
-from elmcvx.model import Model
+from elmcvx.fits.fit import Fit
+from elmcvx.knowledge.terms import ell
+from elmcvx.model import Model, solve_quietly
 from elmcvx.samplers.draws import Draws, pool
 from elmcvx.weights import log_sum
 
@@ -145,7 +145,7 @@ def evidence(
     rows += [q.log_density(pooled.points) for q in densities]
     try:
         model = Model(rows, pooled.counts, ["posterior", *SHARES], pooled.chains)
-        fit = model.solve_quietly([ell(name) == 1 for name in SHARES], control_variates=True)
+        fit = solve_quietly(model, [ell(name) == 1 for name in SHARES], control_variates=True)
     except ElmError as error:
         raise _no_overlap(flat) from error
     fresh = slice(len(judged), None)

@@ -51,6 +51,7 @@ class Style:
     brackets: str
     listed: str
     dots: str
+    functions: dict[str, str]
 
 
 TEXT = Style(
@@ -70,6 +71,7 @@ TEXT = Style(
     brackets="(%s)",
     listed="[%s]",
     dots="…",
+    functions={"exp": "exp(%s)", "log": "log(%s)", "abs": "|%s|", "sqrt": "√(%s)"},
 )
 LATEX = Style(
     name=latex_text,
@@ -88,6 +90,12 @@ LATEX = Style(
     brackets=r"\left(%s\right)",
     listed=r"\left[%s\right]",
     dots=r"\dots",
+    functions={
+        "exp": r"\exp\left(%s\right)",
+        "log": r"\log\left(%s\right)",
+        "abs": r"\left|%s\right|",
+        "sqrt": r"\sqrt{%s}",
+    },
 )
 MOST_LISTED = 4
 
@@ -169,18 +177,25 @@ def listed(items: Sequence[T], write: Callable[[T], str], style: Style) -> str:
 
 
 def applied(operation: str, operands: Sequence[str], style: Style) -> str:
-    """Write an operator, named as in Python's ``operator``, or a sense, or "measured"."""
-    if operation == "measured":
-        return style.measured % (" = ".join(operands[:2]), operands[2])
-    if operation in style.senses:
-        return f" {style.senses[operation]} ".join(operands)
-    a, b = (style.brackets % text if re.search(" [-+] ", text) else text for text in operands)
-    if operation in ("add", "sub"):
-        return f"{operands[0]} + {operands[1]}" if operation == "add" else f"{operands[0]} - {b}"
+    """Write an operation on operands that are written already."""
+    if operation == "add":
+        return " + ".join(operands).replace(" + -", " - ")
+    if operation in style.functions:
+        return style.functions[operation] % operands[0]
+    a, b = (_grouped(text, " [-+] ", style) for text in (operands[0], operands[-1]))
+    if operation == "neg":
+        return f"-{a}"
     if operation == "pow":
-        return style.power % (style.brackets % operands[0], b)
-    written = {"truediv": style.fraction(a, [b]), "getitem": a + style.listed % b}
-    return written.get(operation, a + style.times + b)
+        return style.power % (_grouped(operands[0], r"[-+·/^]|log|\\,|\\frac", style), b)
+    if operation == "div" and style is LATEX:
+        return style.fraction(operands[0], [operands[1]])
+    if operation == "div":
+        return style.fraction(a, [_grouped(operands[1], " [-+] |[·/]", style)])
+    return a + style.times + b
+
+
+def _grouped(text: str, loose: str, style: Style) -> str:
+    return style.brackets % text if re.search(loose, text) else text
 
 
 def relation_in_z(form: Form, sense: str, style: Style) -> str:
@@ -218,13 +233,21 @@ def constraint(item: Written) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class Statement:
-    """A model, the constraints in its convex problem, and those applied ``afterwards``."""
+class Shown:
+    """A model, the constraints in its convex problem, and those applied ``afterwards``.
+
+    For a network, ``parts`` says how many samples it joins.
+    """
 
     names: Sequence[object]
     counts: Sequence[int]
     constraints: Sequence[object]
     afterwards: Sequence[object] = ()
+    parts: int = 0
+
+    @property
+    def _joining(self) -> str:
+        return f"summed over {self.parts} parts, which are weighed by their covariances"
 
     def _draws(self, style: Style, template: str) -> list[str]:
         listed = [template % (style.name(a), n) for a, n in zip(self.names, self.counts)]
@@ -235,6 +258,7 @@ class Statement:
         leads = {0: "subject to", len(self.constraints): "then apply"}
         width = max((len(row[0]) for row in rows), default=0)
         lines = ["minimise    (Σ_j log Σ_t w_t(X_j) exp(z_t) - Σ_t n_t z_t) / n"]
+        lines += [f"{'':12}{self._joining}"] * bool(self.parts)
         for k, (first, *rest) in enumerate(rows):
             lead = leads.get(k, "")
             lines.append(f"{lead:12}{first:{width}}  {'  '.join(filter(None, rest))}".rstrip())
@@ -246,6 +270,7 @@ class Statement:
             r"\text{minimise}\quad & \frac1n \sum_{j=1}^{n} \log \sum_t w_t(X_j)\, e^{z_t}"
             r" - \sum_t \lambda_t z_t"
         ]
+        lines += [f"& {latex_text(self._joining)}"] * bool(self.parts)
         for lead, items in (("subject to", self.constraints), ("then apply", self.afterwards)):
             if rows := [r" & ".join(_cells(item, LATEX)) for item in items]:
                 table = r"\begin{array}[t]{lll}" + r" \\ ".join(rows) + r"\end{array}"

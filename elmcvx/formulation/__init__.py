@@ -1,4 +1,4 @@
-"""The ELM problem: a weight matrix, an objective and constraints.
+"""Stage 3, state the problem: minimise D subject to the convex constraints.
 
 Draws X_1 … X_n are pooled from densities f_t = w_t / ℓ_t, a share λ_t from each. With
 z_t = log(λ_t / ℓ_t), the negative empirical log-likelihood is

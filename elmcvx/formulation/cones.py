@@ -1,4 +1,8 @@
-"""A convex set of y in Clarabel's numeric form, which outlives the CVXPY objects that stated it."""
+"""Convex sets as CVXPY compiles them for Clarabel, and the small programs that are solved on them.
+
+Compiling takes ten times as long as solving, so it is done once. The numbers also outlive the CVXPY
+objects, so a fit can keep them, be pickled, and be resampled.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,61 +13,128 @@ import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, Name
 from elmcvx.errors import quietly
-from elmcvx.formulation.polyhedron import Polyhedron, null_space
+from elmcvx.formulation.coordinates import Coordinates
+from elmcvx.formulation.curves import Curve
+from elmcvx.formulation.polyhedron import Polyhedron
 
-BOX = 50.0
-"""Moves are sought within this distance, and one that gets half as far counts as unbounded."""
+ATTEMPTS = ((1e-12, 0.99), (1e-10, 0.9), (1e-8, 0.7))
+"""Clarabel's tolerance and longest step. A point is good only to the tolerance's root."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cones:
-    """The y for which ``offsets − on_y @ y − on_rest @ u`` lies in the cones ``dims``, for a u."""
+    """The y for which ``offsets − on_y @ y − on_rest @ u`` lies in the cones ``dims``, for some u.
 
-    on_y: Array
+    ``keys`` says which unknown each column of ``on_y`` is.
+    """
+
+    keys: tuple[Name, ...]
+    on_y: Any
     on_rest: Any
     offsets: Array
     dims: Any
 
     @classmethod
-    def of(cls, constraints: list[Any], y: Any) -> Self:
+    def of_data(cls, data: dict[str, Any], unknowns: list[Any], keys: tuple[Name, ...]) -> Self:
+        """Read CVXPY's problem data, in which the variables ``unknowns`` have these keys."""
+        matrix, own = sparse.csc_array(data["A"]), columns_of(data, unknowns)
+        rest = np.delete(np.arange(matrix.shape[1]), own)
+        return cls(keys, matrix[:, own], matrix[:, rest], offsets=data["b"], dims=data["dims"])
+
+    @classmethod
+    def of_curves(cls, curves: list[Curve], coordinates: Coordinates) -> Self:
+        y = cp.Variable(coordinates.size)
+        problem = cp.Problem(cp.Minimize(cp.sum(y)), [curve.stated_on(y) for curve in curves])
         with quietly():
-            data = cp.Problem(cp.Minimize(cp.sum(y)), constraints).get_problem_data(cp.CLARABEL)[0]
-        matrix, first = sparse.csc_array(data["A"]), data["param_prob"].var_id_to_col[y.id]
-        own = np.isin(np.arange(matrix.shape[1]), first + np.arange(y.size))
-        return cls(matrix[:, own].toarray(), matrix[:, ~own], data["b"], data["dims"])
+            return cls.of_data(problem.get_problem_data(cp.CLARABEL)[0], [y], coordinates.keys)
 
-    def implied_equalities(self) -> tuple[Array, Array]:
-        """Return the rows and bounds that are left once the auxiliary variables are eliminated."""
-        zero = slice(self.dims.zero)
-        combined = null_space(self.on_rest[zero].toarray().T).T
-        rows, bounds = combined @ self.on_y[zero], combined @ self.offsets[zero]
-        real = np.abs(rows).max(axis=1, initial=0.0) > 1e-9
-        return rows[real], bounds[real]
+    def on(self, coordinates: Coordinates) -> Self:
+        """Return the same set in other coordinates. It must not feel any unknown that they lack."""
+        pairs = [
+            (k, coordinates.places[key])
+            for k, key in enumerate(self.keys)
+            if key in coordinates.places
+        ]
+        old, new = np.transpose(pairs)
+        change = sparse.csc_array(
+            (coordinates.units[new], (old, new)), (len(self.keys), coordinates.size)
+        )
+        return replace(self, keys=coordinates.keys, on_y=self.on_y @ change)
 
-    def widened(self, places: list[int]) -> Self:
-        return replace(self, on_y=np.insert(self.on_y, places, 0.0, axis=1))
+
+def columns_of(data: dict[str, Any], variables: list[Any]) -> Array:
+    firsts = data["param_prob"].var_id_to_col
+    return np.concatenate([firsts[v.id] + np.arange(v.size) for v in variables])
 
 
-def least_move(
-    sets: tuple[Cones, ...], linear: Polyhedron, y: Array, stretch: Array, aim: Array | None
-) -> Array | None:
-    """Return the v that keeps y + stretch @ v in every set, and minimises aim · v, or else ‖v‖."""
-    size, around = stretch.shape[1], linear.along(y, stretch)
-    box = np.zeros((0, size)) if aim is None else np.vstack([np.eye(size), -np.eye(size)])
-    equal, walls = around.only(around.equal), around.only(~around.equal).cut(box, BOX, False)
-    on_v = np.vstack([equal.rows, walls.rows, *(one.on_y @ stretch for one in sets)])
-    on_rest = [sparse.csc_array((len(equal.rows) + len(walls.rows), 0)), *(s.on_rest for s in sets)]
-    matrix = sparse.csc_matrix(sparse.hstack([sparse.csc_array(on_v), sparse.block_diag(on_rest)]))
-    offsets = np.concatenate([equal.bounds, walls.bounds, *(s.offsets - s.on_y @ y for s in sets)])
-    cones = [clarabel.ZeroConeT(len(equal.rows)), clarabel.NonnegativeConeT(len(walls.rows))]
-    cones += [cone for one in sets for cone in dims_to_solver_cones(one.dims)]
-    squares, slope = np.zeros((2, matrix.shape[1]))
-    squares[:size], slope[:size] = (1.0, 0.0) if aim is None else (0.0, aim)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-    square = sparse.csc_matrix(sparse.diags_array(squares))
-    answer = clarabel.DefaultSolver(square, slope, matrix, offsets, cones, settings).solve()
-    return np.array(answer.x[:size]) if "Solved" in str(answer.status) else None
+@dataclass(frozen=True, eq=False)
+class Contact:
+    """The answer to a cone program: the ``move`` in y, and how the first of its sets was met.
+
+    Attributes
+    ----------
+    rest, duals : that set's u, and the multipliers of its cones.
+    force : the gradient in y of the Lagrangian's terms for that set: an outward normal, or 0.
+    """
+
+    move: Array
+    rest: Array
+    duals: Array
+    force: Array
+
+
+class ConeProgram:
+    """The moves that take y into every set and a polyhedron: ``stretch @ v``, or else any."""
+
+    def __init__(
+        self, sets: list[Cones], linear: Polyhedron, y: Array, stretch: Array | None = None
+    ) -> None:
+        order = np.argsort(~linear.equal, kind="stable")
+        on_y = sparse.vstack([sparse.csc_array(linear.rows[order]), *(one.on_y for one in sets)])
+        on_v = on_y if stretch is None else sparse.csc_array(on_y @ stretch)
+        on_rest = sparse.block_diag([sparse.csc_array((len(order), 0)), *(s.on_rest for s in sets)])
+        self._matrix = sparse.csc_matrix(sparse.hstack([on_v, on_rest]))
+        self._offsets = np.concatenate(
+            [linear.slack(y)[order], *(s.offsets - s.on_y @ y for s in sets)]
+        )
+        equalities = int(linear.equal.sum())
+        self._cones = [
+            clarabel.ZeroConeT(equalities),
+            clarabel.NonnegativeConeT(len(order) - equalities),
+        ]
+        self._cones += [cone for one in sets for cone in dims_to_solver_cones(one.dims)]
+        self._first, self._start = sets[0], len(order)
+        self._stretch, self._size = stretch, on_v.shape[1]
+        self.is_empty = False
+        """Whether a solve has proved that no move will do."""
+
+    def minimised(
+        self, slope: Array, curvature: Array | None = None, attempts: Any = ATTEMPTS
+    ) -> Contact | None:
+        """Minimise slope · v + ½ vᵀ curvature v, or return None if Clarabel cannot."""
+        size, total = self._size, self._matrix.shape[1]
+        square = sparse.csc_matrix((size, size) if curvature is None else np.triu(curvature))
+        square.resize(total, total)
+        linear, settings = np.append(slope, np.zeros(total - size)), clarabel.DefaultSettings()
+        settings.verbose = False
+        for tolerance, settings.max_step_fraction in attempts:
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+            problem = square, linear, self._matrix, self._offsets, self._cones
+            answer = clarabel.DefaultSolver(*problem, settings).solve()
+            self.is_empty = "PrimalInfeasible" in (status := str(answer.status))
+            # "Almost" may mean 1e-4, which is not good enough while there is another attempt.
+            is_close = max(answer.r_prim, answer.r_dual) < 1e-8 or tolerance == attempts[-1][0]
+            if status == "Solved" or (status == "AlmostSolved" and is_close):
+                x, first = np.array(answer.x), self._first
+                duals = np.array(answer.z)[self._start :][: len(first.offsets)]
+                return Contact(
+                    move=x[:size] if self._stretch is None else self._stretch @ x[:size],
+                    rest=x[size:][: first.on_rest.shape[1]],
+                    duals=duals,
+                    force=first.on_y.T @ duals,
+                )
+            if self.is_empty:
+                break
+        return None

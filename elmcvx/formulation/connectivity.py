@@ -5,6 +5,7 @@ reach every other, D has one minimum up to the shift. Otherwise there are groups
 for ever without raising D, and only a constraint can stop them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn
@@ -14,9 +15,10 @@ from scipy.sparse.csgraph import connected_components
 
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConnectivityError
-from elmcvx.formulation.matrix import WeightMatrix
 from elmcvx.formulation.polyhedron import Polyhedron
+from elmcvx.sample.matrix import WeightMatrix
 
+APART = "have disjoint supports in the sample"
 REMEDY = (
     "Add draws, add a density that overlaps both sides, or state a known constant in each group."
 )
@@ -24,7 +26,7 @@ REMEDY = (
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """The arrows between the sampled densities. Directions are in x = (sampled z, c)."""
+    """The arrows between the sampled densities."""
 
     arrows: Array
     names: tuple[Name, ...]
@@ -35,59 +37,58 @@ class Graph:
         return cls(links[np.ix_(rows, rows)], tuple(matrix.names[row] for row in rows))
 
     def _groups(self, connection: str) -> Array:
-        """Return one column that moves each group, and a last one that moves c."""
-        labels = np.zeros(len(self.names), int)
-        if not self.arrows.all():
-            labels = connected_components(self.arrows, connection=connection)[1]
-        labels = np.append(labels, labels.max() + 1)
-        return np.eye(labels[-1] + 1)[labels]
+        """Return a column for each group, with 1 for its members."""
+        if self.arrows.all():
+            return np.ones((len(self.names), 1))
+        count, labels = connected_components(self.arrows, connection=connection)
+        return np.eye(count)[labels]
 
     @cached_property
-    def _islands(self) -> Array:
-        return self._groups("weak")
+    def islands(self) -> Array:
+        """Orthonormal directions in log ℓ along which D is exactly constant."""
+        groups = self._groups("weak")
+        return groups / np.sqrt(groups.sum(axis=0))
+
+    def flat(self, size: int) -> Array:
+        """Return the same in an x of this size, along whose further entries D is constant too."""
+        return _with_own(self.islands, size)
 
     @cached_property
-    def flat(self) -> Array:
-        """Orthonormal directions along which D is exactly constant."""
-        return self._islands / np.linalg.norm(self._islands, axis=0)
-
-    @property
     def is_connected(self) -> bool:
-        return self._groups("strong").shape[1] == 2
+        return self._groups("strong").shape[1] == 1
 
-    def require_minimum(self, core: Polyhedron) -> None:
+    def require_minimum(self, polyhedron: Polyhedron) -> None:
         """Refuse a problem in which some group can run off to infinity."""
-        groups = self._groups("strong")
-        if groups.shape[1] == 2:
+        if self.is_connected:
             return
-        between = np.argwhere(groups[:-1].T @ self.arrows @ groups[:-1])
-        unit = np.eye(groups.shape[1])
-        cone = replace(core, rows=core.rows @ groups, bounds=0 * core.bounds)
-        self._require_rigid(cone.cut(unit[between[:, 1]] - unit[between[:, 0]], 0.0, False), groups)
+        groups = self._groups("strong")
+        moves = _with_own(groups, polyhedron.rows.shape[1])
+        cone = replace(polyhedron, rows=polyhedron.rows @ moves, bounds=0 * polyhedron.bounds)
+        # If a's draws reach b and b's do not reach a, D keeps falling as ℓ_b / ℓ_a grows.
+        a, b = np.nonzero(groups.T @ self.arrows @ groups)
+        unit = np.eye(moves.shape[1])
+        cone = cone.cut(unit[a] - unit[b], 0.0, False)
+        if any(cone.extent(other - unit[0]) != (0.0, 0.0) for other in unit[1 : groups.shape[1]]):
+            one_way = groups.shape[1] > self.islands.shape[1]
+            refuse(
+                self.names, groups.argmax(axis=1), "are linked one way only" if one_way else APART
+            )
 
-    def require_unique(self, held: Polyhedron) -> None:
-        """Refuse a problem whose equalities ``held`` still let unlinked groups slide."""
-        self._require_rigid(self._flat_cone(held), self._islands)
 
-    def has_scale(self, held: Polyhedron) -> bool:
-        """Say whether the equalities ``held`` fix ℓ itself, and not only its ratios."""
-        unit = np.eye(self._islands.shape[1])
-        return self._flat_cone(held).extent(unit[-1] - unit[0]) == (0.0, 0.0)
+def _with_own(directions: Array, size: int) -> Array:
+    (s, count), own = directions.shape, size - len(directions)
+    found = np.zeros((size, count + own))
+    found[:s, :count], found[s:, count:] = directions, np.eye(own)
+    return found
 
-    def _flat_cone(self, held: Polyhedron) -> Polyhedron:
-        return replace(held, rows=held.rows @ self._islands, bounds=0 * held.bounds)
 
-    def _require_rigid(self, cone: Polyhedron, groups: Array) -> None:
-        unit = np.eye(groups.shape[1])
-        if any(cone.extent(other - unit[0]) != (0.0, 0.0) for other in unit[1:-1]):
-            one_way = groups.shape[1] > self._islands.shape[1]
-            how = "are linked one way only" if one_way else "have disjoint supports in the sample"
-            self.refuse(groups[:-1, :-1].T > 0, how)
-
-    def refuse(self, members: Array, how: str) -> NoReturn:
-        """Raise the error that names the groups, one for each row of ``members``."""
-        groups = [[self.names[k] for k in np.flatnonzero(member)] for member in members]
-        raise ConnectivityError(
-            f"The groups of densities {' and '.join(map(str, groups))} {how}, and the constraints "
-            f"do not fix the ratio of their constants. {REMEDY}"
-        )
+def refuse(names: Sequence[Name], labels: Array, how: str) -> NoReturn:
+    """Raise the error that names the groups of densities, given each one's label."""
+    groups = [
+        [name for name, own in zip(names, labels) if own == label]
+        for label in dict.fromkeys(labels.tolist())
+    ]
+    raise ConnectivityError(
+        f"The groups of densities {' and '.join(map(str, groups))} {how}, and the constraints "
+        f"do not fix the ratio of their constants. {REMEDY}"
+    )

@@ -1,70 +1,47 @@
-"""A constraint on sums of constants, as a function of y: log Σ exp(lower) − log Σ exp(upper)."""
+"""A bound on a sum of constants, as the convex function that it is: log Σ exp(A x + b) ≤ 0."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.formulation.coordinates import Coordinates
+from elmcvx.knowledge.statements import Statement
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Each term is ``slopes @ y + offsets``, on the lower side where ``lower``.
-
-    ``row`` is the place of its tangent among the program's rows.
-    """
+    """A is ``slopes`` and b is ``offsets``. ``owner`` is its place in the user's list."""
 
     slopes: Array
     offsets: Array
-    lower: Array
-    row: int
+    owner: int
 
-    @property
-    def is_convex(self) -> bool:
-        return np.count_nonzero(~self.lower) == 1
+    @classmethod
+    def of(cls, statement: Statement, coordinates: Coordinates) -> "Curve":
+        return cls(*coordinates.affine(statement.forms), owner=statement.owner)
 
-    def on(self, columns: Array) -> Self:
-        return replace(self, slopes=self.slopes[:, columns])
+    @np.errstate(under="ignore")
+    def _shares(self, x: Array) -> tuple[Array, float]:
+        """Return each term's share of the sum, and the sum's log."""
+        logs = self.slopes @ x + self.offsets
+        total = float(np.logaddexp.reduce(logs))
+        return np.exp(logs - total), total
 
-    def _shares(self, logs: Array) -> tuple[Array, float]:
-        """Return each term's share of its side, signed by the side; and the curve's value."""
-        totals = [np.logaddexp.reduce(logs[side]) for side in (self.lower, ~self.lower)]
-        with np.errstate(under="ignore"):
-            shares = np.exp(logs - np.where(self.lower, *totals))
-        return np.where(self.lower, shares, -shares), float(totals[0] - totals[1])
-
-    @property
-    def typical_slope(self) -> Array:
-        """The gradient where no term dominates, which shows all that the curve can depend on."""
-        return self._shares(np.sin(np.arange(1.0, len(self.offsets) + 1)))[0] @ self.slopes
-
-    def values(self, ys: Array) -> Array:
-        """Return the curve at each y along the last axis."""
-        logs = ys @ self.slopes.T + self.offsets
-        lower, upper = (
-            np.logaddexp.reduce(logs[..., s], axis=-1) for s in (self.lower, ~self.lower)
-        )
-        return lower - upper
-
-    def tangent(self, y: Array) -> tuple[Array, float]:
-        """Return (row, bound), such that near y the curve is ``row @ y − bound``."""
-        shares, value = self._shares(self.slopes @ y + self.offsets)
+    def tangent(self, x: Array) -> tuple[Array, float]:
+        """Return (row, bound), such that near x the curve is ``row @ x − bound``."""
+        shares, value = self._shares(x)
         row = shares @ self.slopes
-        return row, float(row @ y) - value
+        return row, float(row @ x) - value
 
-    def bend(self, y: Array) -> Array:
-        """Return the Hessian of a convex curve."""
-        shares, slopes = (
-            self._shares(self.slopes @ y + self.offsets)[0][self.lower],
-            self.slopes[self.lower],
-        )
-        centred = slopes - shares @ slopes
+    def bend(self, x: Array) -> Array:
+        """Return the Hessian, which is the covariance of the slopes under the shares."""
+        shares = self._shares(x)[0]
+        centred = self.slopes - shares @ self.slopes
         return centred.T * shares @ centred
 
-    def stated_on(self, y: Any) -> Any:
-        """Return a convex curve as a CVXPY constraint."""
-        upper = ~self.lower
-        slopes, offsets = (part[self.lower] - part[upper] for part in (self.slopes, self.offsets))
-        return cp.log_sum_exp(slopes @ y + offsets) <= 0
+    def stated_on(self, x: Any) -> Any:
+        """Return the bound as a CVXPY constraint."""
+        return cp.log_sum_exp(self.slopes @ x + self.offsets) <= 0

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.matrix import WeightMatrix
-from elmcvx.formulation.tiles import FEW_ROWS, Tiles
+from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.mixture import log_mixture
+from elmcvx.sample.tiles import FEW_ROWS, Tiles
 
 
 @dataclass(frozen=True)
@@ -25,26 +26,6 @@ class Derivatives:
     gradient: Array
     hessian: Array
     rounding: float
-
-
-def memberships(
-    log_weights: Array, z: Array, rows: slice | Array = slice(None)
-) -> tuple[Array, Array, Array]:
-    """Return p for a block, and Σ_k w_kj exp(z_k) over ``rows``, as ``total * exp(top)``."""
-    p = log_weights + z[:, None]
-    top = p[rows].max(axis=0)
-    p -= top
-    with np.errstate(under="ignore"):
-        np.exp(p, out=p)
-        total = p[rows].sum(axis=0)
-        p *= 1 / total
-    return p, top, total
-
-
-def log_mixture(log_weights: Array, z: Array) -> Array:
-    """Return log Σ_k w_kj exp(z_k) for each column of a block."""
-    _, top, total = memberships(log_weights, z)
-    return top + np.log(total)
 
 
 def value(matrix: WeightMatrix, z: Array) -> float:

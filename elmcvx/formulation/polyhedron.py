@@ -8,11 +8,14 @@ from scipy.optimize import linprog
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.distance import least_distance
+from elmcvx.tolerances import FEASIBLE, NEGLIGIBLE, ROUNDING
 
-ROOM = 1e-10
-"""By how much inequalities are eased if they cannot be met: a tenth of the least tolerance."""
-NEGLIGIBLE = 1e-10
-"""A coefficient or singular value this small, in rows of unit length, counts as zero."""
+ROOM = FEASIBLE / 10
+"""By how much inequalities are eased if they cannot be met."""
+
+OURS = -1
+"""The owner of a row that the user did not state."""
+
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
 
 
@@ -43,7 +46,7 @@ def _are_independent(rows: Array) -> bool:
 class Polyhedron:
     """The x with ``rows @ x <= bounds``, with equality where ``equal``.
 
-    ``owners`` traces each row to its place in the user's list, or is −1 for a row of our own.
+    ``owners`` traces each row to its place in the user's list, or is ``OURS``.
     """
 
     rows: Array
@@ -51,25 +54,20 @@ class Polyhedron:
     equal: Array
     owners: Array
 
-    @classmethod
-    def whole(cls, size: int) -> "Polyhedron":
-        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, int))
-
-    def cut(self, rows: Array, bounds: Array | float, equal: bool, owner: int = -1) -> "Polyhedron":
+    def cut(
+        self, rows: Array, bounds: Array | float, equal: bool, owner: Array | int = OURS
+    ) -> "Polyhedron":
         """Return the polyhedron with more rows."""
         rows = np.atleast_2d(rows)
         return Polyhedron(
             np.vstack([self.rows, rows]),
             np.append(self.bounds, np.broadcast_to(bounds, len(rows))),
             np.append(self.equal, np.full(len(rows), equal)),
-            np.append(self.owners, np.full(len(rows), owner)),
+            np.append(self.owners, np.broadcast_to(owner, len(rows))),
         )
 
     def only(self, keep: Array) -> "Polyhedron":
         return Polyhedron(self.rows[keep], self.bounds[keep], self.equal[keep], self.owners[keep])
-
-    def without(self, rows: list[int]) -> "Polyhedron":
-        return self.only(np.delete(np.arange(len(self.rows)), rows)) if rows else self
 
     def around(self, origin: Array) -> "Polyhedron":
         """Return the moves from ``origin`` that stay in the polyhedron."""
@@ -88,7 +86,7 @@ class Polyhedron:
 
     def tolerance(self, x: Array) -> float:
         """Return the violation at x that rounding can explain."""
-        return 1e-9 + 1e-14 * float(np.abs(np.append(x, self.bounds)).max())
+        return FEASIBLE + 5 * ROUNDING * float(np.abs(np.append(x, self.bounds)).max())
 
     @cached_property
     def normals(self) -> Array:
@@ -128,7 +126,7 @@ class Polyhedron:
         aim, rest = self.free_part(functional), self.only(~self.equal)
         if np.abs(aim).max(initial=0.0) <= NEGLIGIBLE:
             return 0.0, 0.0
-        if not len(rest.rows):
+        if not len(rest.rows) or np.abs(aim[~self.rows.any(axis=0)]).max(initial=0.0) > NEGLIGIBLE:
             return -np.inf, np.inf
         problem = rest.rows, np.maximum(rest.bounds, 0.0), self.normals, np.zeros(len(self.normals))
         ends = [
@@ -169,3 +167,14 @@ class Polyhedron:
             if self.only(np.isin(self.owners, others)).nearest(x) is None:
                 guilty = others
         return guilty
+
+
+def independent_rows(rows: Array, order: Array, least: float) -> Array:
+    """Take rows in this order, keeping each that leaves the span of those before by ``least``."""
+    chosen, basis = [], np.zeros((0, rows.shape[1]))
+    for k in order.tolist():
+        new = rows[k] - rows[k] @ basis.T @ basis
+        if (length := np.linalg.norm(new)) > least:
+            chosen.append(k)
+            basis = np.vstack([basis, new / length])
+    return np.array(chosen, int)

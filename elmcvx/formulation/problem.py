@@ -1,4 +1,4 @@
-"""The CVXPY statement of the problem, which is its definition."""
+"""D as a CVXPY expression, which is its definition."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.matrix import WeightMatrix
-from elmcvx.formulation.program import Program
-from elmcvx.formulation.variables import Variables
+from elmcvx.sample.matrix import WeightMatrix
 
 
 @dataclass(frozen=True)
@@ -70,28 +68,3 @@ def log_sum_exp_objective(
         table = cp.reshape(exponents, (size, int(chosen.sum())), order="F")
         objective += columns.shares[chosen] @ cp.log_sum_exp(table, axis=0)
     return objective
-
-
-def cvxpy_constraints(program: Program, variables: Variables) -> list[Any]:
-    """Return the core constraints on z and c: the user's in order, then our gauge rows."""
-    linear, stated, y = program.linear, [], variables.y
-    columns = np.append(np.arange(variables.z.size), -1)
-    curves = {curve.row: curve.on(columns) for curve in program.curves}
-
-    def state(rows: Array) -> list[Any]:
-        if not len(rows) or any(row in curves for row in rows) and len(rows) > 1:
-            return [stated for row in rows for stated in state(np.array([row]))]
-        if rows[0] in curves:
-            return [curves[rows[0]].stated_on(y)]
-        chosen = rows if len(rows) > 1 else rows[0]
-        left = (program.lengths[:, None] * linear.rows[:, columns])[chosen] @ y
-        right = (program.lengths * linear.bounds)[chosen]
-        return [left == right if linear.equal[rows[0]] else left <= right]
-
-    for owner, constraint in enumerate(program.given):
-        mine = linear.owners == owner
-        if isinstance(constraint, cp.Constraint) and not program.deferred[mine].any():
-            stated.append(constraint)
-        else:
-            stated += state(np.flatnonzero(mine & ~program.deferred))
-    return stated + [c for row in np.flatnonzero(linear.owners < 0) for c in state(np.array([row]))]

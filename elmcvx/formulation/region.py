@@ -1,86 +1,167 @@
-"""The set of y that the constraints allow: its nearest point, and how far it reaches."""
+"""The set of y that the exact statements allow: its nearest point, and how far it reaches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
-import cvxpy as cp
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.cones import BOX, Cones, least_move
-from elmcvx.formulation.polyhedron import Polyhedron
-from elmcvx.formulation.program import Program
+from elmcvx.formulation.cones import ConeProgram, Cones, Contact
+from elmcvx.formulation.curves import Curve
+from elmcvx.formulation.polyhedron import Polyhedron, row_space
+from elmcvx.formulation.system import System, Tangents, Undefined
+from elmcvx.tolerances import CONIC, DISTINCT
 
-MOST_TANGENTS = 100
+MOST_TANGENTS, NEAREST_TANGENTS = 100, 30
+"""If so many tangents do not settle on the nearest point, the rest may seek any near one."""
+
+BOX = 50.0
+"""Cones are explored within this distance, and a move that gets half as far counts as unbounded."""
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The tangents of ``program`` must be those at the y that a method is given."""
+    """The statements of ``system`` and any ``cones``, seen from the point y."""
 
-    program: Program
+    system: System
+    cones: Cones | None
+    y: Array
+    _reached: list[Array] = field(default_factory=list)
+    _extents: dict[bytes, tuple[float, float]] = field(default_factory=dict)
+
+    @cached_property
+    def planes(self) -> Tangents:
+        return self.system.at(self.y)
+
+    @property
+    def is_met(self) -> bool:
+        """Whether y meets the statements. Only a solve can say that of the cones."""
+        return self.planes.violation(self.y) <= self.planes.tolerance(self.y)
+
+    @cached_property
+    def touched(self) -> Array:
+        """The entries of y that anything constrains."""
+        places = self.system.coordinates.places
+        mentioned = [places[key] for statement in self.system.statements for key in statement.keys]
+        return np.union1d(mentioned, self.cones.on_y.nonzero()[1] if self.cones else []).astype(int)
 
     @cached_property
     def _straight(self) -> Polyhedron:
-        """The stated rows that are no tangent, and what each sum implies for each of its terms."""
-        program, linear = self.program, self.program.linear
-        keep = (linear.owners >= 0) & (program.errors == 0)
-        exact = [curve for curve in program.curves if keep[curve.row]]
-        keep[[curve.row for curve in exact]] = False
-        rows = linear.only(keep)
-        for curve in exact:
-            for side in (curve.lower, ~curve.lower)[: 1 + linear.equal[curve.row]]:
-                if np.count_nonzero(~side) == 1:
-                    slopes, offsets = (p[side] - p[~side] for p in (curve.slopes, curve.offsets))
+        """The linear statements, and what a sum implies for each term: none can exceed it."""
+        statements = self.system.statements
+        rows = self.planes.only(np.array([statement.is_linear for statement in statements], bool))
+        for statement in statements:
+            if not (sides := statement.sides):
+                continue
+            for terms, total in [sides, sides[::-1]] if statement.equal else [sides]:
+                if len(total) == 1:
+                    excesses = [term.plus(total[0], -1.0) for term in terms]
+                    slopes, offsets = self.system.coordinates.affine(excesses)
                     rows = rows.cut(slopes, -offsets, False)
         return rows
 
     @cached_property
-    def cones(self) -> tuple[Cones, ...]:
-        """The curved constraints that are convex."""
-        program, y = self.program, cp.Variable(self.program.linear.rows.shape[1])
-        sums = [
-            c.stated_on(y)
-            for c in program.curves
-            if c.is_convex and not program.linear.equal[c.row]
+    def _explorer(self) -> ConeProgram | None:
+        """A program over the touched entries, within the convex constraints, if any is curved."""
+        coordinates = self.system.coordinates
+        curves = [Curve.of(s, coordinates) for s in self.system.statements if s.is_convex_sum]
+        sets = [self.cones] if self.cones else []
+        sets += [Cones.of_curves(curves, coordinates)] if curves else []
+        if not sets:
+            return None
+        axes = np.zeros((len(self.touched), len(self.y)))
+        axes[np.arange(len(axes)), self.touched] = 1.0
+        box = np.vstack([axes, -axes])
+        return ConeProgram(sets, self._straight.cut(box, box @ self.y + BOX, False), self.y, axes.T)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_explorer"}
+
+    @cached_property
+    def _felt(self) -> Array:
+        """Orthonormal rows that span every direction along which anything changes."""
+        rows = [
+            self.planes.rows,
+            self._straight.rows,
+            *([self.cones.on_y.toarray()] if self.cones else []),
         ]
-        return (*([program.cones] if program.cones else []), *([Cones.of(sums, y)] if sums else []))
+        stacked = np.vstack(rows)
+        return row_space(stacked / (np.linalg.norm(stacked, axis=1, keepdims=True) + 1e-300))
 
-    def extent(self, y: Array, functional: Array) -> tuple[float, float]:
+    def extent(self, functional: Array) -> tuple[float, float]:
         """Return how far ``functional @ y`` can fall and rise."""
-        low, high = self.program.stated.around(y).extent(functional)
-        if low == high or not (self.program.curves or self.program.cones):
+        low, high = self.planes.around(self.y).extent(functional)
+        if low == high or (self.system.is_linear and not self.cones) or self.is_free(functional):
             return low, high
-        ends, length = self._straight.around(y).extent(functional), np.linalg.norm(functional)
-        low, high = max(low, ends[0]), min(high, ends[1])
-        for sign in (1, -1) if self.cones else ():
-            aim = sign * functional / length
-            move = least_move(self.cones, self._straight, y, np.eye(len(y)), aim)
-            if move is not None and aim @ move > -BOX / 2:
-                end = length * min(float(aim @ move), 0.0)
-                low, high = (max(low, end), high) if sign == 1 else (low, min(high, -end))
-        return low, high
+        ends = [
+            (low, high),
+            self._straight.around(self.y).extent(functional),
+            self._in_cones(functional),
+        ]
+        return max(low for low, _ in ends), min(high for _, high in ends)
 
-    def nearest(self, y: Array, stretch: Array) -> Array | None:
-        """Return y + stretch @ u in the region with the least ‖u‖, or None if none is found."""
-        program, point = self.program, y
+    def is_free(self, functional: Array) -> bool:
+        """Say whether a functional changes along some direction that no constraint feels."""
+        unfelt = functional - functional @ self._felt.T @ self._felt
+        return bool(np.linalg.norm(unfelt) > DISTINCT * np.linalg.norm(functional))
+
+    def width(self, functional: Array, enough: float) -> float:
+        """Return the length of a functional's range, or infinity if that is at least ``enough``."""
+        if not self.cones:
+            found = float(np.ptp(self.extent(functional)))
+        elif (
+            self.is_free(functional)
+            or np.ptp([0.0, *(functional @ p for p in self._reached)]) >= enough
+        ):
+            return np.inf  # Points that were reached before often show this at no cost.
+        else:
+            found = float(np.ptp(self._in_cones(functional)))
+        return found if found < enough else np.inf
+
+    def _in_cones(self, functional: Array) -> tuple[float, float]:
+        length = float(np.linalg.norm(aim := self._straight.free_part(functional)))
+        if self._explorer is None or length < DISTINCT * np.linalg.norm(functional):
+            return (0.0, 0.0) if self._explorer else (-np.inf, np.inf)
+        if (key := (aim / length).round(9).tobytes()) not in self._extents:
+            ends = []
+            for way in (aim / length, -aim / length):
+                contact = self._explorer.minimised(
+                    way[self.touched], attempts=[(1e-9, 0.99), (1e-7, 0.8)]
+                )
+                self._reached.extend([contact.move] if contact else [])
+                fall = min(float(way @ contact.move), 0.0) if contact else -np.inf
+                ends.append(fall if fall > -BOX / 2 else -np.inf)
+            self._extents[key] = ends[0], -ends[1]
+        low, high = self._extents[key]
+        return length * low, length * high
+
+    def nearest(self, stretch: Array) -> tuple[Array, Contact | None] | None:
+        """Return y + stretch @ u in the region with the least ‖u‖, or None if none is found.
+
+        Curved statements give way to their tangents at each answer, until the answers settle.
+        """
+        point, planes, contact = self.y, self.planes, None
         for attempt in range(MOST_TANGENTS):
-            # If the tangents do not settle on the nearest point, any near one will do.
-            moved = program.stated.nearest(y if attempt < 30 else point, stretch)
-            if moved is None or not program.curves:
-                return moved
-            step, point = moved - point, moved
-            program = program.at(point)
-            if np.abs(step).max() <= program.stated.tolerance(point):
-                return point
+            origin = self.y if attempt < NEAREST_TANGENTS else point
+            if self.cones:
+                size = stretch.shape[1]
+                contact = ConeProgram([self.cones], planes, origin, stretch).minimised(
+                    np.zeros(size), np.eye(size)
+                )
+                if contact is None:
+                    return None
+                # An interior-point method never quite stands still, nor quite reaches a plane.
+                moved = origin + contact.move * (np.abs(contact.move).max() > CONIC / 10)
+                moved = planes.nearest(moved, stretch)
+            else:
+                moved = planes.nearest(origin, stretch)
+            if moved is None:
+                return None
+            step, point = np.abs(moved - point).max(), moved
+            if self.system.is_linear or step <= (CONIC if self.cones else planes.tolerance(point)):
+                return point, contact
+            try:
+                planes = self.system.at(point)
+            except Undefined:
+                return None
         return None
-
-    def within_cones(self, y: Array, stretch: Array) -> Array:
-        """Return the same for the raw CVXPY constraints, from a y that meets all the others."""
-        if self.program.cones is None:
-            return y
-        move = least_move((self.program.cones,), self.program.stated, y, stretch, None)
-        if move is None or np.abs(stretch @ move).max() < 1e-6:
-            return y
-        moved = Region(self.program.at(y + stretch @ move)).nearest(y + stretch @ move, stretch)
-        return y if moved is None else moved

@@ -1,7 +1,7 @@
-"""From an optimum to estimates with error bars.
+"""Stages 6 to 8: from an optimum to estimates with error bars.
 
-Give draw j the features φ_tj = w_tj exp(z_t) / Σ_k w_kj exp(z_k), the sum running over the sampled
-densities. At the true z their mean over all draws differs from λ only by noise g. To first order
-the error in log ℓ is J g, where J comes from the Hessian and the equalities, so its covariance is
-the sandwich J Ω Jᵀ. The covariance Ω of g is measured within each density, respecting its chains.
+``driver`` runs every stage, and is the place to start reading. To first order the error of y is
+J g, where g is the features' noise, so its covariance is the sandwich Σ = J Ω Jᵀ (``linearising``).
+Each equation r(y) = 0 then moves y by −K r (``conditioning``), and a projection keeps it within the
+bounds (``bounds``).
 """

@@ -7,11 +7,9 @@ maximises the concave Σ log(1 + λ · ψ_j). It has a maximum only if 0 is insi
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import ConstraintError
-from elmcvx.formulation.matrix import WeightMatrix
-from elmcvx.formulation.program import Program
-from elmcvx.inference.controls import Controls
-from elmcvx.inference.features import features
+from elmcvx.inference.belief import Residuals
+from elmcvx.inference.linearising import Linearisation
+from elmcvx.noise.features import combinations, weighted_sum
 
 MOST_STEPS = 100
 
@@ -37,50 +35,23 @@ def tilts(equations: Array) -> Array | None:
     return None
 
 
-def require_within_hull(program: Program, matrix: WeightMatrix) -> None:
-    """Refuse known means that no masses on the draws could give."""
-    stated, s = program.stated, len(matrix.names)
-    for row in {observed.row for observed in matrix.observed}:
-        mine = [k for k, observed in enumerate(matrix.observed) if observed.row == row]
-        values = np.array([matrix.observed[k].values[matrix.observed[k].support] for k in mine])
-        slopes = stated.rows[:, s:-1][:, mine]
-        alone = np.abs(np.linalg.norm(slopes, axis=1) - 1) < 1e-12
-        excess = slopes[alone] @ values - stated.bounds[alone, None]
-        excess[np.abs(excess) < 1e-13] = 0.0
-        equal, owners = stated.equal[alone], stated.owners[alone]
-        outside = (excess.min(axis=1) >= 0) & excess.any(axis=1)
-        outside |= equal & (excess.max(axis=1) <= 0) & excess.any(axis=1)
-        if not outside.any() and equal.sum() > 1 and tilts(excess[equal]) is None:
-            outside = equal
-        if outside.any():
-            raise ConstraintError(
-                f"{program.describe(owners[outside])} lies outside the convex hull of the values "
-                f"at the draws of density {matrix.names[row]!r}, so no masses on them have that "
-                "mean. Check the value, or draw more."
-            )
-
-
-def beyond_first_order(matrix: WeightMatrix, z: Array, used: Controls) -> Array:
+def beyond_first_order(part: Linearisation, used: tuple[Residuals, ...]) -> Array:
     """Return how the features' means under Owen's masses differ from those under a regression's.
 
-    Both meet the controls, and they agree to first order. With this added, the estimates from one
-    density's independent draws are exactly the empirical likelihood's.
+    Conditioning is a regression, which gives the draws the masses 1 − λ · ψ_j. Both kinds meet the
+    equations, and they agree to first order. With this added, the estimates from one density's
+    independent draws are exactly the empirical likelihood's.
     """
-    rows = used.rows[:, : matrix.size]
-    if not len(rows):
-        return np.zeros(matrix.size)
+    matrix, z = part.matrix, part.moments.z
     # What the measurements' own errors explain is not for the masses to meet.
-    measured = used.rows[:, matrix.size :]
-    residuals = used.residuals - used.residuals @ measured @ measured.T
-    psi = np.hstack([rows @ features(matrix, z, columns) for columns in matrix.all_blocks()])
-    for row in matrix.sampled:
-        psi[:, matrix.columns(row)] -= psi[:, matrix.columns(row)].mean(axis=1, keepdims=True)
+    residuals = np.concatenate([r.values - r.values @ r.outside @ r.outside.T for r in used])
+    psi = combinations(matrix, z, np.vstack([r.slopes for r in used]))
+    owners = [matrix.columns(row) for row in matrix.sampled]
+    for columns in owners:  # Each density's count is fixed, so its masses keep their total.
+        psi[:, columns] -= psi[:, columns].mean(axis=1, keepdims=True)
     if (owens := tilts(psi + residuals[:, None])) is None:
         return np.zeros(matrix.size)
-    linear = 1 - np.linalg.lstsq(psi @ psi.T / matrix.n, residuals)[0] @ psi
-    gaps, total = owens - linear, np.zeros(matrix.size)
-    for row in matrix.sampled:
-        gaps[matrix.columns(row)] -= gaps[matrix.columns(row)].mean()
-    for columns in matrix.all_blocks():
-        total += features(matrix, z, columns) @ gaps[columns]
-    return total / matrix.n
+    gaps = owens - 1 + np.linalg.lstsq(psi @ psi.T / matrix.n, residuals)[0] @ psi
+    for columns in owners:
+        gaps[columns] -= gaps[columns].mean()
+    return weighted_sum(matrix, z, gaps) / matrix.n

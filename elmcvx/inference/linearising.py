@@ -1,223 +1,266 @@
-"""From a task to an analysis: solve, certify, linearise, and apply what was deferred."""
+"""Stage 6: the moment equations, linearised at a point y called the anchor.
 
-from dataclasses import replace
+With m the features' means and G the means of their products, the equations say that m_t = λ_t for a
+sampled density, m_u = 1 for an unsampled one, and m_h = μ m_r for a mean under density r. A move Δ
+of the sampled log ℓ changes the first by −H Δ. So within the equalities that are held,
+
+    Δ = K (m − λ),    K = H⁻¹ on the directions that they leave free,
+
+and the other unknowns follow. The same map takes the features' noise to the error of y.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import SolverError
-from elmcvx.formulation.matrix import WeightMatrix
-from elmcvx.formulation.program import Program
-from elmcvx.formulation.region import Region
-from elmcvx.formulation.tiles import Tiles
-from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.controls import Controls
-from elmcvx.inference.deferred import Setters, feasible, is_feasible, require_seen, root_of
-from elmcvx.inference.features import complete_z
-from elmcvx.inference.likelihood import beyond_first_order, require_within_hull
-from elmcvx.inference.links import WeakestLink
-from elmcvx.inference.moments import Moments, measure
-from elmcvx.inference.sensitivity import Sensitivity, followed, guarded_noise, linearise
-from elmcvx.solvers.descent import Task
-from elmcvx.solvers.dispatch import Optimum, optimise
-from elmcvx.solvers.kkt import Certificate, certify
+from elmcvx.formulation.objective import Derivatives
+from elmcvx.formulation.polyhedron import OURS, Polyhedron, null_space
+from elmcvx.inference.belief import Belief, Residuals
+from elmcvx.inference.links import NO_LINK, WeakestLink
+from elmcvx.knowledge.statements import Role
+from elmcvx.noise.crossings import lifted
+from elmcvx.noise.features import averaged_z
+from elmcvx.noise.moments import Moments, measure
+from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.solvers.kkt import Certificate
+from elmcvx.solvers.quadratic import factored, loose_directions, padded
+from elmcvx.solvers.task import Task
 
-MOST_ANCHORS = 12
-SETTLED = 0.01
-"""D is linearised again until the answer moves less than this part of an error of at most this."""
-ROUNDING_ALONE = 1e-20
-"""Variances this small mean that the densities are all alike, and give no metric."""
-NO_LINK = 1e-3
-"""Two densities that share fewer draws than this leave their ratio to a sum or a measurement."""
+LEAST_FACTOR = 0.1
+"""A correction may not cut an average of positive weights to less than this share of itself."""
 
 
-def solved(task: Task, solver: str, control_variates: bool) -> Analysis:
-    """Solve, and solve again with any sums and measurements held where the last answer put them."""
-    require_within_hull(task.program, task.matrix)
-    task = replace(task, tiles=Tiles(task.matrix))
-    if task.program.holdable.any() and not task.graph.is_connected:
-        y = np.zeros(task.matrix.size + 1)
-        y[task.program.kept] = task.start()
-        task = replace(task, program=replace(task.program.at(y), anchor=y))
-    for _ in range(MOST_ANCHORS):
-        analysis = analyse(optimise(task, solver), control_variates)
-        program, y = analysis.program, analysis.y
-        rows = program.linear.rows[program.holdable]
-        moved = y[task.matrix.sampled] - analysis.optimum.x[:-1]
-        if not len(rows) or not analysis.fitted or np.ptp(moved) < 1e-9:
-            break
-        anchor = task.program.anchor
-        allowed = SETTLED * np.minimum(analysis.released_errors(rows)[0], SETTLED) + 1e-7
-        if anchor is not None and np.all(np.abs(rows @ (y - anchor)) <= allowed):
-            break
-        task = replace(task, program=replace(task.program.at(y), anchor=y))
-    return analysis
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """One sample's moments, and all that follows from them to first order.
+
+    Attributes
+    ----------
+    anchor : the y at which they were measured. Its means need no new measuring, and may be moved.
+    held : the convex problem's equalities on x, with any bounds that leave no room.
+    inverse : K, on x.
+    unseen : which densities are zero at every draw. Their entries of y mean nothing.
+    """
+
+    task: Task
+    certificate: Certificate
+    anchor: Array
+    moments: Moments
+    held: Polyhedron
+    inverse: Array
+    unseen: Array
+
+    @property
+    def matrix(self) -> WeightMatrix:
+        return self.task.matrix
+
+    @cached_property
+    def kept(self) -> Array:
+        """The entries of y that make x."""
+        return np.append(self.matrix.sampled, np.arange(self.matrix.size, len(self.anchor)))
+
+    @cached_property
+    def _means(self) -> slice:
+        return slice(len(self.matrix.names), self.matrix.size)
+
+    @cached_property
+    def _slopes_of_the_rest(self) -> tuple[Array, Array]:
+        """The unsampled densities and the means, and their slopes in the sampled log ℓ."""
+        matrix, m, gram = self.matrix, np.maximum(self.moments.mean, 1e-300), self.moments.gram
+        rest, own = np.delete(np.arange(matrix.size), matrix.sampled), matrix.mean_rows
+        across = gram[:, matrix.sampled_rows]
+        averages = across[matrix.unsampled] / m[matrix.unsampled, None]
+        means = (across[self._means] - self._plain[self._means, None] * across[own]) / m[own, None]
+        return rest, np.vstack([averages, means])
+
+    def followed(self, moves: Array) -> Array:
+        """Return the moves of y that go with moves of x, in columns."""
+        if len(moves) == len(self.anchor):
+            return moves
+        rest, slopes = self._slopes_of_the_rest
+        found = np.zeros((len(self.anchor), *moves.shape[1:]))
+        found[self.kept], found[rest] = moves, slopes @ moves[: self.task.s]
+        return found
+
+    @cached_property
+    def _plain(self) -> Array:
+        """y if the sampled log ℓ were the anchor's: each other unknown is a plain average."""
+        matrix, m, y = self.matrix, self.moments.mean, self.anchor.copy()
+        y[matrix.unsampled] += np.where(self.unseen[matrix.unsampled], 0.0, m[matrix.unsampled] - 1)
+        y[self._means] = m[self._means] / np.maximum(m[matrix.mean_rows], 1e-300)
+        return y
+
+    @property
+    def optimum(self) -> Array:
+        """y at the solver's optimum, inequalities and all."""
+        return self._plain + self.followed(self.certificate.optimum.x - self.anchor[self.kept])
+
+    @cached_property
+    @np.errstate(under="ignore")
+    def belief(self) -> Belief:
+        """The estimate without the inequalities, with J.
+
+        An active bound is not held, because it hides the noise on one side only.
+        """
+        matrix, moments, s = self.matrix, self.moments, self.task.s
+        response = from_sampled = self.followed(self.inverse[:, :s])
+        if matrix.size > s:
+            response = np.zeros((len(self.anchor), matrix.size))
+            response[:, matrix.sampled_rows] = from_sampled
+            response[matrix.unsampled, matrix.unsampled] = 1.0
+            # A mean is the ratio m_h / m_r, whose error is (g_h − μ g_r) / m_r.
+            means, own = np.arange(matrix.size)[self._means], matrix.mean_rows
+            totals = np.maximum(moments.mean[own], 1e-300)
+            response[means, means] += 1 / totals
+            response[means, own] -= self.anchor[means] / totals
+        return Belief(
+            y=self._plain + from_sampled @ moments.derivatives.gradient,
+            response=response,
+            noise=moments.noise,
+            outside=np.zeros((len(self.anchor), 0)),
+            loose=self.followed(loose_directions(self.held, self.task.flat)),
+            sizes=np.sqrt(
+                np.einsum("ij,ij,j->i", response, response, np.abs(moments.noise.variances))
+            ),
+        )
+
+    @cached_property
+    @np.errstate(under="ignore")
+    def unused(self) -> Residuals | None:
+        """What is left over in the moment equations that known constants have replaced, if any."""
+        matrix, here = self.matrix, self.moments.derivatives
+        s, normals = self.task.s, self.held.normals
+        # An equality that only fixes a flat direction, as the first known constant does, uses none.
+        pinned = (null_space(self.task.flat.T @ normals.T).T @ normals)[:, :s]
+        if not len(pinned):
+            return None
+        slopes = np.zeros((len(pinned), matrix.size))
+        slopes[:, matrix.sampled] = pinned - pinned @ here.hessian @ self.inverse[:s, :s]
+        return Residuals(
+            values=slopes[:, matrix.sampled] @ here.gradient,
+            slopes=slopes,
+            outside=np.zeros((len(pinned), 0)),
+            floors=np.full(len(pinned), 1e-9),
+            tolerances=np.full(len(pinned), 1e-15 + here.rounding),
+        )
+
+    def metric(self, rows: Array) -> Array:
+        """Return M rowsᵀ, where M is the inverse of D's curvature in y.
+
+        The convex problem gives way to a bound by this measure, as a belief does by its covariance.
+        """
+        moves = self.followed(np.eye(len(self.inverse)))
+        return moves @ (self.inverse @ (rows @ moves).T)
+
+    def own_moves(self, y: Array) -> Array:
+        """Return how far y is from the anchor, beyond what follows from its sampled log ℓ."""
+        return y - self.anchor - self.followed((y - self.anchor)[self.kept])
+
+    def exactly(self, y: Array, is_stated: Array) -> Array:
+        """Take a first-order correction at its word, for the unknowns that no equation states.
+
+        An unsampled constant is an average, so a correction δ multiplies it by 1 + δ, and not by
+        exp(δ). A mean under it is divided by the same.
+        """
+        matrix, y = self.matrix, y.copy()
+        rows, own = matrix.unsampled, self.own_moves(y)
+        if not len(rows):
+            return y
+        factors = np.ones(len(matrix.names))
+        factors[rows] = np.maximum(1 + own[rows], LEAST_FACTOR)
+        y[rows] += np.where(is_stated[rows], 0.0, np.log(factors[rows]) - own[rows])
+        totals = np.where(matrix.counts == 0, self.moments.mean[: len(factors)] / factors, 1.0)
+        y[self._means] += np.where(
+            is_stated[self._means], 0.0, own[self._means] * (totals[matrix.mean_rows] - 1)
+        )
+        return y
+
+    def with_means_at(self, y: Array) -> "Linearisation":
+        anchor = self.anchor.copy()
+        anchor[self._means] = y[self._means]
+        return replace(self, anchor=anchor)
+
+    def measured_at(self, y: Array) -> "Linearisation":
+        here = self.task.derivatives(self.task.z(y[self.kept]))
+        return _linearised(self.task, self.certificate, self.held, y, here)
+
+    def extended(self, matrix: WeightMatrix) -> "Linearisation":
+        """Return the same at the same point, for a matrix with more features."""
+        old = self.matrix
+        counts = len(matrix.names) - len(old.names), len(matrix.means) - len(old.means)
+        y = self.anchor.copy()
+        y[: len(old.names)][self.unseen] = np.nan
+        y = np.insert(y, np.repeat([len(old.names), old.size], counts), np.nan)
+        task = replace(self.task, matrix=matrix)
+        return _linearised(task, self.certificate, self.held, y, self.moments.derivatives)
+
+
+def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives) -> Linearisation:
+    """Linearise at x, which is next to the optimum. Refuse a ratio that next to no draw fixes."""
+    matrix, planes, tight = task.matrix, certificate.optimum.planes, certificate.tight
+    is_stated = planes.owners != OURS
+    rigid = np.zeros(len(tight), bool)
+    rigid[is_stated] = planes.only(is_stated).rigid(tight[is_stated])
+    y = np.full(matrix.size + task.size - task.s, np.nan)
+    y[matrix.sampled], y[matrix.size :] = x[: task.s], x[task.s :]
+    found = _linearised(task, certificate, planes.held(rigid), y, here)
+    link = WeakestLink.of(matrix, found.inverse)
+    is_active = tight & is_stated & ~rigid
+    if link.is_broken and is_active.any():  # An active bound may stand in for the draws.
+        link = WeakestLink.of(matrix, _inverse(found.task, here, planes.held(tight)))
+    link.require(task.graph)
+    return found
 
 
 @np.errstate(under="ignore")
-def analyse(optimum: Optimum, control_variates: bool) -> Analysis:
-    """Check that the optimum is one, and is unique; then work out the estimate and its errors."""
-    task = optimum.task
-    matrix, program = task.matrix, task.program
-    z, unseen = complete_z(matrix, optimum.x[:-1])
-    require_seen(program, matrix, unseen)
-    moments = measure(matrix, z, task.tiles or Tiles(matrix, False))
-    optimum = replace(optimum, task=(task := replace(task, tiles=None)))
-    y, gradient = _observed(task, moments, z, optimum.x[-1])
-    certificate = certify(task, optimum.x, moments.derivatives)
-    if optimum.solver == "newton" and 0 < certificate.distance < 1e-4:
-        optimum, moments, y, certificate = _last_step(optimum, moments, y, certificate)
-        gradient = _observed(task, moments, z, 0.0)[1]
-    sensitivity, setters, has_scale = _linearised(optimum.task, moments, certificate)
-    _require_converged(optimum, certificate, moments)
-
-    z, (program, y) = y[: len(z)], setters.met(optimum.task.program, y)
-    noise = guarded_noise(task, moments).with_measurements(int(np.count_nonzero(program.errors)))
-    response, own = _with_measurements(program, sensitivity.response, setters)
-    released = y + response[:, : matrix.size] @ gradient
-    surplus = program.deferred & program.linear.equal
-    surplus[setters.rows] = False
-    controls, used = Controls.of(
-        np.pad(sensitivity.unused, ((0, 0), (0, own.shape[1] - matrix.size))),
-        sensitivity.unused @ gradient,
-        program.linear.rows[surplus] @ response - own[surplus],
-        -program.linear.slack(released)[surplus],
-        program.efficient[surplus],
-        noise,
-        control_variates,
-    )
-    raw, fitted, stretch = response, 0.0, None
-    is_corrected = control_variates or bool(program.efficient.any())
-    if len(used.rows):
-        used = used.plausible()
-        change, response, noise = used.regress(raw, noise)
-        if matrix.observed:
-            change += response[:, : matrix.size] @ beyond_first_order(matrix, z, used)
-        change, fitted = released + change - y, used.estimated(matrix.size)
-        # An unsampled constant is a plain average, so its correction is linear in ℓ, not in z.
-        change[matrix.unsampled] = -np.log1p(np.maximum(-change[matrix.unsampled], -0.9))
-        program, y = program.at(y + change), y + change
-        if not program.errors[setters.rows].any():
-            program, y = setters.met(program, y)
-        released = y
-    if not is_feasible(program, y) or (program.cones and len(used.rows)):
-        if is_corrected:
-            left, before = (r @ noise.total @ r.T for r in (response, raw))
-            size = 1e-6 * before.diagonal().max()
-            stretch = root_of(left + 1e-6 * before + size * setters.loose @ setters.loose.T)
-            stretch = stretch if size > ROUNDING_ALONE else np.eye(len(y))
-        y = feasible(program, matrix, y, stretch)
-        if stretch is not None:
-            y = Region(program.at(y)).within_cones(y, stretch)
-    return Analysis(
-        *(optimum, control_variates, program.at(y), z, unseen, moments, certificate, sensitivity),
-        *(noise, controls, has_scale, y, released, raw, response, fitted),
-    )
-
-
-def _observed(task: Task, moments: Moments, z: Array, c: float) -> tuple[Array, Array]:
-    """Return y at the optimum, and the g that its moment equations leave over."""
-    matrix, gradient = task.matrix, np.zeros(task.matrix.size)
-    rows = np.array([observed.row for observed in matrix.observed], int)
-    means = moments.mean[len(z) :] / moments.mean[rows]
-    gradient[matrix.sampled] = moments.derivatives.gradient
-    gradient[len(z) :] = means * gradient[rows]
-    return np.concatenate([z, means, [c]]), gradient
-
-
-def _last_step(
-    optimum: Optimum, moments: Moments, y: Array, certificate: Certificate
-) -> tuple[Optimum, Moments, Array, Certificate]:
-    """Take one more Newton step, which is so short that its effect is linear to rounding."""
-    task, here, step = optimum.task, moments.derivatives, certificate.step
-    move = (
-        task.steps(here.hessian)(optimum.x, here.gradient)
-        if task.program.core_curves
-        else step.move
-    )
-    here, x = replace(here, gradient=here.gradient + here.hessian @ move[:-1]), optimum.x + move
-    task, y = (
-        replace(task, program=task.program.at_core(x)),
-        y + followed(task, moments, move[:, None])[:, 0],
-    )
-    # Without curves the step's own multipliers hold at its end, where nothing is left to move.
-    known = None if task.program.core_curves else replace(step, move=0 * move)
-    return (
-        replace(optimum, task=task, x=x),
-        replace(moments, derivatives=here),
-        y,
-        certify(task, x, here, known),
-    )
-
-
 def _linearised(
-    task: Task, moments: Moments, certificate: Certificate
-) -> tuple[Sensitivity, Setters, bool]:
-    """Linearise with the core's equalities held, and refuse a ratio that nothing determines."""
-    matrix, program, core = task.matrix, task.program, task.program.core
-    ours = (program.deferred | program.is_gauge_of_scale)[program.in_core]
-    rigid = np.zeros(len(ours), bool)
-    rigid[~ours] = core.only(~ours).rigid(certificate.tight[~ours])
-    if program.holdable.any():
-        links = moments.gram[np.ix_(matrix.sampled, matrix.sampled)] * matrix.n > NO_LINK
+    task: Task, certificate: Certificate, held: Polyhedron, y: Array, here: Derivatives
+) -> Linearisation:
+    """Measure at y. Where it holds NaN, the plain average is taken."""
+    matrix, y, s = task.matrix, y.copy(), len(task.matrix.names)
+    if any(
+        statement.equal and statement.role is Role.WEIGHED
+        for statement in task.convex.knowledge.statements
+    ):
+        # An equation can then fix, as a loose direction, what next to no draw does.
+        links = (np.abs(here.hessian) * matrix.n > NO_LINK) | np.eye(task.s, dtype=bool)
         task = replace(task, graph=replace(task.graph, arrows=links))
-    sensitivity = pressed = linearise(task, moments, core.held(rigid))
-    setters = Setters.of(program, sensitivity.loose)
-    known = core.held(rigid)
-    if len(setters.rows):
-        slopes = program.linear.rows[setters.rows] @ followed(task, moments, task.graph.flat)
-        known = known.cut(slopes @ task.graph.flat.T, 0.0, True, 0)
-    task.graph.require_unique(known)
-    if WeakestLink.of(matrix, sensitivity.inverse).is_broken and np.any(certificate.tight & ~rigid):
-        pressed = linearise(task, moments, core.held(certificate.tight))
-    WeakestLink.of(matrix, pressed.inverse).require(task.graph)
-    return sensitivity, setters, task.graph.has_scale(known.only(known.owners >= 0))
-
-
-def extended(analysis: Analysis, matrix: WeightMatrix) -> Analysis:
-    """Analyse the same optimum for a matrix with more unsampled densities or means."""
-    task, old = analysis.optimum.task, analysis.matrix
-    program = task.program.widened(old.size, len(matrix.observed) - len(old.observed))
-    program = program.widened(len(old.names), len(matrix.names) - len(old.names))
-    optimum = replace(analysis.optimum, task=replace(task, matrix=matrix, program=program))
-    return analyse(optimum, analysis.control_variates)
-
-
-def _require_converged(optimum: Optimum, certificate: Certificate, moments: Moments) -> None:
-    # The step that is left would move the answer by about √gain standard errors.
-    gain = certificate.residual * certificate.distance * optimum.task.matrix.n
-    is_rounding = certificate.distance <= 100 * moments.derivatives.rounding and gain < 1e-2
-    if not (certificate.distance <= optimum.accuracy or is_rounding or gain < 1e-14):
-        raise SolverError(
-            f"The {optimum.solver} solver stopped {certificate.distance:.1g} from the optimum, "
-            f"with KKT residual {certificate.residual:.1g}. Try another solver, and check that the "
-            "densities overlap."
-        )
-
-
-def held_response(analysis: Analysis) -> Array:
-    """Return the response with the active core inequalities held, and without any controls."""
-    task, program = analysis.optimum.task, analysis.program
-    ours = (task.program.deferred | task.program.is_gauge_of_scale)[task.program.in_core]
-    held = linearise(
-        task, analysis.moments, task.program.core.held(analysis.certificate.tight & ~ours)
+    z = matrix.log_shares - y[:s]
+    if len(new := np.flatnonzero(np.isnan(z))):
+        z[new] = averaged_z(matrix, z[matrix.sampled], new)
+    z[np.isinf(z)] = 0.0
+    y[new] = -z[new]
+    moments = measure(matrix, z, here, task.graph.islands)
+    means = slice(s, matrix.size)
+    plain = moments.mean[means] / np.maximum(moments.mean[matrix.mean_rows], 1e-300)
+    y[means] = np.where(np.isnan(y[means]), plain, y[means])
+    return Linearisation(
+        task=task,
+        certificate=certificate,
+        anchor=y,
+        moments=moments,
+        held=held,
+        inverse=_inverse(task, here, held),
+        unseen=(matrix.counts == 0) & (moments.mean[:s] < 1e-9),
     )
-    return _with_measurements(program, held.response, Setters.of(program, held.loose))[0]
 
 
-def _with_measurements(program: Program, response: Array, setters: Setters) -> tuple[Array, Array]:
-    """Return the response once the setters are met, and the error of each row's own value.
+def _inverse(task: Task, here: Derivatives, held: Polyhedron) -> Array:
+    hessian = lifted(here.hessian, task.graph.islands, task.matrix.n)
+    root = factored(
+        padded(hessian, task.size), held, task.flat, hessian.diagonal().max() or 1.0, 0.0
+    )
+    half = held.free_part(_inverted(root))
+    return half.T @ half
 
-    Each measurement's error is one more entry of g, with variance 1.
-    """
-    measured, size = np.flatnonzero(program.errors), response.shape[1]
-    errors = np.minimum(program.errors / program.lengths, 1e100)  # Its square must not overflow.
-    own = np.zeros((len(program.errors), size + len(measured)))
-    own[measured, size + np.arange(len(measured))] = errors[measured]
-    if len(measured):
-        response = np.pad(response, ((0, 0), (0, len(measured))))
-    if len(rows := setters.rows):
-        response = response - setters.gains(program) @ (
-            program.linear.rows[rows] @ response - own[rows]
-        )
-    return response, own
+
+def _inverted(lower: Array) -> Array:
+    """Invert a lower triangular matrix by halves. SciPy's BLAS threads would fight NumPy's."""
+    if len(lower) <= 64:
+        return np.linalg.inv(lower)
+    k, found = len(lower) // 2, np.zeros_like(lower)
+    found[:k, :k], found[k:, k:] = _inverted(lower[:k, :k]), _inverted(lower[k:, k:])
+    found[k:, :k] = -found[k:, k:] @ lower[k:, :k] @ found[:k, :k]
+    return found

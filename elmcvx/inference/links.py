@@ -10,8 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.connectivity import Graph
-from elmcvx.formulation.matrix import WeightMatrix
+from elmcvx.formulation.connectivity import Graph, refuse
+from elmcvx.sample.matrix import WeightMatrix
+
+NO_LINK = 1e-3
+"""Two densities that share fewer draws than this leave their ratio to a sum or a measurement."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class WeakestLink:
 
     @classmethod
     def of(cls, matrix: WeightMatrix, inverse: Array) -> "WeakestLink":
-        inverse = inverse[:-1, :-1]
+        inverse = inverse[: len(matrix.sampled), : len(matrix.sampled)]
         own = np.diag(inverse) / matrix.n - 1 / matrix.counts[matrix.sampled]
         variance = own[:, None] + own - 2 * inverse / matrix.n
         a, b = np.unravel_index(variance.argmax(), variance.shape)
@@ -38,4 +41,4 @@ class WeakestLink:
 
     def require(self, graph: Graph) -> None:
         if self.is_broken:
-            graph.refuse(np.array([self.side, ~self.side]), "have next to no overlap")
+            refuse(graph.names, self.side, "have next to no overlap")

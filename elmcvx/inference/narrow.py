@@ -10,12 +10,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.formulation.polyhedron import independent_rows
 from elmcvx.formulation.region import Region
+from elmcvx.inference.belief import Belief
+from elmcvx.tolerances import CONIC, FEASIBLE
 
 NARROW = 2.6
-"""In standard errors. Beyond this a released interval is under 1.5 times the range."""
+"""In standard errors. Beyond this, an interval that ignores a range is under 1.5 times as wide."""
+
 MOST_CURVED_ROWS = 100
 """How many of the directions that curved constraints are written in are tried."""
+
+
+def gains_of(rows: Array, metric: Callable[[Array], Array]) -> Array:
+    """Return S = M Rᵀ (R M Rᵀ)⁺: how y moves when each of the rows does, and the others stay."""
+    pulls = metric(rows)
+    return pulls @ np.linalg.pinv(rows @ pulls, rcond=1e-13, hermitian=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,33 +38,33 @@ class Narrow:
 
     @classmethod
     def of(
-        cls,
-        region: Region,
-        y: Array,
-        errors_of: Callable[[Array], Array],
-        metric: Callable[[], Array],
+        cls, region: Region, belief: Belief, metric: Callable[[Array], Array]
     ) -> "Narrow | None":
-        stated = region.program.stated
-        if stated.equal.all() and not region.program.cones:
+        planes = region.planes
+        if planes.equal.all() and not region.cones:
             return None
-        rows = stated.rows[stated.opposed()]
-        if region.program.cones:
-            written = np.unique(region.program.cones.on_y, axis=0)[:MOST_CURVED_ROWS]
-            rows = np.vstack([rows, written, stated.rows[~stated.equal]])
-        rows = stated.free_part(rows)
+        rows = planes.rows[planes.opposed()]
+        if region.cones:
+            written = region.cones.on_y.tocsr()
+            written = written[np.flatnonzero(np.diff(written.indptr))[: 4 * MOST_CURVED_ROWS]]
+            rows = np.vstack([rows, written.toarray(), planes.rows[~planes.equal]])
+        rows = planes.free_part(rows)
         lengths = np.linalg.norm(rows, axis=1)
-        rows = rows[lengths > 1e-9] / lengths[lengths > 1e-9, None]
+        rows = rows[lengths > FEASIBLE] / lengths[lengths > FEASIBLE, None]
         rows = rows[~np.tril(np.abs(rows @ rows.T) > 1 - 1e-12, -1).any(axis=1)]
-        widths, errors = np.array([np.ptp(region.extent(y, row)) for row in rows]), errors_of(rows)
-        chosen: list[int] = []
-        for k in np.argsort(widths / np.maximum(errors, 1e-300)):
-            is_new = np.linalg.matrix_rank(rows[[*chosen, k]], 1e-6) > len(chosen)
-            chosen += [k] * bool(widths[k] < NARROW * errors[k] < np.inf and is_new)
-        if not chosen:
+        rows = rows[: MOST_CURVED_ROWS if region.cones else None]
+        # Along a loose direction, such as a scale that only bounds speak of, no noise is measured.
+        rows = rows[np.abs(rows @ belief.loose).max(axis=1, initial=0.0) < CONIC]
+        if not len(rows):
             return None
-        pulls = metric() @ rows[chosen].T
-        gains = pulls @ np.linalg.pinv(rows[chosen] @ pulls, rcond=1e-13, hermitian=True)
-        return cls(rows[chosen], gains, np.minimum(widths / 2, errors)[chosen])
+        errors = belief.errors(rows)[0]
+        widths = np.array([region.width(row, NARROW * error) for row, error in zip(rows, errors)])
+        narrow = np.flatnonzero(np.isfinite(widths + errors))
+        chosen = independent_rows(rows, narrow[np.argsort(widths[narrow] / errors[narrow])], CONIC)
+        if not len(chosen):
+            return None
+        sizes = np.minimum(widths / 2, errors)[chosen]
+        return cls(rows=rows[chosen], gains=gains_of(rows[chosen], metric), sizes=sizes)
 
     def drift(self, functionals: Array) -> Array:
         """Return the part of each functional that follows the narrow rows."""

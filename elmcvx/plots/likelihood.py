@@ -7,13 +7,17 @@ from matplotlib.axes import Axes
 from scipy.interpolate import RectBivariateSpline
 from scipy.special import stdtrit
 
+from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError, InputError, SolverError
+from elmcvx.fits.fit import analysis_of
 from elmcvx.formulation import objective
-from elmcvx.formulation.knowledge.terms import log_ell
-from elmcvx.formulation.names import position
 from elmcvx.inference.analysis import Analysis
-from elmcvx.model import Model
+from elmcvx.inference.linearising import Linearisation
+from elmcvx.knowledge.forms import SHIFT
+from elmcvx.knowledge.tangents import tangent
+from elmcvx.knowledge.terms import log_ell
+from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.plots.axes import axes, literal
 
 
@@ -26,43 +30,42 @@ def _sampled_row(model: Model, name: Name) -> int:
     return row
 
 
-def _reach(analysis: Analysis, rows: list[int]) -> float:
+def _reach(part: Linearisation, rows: list[int]) -> float:
     """Return a distance in log ℓ over which D rises by a few units, or to its free minimum."""
-    here, places = analysis.moments.derivatives, np.searchsorted(analysis.matrix.sampled, rows)
+    here, places = part.moments.derivatives, np.searchsorted(part.matrix.sampled, rows)
     curvature = np.maximum(np.diag(here.hessian)[places], 1e-300)
-    reach = (
-        4 / np.sqrt(analysis.matrix.n * curvature) + 1.2 * np.abs(here.gradient[places]) / curvature
-    )
+    reach = 4 / np.sqrt(part.matrix.n * curvature) + 1.2 * np.abs(here.gradient[places]) / curvature
     return min(float(reach.max()), 10.0)
 
 
 def _unconstrained(analysis: Analysis, rows: list[int]) -> Array:
     """Return the move in two log ℓ to the least D, with every other constant held."""
-    matrix, z = analysis.matrix, analysis.y[analysis.matrix.sampled]
-    places, start = np.searchsorted(matrix.sampled, rows), z.copy()
+    task = analysis.parts[0].task
+    z = analysis.z[task.matrix.sampled]
+    places, start = np.searchsorted(task.matrix.sampled, rows), z.copy()
     for _ in range(20):
-        here = analysis.optimum.task.derivatives(z)
-        step = np.linalg.lstsq(here.hessian[np.ix_(places, places)], here.gradient[places], 1e-10)[
-            0
-        ]
+        here = task.derivatives(z)
+        step, *_ = np.linalg.lstsq(
+            here.hessian[np.ix_(places, places)], here.gradient[places], 1e-10
+        )
         z[places] -= step / max(np.abs(step).max(), 1.0)
     return (start - z)[places]
 
 
-def _draw_constraints(ax: Axes, analysis: Analysis, xs: Array, heights: Array, ys: Array) -> None:
-    """Draw each constraint's boundary, and shade the side that it rules out."""
-    program, linear = analysis.program, analysis.program.linear
-    curves = {curve.row: curve for curve in program.curves}
-    for k in np.flatnonzero(linear.owners >= 0).tolist():
-        slack = -curves[k].values(ys) if k in curves else linear.bounds[k] - ys @ linear.rows[k]
+def _draw_constraints(
+    ax: Axes, analysis: Analysis, xs: Array, heights: Array, slacks: Array
+) -> None:
+    """Draw each statement's boundary, and shade the side that it rules out."""
+    knowledge = analysis.premises.knowledge
+    for k, (statement, slack) in enumerate(zip(knowledge.statements, slacks)):
         # With a scale, a row that only fixes the shift of z says nothing about ℓ.
-        is_gauge = analysis.has_scale and abs(linear.rows[k].sum()) > 1e-9
+        is_gauge = analysis.has_scale and SHIFT in statement.keys
         if is_gauge or not slack.min() < -1e-9 < 1e-9 < slack.max():
             continue
-        colour, label = f"C{k % 10}", literal(program.given[linear.owners[k]])
+        colour, label = f"C{k % 10}", literal(knowledge.given[statement.owner])
         ax.contour(xs, heights, slack, [0.0], colors=colour, linewidths=2)
         ax.plot([], [], color=colour, linewidth=2, label=label)
-        if not linear.equal[k]:
+        if not statement.equal:
             ax.contourf(xs, heights, slack, [slack.min() - 1, 0.0], colors=colour, alpha=0.15)
             ax.fill([], [], color=colour, alpha=0.15, label="ruled out")
 
@@ -80,32 +83,38 @@ def contours(
     The other constants stay at their optimum. ``names`` defaults to the last two sampled
     densities, and ``width`` is how far to look each way.
     """
-    sampled = model.matrix.sampled
+    sampled = sample_of(model).matrix.sampled
     rows = [_sampled_row(model, name) for name in names] if names else sampled[-2:].tolist()
     if len(set(rows)) != 2 or len(rows) != 2:
         raise InputError("Contours need two different sampled densities.")
-    analysis, ax = model.solve_quietly(knowledge).analysis, axes(ax, (5.6, 4.4))
+    analysis, ax = analysis_of(solve_quietly(model, knowledge)), axes(ax, (5.6, 4.4))
     free = _unconstrained(analysis, rows)
-    reach = width or max(_reach(analysis, rows), 1.2 * min(np.abs(free).max(), 10.0))
+    reach = width or max(_reach(analysis.parts[0], rows), 1.2 * min(np.abs(free).max(), 10.0))
     steps = np.linspace(-1, 1, 25) * reach
 
-    def grid(steps: Array) -> Array:
-        ys = np.tile(analysis.y, (len(steps), len(steps), 1))
-        ys[..., rows] -= np.stack(np.meshgrid(steps, steps), axis=-1)
-        return ys
+    matrix, statements = analysis.parts[0].matrix, analysis.premises.knowledge.statements
 
-    # D is smooth, so a spline through a coarse grid draws it well for few passes over the draws.
-    coarse = np.apply_along_axis(
-        lambda y: objective.value(model.matrix, y[sampled]), -1, grid(steps)
-    )
+    def surfaces(y: Array) -> list[float]:
+        """D, and then each statement's slack."""
+        point, z = (
+            analysis.coordinates.point(y),
+            (matrix.log_shares - y[: len(matrix.names)])[sampled],
+        )
+        slacks = (-tangent(statement.residual, point).value for statement in statements)
+        return [matrix.n * objective.value(matrix, z), *slacks]
+
+    ys = np.tile(analysis.y, (len(steps), len(steps), 1))
+    ys[..., rows] += np.stack(np.meshgrid(steps, steps), axis=-1)
+    # All are smooth, so splines through a coarse grid draw them well for few passes over the draws.
+    coarse = np.nan_to_num(np.apply_along_axis(surfaces, -1, ys)).transpose(2, 0, 1)
     fine = np.linspace(-1, 1, 161) * reach
-    values = model.matrix.n * RectBivariateSpline(steps, steps, coarse)(fine, fine)
+    values, *slacks = (RectBivariateSpline(steps, steps, own)(fine, fine) for own in coarse)
     values -= values.min()
-    xs, heights, ys = *(analysis.log_ell[row] + fine for row in rows), grid(fine)
+    xs, heights = (analysis.log_ell[row] + fine for row in rows)
     levels = values.max() * np.linspace(0.08, 1, 8) ** 2
     lines = ax.contour(xs, heights, values, levels, colors="0.55", linewidths=0.8)
     ax.clabel(lines, fmt=lambda level: f"{float(f'{level:.2g}'):g}", fontsize=7)
-    _draw_constraints(ax, analysis, xs, heights, ys)
+    _draw_constraints(ax, analysis, xs, heights, np.array(slacks))
     if np.abs(free).max() > reach / 50:
         ax.plot(*(analysis.log_ell[rows] + free), "ko", fillstyle="none", label="least D")
     ax.plot(*analysis.log_ell[rows], "k*", markersize=12, label="optimum")
@@ -126,25 +135,22 @@ def profile(
     with one degree of freedom at the truth. Where knowledge is applied around D, it is Wald's
     statistic. The dashed line is the 5% level, and the band the fit's 95% interval.
     """
-    row, fit = _sampled_row(model, name), model.solve_quietly(knowledge)
+    row, fit = _sampled_row(model, name), solve_quietly(model, knowledge)
     centre, interval = fit.log_ell[name], fit.log_interval(name)
     if fit.rel_error[name] == 0:
         raise InputError(f"The constraints fix ℓ[{name}], so it has no profile. Pick another.")
     reach = width or 1.6 * min(fit.rel_error[name], 3.0) * 1.96
     limits = fit.log_estimate(name).limits
     values = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), 31)
-    analysis, heights = fit.analysis, np.square((values - centre) / fit.rel_error[name])
-    if (
-        not analysis.is_corrected
-        and analysis.narrow is None
-        and not analysis.program.deferred.any()
-    ):
-        slope = analysis.on_y(np.eye(len(fit.names))[row])[analysis.program.kept]
+    analysis, heights = analysis_of(fit), np.square((values - centre) / fit.rel_error[name])
+    premises = analysis.premises
+    if not (premises.is_weighed or premises.knowledge.around or analysis.spread.narrow):
         # D's own curvature gives this variance, which ignores chains and takes counts as random.
-        calibration = slope @ analysis.sensitivity.inverse @ slope / fit.rel_error[name] ** 2
+        place = np.searchsorted(analysis.parts[0].matrix.sampled, row)
+        calibration = analysis.parts[0].inverse[place, place] / fit.rel_error[name] ** 2
         for k, value in enumerate(values):
             try:
-                held = model.solve_quietly([knowledge, log_ell(name) == value])
+                held = solve_quietly(model, [knowledge, log_ell(name) == value])
                 heights[k] = 2 * (held.objective - fit.objective) * calibration
             except (ConstraintError, SolverError):
                 heights[k] = np.nan

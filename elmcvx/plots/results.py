@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from elmcvx.arguments import real, whole
 from elmcvx.errors import InputError
-from elmcvx.inference.reweighting import TailCurve
+from elmcvx.fits.tail_curves import TailCurve
 from elmcvx.plots.axes import axes, decades, literal
 from elmcvx.rare.running.replicate import Study
 from elmcvx.rare.running.result import Result

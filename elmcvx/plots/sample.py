@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import whole
+from elmcvx.arguments import position, whole
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
-from elmcvx.formulation.names import position
-from elmcvx.formulation.observed import per_draw
-from elmcvx.inference.fit import Fit
-from elmcvx.model import Model
+from elmcvx.fits.densities import holder
+from elmcvx.fits.fit import Fit, analysis_of
+from elmcvx.model import Model, sample_of
 from elmcvx.plots.axes import axes, literal
+from elmcvx.sample.observed import per_draw
 
 MOST_LABELS = 12
 MOST_STEMS = 300
@@ -42,7 +42,7 @@ def connectivity(model: Model, *, ax: Axes | None = None) -> Axes:
 
     It needs no solve, so it can show why one was refused.
     """
-    graph, ax = model.graph, axes(ax, (4.2, 3.6))
+    graph, ax = sample_of(model).graph, axes(ax, (4.2, 3.6))
     angles = np.pi - 2 * np.pi * np.arange(len(graph.names)) / len(graph.names)
     box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": "C0"}
     places = list(zip(np.cos(angles), np.sin(angles)))
@@ -63,11 +63,12 @@ def traces(
     model: Model, values: ArrayLike, density: Name, *, chains: int = 4, ax: Axes | None = None
 ) -> Axes:
     """Draw ``values``, one for each of the model's columns, along some of a density's chains."""
-    columns = model.matrix.columns(position(model.names, density))
-    own = per_draw(model.matrix, values, "values")[columns]
+    matrix = sample_of(model).matrix
+    columns = matrix.columns(position(model.names, density))
+    own = per_draw(matrix, values, "values")[columns]
     if not own.size:
         raise InputError(f"Density {density!r} is unsampled, so it has no chains. Pick another.")
-    labels = np.zeros(len(own)) if model.matrix.chains is None else model.matrix.chains[columns]
+    labels = np.zeros(len(own)) if matrix.chains is None else matrix.chains[columns]
     found, lengths = np.unique(labels, return_counts=True)
     if lengths.max() == 1:  # Independent draws read best as one sequence.
         labels, found, lengths = np.zeros(len(own)), np.zeros(1), lengths[:1]
@@ -83,7 +84,12 @@ def traces(
 
 def masses(fit: Fit, values: ArrayLike, density: Name, *, ax: Axes | None = None) -> Axes:
     """Draw each draw's mass under a density against ``values``, coloured by who drew it."""
-    matrix, heights, ax = fit.analysis.matrix, fit.masses(density), axes(ax)
+    analysis = analysis_of(fit)
+    matrix, heights, ax = (
+        analysis.parts[holder(analysis, density)].matrix,
+        fit.masses(density),
+        axes(ax),
+    )
     places, heights = per_draw(matrix, values, "values"), matrix.grouped(heights)
     for k, row in enumerate(matrix.sampled):
         x, y, colour = places[matrix.columns(row)], heights[matrix.columns(row)], f"C{k % 10}"

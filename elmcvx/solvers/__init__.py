@@ -1,4 +1,5 @@
-"""Three solvers for one problem, and the check that each answer must pass.
+"""Stage 4, solve and certify: three solvers for one problem, and the check that all must pass.
 
-All work on x = (z of the sampled densities, c) and read the same rows of constraints.
+All work on x = (log ℓ of the sampled densities, c, the user's variables), and read the same
+constraints. D depends on x through z = log λ − log ℓ, since no shift of z changes it.
 """

@@ -1,64 +1,69 @@
-"""Choosing a solver, and what each one hands to the inference."""
+"""Choosing a solver."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-import cvxpy as cp
+import numpy as np
 
 from elmcvx.arguments import one_of
-from elmcvx.arrays import Array
-from elmcvx.errors import ConstraintError
-from elmcvx.solvers.conic import TOLERABLE, solve_conic
-from elmcvx.solvers.descent import Task
+from elmcvx.errors import ConstraintError, SolverError
+from elmcvx.formulation.compiled import Compiled
+from elmcvx.knowledge.statements import Role
+from elmcvx.solvers.conic import IDLE, solve_conic
 from elmcvx.solvers.jacobi import solve_jacobi
 from elmcvx.solvers.newton import solve_newton
+from elmcvx.solvers.optimum import TOLERABLE, Optimum
+from elmcvx.solvers.task import Task
+from elmcvx.tolerances import DISTINCT
 
 SOLVERS = ("auto", "newton", "conic", "jacobi")
 
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    """A solver's answer, not yet certified.
+def well_posed(task: Task) -> Task:
+    """Return a task that has a minimum, or say which groups of densities leave it without one.
 
-    ``task`` holds linear constraints only and no CVXPY object. ``curved`` has the slack and dual
-    of each constraint that is not affine, and whether it is active.
+    Equations that are applied later may be all that ties two groups together. They are then held
+    where they start, which gives a first point to linearise at.
     """
-
-    task: Task
-    x: Array
-    solver: str
-    iterations: int
-    curved: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
-
-    @property
-    def accuracy(self) -> float:
-        """The distance in z from the true optimum that this solver is allowed."""
-        return TOLERABLE if self.solver == "conic" else 1e-7
+    convex, places = task.convex, task.convex.coordinates.places
+    later = [s for s in convex.knowledge.statements if s.equal and s.role is Role.WEIGHED]
+    later = [statement for statement in later if all(key in places for key in statement.keys)]
+    if later and not task.graph.is_connected:
+        task = replace(task, convex=convex.holding(later, task.start()))
+    if not convex.cones:
+        task.graph.require_minimum(task.convex.polyhedron)
+    return task
 
 
-def optimise(task: Task, solver: str) -> Optimum:
-    """Minimise D with the named solver."""
-    program = task.program
-    if one_of(solver, SOLVERS, "solver") == "auto":
-        solver = "conic" if program.curved else "newton"
-    if program.curved and solver != "conic":
+def optimise(task: Task, solver: str, compiled: Compiled | None = None) -> Optimum:
+    """Minimise D with the named solver. The cones are reported on if they come ``compiled``."""
+    convex, n = task.convex, task.matrix.n
+    solver = "newton" if one_of(solver, SOLVERS, "solver") == "auto" else solver
+    if solver == "conic":
+        return solve_conic(task, compiled)
+    if convex.cones and solver == "jacobi":
         raise ConstraintError(
-            f"{program.describe(program.curved)} is not affine, and solver={solver!r} takes only "
-            "affine constraints. Use solver='conic' or 'auto'."
+            f"{convex.knowledge.describe(convex.knowledge.curved)} is not affine, and "
+            "solver='jacobi' takes only affine constraints and sums. Use solver='auto'."
         )
-    if not program.curved:
-        task.require_minimum()
-    if solver != "conic":
-        x, steps = (solve_newton if solver == "newton" else solve_jacobi)(task)
-        return Optimum(_detached(task, x), x, solver, steps)
-    answer = solve_conic(task)
-    nearest = answer.task.program.core.nearest(answer.x)
-    x = answer.x if nearest is None else nearest
-    return Optimum(_detached(answer.task, x), x, solver, answer.iterations, answer.curved)
-
-
-def _detached(task: Task, x: Array) -> Task:
-    """Replace raw CVXPY constraints by their text, so that later solves cannot change a fit."""
-    given = tuple(str(c) if isinstance(c, cp.Constraint) else c for c in task.program.given)
-    return replace(
-        task, program=replace(task.program.at_core(x), given=given, curved={}, variable=None)
+    found = (solve_newton if solver == "newton" else solve_jacobi)(task)
+    force, outcomes = None, {}
+    if found.contact and np.abs(found.contact.force).max() > IDLE * n:
+        force = found.contact.force / n
+    if found.contact and compiled:
+        compiled.unpack(convex.coordinates.point(found.x), found.contact)
+        if not compiled.distance() <= TOLERABLE:
+            curved = convex.knowledge.describe(convex.knowledge.curved)
+            raise SolverError(
+                f"No point was found that meets {curved}. Check that it can hold with room to "
+                "spare."
+            )
+        outcomes = compiled.outcomes(scale=n)
+    return Optimum(
+        x=found.x,
+        solver=solver,
+        iterations=found.steps,
+        planes=convex.touching(found.x, force),
+        accuracy=TOLERABLE if convex.cones else DISTINCT,
+        force=force,
+        outcomes=outcomes,
     )

@@ -11,15 +11,15 @@ from scipy.special import exprel
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.objective import Derivatives
-from elmcvx.solvers.descent import Task, descend
+from elmcvx.solvers.descent import Descent, descend
+from elmcvx.solvers.task import Task
 
 MOST_STEPS = 20_000
 MOST_WORK = 2e9
 """Matrix entries read over all steps, which bounds the time spent on a hopeless case."""
 
 
-def solve_jacobi(task: Task) -> tuple[Array, int]:
-    """Return the optimal x and the number of iterations."""
+def solve_jacobi(task: Task) -> Descent:
     matrix = task.matrix
     shares = matrix.counts[matrix.sampled] / matrix.n
 
@@ -30,16 +30,15 @@ def solve_jacobi(task: Task) -> tuple[Array, int]:
     def is_done(x: Array, here: Derivatives, move: Array, _: float) -> bool:
         # Under poor overlap the steps are tiny far from the optimum, so measure the distance left.
         tolerance = 1e-10 + 8 * here.rounding
-        if np.ptp(move[:-1]) > tolerance:
+        if np.ptp(move[: task.s]) > tolerance:
             return False
-        left = task.steps(here.hessian)(x, here.gradient)
+        left = task.steps(here.hessian)(x, here).move
         return bool(np.abs(left).max() <= 10 * tolerance)
 
     most = int(np.clip(MOST_WORK / (matrix.n * len(shares)), 100, MOST_STEPS))
-    x, steps = descend(task, task.start(), task.derivatives, curvature, is_done, most)
-    if steps is None:
+    if (found := descend(task, task.start(), task.derivatives, curvature, is_done, most)) is None:
         raise SolverError(
             f"The Jacobi iteration did not converge within its limit of {most:,} steps; it is slow "
             "when densities overlap little. Use solver='newton'."
         )
-    return x, steps
+    return found

@@ -5,47 +5,76 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.errors import SolverError
 from elmcvx.formulation.objective import Derivatives
-from elmcvx.solvers.descent import Task
-from elmcvx.solvers.quadratic import Step, model_root, quadratic_step, with_scale
+from elmcvx.solvers.optimum import TOLERABLE, Optimum
+from elmcvx.solvers.quadratic import model_root, padded, quadratic_step
+from elmcvx.solvers.task import Task
+
+UNSEEN_GAIN, ROUNDED_GAIN = 1e-14, 1e-2
+"""A step that would lower D by g moves the answer by about √g standard errors. Any step may be left
+untaken below the first, and one that is no longer than rounding below the second."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Certificate:
-    """How well x meets the Karush–Kuhn–Tucker conditions.
+    """How well an optimum meets the Karush–Kuhn–Tucker conditions.
 
     Attributes
     ----------
-    multipliers, tight : one entry for each core row.
+    multipliers, tight : one entry for each of the optimum's planes.
     residual : the worst of stationarity, feasibility and complementary slackness, for D/n.
-    distance : the length of the Newton ``step`` still to take, which a flat D cannot hide.
+    distance : the length of the Newton step still to take, which a flat D cannot hide.
     """
 
+    optimum: Optimum
     multipliers: Array
     tight: Array
     residual: float
     distance: float
-    step: Step
 
 
-def certify(task: Task, x: Array, here: Derivatives, step: Step | None = None) -> Certificate:
-    """Recover the multipliers at x from the derivatives alone, whichever solver found it."""
-    core = task.program.core
-    gradient, slack = with_scale(here.gradient), core.slack(x)
+@np.errstate(under="ignore")
+def certify(task: Task, optimum: Optimum, here: Derivatives, may_step: bool = False) -> Certificate:
+    """Recover the multipliers from the derivatives alone, whichever solver found the optimum.
+
+    With ``may_step``, a last short Newton step is taken. It needs no pass over the draws, since its
+    effect on the gradient is linear to rounding.
+    """
+    x, planes, gradient = optimum.x, optimum.planes, task.slope(here)
+    hessian = padded(here.hessian, task.size)
     # What x breaks counts as distance below. It must not leave the step without room.
-    room = replace(core, bounds=core.bounds - np.minimum(slack, 0.0))
-    if step is None:
-        root = model_root(with_scale(here.hessian), core, task.graph.flat)
-        step = quadratic_step(gradient, root, x, room)
-    multipliers = step.multipliers.copy()
-    with np.errstate(under="ignore"):
-        unbalanced = gradient + multipliers @ core.rows
-        multipliers[core.equal] = np.linalg.lstsq(core.rows[core.equal].T, -unbalanced)[0]
-        residual = max(
-            np.abs(gradient + multipliers @ core.rows).max(),
-            np.abs(multipliers * slack)[~core.equal].max(initial=0.0),
-            core.violation(x),
+    room = replace(planes, bounds=planes.bounds - np.minimum(planes.slack(x), 0.0))
+    step = quadratic_step(gradient, model_root(hessian, planes, task.flat), x, room)
+    multipliers, move = np.array(step.multipliers), step.move
+    if may_step and 0 < np.abs(move).max() < TOLERABLE:
+        if task.convex.curves:  # Their planes move with x, so the step is found and checked afresh.
+            x = x + task.steps(here.hessian)(x, here).move
+            here = replace(here, gradient=here.gradient - here.hessian @ (x - optimum.x)[: task.s])
+            return certify(task, replace(optimum, x=x, planes=task.convex.touching(x, None)), here)
+        x, gradient, move = x + move, gradient + hessian @ move, 0 * move
+    slack, equal = planes.slack(x), planes.equal
+    unbalanced = gradient + multipliers @ planes.rows
+    multipliers[equal] = np.linalg.lstsq(planes.rows[equal].T, -unbalanced)[0]
+    stationarity = np.abs(gradient + multipliers @ planes.rows).max()
+    complementarity = np.abs(multipliers * slack)[~equal].max(initial=0.0)
+    violation = planes.violation(x)
+    return Certificate(
+        optimum=replace(optimum, x=x),
+        multipliers=multipliers,
+        tight=equal | (multipliers > 0) | (slack <= 10 * planes.tolerance(x)),
+        residual=float(max(stationarity, complementarity, violation)),
+        distance=float(max(np.abs(move).max(), violation)),
+    )
+
+
+def require_converged(certificate: Certificate, here: Derivatives, n: int) -> None:
+    optimum, distance = certificate.optimum, certificate.distance
+    gain = n * certificate.residual * distance
+    allowed = ROUNDED_GAIN if distance <= 100 * here.rounding else UNSEEN_GAIN
+    if not (distance <= optimum.accuracy or gain < allowed):
+        raise SolverError(
+            f"The {optimum.solver} solver stopped {distance:.1g} from the optimum, with KKT "
+            f"residual {certificate.residual:.1g}. Try another solver, and check that the "
+            "densities overlap."
         )
-    tight = core.equal | (multipliers > 0) | (slack <= 10 * core.tolerance(x))
-    distance = max(np.abs(step.move).max(), core.violation(x))
-    return Certificate(multipliers, tight, float(residual), float(distance), step)

@@ -8,37 +8,39 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.objective import Derivatives, derivatives
-from elmcvx.formulation.tiles import Tiles
-from elmcvx.solvers.descent import Task, descend
+from elmcvx.sample.tiles import Tiles
+from elmcvx.solvers.descent import Descent, descend
+from elmcvx.solvers.task import Task
 
 MOST_STEPS = 500
 LEFT_OVER = {False: 1e-5, True: 1e-10}
-"""The error in z at which to stop, by whether passes are cheap. The analysis steps once more."""
+"""The error in z at which to stop, by whether it must be final.
+
+Where passes are costly it need not be, since the pass that measures the noise gives one more step.
+"""
 WORTH_THINNING = 1 << 21
 """Entries below which a start on fewer draws saves less than it costs."""
 
 
-def solve_newton(task: Task) -> tuple[Array, int]:
-    """Return the optimal x and the number of steps over the whole matrix."""
+def solve_newton(task: Task) -> Descent:
+    """Return the optimum. Only the steps over the whole matrix are counted."""
     matrix, x = task.matrix, task.start()
-    if task.is_pinned:
-        return x, 0
+    if task.is_pinned and not task.convex.cones:
+        return Descent(x, steps=0)
     if matrix.n >= 2_000 * len(matrix.sampled) and matrix.n * len(matrix.sampled) > WORTH_THINNING:
         # A sixteenth of the draws gets close enough for one full Hessian to finish the job.
         kept = min(1 / 16, 2**22 / (matrix.n * len(matrix.names)))
         thin = Tiles(matrix.thinned(np.maximum(matrix.counts * kept, 64).astype(int)))
-        near, steps = _minimise(
-            task, lambda z, old: derivatives(thin, z, matrix.counts, old), x, 1e-2, 10
-        )
-        x = x if steps is None else near
+        near = _minimise(task, lambda z, old: derivatives(thin, z, matrix.counts, old), x, 1e-2, 10)
+        x = near.x if near else x
     is_small = matrix.n * len(matrix.sampled) < WORTH_THINNING / 4
-    x, steps = _minimise(task, task.derivatives, x, LEFT_OVER[is_small], MOST_STEPS)
-    if steps is None:
+    left_over = LEFT_OVER[is_small or task.convex.cones is not None]
+    if (found := _minimise(task, task.derivatives, x, left_over, MOST_STEPS)) is None:
         raise SolverError(
             f"Newton's method did not converge in {MOST_STEPS} steps. Check the constraints "
             "against the draws and the overlap of the densities, or try solver='conic'."
         )
-    return x, steps
+    return found
 
 
 def _minimise(
@@ -47,13 +49,13 @@ def _minimise(
     x: Array,
     tolerance: float,
     most: int,
-) -> tuple[Array, int | None]:
+) -> Descent | None:
     def is_done(x: Array, here: Derivatives, move: Array, age: float) -> bool:
         # The move is still taken. What it leaves is its length times the Hessian's relative
         # error, which is well below the spread of z since it was worked out.
-        length = np.abs(move).max()
+        length = np.abs(move[: task.s]).max() if task.convex.cones else np.abs(move).max()
         with np.errstate(under="ignore"):
-            gain = -(here.gradient @ move[:-1]) * task.matrix.n
+            gain = -(task.slope(here) @ move) * task.matrix.n
             return bool(
                 length * (length + age) / 4 <= tolerance
                 or length <= 8 * here.rounding

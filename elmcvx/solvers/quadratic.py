@@ -1,4 +1,4 @@
-"""The small program behind one step: a quadratic model of D under the core constraints.
+"""The small program behind one step: a quadratic model of D under the convex constraints.
 
 Equalities are projected out. In the Cholesky factor's coordinates the inequalities make a problem
 of least distance, which is solved exactly. A convex sum is replaced by its tangent, and its
@@ -6,16 +6,18 @@ curvature joins the model's, until the tangents settle.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
+from elmcvx.formulation.cones import Contact
 from elmcvx.formulation.curves import Curve
 from elmcvx.formulation.distance import least_distance
-from elmcvx.formulation.polyhedron import NEGLIGIBLE, Polyhedron, null_space
+from elmcvx.formulation.polyhedron import Polyhedron, null_space
+from elmcvx.tolerances import NEGLIGIBLE
 
 MOST_TANGENTS = 200
 NEAR = 0.05
@@ -24,10 +26,11 @@ NEAR = 0.05
 
 @dataclass(frozen=True)
 class Step:
-    """A move in x, and the multiplier of each row (zero for equalities)."""
+    """A move in x, with each inequality's multiplier, or else how it met the cones."""
 
     move: Array
-    multipliers: Array
+    multipliers: Array | None = None
+    contact: Contact | None = None
 
 
 class Infeasible(SolverError):
@@ -41,11 +44,11 @@ class Infeasible(SolverError):
         return Infeasible, (self.rows,)
 
 
-def with_scale(values: Array) -> Array:
-    """Extend a gradient or Hessian in z with zeros for c."""
-    padded = np.zeros([size + 1 for size in values.shape])
-    padded[(slice(-1),) * values.ndim] = values
-    return padded
+def padded(hessian: Array, size: int) -> Array:
+    """Extend a Hessian in log ℓ with zeros, for the entries of x on which D does not depend."""
+    found = np.zeros((size, size))
+    found[: len(hessian), : len(hessian)] = hessian
+    return found
 
 
 def loose_directions(core: Polyhedron, flat: Array) -> Array:
@@ -120,19 +123,19 @@ def curved_step(
     flat: Array,
     ridge: float = 0.0,
 ) -> Array:
-    """Return the same move, where each curve's row in ``core`` gives way to the curve itself."""
-    straight, owners = core.without([c.row for c in curves]), core.owners[[c.row for c in curves]]
+    """Return the same move, kept under some curves too."""
+    straight, owners = core, np.array([curve.owner for curve in curves])
     point, forces, cut, rounds = x, np.zeros(len(curves)), straight, 0
     for _ in range(MOST_TANGENTS):
         rows, bounds = map(np.array, zip(*(curve.tangent(point) for curve in curves)))
-        cut, rounds = cut.cut(rows, bounds, False), rounds + 1
-        cut = replace(cut, owners=np.append(cut.owners[: -len(curves)], owners))
+        cut, rounds = cut.cut(rows, bounds, False, owners), rounds + 1
         bent = hessian + sum(force * curve.bend(point) for force, curve in zip(forces, curves))
         slope = gradient + hessian @ (point - x) + ridge * (point - x)
         step = quadratic_step(slope, model_root(bent, cut, flat, ridge), point, cut)
+        assert step.multipliers is not None
         forces = step.multipliers[len(straight.rows) :].reshape(rounds, -1).sum(axis=0)
         point, length = point + step.move, np.abs(step.move).max()
-        if length <= core.tolerance(point):
+        if length <= cut.tolerance(point):
             return point - x
         if length < NEAR:
             cut, rounds = straight, 0

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
+from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.formulation import objective
-from elmcvx.formulation.knowledge.constraints import Constraint, as_list
-from elmcvx.inference.fit import Fit
-from elmcvx.model import Model
+from elmcvx.knowledge.constraints import Constraint, as_list
+from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.testing.restating import moved_to, restated
 
 
@@ -29,13 +29,14 @@ class Case:
 
     @classmethod
     def of(cls, model: Model, knowledge: Any = ()) -> "Case":
+        sample = sample_of(model)
         given = restated(
-            as_list(knowledge), model, values=lambda k: model.evaluated.get(k, k.values)
+            as_list(knowledge), model, values=lambda k: sample.evaluated.get(k, k.values)
         )
         # A case has its columns grouped by density.
-        given = restated(given, model, values=lambda k: model.matrix.grouped(np.asarray(k.values)))
+        given = restated(given, model, values=lambda k: sample.matrix.grouped(np.asarray(k.values)))
         return cls(
-            model.matrix.grouped(model.log_weights), model.counts, model.names, tuple(given), model
+            sample.matrix.grouped(model.log_weights), model.counts, model.names, tuple(given), model
         )
 
     def model(self) -> Model:
@@ -51,7 +52,7 @@ class Case:
     def fit(self, solver: str = "auto") -> Fit:
         """Solve, without issuing the warnings that so small a sample earns."""
         model = self.model()
-        return model.solve_quietly(self.on(model), solver)
+        return solve_quietly(model, self.on(model), solver)
 
     def random_z(self, rng: np.random.Generator) -> Array:
         """Return a z for the sampled densities, within a few units of the solution."""
@@ -78,11 +79,11 @@ def takes_a_model(check: Callable[..., None]) -> Callable[..., None]:
 
 
 def our_objective(case: Case, z: Array) -> float:
-    return objective.value(case.model().matrix, z)
+    return objective.value(sample_of(case.model()).matrix, z)
 
 
 def our_solve(case: Case) -> Array:
-    return case.fit().analysis.log_ell
+    return analysis_of(case.fit()).log_ell
 
 
 def require(holds: Any, message: str) -> None:
@@ -96,7 +97,8 @@ def require_same(
     """Require two vectors of log ℓ to agree, or their ratios to if the case has no scale."""
     one, other = np.asarray(first, float), np.asarray(second, float)
     fit = case.fit()
-    if fit.solver == "conic" or fit.analysis.is_corrected:
+    premises = analysis_of(fit).premises
+    if premises.cones or premises.is_weighed:
         tolerance = max(tolerance, 2e-4)  # Clarabel, and the rounds around a solve, stop sooner.
     if not fit.has_scale:
         row = np.flatnonzero(case.counts)[0]

@@ -7,7 +7,8 @@ from elmcvx.arguments import generator
 from elmcvx.arrays import Seed
 from elmcvx.errors import quietly
 from elmcvx.formulation.objective import derivatives
-from elmcvx.formulation.tiles import Tiles
+from elmcvx.model import sample_of
+from elmcvx.sample.tiles import Tiles
 from elmcvx.testing.case import Case, Objective, our_objective, require, takes_a_model
 
 
@@ -41,7 +42,7 @@ def check_shift_invariant(case: Case, objective: Objective = our_objective, rng:
 @takes_a_model
 def check_derivatives(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
     """The gradient and Hessian that Newton's method uses match finite differences of D."""
-    z, tiles, h = case.random_z(generator(rng)), Tiles(case.model().matrix), 1e-4
+    z, tiles, h = case.random_z(generator(rng)), Tiles(sample_of(case.model()).matrix), 1e-4
     here, steps = derivatives(tiles, z), h * np.eye(len(z))
     gradient = [(objective(case, z + e) - objective(case, z - e)) / (2 * h) for e in steps]
     ends = [[derivatives(tiles, z + sign * e).gradient for e in steps] for sign in (1, -1)]

@@ -6,7 +6,9 @@ import numpy as np
 
 from elmcvx.arguments import generator
 from elmcvx.arrays import Seed
-from elmcvx.formulation.knowledge.constraints import Homogeneous
+from elmcvx.fits.fit import analysis_of
+from elmcvx.knowledge.constraints import Homogeneous
+from elmcvx.model import solve_quietly
 from elmcvx.testing.case import Case, Solve, our_solve, require_same, takes_a_model
 from elmcvx.testing.restating import restated
 
@@ -56,5 +58,5 @@ def check_gauge(case: Case, rng: Seed = 0) -> None:
     knowledge = [c for c in case.on(model) if not isinstance(c, Homogeneous)]
     pinned = model.z[int(random.choice(np.flatnonzero(case.counts)))] == random.uniform(-50, 50)
     for gauge in (Homogeneous(), pinned):
-        found = model.solve_quietly([knowledge, gauge]).analysis.log_ell
+        found = analysis_of(solve_quietly(model, [knowledge, gauge])).log_ell
         require_same(case, our_solve(case), found, f"With the gauge {gauge}")

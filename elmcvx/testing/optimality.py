@@ -7,17 +7,18 @@ from scipy.special import logsumexp, softmax
 
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConnectivityError
-from elmcvx.formulation.knowledge.constraints import Relation, SumRelation
-from elmcvx.formulation.knowledge.terms import log_ell
+from elmcvx.fits.fit import analysis_of
+from elmcvx.knowledge.constraints import Linear, Sums, entries_of, means_in
+from elmcvx.knowledge.terms import log_ell
 from elmcvx.testing.case import Case, Solve, our_solve, require, require_same, takes_a_model
 
 
 @takes_a_model
 def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi")) -> None:
     """Each solver finds what Newton's method finds."""
-    # Only the conic solver takes raw constraints that are not affine.
-    for solver in solvers if case.fit().solver == "newton" else ("conic",):
-        found = case.fit(solver).analysis.log_ell
+    is_curved = analysis_of(case.fit()).premises.cones is not None  # Then Jacobi's does not apply.
+    for solver in (solver for solver in solvers if solver != "jacobi" or not is_curved):
+        found = analysis_of(case.fit(solver)).log_ell
         require_same(case, our_solve(case), found, f"With solver={solver!r}", 1e-5)
 
 
@@ -29,7 +30,8 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
     constraints, or knowledge applied around the solve, the core's own residual is checked instead.
     """
     fit, sampled = case.fit(solver), case.counts > 0
-    analysis, tolerance = fit.analysis, 1e-5 if fit.solver == "conic" else 1e-7
+    analysis = analysis_of(fit)
+    tolerance = 1e-5 if fit.solver == "conic" or analysis.premises.cones else 1e-7
     logs = dict(zip(case.names, analysis.log_ell))
     with np.errstate(under="ignore"):
         members = softmax((case.log_weights + fit.z[:, None])[sampled], axis=0)
@@ -39,8 +41,8 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
         if isinstance(report.constraint, str):
             require(float(report.slack) > -10 * tolerance, f"{report.constraint} is broken.")
             continue
-        for part, dual in zip(report.constraint.parts, np.ravel(report.dual)):
-            if isinstance(part, Relation | SumRelation) and part.keys == part.names:
+        for part, dual in zip(entries_of(report.constraint), np.ravel(report.dual)):
+            if isinstance(part, Linear | Sums) and not means_in([part]):
                 excess, slope = _excess(part, logs)
                 equal = part.sense == "=="
                 require(
@@ -48,18 +50,22 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
                     f"{part} is off by {excess}.",
                 )
                 require(equal or dual >= 0, f"{part} has the negative dual {dual}.")
-                idle = abs(dual * excess) < 10 * tolerance or analysis.is_corrected
+                idle = abs(dual * excess) < 10 * tolerance or analysis.premises.is_weighed
                 require(idle, f"{part} is slack but has a dual.")
                 force += dual * slope
-    if analysis.is_corrected or any(isinstance(r.constraint, str) for r in fit.constraints):
+    if (
+        analysis.premises.is_weighed
+        or analysis.premises.cones
+        or any(isinstance(r.constraint, str) for r in fit.constraints)
+    ):
         require(fit.kkt_residual < 10 * tolerance, f"The core's residual is {fit.kkt_residual}.")
     else:
         require(np.abs(force).max() < tolerance, f"The duals leave the gradient {force}.")
 
 
-def _excess(part: Relation | SumRelation, logs: dict[Name, float]) -> tuple[float, Array]:
+def _excess(part: Linear | Sums, logs: dict[Name, float]) -> tuple[float, Array]:
     """Return by how much a constraint is broken, in logs, and the gradient of that in log ℓ."""
-    sides = ([part.left], [part.right]) if isinstance(part, Relation) else (part.left, part.right)
+    sides = ([part.left], [part.right]) if isinstance(part, Linear) else (part.left, part.right)
     excess, slope, values = 0.0, np.zeros(len(logs)), np.nan_to_num([*logs.values()])
     for sign, forms in zip((-1, 1) if part.sense == ">=" else (1, -1), sides):
         slopes = np.array([[dict(form.terms).get(name, 0.0) for name in logs] for form in forms])
@@ -85,13 +91,10 @@ def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
 @takes_a_model
 def check_added_constraints(case: Case) -> None:
     """Adding the constraints one at a time never lowers the minimum of D, if they are convex."""
-    model = case.model()
-    program = model.compile(case.on(model))[1]
-    later = (
-        set(program.linear.owners[program.deferred].tolist()) if program.efficient.any() else set()
-    )
+    premises = analysis_of(case.fit()).premises
+    later = premises.knowledge.around if premises.is_weighed else set()
     case = replace(case, knowledge=[c for k, c in enumerate(case.knowledge) if k not in later])
-    minima, tolerance = [(fit := case.fit()).objective], 1e-6 if fit.solver == "conic" else 1e-9
+    minima, tolerance = [case.fit().objective], 1e-6 if premises.cones else 1e-9
     for k in reversed(range(len(case.knowledge))):
         try:
             minima.insert(0, replace(case, knowledge=case.knowledge[:k]).fit().objective)

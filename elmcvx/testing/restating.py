@@ -8,15 +8,10 @@ import numpy as np
 
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
-from elmcvx.formulation.knowledge.constraints import (
-    Constraint,
-    Measured,
-    Relation,
-    Rows,
-    SumRelation,
-)
-from elmcvx.formulation.knowledge.forms import LinearForm, MeanOf
-from elmcvx.formulation.raw import substituted
+from elmcvx.knowledge.constraints import Constraint, changed, now
+from elmcvx.knowledge.expressions import Expression, mapped
+from elmcvx.knowledge.forms import LinearForm, MeanOf
+from elmcvx.knowledge.raw import substituted
 from elmcvx.model import Model
 
 
@@ -37,19 +32,13 @@ def restated(
         moved = sum(size * moves.get(key, 0.0) for key, size in given.terms)
         return LinearForm(tuple(terms), given.constant - moved)
 
+    def change(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
+        return tuple(mapped(expression, form) for expression in expressions)
+
     def constraint(given: Any) -> Any:
-        match given := given.now() if isinstance(given, Constraint) else given:
-            case Relation():
-                return replace(given, left=form(given.left), right=form(given.right))
-            case SumRelation():
-                return replace(
-                    given, left=(*map(form, given.left),), right=(*map(form, given.right),)
-                )
-            case Measured():
-                return replace(given, relation=constraint(given.relation))
-            case Rows():
-                return replace(given, rows=(*map(constraint, given.rows),))
-        if isinstance(given, Constraint) or not moves or source is None:
+        if isinstance(given, Constraint):
+            return changed(now(given), change)
+        if not moves or source is None:
             return given
         return substituted(
             given, {source.z.id: source.z + np.array([moves[a] for a in source.names])}

@@ -3,6 +3,7 @@
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Seed
 from elmcvx.errors import InputError
+from elmcvx.fits.fit import analysis_of
 from elmcvx.rare.running.pooled import Pooled
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.testing.case import require
@@ -20,8 +21,10 @@ def check_scheme(scheme: Scheme, n: int = 20_000, rng: Seed = 0) -> None:
     run.extend(n, n, generator(rng), int)
     reading = run.read()
     assert reading.fit is not None
-    analysis = reading.fit.analysis
-    if len(analysis.matrix.sampled) < 2 and not len(analysis.controls.rows):
+    checks = analysis_of(reading.fit).checks
+    if (reading.fit.counts > 0).sum() < 2 and not any(
+        len(c.varying) + len(c.broken) for c in checks
+    ):
         raise InputError(
             "This scheme has one sampled density and nothing to check it against. Add a second "
             "that overlaps it, or an unsampled one whose constant you know."

@@ -10,17 +10,16 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from elmcvx.arguments import one_of
-from elmcvx.formulation.knowledge.constraints import Constraint, homogeneous
-from elmcvx.formulation.knowledge.forms import LinearForm
-from elmcvx.formulation.knowledge.scalars import Ell
-from elmcvx.formulation.knowledge.terms import log_ell, mean, measured
+from elmcvx.fits.fit import analysis_of
+from elmcvx.knowledge.constraints import Constraint, homogeneous
+from elmcvx.knowledge.terms import log_ell, mean, measured
 from elmcvx.rare.running.batches import draw_batch
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.testing.case import Case
 from elmcvx.testing.restating import restated
 
 CONVEX = ("product", "vector", "parameter", "sum")
-KINDS = (*CONVEX, "sum equality", "mean", "measured")
+KINDS = (*CONVEX, "curved", "sum equality", "mean", "measured", "function", "correlated")
 
 
 def _numbers(size: float) -> st.SearchStrategy[float]:
@@ -59,13 +58,13 @@ def constraint_sets(
 ) -> list[Constraint]:
     """Draw constraints on the sampled densities, all true at one hidden point.
 
-    ``kinds`` are among "product", "vector", "parameter" and "sum", which are convex, and
-    "sum equality", "mean" and "measured", which are applied around the convex problem. Those
-    three keep the invariances, but not what only holds of a convex optimum, so they are asked for.
+    ``kinds`` are among "product", "vector", "parameter", "sum" and "curved", which are convex; and
+    "sum equality", "mean", "measured", "function" and "correlated", which are applied around the
+    convex problem. Those keep the invariances, but not what only holds of a convex optimum.
     """
     names = [name for name, count in zip(case.names, case.counts) if count]
     free = replace(case, knowledge=()).fit()
-    logs = dict(zip(case.names, free.analysis.log_ell.tolist()))
+    logs = dict(zip(case.names, analysis_of(free).log_ell.tolist()))
     point = {name: round(logs[name] + draw(_numbers(1.0)), 2) for name in names}
     found = [homogeneous()] if draw(st.booleans()) else []
     scaled = draw(st.booleans())
@@ -81,12 +80,11 @@ def constraint_sets(
             found.append(term <= cp.Parameter(value=value + slack))
         elif kind == "vector":
             steps = np.diff([point[name] for name in (*names, a)])
-            found.append(
-                np.diff(np.eye(len(steps) + 1), axis=0) @ log_ell([*names, a]) <= steps + slack
-            )
+            differences: Any = np.diff(np.eye(len(steps) + 1), axis=0) @ log_ell([*names, a])
+            found.append(differences <= steps + slack)
         elif kind in ("sum", "sum equality") and a != b:
             # Each share is 1 at the hidden point, whatever the size of the constants.
-            shares = [Ell(((1.0, LinearForm(((t, 1.0),), -point[t])),)) for t in names]
+            shares = [np.exp(log_ell(t) - point[t]) for t in names]
             whole: Any = 1 if scaled else shares[names.index(a)]
             total: Any = sum(shares) / len(shares)
             if kind == "sum equality":
@@ -98,6 +96,23 @@ def constraint_sets(
             found.append(mean(values, a) == free.masses(a) @ values)
         elif kind == "measured":
             found.append(measured(term, value, 0.05 + slack))
+        elif kind == "curved":
+            others = np.diff(log_ell([*names, a]) - [point[name] for name in (*names, a)])
+            bounds = [abs(term - value) <= slack, np.sum(others**2) <= 0.01 + slack]
+            found.append(draw(st.sampled_from(bounds)))
+        elif kind == "function":
+            # A variance, times a ratio that is 1 where the draws alone would put it.
+            values = np.sin(np.arange(case.counts.sum()) * (1 + slack) + len(found))
+            ratio = np.exp(log_ell(a) - log_ell(b) - logs[a] + logs[b])
+            function = (1 + mean(values**2, a) - mean(values, a) ** 2) * ratio
+            found.append(
+                measured(function, 1 + np.cov(values, aweights=free.masses(a), ddof=0), 0.2 + slack)
+            )
+        elif kind == "correlated":
+            ratio, covariance = log_ell(b) - log_ell(a), (0.05 + slack) ** 2 * (1 + np.eye(2))
+            found.append(
+                measured([term, ratio], [value, point[b] - point[a]], covariance=covariance)
+            )
         else:
             found.append(
                 draw(st.sampled_from([term <= value + slack, term >= value - slack, term == value]))

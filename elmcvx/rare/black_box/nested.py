@@ -10,11 +10,11 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, InputError, SamplingError
-from elmcvx.formulation.knowledge.terms import ell
+from elmcvx.knowledge.terms import ell
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.tuning import LEAST_FAMILIES, LEAST_PER_LEVEL
-from elmcvx.rare.schemes.family import Labels
+from elmcvx.rare.schemes.family import Labels, Shares
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.samplers.draws import Draws, Pool
@@ -72,7 +72,7 @@ class Nested(Scored):
         last = self._levels(depth, -(-n // STEPS) * STEPS, rng)[-1]
         return Draws(last.points[:n], np.asarray(last.chains)[:n])
 
-    def draw(self, scheme: Scheme, n: int, rng: np.random.Generator) -> Pool:
+    def draw(self, scheme: Shares, n: int, rng: np.random.Generator) -> Pool:
         """Return every density's draws, labelled by family."""
         each = int((0.8 if self.mixture else 1) * n / (len(self.stages) + 1)) // STEPS * STEPS
         parts = self._levels(len(self.stages), each, rng)
@@ -91,8 +91,8 @@ class Nested(Scored):
     def batch(self) -> int:
         return max(min(1 << 18, (1 << 23) // self.scorer.event.inputs.size), 1 << 14)
 
-    def least(self, scheme: Scheme) -> int:
-        return LEAST_PER_LEVEL * len(scheme.names)
+    def least(self, scheme: Shares) -> int:
+        return LEAST_PER_LEVEL * len(scheme.densities)
 
     def labels(self, labels: Array | None, batches: int) -> Labels:
         return {"families": labels}

@@ -9,7 +9,7 @@ from functools import partial
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
-from elmcvx.inference.chains import MANY_CHAINS
+from elmcvx.noise.chains import MANY_CHAINS
 from elmcvx.rare.black_box.many import scattered_climb
 from elmcvx.rare.black_box.nested import nested_scheme
 from elmcvx.rare.black_box.separable import tuned_histograms

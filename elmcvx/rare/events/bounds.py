@@ -17,8 +17,8 @@ from elmcvx.arguments import whole
 from elmcvx.arrays import Array, Name
 from elmcvx.display.numbers import from_log
 from elmcvx.errors import ElmWarning, InputError, emit
-from elmcvx.formulation.knowledge.constraints import Constraint
-from elmcvx.formulation.knowledge.terms import log_ell
+from elmcvx.knowledge.constraints import Constraint
+from elmcvx.knowledge.terms import log_ell
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import SumExceeds, independent_sum
 from elmcvx.samplers.laws.marginal import Marginal

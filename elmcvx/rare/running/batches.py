@@ -7,8 +7,8 @@ import numpy as np
 from elmcvx.arguments import doubt_a_mask
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
-from elmcvx.formulation.objective import log_mixture
 from elmcvx.rare.schemes.scheme import Scheme
+from elmcvx.sample.mixture import log_mixture
 from elmcvx.samplers.draws import one_each
 
 

@@ -8,12 +8,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from elmcvx.arrays import Array
+from elmcvx.diagnostics import weights
 from elmcvx.errors import ElmWarning
-from elmcvx.inference.averages import log_masses
-from elmcvx.inference.diagnostics import warnings_for
+from elmcvx.fits.densities import log_masses, row_of, with_density
+from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate
-from elmcvx.inference.fit import Fit
-from elmcvx.inference.reweighting import row_of, with_rows
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import Family
 from elmcvx.weights import log_sum
@@ -42,10 +41,10 @@ class Curve:
     @cached_property
     def _log_masses(self) -> Array:
         """Each draw's mass under the inputs' own law, without control variates."""
-        analysis = self.fit.analysis
-        masses = log_masses(analysis, np.zeros(analysis.matrix.n), "nominal")
-        name = analysis.matrix.names[analysis.matrix.sampled[0]]
-        return masses - log_sum(masses + row_of(analysis.matrix, name)) + self.fit.log_ell[name]
+        analysis = analysis_of(self.fit)
+        matrix = analysis.parts[0].matrix
+        masses, name = log_masses(analysis, np.zeros(matrix.n)), matrix.names[matrix.sampled[0]]
+        return masses - log_sum(masses + row_of(matrix, name)) + self.fit.log_ell[name]
 
     def _row(self, level: float) -> Array:
         return self.family.at_levels(self.observed, np.array([level]))[0]
@@ -70,10 +69,12 @@ class Curve:
         return found if gap(found) >= 0 else found - 2e-10 * self.stride - 2e-13 * abs(found)
 
     def _constant(self, row: Array) -> tuple[Estimate, tuple[ElmWarning, ...]]:
-        old = len(self.fit.analysis.z)
-        wider = with_rows(self.fit.analysis, lambda columns: row[None, columns], ("the tail",))
-        found = self.family.credible(warnings_for(wider, range(old, old + 1)))
-        return wider.estimate(np.eye(old + 1)[old]), found
+        wider, name = with_density(analysis_of(self.fit), 0, row, "the tail")
+        found = self.family.credible(
+            tuple(weights.of_densities(wider.parts[0], [len(self.fit.names)]))
+        )
+        rows = wider.coordinates.rows([[(name, 1.0)]])
+        return wider.spread.estimates(rows, wider.log_ell[-1:])[0], found
 
     def quantile(self, log_probability: float) -> tuple[Estimate, tuple[ElmWarning, ...]]:
         """Invert the curve and its error band, as Woodruff does."""

@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arrays import MOST_KEPT, Array, Name
 from elmcvx.errors import InputError
-from elmcvx.inference.averages import log_masses
+from elmcvx.fits.densities import log_masses, reached, row_of
+from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate
-from elmcvx.inference.fit import Fit
-from elmcvx.inference.reweighting import row_of
-from elmcvx.model import Model
+from elmcvx.model import Model, solve_quietly
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.running.pooled import Pooled
 from elmcvx.rare.running.run import Reading
@@ -44,7 +43,7 @@ class Given:
         if reading.estimate.value == -math.inf:
             raise InputError(f"{event} came out as 0, so no draw has the event to be given.")
         if event.exact is not None:
-            fit = Model(np.zeros((1, n)), [n]).solve_quietly()
+            fit = solve_quietly(Model(np.zeros((1, n)), [n]))
             return cls(fit, 0, event.exact_draws(n, rng), lambda points, _: points, event)
         if (scheme := reading.scheme) is None:
             raise InputError(
@@ -70,8 +69,10 @@ class Given:
 
     @property
     def log_masses(self) -> Array:
-        analysis = self.fit.analysis
-        return log_masses(analysis, row_of(analysis.matrix, self.target), self.target)
+        analysis = analysis_of(self.fit)
+        return log_masses(
+            analysis, reached(row_of(analysis.parts[0].matrix, self.target), self.target)
+        )
 
     def _own_rng(self) -> np.random.Generator:
         """Return a stream that is fixed for this run, and independent of any other run's."""

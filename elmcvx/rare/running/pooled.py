@@ -10,7 +10,7 @@ import numpy as np
 from elmcvx.arguments import streams
 from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.errors import InputError
-from elmcvx.model import Model
+from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.rare.running.batches import Batch, draw_batch
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
 from elmcvx.rare.schemes.scheme import Scheme
@@ -98,8 +98,10 @@ class Pooled:
         model = Model(
             matrix, counts.sum(axis=0), scheme.names, **family.labels(labels, len(batches))
         )
-        model.evaluated.update(zip(scheme.means, by_density([batch.means for batch in batches])))
-        fit = model.solve_quietly(scheme.knowledge, control_variates=scheme.control_variates)
+        sample_of(model).evaluated.update(
+            zip(scheme.means, by_density([batch.means for batch in batches]))
+        )
+        fit = solve_quietly(model, scheme.knowledge, control_variates=scheme.control_variates)
         fit = replace(fit, warnings=family.credible(fit.warnings))
         points = if_kept([batch.points for batch in batches], 0)
         observed = if_kept([batch.observed for batch in batches], -1)

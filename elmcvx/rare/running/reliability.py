@@ -7,13 +7,13 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.display.tables import Table
 from elmcvx.errors import InputError
-from elmcvx.formulation.names import ByName
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import is_independent_sum
 from elmcvx.rare.running.design import Design, by_differences, by_regression
 from elmcvx.rare.running.given import Given
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.scored import Scored
+from elmcvx.sample.names import ByName
 
 DRAWS, MOST_ROWS, MOST_COLUMNS = 2_000, 8, 3
 """The draws that stand for a sum, and the inputs and design points that a summary shows."""

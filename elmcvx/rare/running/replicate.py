@@ -14,7 +14,7 @@ from elmcvx.display.numbers import digits_for, from_log
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, emit
-from elmcvx.inference.estimates import exp
+from elmcvx.knowledge.tangents import exp
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.running.estimate import run_once, scoring

@@ -17,17 +17,18 @@ from elmcvx.display.numbers import digits_for, from_log, span
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, InputError
-from elmcvx.formulation.names import ByName
-from elmcvx.inference import reweighting
-from elmcvx.inference.averages import log_masses
-from elmcvx.inference.estimates import Estimate, exp
-from elmcvx.inference.fit import Fit
+from elmcvx.fits import tail_curves
+from elmcvx.fits.densities import log_masses
+from elmcvx.fits.fit import Fit, analysis_of
+from elmcvx.inference.estimates import Estimate
+from elmcvx.knowledge.tangents import exp
 from elmcvx.model import Model
 from elmcvx.rare.events.event import FAILED, Exceeds
 from elmcvx.rare.running.given import Given
 from elmcvx.rare.running.reliability import Reliability
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.scheme import Scheme, indicator
+from elmcvx.sample.names import ByName
 
 LEAST_REACH = 10
 """A run was aimed at one threshold. Another that has fewer effective draws is beyond its reach."""
@@ -112,9 +113,7 @@ class Result(Summarised):
             return math.nan if self.failures else 0.0
         if not (failed := np.abs(observed[0]) == FAILED).any():
             return 0.0
-        found = log_masses(
-            fit.analysis, indicator(failed | (observed[0] >= self._event.level)), "failed"
-        )
+        found = log_masses(analysis_of(fit), indicator(failed | (observed[0] >= self._event.level)))
         share = float(np.exp(found[failed]).sum())
         return share if self._event.on_failure == "event" else share / max(1 - share, 1e-300)
 
@@ -156,7 +155,7 @@ class Result(Summarised):
         """Return E[function(X) | event], where ``function`` maps shape (n, d) to (n,)."""
         return Given.of(self._event, self._reading, self.method).expectation(function)
 
-    def tail_curve(self, gammas: ArrayLike) -> reweighting.TailCurve:
+    def tail_curve(self, gammas: ArrayLike) -> tail_curves.TailCurve:
         """Return the probability at other thresholds, from the same draws.
 
         A threshold that those do not reach gets an infinite ``rel_error``, and a warning.
@@ -167,10 +166,10 @@ class Result(Summarised):
                 "A tail curve needs the draws of a built-in ELM method, a million at most. "
                 "Call estimate() with method='auto' and a smaller n, or use fit.tail_curve()."
             )
-        levels = reweighting.checked_gammas(gammas)
+        levels = tail_curves.checked_gammas(gammas)
         at_gammas = partial(_at_gammas, scheme.family.at_levels, self._event.level_of)
-        rows = reweighting.TailRows(at_gammas, observed, levels)
-        return reweighting.tail_curve(fit.analysis, rows, scheme.family.credible, LEAST_REACH)
+        rows = tail_curves.TailRows(at_gammas, observed, levels)
+        return tail_curves.tail_curve(analysis_of(fit), rows, scheme.family.credible, LEAST_REACH)
 
     def _lightened(self, most_entries: int) -> "Result":
         """Return the result without its draws, and without its model too if that is large."""

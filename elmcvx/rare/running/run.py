@@ -9,8 +9,8 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmError, ElmWarning
+from elmcvx.fits.fit import Fit
 from elmcvx.inference.estimates import Estimate
-from elmcvx.inference.fit import Fit
 from elmcvx.model import Model
 from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.schemes.scheme import Scheme

@@ -9,8 +9,8 @@ from scipy.special import betaincinv
 
 from elmcvx.arguments import fraction, streams
 from elmcvx.arrays import Array
+from elmcvx.diagnostics.dominance import few_carriers, heavy_tail, tail_size
 from elmcvx.errors import InputError
-from elmcvx.inference.dominance import few_carriers, heavy_tail, tail_size
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes

@@ -4,26 +4,32 @@ The class says whether the family applies, and runs its pilot. An instance stays
 that the pilot made. It says how draws are batched and labelled, and what the points mean.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from elmcvx.arrays import Array, block_for
+from elmcvx.diagnostics.dominance import HeavyTail
+from elmcvx.diagnostics.serial import UnlabelledChains
 from elmcvx.errors import ElmWarning, InputError
-from elmcvx.inference.dominance import HeavyTail
-from elmcvx.inference.serial import UnlabelledChains
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.samplers.draws import Draws, Pool, pool
 from elmcvx.samplers.splitting import Score
 
-if TYPE_CHECKING:
-    from elmcvx.rare.schemes.scheme import Scheme
-
 Labels = dict[str, Array | None]
 """The arguments that tell a ``Model`` how its columns depend on each other."""
+
+
+class Shares(Protocol):
+    """What a family needs of a scheme: its densities, and how draws are shared among them."""
+
+    @property
+    def densities(self) -> Sequence[Any]: ...
+
+    def counts(self, n: int) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +50,8 @@ class Family:
         return True
 
     @classmethod
-    def pilot(cls, request: Request) -> "Scheme":
-        """Return a scheme, or raise ``Unsuited`` to leave the event to the next family."""
+    def pilot(cls, request: Request) -> Any:
+        """Return a ``Scheme``, or raise ``Unsuited`` to leave the event to the next family."""
         raise NotImplementedError
 
     @property
@@ -53,11 +59,11 @@ class Family:
         """The most draws to make at once."""
         return 1 << 18
 
-    def least(self, scheme: "Scheme") -> int:
+    def least(self, scheme: Shares) -> int:
         """Return the fewest draws that a batch can have."""
         return int(scheme.counts(1).sum())
 
-    def draw(self, scheme: "Scheme", n: int, rng: np.random.Generator) -> Pool:
+    def draw(self, scheme: Shares, n: int, rng: np.random.Generator) -> Pool:
         """Return one batch: n draws, shared among the densities."""
         samples = []
         for density, count in zip(scheme.densities, scheme.counts(n).tolist()):

@@ -14,10 +14,10 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, SamplingError, Unsuited
-from elmcvx.formulation.knowledge.terms import log_ell, measured
+from elmcvx.knowledge.terms import log_ell, measured
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.schemes.family import Normalised
+from elmcvx.rare.schemes.family import Normalised, Shares
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
@@ -116,7 +116,7 @@ class Surrogate(Scored, Normalised):
     def block(self, points: Array) -> int:
         return len(points)
 
-    def least(self, scheme: Scheme) -> int:
+    def least(self, scheme: Shares) -> int:
         return 10
 
     def doubts(

@@ -7,8 +7,8 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
-from elmcvx.formulation.knowledge.constraints import homogeneous
-from elmcvx.formulation.knowledge.terms import ell
+from elmcvx.knowledge.constraints import homogeneous
+from elmcvx.knowledge.terms import ell
 from elmcvx.rare.events.sums import SumExceeds, independent_sum, row_sums
 from elmcvx.rare.schemes.family import Family
 from elmcvx.rare.schemes.plan import Request

@@ -1,0 +1,64 @@
+"""Every reason to doubt a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from elmcvx.diagnostics import weights
+from elmcvx.diagnostics.agreement import mismatches
+from elmcvx.diagnostics.contradictions import contradictions, open_cycles
+from elmcvx.diagnostics.serial import unlabelled_chains
+from elmcvx.errors import ElmWarning
+from elmcvx.formulation.connectivity import REMEDY
+from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.links import WeakestLink
+
+FEW_LINKS = 10
+"""A ratio that rests on fewer draws has an error above 0.3, where a normal law is a rough guide."""
+
+
+def doubts(analysis: Analysis) -> tuple[ElmWarning, ...]:
+    """Return each sample's own warnings, and those about what is known."""
+    labels, found = analysis.premises.samples.labels, []
+    for k, part in enumerate(analysis.parts):
+        own = [*mismatches(part), *_poor_overlap(analysis, k), *_mixing(analysis, k)]
+        own += weights.of_densities(part, part.matrix.unsampled.tolist())
+        found += [type(w)(f"In part {labels[k]!r}: {w}", w.kind) for w in own] if labels else own
+    found += [*open_cycles(analysis), *contradictions(analysis)]
+    # A sampler that is wrong explains a contradiction, and either can explain the rest.
+    return tuple(sorted(found, key=lambda w: (w.kind != "mismatch", w.kind != "contradiction")))
+
+
+def _poor_overlap(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
+    part = analysis.parts[k]
+    link = WeakestLink.of(part.matrix, part.inverse)
+    if link.draws < FEW_LINKS and not _is_bridged(analysis, k, link):
+        names = part.task.graph.names
+        one, other = ([names[t] for t in np.flatnonzero(side)] for side in (link.side, ~link.side))
+        yield ElmWarning(
+            f"Poor overlap: about {link.draws:.2g} draws link {one} to {other}, so their ratio and "
+            f"its error bar are rough. {REMEDY}",
+            "overlap",
+        )
+
+
+def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
+    """Say whether ranges, equations or other parts tie together what few draws link."""
+    if not (analysis.premises.knowledge.is_weighed or analysis.cycles or analysis.spread.narrow):
+        return False
+    matrix = analysis.parts[k].matrix
+    first, *others = (matrix.names[row] for row in matrix.sampled)
+    ratios = analysis.coordinates.rows([((name, 1.0), (first, -1.0)) for name in others])
+    variances = analysis.spread.errors(ratios)[0] ** 2 - 1 / matrix.counts[matrix.sampled[1:]]
+    return bool(np.all(variances < min(1 / FEW_LINKS, 0.5 / link.draws)))
+
+
+def _mixing(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
+    matrix, moments = analysis.parts[k].matrix, analysis.parts[k].moments
+    for row, doubt in moments.doubts.items():
+        yield ElmWarning(
+            f"The chains of density {matrix.names[row]!r} look unmixed: {doubt}. Run them for "
+            "longer, discard a burn-in, or start them from the density itself.",
+            "mixing",
+        )
+    yield from unlabelled_chains(matrix, moments.gram[:, : len(matrix.names)])

@@ -1,0 +1,84 @@
+"""A check that draws which were given as independent are not a Markov chain.
+
+In independent draws the autocorrelation of any function, at any lag, has mean 0 and variance 1/m.
+Many lags are tried, since walkers that are woven into one sequence resemble only their own past.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+
+from elmcvx.arrays import Array
+from elmcvx.errors import ElmWarning
+from elmcvx.sample.matrix import WeightMatrix
+
+FALSE_ALARM = 1e-4
+"""The chance that independent draws are accused."""
+
+LEAST_DRAWS, MOST_DRAWS, ALL_DRAWS = 40, 1_024, 4_096
+"""A run of consecutive draws is read from each density: this many at least, at most, and in all."""
+
+MOST_DENSITIES, MOST_LAG = 32, 128
+"""Chains seldom come alone, so a spread of densities will do. Few ensembles have more walkers."""
+
+CLIPPED = 0.1
+"""This share at each end of a series is pulled in, so that two outliers never look like memory."""
+
+
+class UnlabelledChains(ElmWarning):
+    """The warning of memory, which is no fault in the evenly spread points of a net."""
+
+
+def unlabelled_chains(matrix: WeightMatrix, overlap: Array) -> Iterator[ElmWarning]:
+    """Warn if a density's draws, which have no labels, resemble their predecessors."""
+    rows = np.flatnonzero(matrix.counts >= LEAST_DRAWS)
+    if not (len(rows) and matrix.chains is None and matrix.is_independent):
+        return
+    rows = rows[:: -(-len(rows) // MOST_DENSITIES)]
+    sizes = np.minimum(matrix.counts[rows], min(max(ALL_DRAWS // len(rows), 256), MOST_DRAWS))
+    series = np.zeros((len(rows), sizes.max()))
+    for own, row, size in zip(series, rows.tolist(), sizes.tolist()):
+        own[:size] = _standardised(_telling(matrix, row, size, overlap[row]))
+    lags = min(series.shape[1] // 4, MOST_LAG)
+    length = fft.next_fast_len(series.shape[1] + lags, real=True)
+    products = fft.irfft(np.abs(fft.rfft(series, length)) ** 2, length)[:, 1 : lags + 1]
+    # Each density is judged alone, and all together, which sees a memory that is faint in each.
+    scores = np.vstack([products, products.sum(axis=0)]) / np.sqrt(np.c_[[*sizes, sizes.sum()]])
+    # The first lag is the likeliest by far, so it has half of the false alarms to itself.
+    limits = -ndtri(FALSE_ALARM / 2 / len(scores) / np.where(np.arange(lags), lags, 1))
+    if (scores > limits).any():
+        k, lag = np.unravel_index((products / sizes[:, None]).argmax(), products.shape)
+        yield UnlabelledChains(
+            f"The draws of density {matrix.names[rows[k]]!r} have an autocorrelation of "
+            f"{products[k, lag] / sizes[k]:.2f} at lag {lag + 1}, but were taken for independent, "
+            "so the error bars are too small. Label each Markov chain with chains=, or give "
+            "times=. If they were only sorted, say so with chains=range(n).",
+            "mixing",
+        )
+
+
+@np.errstate(invalid="ignore")
+def _telling(matrix: WeightMatrix, row: int, size: int, overlap: Array) -> Array:
+    """Return what matters of a density's first draws: the log ratio to its nearest neighbour."""
+    start = matrix.columns(row).start
+    block = matrix.read(slice(start, start + size))
+    if len(block) == 1:
+        return block[0]
+    for other in np.argsort(-overlap)[:4]:
+        ratios = np.maximum(block[other] - block[row], -1e100)
+        # A twin, or the density itself, differs from it by no more than rounding.
+        if np.ptp(ratios) > 1e-6:
+            return ratios
+    return np.zeros(size)
+
+
+def _standardised(values: Array) -> Array:
+    ordered = np.sort(values)
+    cut = int(CLIPPED * len(values))
+    values = values.clip(ordered[cut], ordered[-1 - cut])
+    values -= values[0]
+    values -= values.sum() / len(values)
+    size = np.abs(values).max()
+    return values / size / np.sqrt(np.square(values / size).mean()) if size else values

@@ -1,0 +1,76 @@
+"""Warnings that an unsampled density's constant, or a mean, rests on a few draws."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.diagnostics.dominance import HeavyTail, few_carriers, heavy_tail, tail_size
+from elmcvx.diagnostics.measures import effective_sizes
+from elmcvx.errors import ElmWarning
+from elmcvx.inference.linearising import Linearisation
+from elmcvx.noise.features import features
+from elmcvx.sample.mixture import log_mixture
+
+
+def _dominant(doubt: str, name: object, kind: type[ElmWarning] = ElmWarning) -> ElmWarning:
+    return kind(
+        f"A few dominant weights: {doubt} for density {name!r}, so its error bar cannot be "
+        "trusted. Draw from it, or from a density closer to it.",
+        "weights",
+    )
+
+
+def of_densities(part: Linearisation, rows: Sequence[int]) -> Iterator[ElmWarning]:
+    """Judge those of these densities that are unsampled."""
+    matrix, moments, wanted = part.matrix, part.moments, set(rows)
+    fourths = {r: f for r, f in zip(matrix.unsampled.tolist(), moments.fourth) if r in wanted}
+    if not fourths:
+        return
+    seen = {row: fourth for row, fourth in fourths.items() if not part.unseen[row]}
+    carriers = {r: matrix.n * moments.gram[r, r] ** 2 / fourth for r, fourth in seen.items()}
+    suspects = [row for row, count in carriers.items() if count < tail_size(matrix.n)]
+    largest, sizes = dict(zip(suspects, _largest_logs(part, suspects))), effective_sizes(part)
+    for row in fourths:
+        if part.unseen[row]:
+            yield ElmWarning(
+                f"Density {matrix.names[row]!r} is zero at every draw, so its constant is "
+                "estimated as 0 with an infinite error. Draw from a density that overlaps it.",
+                "overlap",
+            )
+        elif few := few_carriers(matrix.n, sizes[row], carriers[row]):
+            yield _dominant(few, matrix.names[row])
+        elif heavy := heavy_tail(largest.get(row)):
+            yield _dominant(heavy, matrix.names[row], HeavyTail)
+
+
+def _largest_logs(part: Linearisation, rows: list[int]) -> Array:
+    """Return the largest log-weights of each row, relative to the pooled mixture."""
+    matrix, kept = part.matrix, np.zeros((len(rows), 0))
+    size, z = tail_size(matrix.n), part.moments.z[matrix.sampled]
+    for columns in matrix.all_blocks() if rows else ():
+        block = matrix.read(columns)
+        kept = np.hstack([kept, block[rows] - log_mixture(matrix.of_sampled(block), z)])
+        if kept.shape[1] > size:
+            kept = np.partition(kept, -size, axis=1)[:, -size:]
+    return kept
+
+
+@np.errstate(under="ignore")
+def of_means(part: Linearisation, places: list[int]) -> Iterator[ElmWarning]:
+    """Judge some means by their weighted deviations, φ |h − μ|, whose skew alone is no fault."""
+    matrix, moments = part.matrix, part.moments
+    rows = matrix.mean_rows[np.subtract(places, len(matrix.names))]
+    yield from of_densities(part, rows.tolist())
+    centres, sums = moments.mean[places] / moments.mean[rows], np.zeros((3, len(places)))
+    # In units of their root mean square, so that fourth powers stay within range.
+    units = np.sqrt(moments.gram[places, places]) + 1e-300
+    for columns in matrix.all_blocks():
+        phi = features(matrix, moments.z, columns)
+        sizes = np.abs(phi[places] - centres[:, None] * phi[rows]) / units[:, None]
+        sums += [sizes.sum(axis=1), (squares := sizes**2).sum(axis=1), (squares**2).sum(axis=1)]
+    for row, first, second, fourth in zip(rows, *sums.tolist()):
+        if second > 1e-20 and (
+            few := few_carriers(matrix.n, first**2 / second, second**2 / fourth)
+        ):
+            yield _dominant(few, matrix.names[row])

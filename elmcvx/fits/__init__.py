@@ -1,0 +1,1 @@
+"""The fit that users hold, and all that can be asked of it."""

@@ -1,0 +1,185 @@
+"""The value of any term, with its error by the delta method and an interval that follows its shape.
+
+A term f is linear in y to first order, and that linear part has Student's interval. The term's own
+interval is all that f takes along the line y + t Σ∇f, as t runs over the linear part's. It depends
+only on the function, not on its spelling, and never leaves the function's range.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from elmcvx.arguments import position
+from elmcvx.arrays import Array, Name
+from elmcvx.diagnostics import weights
+from elmcvx.display.mathematics import TEXT
+from elmcvx.errors import ConstraintError, ElmWarning, emit
+from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.estimates import Estimate, Estimates, Mapped
+from elmcvx.inference.extending import with_means
+from elmcvx.knowledge.expressions import Expression, filled, keys_of, present_value
+from elmcvx.knowledge.forms import LinearForm, MeanOf, Own, is_density
+from elmcvx.knowledge.raw import Copier
+from elmcvx.knowledge.tangents import Point, exp, tangent
+from elmcvx.knowledge.term import Term, broadcast
+from elmcvx.knowledge.writing import written
+from elmcvx.tolerances import DISTINCT
+
+NO_SCALE = (
+    "No constant is known, so the draws give only ratios. Add a constraint such as "
+    "ell(name) == 1, or use log_ratio(a, b). An inequality does not set the scale."
+)
+
+NEVER_SEEN = -1e5
+"""Stands, inside a function, for the log of a constant that is estimated as 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """An expression along a line through the estimate."""
+
+    expression: Expression
+    point: Point
+    direction: Point
+
+    def __call__(self, t: float) -> float:
+        moved = {key: value + t * self.direction[key] for key, value in self.point.items()}
+        return tangent(self.expression, moved).value
+
+
+def expressions_of(term: Any) -> tuple[tuple[Expression, ...], bool]:
+    """Return the entries of what is to be estimated, and whether it is a vector."""
+    if isinstance(term, list | tuple) and term:
+        entries = [expressions_of(one) for one in term]
+        return tuple(entry for own, _ in entries for entry in own), True
+    if isinstance(term, Term):
+        rows, is_vector = broadcast(term)
+        return filled(tuple(entry for (entry,) in rows), present_value), is_vector
+    if not (isinstance(term, cp.Expression) and term.is_affine() and term.ndim <= 1):
+        raise ConstraintError(
+            f"Cannot estimate {term!r}. Give a term built from ell(), log_ell() and mean(), or an "
+            "affine scalar or vector of CVXPY variables that the constraints determine."
+        )
+    models = [variable.model for variable in term.variables() if hasattr(variable, "model")]
+    copier = Copier(models[0] if models else None, present_value)
+    return tuple(copier.forms(copier.twin(term))), term.ndim == 1
+
+
+def knowing(analysis: Analysis, expressions: tuple[Expression, ...]) -> Analysis:
+    """Return an analysis that has every unknown of these expressions."""
+    keys, places = keys_of(*expressions), analysis.coordinates.places
+    for key in (key for key in keys if key not in places):
+        if is_density(key):
+            position(analysis.names, key)
+        if isinstance(key, Own):
+            raise _undetermined(LinearForm.of(key))
+    return with_means(analysis, keys)
+
+
+def estimate(analysis: Analysis, term: Any) -> Any:
+    """Return an ``Estimate`` of a scalar term, or ``Estimates`` of a vector."""
+    expressions, is_vector = expressions_of(term)
+    analysis = knowing(analysis, expressions)
+    emit(doubts_of(analysis, keys_of(*expressions))[:1])
+    each, rows, lengths = estimated(analysis, expressions)
+    if not is_vector:
+        return each[0]
+    with np.errstate(all="ignore"):
+        covariance = analysis.spread.covariance(rows) * lengths * lengths[:, None]
+    return Estimates(tuple(each), np.nan_to_num(covariance, posinf=np.inf, neginf=-np.inf))
+
+
+def doubts_of(analysis: Analysis, keys: tuple[Name, ...]) -> list[ElmWarning]:
+    """Return the warnings about any means among these unknowns, which no solve has judged."""
+    found: list[ElmWarning] = []
+    for part in analysis.parts if any(isinstance(key, MeanOf) for key in keys) else ():
+        means = enumerate(part.matrix.observed, len(part.matrix.names))
+        if places := [place for place, mean in means if mean.key in keys]:
+            found += weights.of_means(part, places)
+    return found
+
+
+def linear_parts(
+    analysis: Analysis, expressions: tuple[Expression, ...]
+) -> tuple[Array, Array, Array]:
+    """Return each expression's value, and its gradient in y as a unit row times a length."""
+    point = _finite_point(analysis, keys_of(*expressions))
+    tangents = [
+        tangent(e, analysis.point if isinstance(e, LinearForm) else point) for e in expressions
+    ]
+    rows = analysis.coordinates.rows([own.slopes.items() for own in tangents])
+    lengths = np.hypot.reduce(rows, axis=1)
+    rows /= np.where(lengths > 0, lengths, 1.0)[:, None]
+    for expression, own, row in zip(expressions, tangents, rows):
+        if row[analysis.unseen].any():
+            continue
+        if math.isnan(own.height) or not np.isfinite(row).all():
+            raise ConstraintError(
+                f"{written(expression, TEXT)} is not defined at the estimate: it takes the log or "
+                "root of what is not positive, or divides by 0."
+            )
+        if np.abs(row @ analysis.belief.loose).max(initial=0.0) > DISTINCT:
+            raise _undetermined(expression)
+    sizes = [
+        exp(math.log(length) + own.log_size) if length else 0.0
+        for length, own in zip(lengths, tangents)
+    ]
+    return np.array([own.value for own in tangents]), rows, np.array(sizes)
+
+
+def _finite_point(analysis: Analysis, keys: tuple[Name, ...]) -> Point:
+    point = analysis.point
+    return {key: NEVER_SEEN if point[key] == -math.inf else point[key] for key in keys}
+
+
+def _undetermined(expression: Expression) -> ConstraintError:
+    if any(isinstance(key, Own) for key in keys_of(expression)):
+        return ConstraintError(
+            "The constraints do not determine this CVXPY variable. It must stand in equalities "
+            "with model.log_ell that leave it one value; an intercept also needs a known constant."
+        )
+    return ConstraintError(f"{written(expression, TEXT)} depends on the scale. {NO_SCALE}")
+
+
+def estimated(
+    analysis: Analysis, expressions: tuple[Expression, ...]
+) -> tuple[list[Estimate], Array, Array]:
+    """Return the estimates of expressions in the analysis's own unknowns, with their gradients."""
+    values, rows, lengths = linear_parts(analysis, expressions)
+    inner = analysis.spread.estimates(rows, np.zeros(len(rows)))
+    found: list[Estimate] = []
+    for expression, value, row, length, linear in zip(
+        expressions, values.tolist(), rows, lengths.tolist(), inner
+    ):
+        if not isinstance(expression, LinearForm):
+            found.append(_along_its_line(analysis, expression, value, row, length, linear))
+        elif math.isfinite(value):
+            found.append(linear * length + value)
+        else:
+            found.append(Estimate(value, math.inf))
+    return found, rows, lengths
+
+
+def _along_its_line(
+    analysis: Analysis,
+    expression: Expression,
+    value: float,
+    row: Array,
+    length: float,
+    linear: Estimate,
+) -> Estimate:
+    keys, coordinates = keys_of(expression), analysis.coordinates
+    if math.isinf(linear.std_error) and not all(map(is_density, keys)):
+        return Estimate(value, math.inf)
+    pull = analysis.belief.times(row[None])[:, 0] if 0 < linear.std_error < math.inf else row
+    direction = (pull / (row @ pull) if row @ pull > 0 else row) * coordinates.units
+    path = Path(
+        expression,
+        point=_finite_point(analysis, keys),
+        direction={key: float(direction[coordinates.places[key]]) for key in keys},
+    )
+    error = linear.std_error * length if 0 < linear.std_error < math.inf else linear.std_error
+    return Mapped(value, error, linear.dof, inner=linear, path=path)

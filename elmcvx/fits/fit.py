@@ -1,0 +1,342 @@
+"""The solved model."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elmcvx.arguments import generator, plain_name, position, whole
+from elmcvx.arrays import Array, Name, Seed
+from elmcvx.diagnostics import measures, weights
+from elmcvx.diagnostics.doubts import doubts
+from elmcvx.display.tables import Summarised, Summary
+from elmcvx.errors import ConstraintError, ElmWarning, InputError, emit
+from elmcvx.fits import densities, estimating, summary, tail_curves
+from elmcvx.fits.allocation import allocate
+from elmcvx.fits.averages import expectation, masses
+from elmcvx.fits.bootstrap import Bootstrap, bootstrap
+from elmcvx.fits.divergences import divergence
+from elmcvx.fits.histograms import Histogram, histogram
+from elmcvx.fits.hypotheses import Verdict, wald
+from elmcvx.fits.reports import ConstraintReport, report_constraints
+from elmcvx.formulation import objective
+from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.extending import with_rows
+from elmcvx.knowledge.tangents import exp
+from elmcvx.sample.matrix import read_array
+from elmcvx.sample.names import ByName, checked_names
+from elmcvx.sample.observed import per_draw
+
+AT_ONCE = 1_024
+"""Densities whose errors are worked out together, which bounds the memory in a large network."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Summarised):
+    """Estimates of every constant, with error bars and diagnostics. ``Model.solve`` makes one.
+
+    Attributes
+    ----------
+    names : tuple
+    solver, iterations : which solver ran, and for how many steps.
+    status : always "optimal", because any other outcome raises ``SolverError``.
+    kkt_residual : the worst violation of the optimality conditions, for the objective D/n.
+    warnings : tuple of ElmWarning
+    """
+
+    names: tuple[Name, ...]
+    solver: str
+    status: str
+    iterations: int
+    kkt_residual: float
+    warnings: tuple[ElmWarning, ...]
+    _analysis: Analysis
+
+    @property
+    def counts(self) -> Array:
+        return self._analysis.premises.samples.counts
+
+    @property
+    def z(self) -> Array:
+        """The solution, in the order of ``names``; NaN for an unsampled density."""
+        z = np.where(self.counts > 0, self._analysis.z, np.nan)
+        z.flags.writeable = False
+        return z
+
+    @cached_property
+    def objective(self) -> float:
+        """The minimum of D/n. For a network, its parts' own minima are added up."""
+        parts = self._analysis.parts
+        values = [objective.value(p.matrix, p.task.z(p.certificate.optimum.x)) for p in parts]
+        return float(np.average(values, weights=[part.matrix.n for part in parts]))
+
+    @cached_property
+    def constraints(self) -> tuple[ConstraintReport, ...]:
+        """Each constraint's slack, dual and whether it is active, in the order given."""
+        return report_constraints(self._analysis)
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether the constraints fix ℓ itself. Without that, only ratios are available."""
+        return self._analysis.has_scale
+
+    @property
+    def _scaled(self) -> Analysis:
+        if not self.has_scale:
+            raise ConstraintError(estimating.NO_SCALE)
+        return self._analysis
+
+    def _rows(self, names: Iterable[Name], over: Name | None = None) -> Array:
+        """Return each log ℓ, or its ratio to that of ``over``, as a functional of y."""
+        places, size = self._analysis.coordinates.places, self._analysis.coordinates.size
+        wanted = [
+            places[name] if plain_name(name) in places else position(self.names, name)
+            for name in names
+        ]
+        rows = np.zeros((len(wanted), size))
+        rows[np.arange(len(wanted)), wanted] = 1.0
+        return rows if over is None else rows - self._rows([over])
+
+    def _log_estimates(self, rows: Array) -> list[Estimate]:
+        logs = self._analysis.log_ell
+        with np.errstate(invalid="ignore"):
+            values = [row[used] @ logs[used] for row in rows for used in [np.flatnonzero(row)]]
+        return self._analysis.spread.estimates(rows, np.array(values))
+
+    @property
+    def log_ell(self) -> ByName:
+        """log ℓ by name."""
+        return ByName(self.names, self._scaled.log_ell)
+
+    @property
+    def ell(self) -> ByName:
+        """ℓ by name."""
+        return ByName(self.names, map(exp, self._scaled.log_ell))
+
+    @cached_property
+    def rel_error(self) -> ByName:
+        """The standard error of log ℓ by name, which is the relative error of ℓ."""
+        spread, starts = self._scaled.spread, range(0, len(self.names), AT_ONCE)
+        errors = [spread.errors(self._rows(self.names[k : k + AT_ONCE]))[0] for k in starts]
+        return ByName(self.names, np.concatenate(errors))
+
+    def log_estimate(self, name: Name) -> Estimate:
+        """Return log ℓ with its error."""
+        _ = self._scaled
+        return self._log_estimates(self._rows([name]))[0]
+
+    def log_interval(self, name: Name, level: float = 0.95) -> tuple[float, float]:
+        """Return a confidence interval for log ℓ that respects the constraints."""
+        return self.log_estimate(name).interval(level)
+
+    def interval(self, name: Name, level: float = 0.95) -> tuple[float, float]:
+        """Return a confidence interval for ℓ that respects the constraints."""
+        low, high = self.log_interval(name, level)
+        return exp(low), exp(high)
+
+    def log_ratio(self, numerator: Name, denominator: Name) -> Estimate:
+        """Return log(ℓ_numerator / ℓ_denominator), which needs no known constant."""
+        return self._log_estimates(self._rows([numerator]) - self._rows([denominator]))[0]
+
+    def estimate(self, term: Any) -> Any:
+        """Return the value of any term, with ``.value``, ``.std_error`` and ``.interval(level)``.
+
+        Parameters
+        ----------
+        term : a term, a vector or list of terms, or a CVXPY variable that the constraints determine
+            A vector gives arrays, and a ``.covariance`` too. A term that depends on the scale needs
+            a constraint that sets it.
+        """
+        return estimating.estimate(self._analysis, term)
+
+    def covariance(self, hold_active: bool = False) -> Array:
+        """Return the sandwich covariance of log ℓ, or of log(ℓ / ℓ_first) if there is no scale.
+
+        ``hold_active=True`` treats the active inequalities as equalities. That is right only if the
+        truth lies on those bounds.
+        """
+        rows = self._rows(self.names) - (0.0 if self.has_scale else self._rows(self.names[:1]))
+        return self._analysis.spread.covariance(
+            rows, self._analysis.active if hold_active else None
+        )
+
+    def test(self, equalities: Any) -> Verdict:
+        """Test equalities against the draws, given what this fit already knows.
+
+        The result has ``statistic``, ``dof`` and ``p_value``. It is valid with chains.
+        """
+        return wald(self._analysis, equalities)
+
+    def bootstrap(
+        self, resamples: int = 200, *, block: int | None = None, rng: Seed = 0
+    ) -> Bootstrap:
+        """Solve again on resampled draws, for a second opinion on the errors.
+
+        Many chains are resampled whole, and few in circular blocks, whose length ``block`` is by
+        default chosen from the autocorrelation time.
+        """
+        block = None if block is None else whole(block, "block")
+        return bootstrap(self._analysis, whole(resamples, "resamples", 2), block, generator(rng))
+
+    def reweight(
+        self, log_weights: ArrayLike, names: Iterable[Name] | None = None, *, part: Name = None
+    ) -> "Fit":
+        """Return this fit with more, unsampled, densities: log-weights of shape (k, n) or (n,).
+
+        The sampled densities must between them be positive wherever a new one is. Here and below,
+        ``part`` says whose draws are meant in a network.
+        """
+        k, old = densities.holder(self._analysis, [], part), len(self.names)
+        matrix = self._analysis.parts[k].matrix
+        rows = densities.new_rows(matrix, log_weights)
+        new = range(old, old + len(rows)) if names is None else names
+        new = checked_names([new] if isinstance(new, str) else new, len(rows))
+        checked_names(self.names + new, old + len(rows))
+        wider = with_rows(self._analysis, partial(read_array, rows, None), new, k)
+        emit(
+            weights.of_densities(
+                wider.parts[k], range(len(matrix.names), len(matrix.names) + len(rows))
+            )
+        )
+        return fit_of(wider)
+
+    def masses(self, density: Any, *, part: Name = None) -> Array:
+        """Return the probability that the empirical likelihood gives each draw, under a density."""
+        return masses(self._analysis, density, part)
+
+    def expectation(self, values: ArrayLike, density: Any, *, part: Name = None) -> Estimate:
+        """Return the mean of ``values``, one per draw, under a density: a name, or log-weights."""
+        return expectation(self._analysis, values, density, part)
+
+    def histogram(
+        self, values: ArrayLike, edges: Any, density: Any, *, part: Name = None
+    ) -> Histogram:
+        """Return the probability of each bin under a density, with its error.
+
+        Parameters
+        ----------
+        values : array, shape (n,) or (n, 2)
+            One value for each draw, or two.
+        edges : array, or a pair of arrays
+            The bins' edges. A draw outside them is in no bin, so the probabilities may sum to less
+            than 1.
+        density : a name, or log-weights
+        """
+        return histogram(self._analysis, values, edges, density, part)
+
+    def tail_curve(
+        self, scores: ArrayLike, gammas: ArrayLike, density: Any, *, part: Name = None
+    ) -> tail_curves.TailCurve:
+        """Return ∫ w(x) 1{score(x) ≥ γ} dx for each γ, where w is a name or log-weights.
+
+        That is P(score ≥ γ) if w is a normalised density, or one cut off at a level below γ.
+        """
+        k = densities.holder(self._scaled, density, part)
+        levels = tail_curves.checked_gammas(gammas)
+        values = per_draw(matrix := self._analysis.parts[k].matrix, scores, "scores")
+        for column in np.flatnonzero(np.isnan(values))[:1]:
+            raise InputError(
+                f"scores is NaN at column {matrix.given_column(column)}; give numbers."
+            )
+        observed = np.array([densities.row_of(matrix, density), values])
+        rows = tail_curves.TailRows(tail_curves.above_levels, observed, levels)
+        return tail_curves.tail_curve(self._analysis, rows, k=k)
+
+    def divergence(self, first: Name, second: Name, kind: str = "kullback-leibler") -> Estimate:
+        """Return the "kullback-leibler", "burg", "hellinger" or "pearson" divergence."""
+        return divergence(self._analysis, first, second, kind)
+
+    def allocate(self, term: Any, draws: int, costs: Any = None) -> dict[Name, int]:
+        """Return how to share the next draws among the densities, to learn most about a term.
+
+        Parameters
+        ----------
+        term : as for ``estimate``
+            For a vector, the sum of the variances is minimised.
+        draws : int
+            How many more to make. With ``costs``, it is the total that they may cost.
+        costs : dict by name, or one number for each density
+            The cost of one draw; 1 by default, and ``np.inf`` if the density cannot be drawn from.
+
+        The new draws are taken to be pooled with the present ones, and to have the same memory. In
+        a network, a name that several parts have comes back as (part, name).
+        """
+        return allocate(self._analysis, term, draws, costs)
+
+    @property
+    def overlap(self) -> Array:
+        """O[a, b], the chance that a draw from a would be attributed to b. Rows sum to 1."""
+        found = np.zeros((len(self.names),) * 2)
+        for part, places in zip(self._analysis.parts, self._analysis.premises.places):
+            own = places[: len(part.matrix.names)]
+            found[np.ix_(own, own)] += (
+                measures.overlap(part) * np.maximum(part.matrix.counts, 1)[:, None]
+            )
+        return found / np.maximum(found.sum(axis=1, keepdims=True), 1e-300)
+
+    def _by_name(self, values: Iterable[Array], join: Any = np.add) -> Array:
+        """Join each part's figures for its own densities."""
+        found = np.zeros(len(self.names))
+        for part, places, own in zip(self._analysis.parts, self._analysis.premises.places, values):
+            count = len(part.matrix.names)
+            found[places[:count]] = join(found[places[:count]], own[:count])
+        return found
+
+    @property
+    def effective_sample_size(self) -> ByName:
+        """How many equally weighted draws the pool is worth for each density, ignoring chains."""
+        return ByName(
+            self.names, self._by_name(map(measures.effective_sizes, self._analysis.parts))
+        )
+
+    @property
+    def autocorrelation_time(self) -> ByName:
+        """How many of each density's draws are worth one independent draw."""
+        memories = (part.moments.memory for part in self._analysis.parts)
+        return ByName(self.names, self._by_name(memories, np.maximum))
+
+    def variance_shares(self, name: Name, over: Name | None = None) -> ByName:
+        """Return each density's share of the variance of ℓ_name, or of ℓ_name / ℓ_over.
+
+        That says where the error comes from. For where to draw next, ask ``allocate``.
+        """
+        analysis = self._scaled if over is None else self._analysis
+        slopes = analysis.by_part(self._rows([name], over) @ analysis.belief.response)
+        found = self._by_name(
+            map(measures.variances_by_density, analysis.parts, (s[0] for s in slopes))
+        )
+        return ByName(self.names, found / (found.sum() or 1.0))
+
+    @property
+    def _estimates(self) -> dict[Name, Estimate]:
+        rows = self._rows(self.names) - (0.0 if self.has_scale else self._rows(self.names[:1]))
+        return dict(zip(self.names, self._log_estimates(rows)))
+
+    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
+        """Return the fit as plain JSON. Without a scale, each ℓ is divided by ``relative_to``'s."""
+        return summary.as_dict(self, self._estimates, level)
+
+    def _summary(self) -> Summary:
+        return summary.summarise(self, self._estimates)
+
+
+def fit_of(analysis: Analysis) -> Fit:
+    certificates = [part.certificate for part in analysis.parts]
+    return Fit(
+        names=analysis.names,
+        solver=certificates[0].optimum.solver,
+        status="optimal",
+        iterations=max(certificate.optimum.iterations for certificate in certificates),
+        kkt_residual=max(certificate.residual for certificate in certificates),
+        warnings=doubts(analysis),
+        _analysis=analysis,
+    )
+
+
+def analysis_of(fit: Fit) -> Analysis:
+    """Return the numbers behind a fit, for this package's own use."""
+    return fit._analysis

@@ -1,0 +1,184 @@
+"""A density's histogram with error bars, whose negative log is a free-energy profile.
+
+A bin's probability is the mean of its indicator, so it is an unknown like any other. Probabilities
+span many decades, so the means are taken under the density flattened by a first estimate of them:
+
+    log P(bin) = log P̂(bin) + log mean_flat(bin) + log ℓ_flat − log ℓ.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from elmcvx.arguments import floats, fraction
+from elmcvx.arrays import Array, Name
+from elmcvx.diagnostics import weights
+from elmcvx.diagnostics.measures import effective_sizes
+from elmcvx.display.numbers import from_log
+from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.errors import InputError, emit
+from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
+from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.extending import Passing, with_matrix
+from elmcvx.inference.linearising import LEAST_FACTOR
+from elmcvx.knowledge.forms import MeanOf
+from elmcvx.sample.matrix import Bin, read_array
+from elmcvx.sample.observed import per_draw
+from elmcvx.weights import effective_size
+
+AT_ONCE = 400
+"""Bins whose covariance is held together. Each batch costs a pass, and its algebra the cube."""
+
+MOST_BINS, MOST_SHOWN = 10**7, 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Histogram(Summarised):
+    """The probability of each bin, in arrays of shape (bins,) or (first axis's, second axis's).
+
+    Attributes
+    ----------
+    edges : an array, or a pair of them.
+    log_probability : −inf for a bin that holds no draw.
+    rel_error : the standard error of ``log_probability``; inf for such a bin.
+    effective_sample_size : how many equally weighted draws each bin is worth, ignoring chains.
+    """
+
+    edges: Any
+    log_probability: Array
+    rel_error: Array
+    effective_sample_size: Array
+    _dof: Array
+
+    @property
+    @np.errstate(under="ignore")
+    def probability(self) -> Array:
+        return np.exp(self.log_probability)
+
+    @np.errstate(all="ignore")
+    def log_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the logs of each bin's interval, which is Student's in log p / (1 − p)."""
+        quantile = stdtrit(np.minimum(self._dof, 1e9), (1 + fraction(level, "level")) / 2)
+        rest = np.maximum(-np.expm1(self.log_probability), np.minimum(self.rel_error, 0.5))
+        logits, half = self.log_probability - np.log(rest), quantile * self.rel_error / rest
+        low, high = (-np.logaddexp(0.0, -logits - sign * half) for sign in (-1, 1))
+        high = np.where(np.isinf(half), 0.0, np.maximum(high, self.log_probability))
+        return np.where(np.isinf(half), -np.inf, low), high
+
+    @np.errstate(under="ignore")
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and the upper ends of each bin's interval."""
+        low, high = np.exp(self.log_interval(level))
+        return low, high
+
+    def _summary(self) -> Summary:
+        axes = self.edges if isinstance(self.edges, tuple) else [self.edges]
+        logs = self.log_probability
+        likeliest = np.sort(np.argsort(-logs, axis=None)[:MOST_SHOWN])
+        rows = [
+            [
+                " × ".join(f"[{e[k]:.4g}, {e[k + 1]:.4g})" for e, k in zip(axes, place)),
+                from_log(logs[place]),
+                f"{self.rel_error[place]:.2g}",
+            ]
+            for place in zip(*np.unravel_index(likeliest, logs.shape))
+        ]
+        title = f"Histogram of {' × '.join(map(str, logs.shape))} bins"
+        title += f"; the likeliest {MOST_SHOWN}" * (logs.size > MOST_SHOWN)
+        return Summary(title, [Table(["bin", "probability", "rel. error"], rows)])
+
+
+@np.errstate(under="ignore")
+def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: Name) -> Histogram:
+    k = holder(analysis, density, part)
+    matrix = analysis.parts[k].matrix
+    log_weights = reached(row_of(matrix, density), density)
+    x, axes = _checked(values, edges)
+    labels = _labels(per_draw(matrix, x.T, "values", rows=True), axes, log_weights > -np.inf)
+    if not is_name(density):
+        analysis, density = with_density(analysis, k, log_weights, "reweighted")
+    own = analysis.parts[k]
+    emit([*weights.of_densities(own, [own.matrix.names.index(density)])][:1])
+
+    masses, shape = log_masses(analysis, log_weights, k), tuple(len(axis) - 1 for axis in axes)
+    first = _log_sums(masses, labels, int(np.prod(shape)))
+    found = np.array(
+        [first, np.full(len(first), np.inf), np.zeros(len(first)), np.full(len(first), np.inf)]
+    )
+    filled = np.flatnonzero(first > -np.inf)
+    for bins in np.array_split(filled, -(-len(filled) // AT_ONCE)) if len(filled) else ():
+        places = np.full(len(first) + 1, -1)
+        places[bins] = np.arange(len(bins))
+        flat = np.where(
+            places[labels] >= 0, log_weights - np.append(first, 0.0).clip(-1e300)[labels], -np.inf
+        )
+        found[:, bins] = _batch(analysis, k, density, flat, places[labels], first[bins])
+    logs, errors, sizes, dof = found.reshape(4, *shape)
+    # Even if every draw is in one bin, the next may not be.
+    errors = np.maximum(errors, np.exp(logs) / effective_size(np.exp(masses)))
+    return Histogram(
+        edges=axes[0] if len(axes) == 1 else tuple(axes),
+        log_probability=np.minimum(logs, 0.0),
+        rel_error=errors,
+        effective_sample_size=sizes,
+        _dof=dof,
+    )
+
+
+def _batch(
+    analysis: Analysis, k: int, density: Name, flat: Array, labels: Array, first: Array
+) -> Array:
+    """Return the log probability, error, effective size and dof of some bins, in rows."""
+    name, matrix = Passing("flattened"), analysis.parts[k].matrix
+    keys = [MeanOf(np.array([float(b)]), name) for b in range(len(first))]
+    matrix = matrix.extended(partial(read_array, flat[None], None), (name,))
+    bins = tuple(Bin(key, row=len(matrix.names) - 1) for key in keys)
+    wider = with_matrix(analysis, k, replace(matrix, bins=bins, bin_labels=labels))
+    point, part = wider.point, wider.parts[k]
+    plain = part.moments.mean[-len(keys) :] / part.moments.mean[len(matrix.names) - 1]
+    means = np.maximum([point[key] for key in keys], LEAST_FACTOR * plain)
+    gradients = [((key, 1 / mean), (name, 1.0), (density, -1.0)) for key, mean in zip(keys, means)]
+    errors, dof = wider.spread.errors(wider.coordinates.rows(gradients))
+    logs = first + np.log(means) + point[name] - point[density]
+    return np.array([logs, errors, effective_sizes(part)[-len(keys) :], dof])
+
+
+def _checked(values: Any, edges: Any) -> tuple[Array, list[Array]]:
+    """Return the values with a column for each axis, and each axis's edges."""
+    x = floats(values, "values")
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or x.shape[1] > 2:
+        raise InputError(f"values has shape {x.shape}; give (n,) for one axis, or (n, 2) for two.")
+    is_listed = np.iterable(edges) and np.iterable(next(iter(edges), None))
+    axes = [np.array(floats(own, "edges")) for own in (edges if is_listed else [edges])]
+    are_rising = all(a.ndim == 1 and len(a) > 1 and np.all(a[1:] > a[:-1]) for a in axes)
+    if len(axes) != x.shape[1] or not are_rising:
+        wanted = "a pair of arrays, one for each column" if x.shape[1] == 2 else "one array"
+        raise InputError(
+            f"edges must be {wanted}, of rising numbers such as np.linspace(0, 1, 21)."
+        )
+    if np.prod([len(axis) - 1.0 for axis in axes]) > MOST_BINS:
+        raise InputError(f"A histogram has at most {MOST_BINS:,} bins. Give fewer edges.")
+    return x, axes
+
+
+def _labels(rows: Array, axes: list[Array], support: Array) -> Array:
+    """Return each draw's bin, or −1. As in NumPy, only an axis's last bin holds its upper edge."""
+    if np.isnan(rows[:, support]).any():
+        raise InputError("values holds NaN where the density is positive; give numbers.")
+    labels, inside = np.zeros(len(support), int), support.copy()
+    for values, edges in zip(rows, axes):
+        inside &= (values >= edges[0]) & (values <= edges[-1])
+        labels = labels * (len(edges) - 1) + np.searchsorted(edges[1:-1], values, side="right")
+    return np.where(inside, labels, -1)
+
+
+@np.errstate(divide="ignore")
+def _log_sums(logs: Array, labels: Array, count: int) -> Array:
+    """Return log Σ exp within each bin."""
+    logs, labels, tops = logs[labels >= 0], labels[labels >= 0], np.full(count, -np.inf)
+    np.maximum.at(tops, labels, logs)
+    return tops + np.log(np.bincount(labels, np.exp(logs - tops[labels]), count))

@@ -1,0 +1,128 @@
+"""What became of each constraint."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.formulation.compiled import Outcome
+from elmcvx.formulation.system import System
+from elmcvx.inference.analysis import Analysis
+from elmcvx.knowledge.constraints import Constraint, Rows
+from elmcvx.tolerances import CONIC
+
+
+class ByRow(np.ndarray):
+    """A figure for each row. Where one number or truth value is needed, ``overall`` stands in."""
+
+    overall: Any = None
+
+    @classmethod
+    def of(cls, rows: Array, overall: Any) -> "ByRow":
+        found = np.array(rows).view(cls)
+        found.overall = overall
+        return found
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        def plain(values: Any) -> list[Any]:
+            return [np.asarray(value) if isinstance(value, ByRow) else value for value in values]
+
+        options |= {"out": tuple(plain(options["out"]))} if "out" in options else {}
+        rows = getattr(ufunc, method)(*plain(inputs), **options)
+        singles = [value.overall if isinstance(value, ByRow) else value for value in inputs]
+        if method != "__call__" or options or any(s is None or np.ndim(s) for s in singles):
+            return rows
+        return ByRow.of(rows, ufunc(*singles))
+
+    def _single(self) -> Any:
+        return np.asarray(self) if self.overall is None else self.overall
+
+    def __float__(self) -> float:
+        return float(self._single())
+
+    def __bool__(self) -> bool:
+        return bool(self._single())
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(self._single(), digits)
+
+    def __format__(self, spec: str) -> str:
+        return format(self._single(), spec) if spec else str(self)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __reduce__(self) -> Any:
+        return ByRow.of, (np.asarray(self), self.overall)
+
+
+@dataclass(frozen=True)
+class ConstraintReport:
+    """One constraint at the solution. For a vector constraint each figure is an array, by row.
+
+    Used as one number, such an array is the least slack, the largest dual, or any row's activity.
+
+    Attributes
+    ----------
+    constraint : Constraint, or the text of a raw CVXPY constraint.
+    slack : float
+        The distance to the bound: in log ℓ, or in a mean's units. For a measurement, its value
+        less the estimate.
+    dual : float
+        The Lagrange multiplier for the objective D/n, with CVXPY's sign. It is 0 for a constraint
+        on an unsampled density or a mean, which D does not see.
+    active : bool
+        Whether the constraint holds with equality, or is a measurement.
+    """
+
+    constraint: Constraint | str
+    slack: Any
+    dual: Any
+    active: Any
+
+    @property
+    def label(self) -> str | None:
+        return getattr(self.constraint, "label", None)
+
+
+def report_constraints(analysis: Analysis) -> tuple[ConstraintReport, ...]:
+    """Return a report for each of the user's constraints, in their order."""
+    knowledge, entries = analysis.premises.knowledge, defaultdict(dict)  # type: ignore[var-annotated]
+    for (owner, entry), outcome in analysis.outcomes.items():
+        entries[owner][entry] = outcome
+    for statement, outcome in zip(knowledge.statements, _outcomes(analysis)):
+        # A bound on abs() is two statements, and the nearer speaks for both.
+        other = entries[statement.owner].get(statement.entry)
+        if statement.entry >= 0 and (other is None or outcome.slack < other.slack):
+            entries[statement.owner][statement.entry] = outcome
+    reports = []
+    for owner, constraint in enumerate(knowledge.given):
+        own = [outcome for _, outcome in sorted(entries[owner].items())]
+        slack, dual, active = (
+            np.hstack([getattr(o, name) for o in own]) for name in ("slack", "dual", "active")
+        )
+        overall = float(slack.min()), float(dual[np.abs(dual).argmax()]), bool(active.any())
+        is_vector = isinstance(constraint, Rows) or getattr(constraint, "is_vector", len(slack) > 1)
+        figures = map(ByRow.of, (slack, dual, active), overall) if is_vector else overall
+        reports.append(ConstraintReport(constraint, *figures))
+    return tuple(reports)
+
+
+def _outcomes(analysis: Analysis) -> list[Outcome]:
+    """Return what became of each statement. One that is not in the convex problem has no dual."""
+    premises, part = analysis.premises, analysis.parts[0]
+    statements, optimum = premises.knowledge.statements, part.certificate.optimum
+    multipliers = np.where(
+        np.abs(part.certificate.multipliers) < 1e-13, 0.0, part.certificate.multipliers
+    )
+    solved = dict(zip(part.task.convex.statements, multipliers / optimum.planes.lengths))
+    duals = np.array([solved.get(statement, 0.0) for statement in statements])
+    planes = System(statements, analysis.coordinates).at(analysis.y)
+    slacks = planes.slack(analysis.y)
+    near = 10 * planes.tolerance(analysis.y) + CONIC * (
+        optimum.solver == "conic" or bool(premises.cones)
+    )
+    actives = planes.equal | (slacks <= near) | ((duals != 0) & (not premises.is_weighed))
+    return [*map(Outcome, slacks * planes.lengths, duals, actives)]

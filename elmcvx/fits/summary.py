@@ -1,0 +1,88 @@
+"""A fit as tables for people, and as JSON.
+
+Each function reads the fit's public attributes, and takes its ``estimates``: those of log ℓ, or
+without a scale those of its ratio to the first density's.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arrays import Name
+from elmcvx.display.numbers import digits_for, from_log, span
+from elmcvx.display.plain import plain
+from elmcvx.display.tables import Summary, Table
+from elmcvx.inference.estimates import Estimate
+from elmcvx.knowledge.tangents import exp
+
+MOST_ROWS = 8
+"""How many rows of a vector constraint are shown."""
+
+
+def summarise(fit: Any, estimates: dict[Name, Estimate]) -> Summary:
+    title = (
+        f"ELM fit: {len(fit.names)} densities, {fit.counts.sum():,} draws; {fit.solver}, "
+        f"{fit.status}, KKT residual {fit.kkt_residual:.0e}"
+    )
+    return Summary(title, [_densities(fit, estimates), _constraints(fit)], fit.warnings)
+
+
+def _densities(fit: Any, estimates: dict[Name, Estimate]) -> Table:
+    rows, sizes = [], fit.effective_sample_size
+    for (name, found), count in zip(estimates.items(), fit.counts):
+        digits = digits_for(error := found.std_error)
+        shown = [f"{error:.2g}", span(found.interval(), digits)] if error else ["exact", ""]
+        rows.append(
+            [str(name), f"{count:,}", from_log(found.value, digits), *shown, f"{sizes[name]:,.0f}"]
+        )
+    what = "ℓ" if fit.has_scale else f"ℓ / ℓ[{fit.names[0]}]"
+    return Table(["density", "draws", what, "rel. error", "95% interval", "effective size"], rows)
+
+
+def _short(constraint: object) -> str:
+    """CVXPY prints a constraint with every constant in it."""
+    text = " ".join(constraint.split()) if isinstance(constraint, str) else str(constraint)
+    return f"{text[:35]} … {text[-25:]}" if isinstance(constraint, str) and len(text) > 65 else text
+
+
+def _constraints(fit: Any) -> Table:
+    rows = []
+    for report in fit.constraints:
+        figures = zip(*map(np.ravel, (report.slack, report.dual, report.active)))
+        cells = [
+            ["0" if active and abs(slack) < 1e-5 else f"{slack:.3g}", f"{round(dual, 10) or 0:.3g}"]
+            + ["yes" if active else "no"]
+            for slack, dual, active in figures
+        ]
+        if len(cells) == 1:
+            rows.append([_short(report.constraint), *cells[0]])
+            continue
+        rows.append(
+            [
+                _short(report.constraint),
+                "",
+                "",
+                f"{np.count_nonzero(report.active)} of {len(cells)}",
+            ]
+        )
+        rows += [[f"  row {k}", *row] for k, row in enumerate(cells[:MOST_ROWS])]
+    return Table(["constraint", "slack", "dual", "active"], rows)
+
+
+def as_dict(fit: Any, estimates: dict[Name, Estimate], level: float) -> dict[str, Any]:
+    ends = {name: found.interval(level) for name, found in estimates.items()}
+    fields = ("names", "counts", "has_scale", "solver", "status", "iterations", "kkt_residual")
+    reported = ("constraint", "label", "slack", "dual", "active")
+    return plain(
+        {field: getattr(fit, field) for field in (*fields, "effective_sample_size", "warnings")}
+        | {
+            "relative_to": None if fit.has_scale else fit.names[0],
+            "ell": {name: exp(found.value) for name, found in estimates.items()},
+            "log_ell": {name: found.value for name, found in estimates.items()},
+            "rel_error": {name: found.std_error for name, found in estimates.items()},
+            "level": level,
+            "interval": {name: [*map(exp, pair)] for name, pair in ends.items()},
+            "log_interval": ends,
+            "constraints": [{key: getattr(r, key) for key in reported} for r in fit.constraints],
+        }
+    )

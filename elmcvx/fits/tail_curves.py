@@ -1,0 +1,115 @@
+"""A tail curve from old draws: each P(score ≥ γ) is the constant of one more unsampled density."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arguments import floats
+from elmcvx.arrays import Array
+from elmcvx.diagnostics import weights
+from elmcvx.diagnostics.measures import effective_sizes
+from elmcvx.display.numbers import from_log, span
+from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.errors import ElmWarning, InputError, emit
+from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.extending import Passing, with_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TailCurve(Summarised):
+    """Estimates of log P(score ≥ γ) for each γ in ``gammas``, all from the same draws."""
+
+    gammas: Array
+    estimates: tuple[Estimate, ...]
+    warnings: tuple[ElmWarning, ...] = ()
+
+    @property
+    def log_probability(self) -> Array:
+        return np.array([estimate.value for estimate in self.estimates])
+
+    @property
+    def probability(self) -> Array:
+        with np.errstate(under="ignore"):
+            return np.exp(self.log_probability)
+
+    @property
+    def rel_error(self) -> Array:
+        return np.array([estimate.std_error for estimate in self.estimates])
+
+    def log_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the logs of the pointwise band's lower and upper edges."""
+        low, high = np.array([estimate.interval(level) for estimate in self.estimates]).T
+        return low, high
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return the lower and upper edges of a pointwise band."""
+        with np.errstate(under="ignore", over="ignore"):
+            low, high = np.exp(self.log_interval(level))
+        return low, high
+
+    def _summary(self) -> Summary:
+        rows = [
+            [f"{gamma:g}", from_log(e.value), f"{e.std_error:.2g}", span(e.interval())]
+            for gamma, e in zip(self.gammas, self.estimates)
+        ]
+        table = Table(["γ", "probability", "rel. error", "95% interval"], rows)
+        return Summary("Tail curve", [table], self.warnings)
+
+
+def checked_gammas(gammas: Any) -> Array:
+    levels = np.array(floats(gammas, "gammas"), ndmin=1)
+    if levels.ndim != 1 or not levels.size or np.isnan(levels).any():
+        raise InputError(f"gammas must be a list of numbers, not {gammas!r}.")
+    return levels
+
+
+@dataclass(frozen=True, eq=False)
+class TailRows:
+    """Reads one row for each γ, as ``log_weights(observed, gammas)`` on the chosen columns."""
+
+    log_weights: Callable[[Array, Array], Array]
+    observed: Array
+    gammas: Array
+
+    def __call__(self, columns: slice | Array) -> Array:
+        return self.log_weights(self.observed[:, columns], self.gammas)
+
+
+def above_levels(observed: Array, gammas: Array) -> Array:
+    """Return the log of w · 1{score ≥ γ} for each γ, from the rows log w and score."""
+    return np.where(observed[1] >= gammas[:, None], observed[0], -np.inf)
+
+
+def tail_curve(
+    analysis: Analysis,
+    read: TailRows,
+    credible: Callable[[tuple[ElmWarning, ...]], tuple[ElmWarning, ...]] = tuple,
+    least_size: float = 0.0,
+    k: int = 0,
+) -> TailCurve:
+    """Return the constants of the rows that ``read`` gives, one for each γ, on the draws of part k.
+
+    A row that rests on fewer effective draws than ``least_size`` is given an infinite error. The
+    others keep those of their warnings that are ``credible``.
+    """
+    old, gammas = len(analysis.parts[k].matrix.names), read.gammas
+    names = tuple(Passing(f"γ = {gamma:g}") for gamma in gammas)
+    wider = with_rows(analysis, read, names, k)
+    part, rows = wider.parts[k], old + np.arange(len(names))
+    errors, dofs = wider.spread.errors(wider.coordinates.rows([[(name, 1.0)] for name in names]))
+    is_beyond = effective_sizes(part)[rows] < least_size
+    errors = np.where(is_beyond, np.inf, errors)
+    estimates = map(Estimate, [wider.point[name] for name in names], errors.tolist(), dofs.tolist())
+    found = credible(tuple(weights.of_densities(part, rows[~is_beyond].tolist())))
+    if is_beyond.any():
+        listed = ", ".join(f"γ = {gamma:g}" for gamma in gammas[is_beyond])
+        message = (
+            f"The run's draws do not reach {listed}: a few dominant weights are all there is, and "
+            "the error is unknown. Run again at such a threshold."
+        )
+        found = (ElmWarning(message, "weights"), *found)
+    emit(found[:1])
+    return TailCurve(gammas, tuple(estimates), found)

@@ -1,0 +1,102 @@
+"""The error and the interval of any linear functional of y, with the inequalities allowed for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.formulation.region import Region
+from elmcvx.inference.belief import Belief
+from elmcvx.inference.estimates import Estimate, Ranged
+from elmcvx.inference.linearising import Linearisation
+from elmcvx.inference.narrow import Narrow, gains_of
+from elmcvx.tolerances import NEGLIGIBLE
+
+ALONE = 1e6
+"""What D has no part in gives way to a bound this many times more readily than the rest."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """If the estimate is the convex problem's own, ``curvature`` is that problem's.
+
+    Each method takes functionals as rows of about unit length.
+    """
+
+    belief: Belief
+    region: Region
+    unseen: Array
+    curvature: Linearisation | None
+
+    def _metric(self, rows: Array) -> Array:
+        """Return M rowsᵀ, where the estimate gives way to an inequality by the distance of M⁻¹."""
+        loose = self.belief.loose
+        pulls = self.curvature.metric(rows) if self.curvature else self.belief.times(rows)
+        free = loose @ (rows @ loose).round(9).T
+        if self.curvature:
+            unsampled = self.curvature.matrix.unsampled
+            free[unsampled] += rows.T[unsampled]
+        return pulls + ALONE * (np.abs(pulls).max(initial=0.0) or 1.0) * free
+
+    @cached_property
+    def narrow(self) -> Narrow | None:
+        """The directions in which the inequalities leave less room than the noise does."""
+        return Narrow.of(self.region, self.belief, self._metric)
+
+    def errors(self, rows: Array) -> tuple[Array, Array]:
+        """Return each row's standard error, and its degrees of freedom."""
+        errors, dof = self.belief.errors(rows)
+        if narrow := self.narrow:
+            # Projecting on a convex set that holds the truth never takes an estimate further away.
+            held, held_dof = self.belief.errors(rows - narrow.drift(rows))
+            held = np.hypot(held, np.linalg.norm(narrow.spreads(rows), axis=1))
+            errors, dof = np.minimum(held, errors), np.where(held < errors, held_dof, dof)
+        if self.region.cones:  # Nor can an error be more than a curved constraint leaves room for.
+            errors = np.minimum(
+                errors, [self.region.width(r, 2 * e) / 2 for r, e in zip(rows, errors)]
+            )
+        errors[np.abs(self.region.planes.free_part(rows)).max(axis=1) < NEGLIGIBLE] = 0.0
+        return np.where(rows[:, self.unseen].any(axis=1), np.inf, errors), dof
+
+    def estimates(self, rows: Array, values: Array) -> list[Estimate]:
+        """Return functionals of these values, each with its error and its feasible range."""
+        found: list[Estimate] = []
+        for row, value, error, dof in zip(
+            rows, values.tolist(), *np.array(self.errors(rows)).tolist()
+        ):
+            if not np.isfinite(value):
+                found.append(Estimate(value, np.inf))
+                continue
+            low, high = self.region.extent(row)
+            plain = Estimate(value, 0.0 if low == high else error, dof, (value + low, value + high))
+            found.append(
+                self._ranged(plain, row, self.narrow) if self.narrow and low < high else plain
+            )
+        return found
+
+    def _ranged(self, plain: Estimate, row: Array, narrow: Narrow) -> Ranged:
+        drift = narrow.drift(row[None])[0]
+        errors, dofs = self.belief.errors(np.array([row, row - drift]))
+        released, held = (
+            Estimate(plain.value, *pair) for pair in zip(errors.tolist(), dofs.tolist())
+        )
+        return Ranged(**vars(plain), released=released, held=held, drift=self.region.extent(drift))
+
+    def covariance(self, rows: Array, held: Array | None = None) -> Array:
+        """Return the rows' covariance, or what it would be with some others ``held`` fixed."""
+        if held is not None:
+            held = self.region.planes.free_part(held)
+            rows = rows - rows @ gains_of(held, self._metric) @ held if len(held) else rows
+            return rows @ self.belief.times(rows)
+        narrow = self.narrow
+        rest = rows - narrow.drift(rows) if narrow else rows
+        found = rest @ self.belief.times(rest)
+        if narrow:
+            found += narrow.spreads(rows) @ narrow.spreads(rows).T
+        # The correlations are the sandwich's, and the errors are those that are reported.
+        errors, own = self.errors(rows)[0], np.sqrt(np.maximum(found.diagonal(), 1e-300))
+        factors = np.where(np.isinf(errors), 0.0, errors) / own
+        found = (found + found.T) / 2 * factors * factors[:, None]
+        np.fill_diagonal(found, np.square(errors))
+        return found

@@ -1,0 +1,63 @@
+"""What a fit is made from: the draws, what is known, and how that is to be used."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.formulation.cones import Cones
+from elmcvx.formulation.coordinates import Coordinates
+from elmcvx.formulation.samples import Samples
+from elmcvx.formulation.system import System
+from elmcvx.knowledge.sorting import Knowledge
+from elmcvx.knowledge.statements import Role
+
+
+@dataclass(frozen=True, eq=False)
+class Premises:
+    """``samples`` hold the values of every mean, and ``cones`` the curved constraints."""
+
+    samples: Samples
+    knowledge: Knowledge
+    cones: Cones | None
+    control_variates: bool
+
+    @property
+    def is_weighed(self) -> bool:
+        """Whether the estimate is the conditioned one, and not the convex problem's own."""
+        return self.control_variates or self.knowledge.is_weighed or self.samples.is_network
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        matrices = [part.matrix for part in self.samples.parts]
+        return Coordinates.of(self.samples.names, matrices, self.knowledge)
+
+    @cached_property
+    def places(self) -> list[Array]:
+        """For each part, where its densities and its means are in y."""
+        matrices, places = (part.matrix for part in self.samples.parts), self.coordinates.places
+        return [
+            np.array([places[key] for key in (*m.names, *(e.key for e in m.means))])
+            for m in matrices
+        ]
+
+    @cached_property
+    def equations(self) -> System:
+        """The equalities that the convex problem leaves out. A network's parts are solved alone."""
+        statements = (s for s in self.knowledge.statements if s.equal)
+        left = (s for s in statements if self.samples.is_network or s.role is not Role.SOLVED)
+        return System(tuple(left), self.coordinates)
+
+    @cached_property
+    def exact(self) -> System:
+        """Every statement that is no measurement."""
+        return System(tuple(s for s in self.knowledge.statements if not s.errors), self.coordinates)
+
+    @cached_property
+    def is_stated(self) -> Array:
+        """Which entries of y stand in an equation, counting those that tie a network together."""
+        keys = {key for statement in self.equations.statements for key in statement.keys}
+        if self.samples.is_network:
+            keys |= {name for name, parts in self.samples.holders.items() if len(parts) > 1}
+        return np.array([key in keys for key in self.coordinates.keys])

@@ -1,0 +1,252 @@
+"""From the user's list of constraints to statements, each with the stage that applies it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from elmcvx.arguments import position
+from elmcvx.arrays import Array, Name
+from elmcvx.errors import ConstraintError
+from elmcvx.knowledge.constraints import Constraint, Homogeneous, Measured, as_list, entries_of, now
+from elmcvx.knowledge.expressions import Read, present_value
+from elmcvx.knowledge.forms import SHIFT, LinearForm, MeanOf, Own, is_density
+from elmcvx.knowledge.raw import Copier, Copy, Text, is_plain
+from elmcvx.knowledge.statements import Role, Statement, measured_statements, statements_of
+from elmcvx.knowledge.tangents import tangent
+from elmcvx.knowledge.variables import Variables
+from elmcvx.tolerances import NEGLIGIBLE
+
+
+@dataclass(frozen=True, eq=False)
+class Densities:
+    """All that sorting needs of a model. ``variables`` makes its CVXPY variables, if asked."""
+
+    names: tuple[Name, ...]
+    counts: Array
+    variables: Callable[[], Variables] | None
+
+    @cached_property
+    def shares(self) -> dict[Name, float]:
+        """λ for each sampled density."""
+        shares = (self.counts / self.counts.sum()).tolist()
+        return {name: share for name, share in zip(self.names, shares) if share}
+
+    @cached_property
+    def homogeneous(self) -> LinearForm:
+        """λ · z, with z = log λ − log ℓ + c."""
+        terms = ((name, -share) for name, share in self.shares.items())
+        shares = np.array([*self.shares.values()])
+        return LinearForm((*terms, (SHIFT, 1.0)), float(shares @ np.log(shares)))
+
+
+@dataclass(frozen=True, eq=False)
+class Curved:
+    """The convex constraints that only CVXPY can express: copies, by their (owner, entry)."""
+
+    copier: Copier
+    copies: dict[tuple[int, int], Copy]
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """What is known, sorted.
+
+    Attributes
+    ----------
+    given : the user's constraints in order, with parameters read; a raw one as its text.
+    statements : all that they say, except for what is curved.
+    curved : the places of the constraints that only CVXPY can express.
+    gauges : our own equalities, λ · z = 0 and c = 0, for the shift and the scale if nothing in the
+        convex problem feels them. They pick one optimum among equals, and claim nothing.
+    """
+
+    given: tuple[Constraint | Text, ...]
+    statements: tuple[Statement, ...]
+    curved: tuple[int, ...]
+    gauges: tuple[LinearForm, ...]
+
+    @cached_property
+    def keys(self) -> tuple[Name, ...]:
+        return tuple(dict.fromkeys(key for statement in self.statements for key in statement.keys))
+
+    @cached_property
+    def means(self) -> tuple[MeanOf, ...]:
+        return tuple(key for key in self.keys if isinstance(key, MeanOf))
+
+    @cached_property
+    def own(self) -> tuple[Own, ...]:
+        """The unknowns on which D does not depend: c, and the entries of the user's variables."""
+        return tuple(dict.fromkeys([SHIFT, *(key for key in self.keys if isinstance(key, Own))]))
+
+    @cached_property
+    def is_weighed(self) -> bool:
+        return any(statement.role is Role.WEIGHED for statement in self.statements)
+
+    @property
+    def around(self) -> set[int]:
+        """The places of the constraints that are applied around the convex problem."""
+        return {s.owner for s in self.statements if s.role is not Role.SOLVED}
+
+    def describe(self, owners: Iterable[int]) -> str:
+        return "; ".join(str(self.given[k]) for k in sorted(set(owners)) if k >= 0)
+
+
+def sort(
+    knowledge: Any, densities: Densities, read: Read = present_value
+) -> tuple[Knowledge, Curved | None]:
+    """Break the constraints into statements, and give each its role.
+
+    Shape decides first: what is convex can be solved, and the rest must be weighed. Then whatever
+    depends on an unsampled density, or on a scale that is set only later, is deferred.
+    """
+    given = tuple(now(constraint, read) for constraint in as_list(knowledge))
+    statements, raw = [], {}
+    for owner, constraint in enumerate(given):
+        if isinstance(constraint, cp.Constraint):
+            raw[owner, 0] = constraint
+            continue
+        for statement in by_shape(constraint, owner, densities):
+            if (convex := _for_cvxpy(statement, densities)) is None:
+                statements.append(statement)
+            else:
+                raw[owner, statement.entry] = convex
+    curved = None
+    if raw:
+        assert densities.variables is not None
+        copier = Copier(densities.variables(), read)
+        affine, copies = _split({place: copier.copy(c) for place, c in raw.items()}, copier)
+        statements, curved = statements + affine, Curved(copier, copies) if copies else None
+    statements, gauges = _deferred(statements, curved, densities)
+    texts = tuple(Text.of(c) if isinstance(c, cp.Constraint) else c for c in given)
+    places = tuple(owner for owner, _ in curved.copies) if curved else ()
+    found = Knowledge(given=texts, statements=tuple(statements), curved=places, gauges=gauges)
+    return found, curved
+
+
+def by_shape(constraint: Constraint, owner: int, densities: Densities) -> Iterator[Statement]:
+    for name in set(constraint.names).difference(densities.shares):
+        position(densities.names, name)
+    if isinstance(constraint, Homogeneous):
+        yield Statement(owner, 0, densities.homogeneous, equal=True)
+    elif isinstance(constraint, Measured):
+        yield from measured_statements(constraint, owner)
+    else:
+        for entry, comparison in enumerate(entries_of(constraint)):
+            yield from statements_of(comparison, owner, entry)
+
+
+def _for_cvxpy(statement: Statement, densities: Densities) -> Any:
+    """Return a smooth bound on sampled constants as a CVXPY constraint, if it is plainly convex."""
+    is_smooth_bound = not (statement.equal or statement.is_linear or statement.sides)
+    if (
+        is_smooth_bound
+        and densities.variables
+        and all(key in densities.shares for key in statement.keys)
+    ):
+        return densities.variables().convex(statement.residual)
+    return None
+
+
+def _split(
+    copies: dict[tuple[int, int], Copy], copier: Copier
+) -> tuple[list[Statement], dict[tuple[int, int], Copy]]:
+    """Return the raw constraints that are linear in the unknowns, and the others.
+
+    A user's variable that stands in an equality becomes an unknown, and can be estimated. One that
+    stands only in inequalities, as an epigraph's does, is left to the cones.
+    """
+    unknowns = {copier.y.id: -1}
+    for (owner, _), copy in copies.items():
+        if copy.equal and all(map(is_plain, variables := copy.constraint.variables())):
+            unknowns = dict.fromkeys((v.id for v in variables), owner) | unknowns
+    statements, curved = [], {}
+    for (owner, entry), copy in copies.items():
+        if copy.is_affine and all(v.id in unknowns for v in copy.constraint.variables()):
+            forms = enumerate(copier.forms(copy.excess), entry)
+            statements += [Statement(owner, k, form, copy.equal) for k, form in forms]
+        else:
+            curved[owner, entry] = copy
+    for twin in (twin for twin in copier.twins.values() if twin.id in unknowns):
+        for bound in twin.domain:  # Such as nonneg=True. It has no row in any report.
+            finite = (form for form in copier.forms(bound.expr) if np.isfinite(form.constant))
+            statements += [Statement(unknowns[twin.id], -1, form, False) for form in finite]
+    return statements, curved
+
+
+def _slopes(statement: Statement) -> dict[Name, float]:
+    """Return the gradient at an irregular point, which shows all that a statement can depend on."""
+    if isinstance(statement.residual, LinearForm):
+        return dict(statement.residual.terms)
+    if statement.sides:  # The terms of a sum may be of any size, so each is given an irregular one.
+        mixed = (
+            (sign * weight, form)
+            for sign, side in zip((1.0, -1.0), statement.sides)
+            for weight, form in zip(_irregular_shares(len(side)), side)
+        )
+        return dict(LinearForm.total(mixed).terms)
+    point = dict(zip(statement.keys, _irregular_shares(len(statement.keys))))
+    slopes = tangent(statement.residual, point).slopes
+    return slopes if slopes and np.isfinite([*slopes.values()]).all() else point
+
+
+def _irregular_shares(count: int) -> list[float]:
+    sizes = np.exp(np.sin(np.arange(1.0, count + 1)))
+    return (sizes / sizes.sum()).tolist()
+
+
+def _feels(slopes: dict[Name, float], moves: Callable[[Name], bool]) -> bool:
+    """Say whether a residual changes when all the unknowns that ``moves`` picks rise together."""
+    own = [size for key, size in slopes.items() if is_density(key) or key == SHIFT]
+    change = sum(size for key, size in slopes.items() if moves(key))
+    return abs(change) > NEGLIGIBLE * max(map(abs, own), default=1.0)
+
+
+def _deferred(
+    statements: list[Statement], curved: Curved | None, densities: Densities
+) -> tuple[list[Statement], tuple[LinearForm, ...]]:
+    """Defer what the solvers cannot see, and return the gauges that they then need."""
+    names = densities.names
+
+    def is_felt_by_curved(direction: Array) -> bool:
+        copies = curved.copies.values() if curved else ()
+        return any(curved and curved.copier.feels(copy, direction) for copy in copies)
+
+    slopes = [_slopes(statement) for statement in statements]
+    on_shift = [_feels(own, lambda key: key == SHIFT) for own in slopes]
+    on_scale = [_feels(own, lambda key: is_density(key) or key == SHIFT) for own in slopes]
+    is_later = [s.role is not Role.SOLVED for s in statements]
+    for row in np.flatnonzero(densities.counts == 0).tolist():
+        touching = [k for k, own in enumerate(slopes) if own.get(names[row])]
+        axis = np.eye(1, len(names) + 1, row)[0]
+        if any(on_shift[k] for k in touching) or is_felt_by_curved(axis):
+            raise ConstraintError(
+                f"Density {names[row]!r} is unsampled, so it has no z, and CVXPY can give it only "
+                "linear constraints on its log ℓ. Restate it with ell(), or draw from it."
+            )
+        for k in touching:
+            is_later[k] = True
+    curved_on_scale = is_felt_by_curved(np.ones(len(names) + 1))
+    setting_scale = [k for k, s in enumerate(statements) if s.equal and on_scale[k]]
+    if setting_scale and all(is_later[k] for k in setting_scale):
+        if curved_on_scale:
+            raise ConstraintError(
+                "The scale is set by an unsampled density, a sum or a measurement, and so is not "
+                "known until after the solve. Write the CVXPY constraints that are not affine on "
+                "ratios, or restate them with ell()."
+            )
+        is_later = [later or felt for later, felt in zip(is_later, on_scale)]
+    gauges = []
+    if not any(on_shift) and not is_felt_by_curved(np.eye(1, len(names) + 1, len(names))[0]):
+        gauges.append(densities.homogeneous)
+    if not curved_on_scale and all(later for later, felt in zip(is_later, on_scale) if felt):
+        gauges.append(LinearForm.of(SHIFT))
+    for k, statement in enumerate(statements):
+        if is_later[k] and statement.role is Role.SOLVED:
+            statements[k] = replace(
+                statement, role=Role.WEIGHED if statement.sides else Role.DEFERRED
+            )
+    return statements, tuple(gauges)

@@ -1,0 +1,275 @@
+"""The term that users hold: one expression or a vector, with Python's and NumPy's verbs."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from elmcvx.arguments import floats
+from elmcvx.display import mathematics
+from elmcvx.display.mathematics import LATEX, TEXT, Style
+from elmcvx.errors import ConstraintError
+from elmcvx.knowledge.constraints import Constraint, Rows, Sense, compared
+from elmcvx.knowledge.expressions import Expression, Operation, Slot, call, minus, number
+from elmcvx.knowledge.writing import written
+
+
+class NotCvxpy(ConstraintError, AttributeError):
+    """A term was used as if it were a CVXPY expression."""
+
+
+def as_entries(operand: Any) -> Any:
+    """Return any operand as an object array of expressions, of the operand's own shape."""
+    if isinstance(operand, Term):
+        found = np.fromiter(operand._entries, object)
+        return found if operand._is_vector else found.reshape(())
+    if isinstance(operand, cp.Expression):
+        if operand.variables():
+            raise ConstraintError(
+                f"{operand} has a CVXPY variable, which ell() and log_ell() do not take. Write the "
+                "whole constraint in CVXPY, on model.log_ell['a']."
+            )
+        slots = (Slot(operand, index) for index in np.ndindex(operand.shape))
+        return np.fromiter(slots, object).reshape(operand.shape)
+    if isinstance(operand, list | tuple) and any(isinstance(e, cp.Expression) for e in operand):
+        items = [as_entries(item) for item in operand]
+        if any(item.ndim for item in items):
+            raise ConstraintError("A list of terms must be flat. Join vectors with np.hstack.")
+        return np.fromiter((item.item() for item in items), object)
+    values = floats(operand, "An operand") if np.ndim(operand) else np.array(operand, object)
+    return np.fromiter(map(number, values.ravel().tolist()), object).reshape(values.shape)
+
+
+def term_of(entries: Any) -> "Term":
+    return Term(tuple(np.ravel(entries)), is_vector=np.ndim(entries) == 1)
+
+
+def broadcast(*operands: Any) -> tuple[list[tuple[Expression, ...]], bool]:
+    """Return the operands entry by entry, and whether any is a vector."""
+    arrays = [as_entries(operand) for operand in operands]
+    lengths = [len(array) for array in arrays if array.ndim]
+    if len(set(lengths)) > 1 or any(array.ndim > 1 for array in arrays) or 0 in lengths:
+        raise ConstraintError(f"A vector of {lengths[0]} needs one number, or one for each.")
+    columns = (
+        array.tolist() if array.ndim else [array.item()] * max([1, *lengths]) for array in arrays
+    )
+    return [*zip(*columns)], bool(lengths)
+
+
+def _each(function: Callable[..., Expression], *operands: Any) -> "Term":
+    entries, is_vector = broadcast(*operands)
+    return Term(tuple(function(*entry) for entry in entries), is_vector)
+
+
+def _apply(operation: Operation, *operands: Any) -> "Term":
+    return _each(lambda *entry: call(operation, *entry), *operands)
+
+
+_REFLECTED: dict[Sense, Sense] = {"==": "==", "<=": ">=", ">=": "<="}
+
+
+def _compare(left: Any, sense: Sense, right: Any) -> Constraint:
+    if not isinstance(left, Term):  # As Python does for its own numbers, put the term first.
+        return _compare(right, _REFLECTED[sense], left)
+    entries, is_vector = broadcast(left, right)
+    rows = tuple(compared(a, sense, b) for a, b in entries)
+    return Rows(rows) if is_vector else rows[0]
+
+
+def _matmul(left: Any, right: Any) -> "Term":
+    """Return a matrix, or a vector, times a vector of terms; or the same the other way round."""
+    vector, other = (right, left) if isinstance(right, Term) else (left, right)
+    other = other.toarray() if sparse.issparse(other) else other
+    is_plain = not isinstance(other, cp.Expression)
+    matrix = floats(other, "The matrix") if is_plain else as_entries(other)
+    matrix, size = matrix if vector is right else matrix.T, len(vector._entries)
+    if not (
+        vector._is_vector and matrix.ndim in (1, 2) and matrix.size and matrix.shape[-1] == size
+    ):
+        raise ConstraintError(f"Shape {matrix.shape} cannot multiply a vector of {size}.")
+
+    def combined(row: Any) -> Expression:
+        factors = ((k, number(row[k])) for k in np.flatnonzero(row)) if is_plain else enumerate(row)
+        return call("add", *(call("mul", factor, vector._entries[k]) for k, factor in factors))
+
+    return Term(tuple(map(combined, np.atleast_2d(matrix))), is_vector=matrix.ndim == 2)
+
+
+def _diff(term: "Term", n: int = 1) -> "Term":
+    if n >= len(term):
+        raise ConstraintError(f"A vector of {len(term)} has no differences of order {n}.")
+    return _diff(term[1:] - term[:-1], n - 1) if n else term
+
+
+def _cumsum(term: "Term") -> "Term":
+    return Term(tuple(call("add", *term._entries[: k + 1]) for k in range(len(term))), True)
+
+
+def _joined(parts: Any) -> "Term":
+    return term_of(np.concatenate([np.ravel(as_entries(part)) for part in parts]))
+
+
+_NUMPY: dict[Any, Callable[..., Any]] = {
+    np.add: lambda a, b: _apply("add", a, b),
+    np.subtract: lambda a, b: _each(minus, a, b),
+    np.multiply: lambda a, b: _apply("mul", a, b),
+    np.divide: lambda a, b: _apply("div", a, b),
+    np.power: lambda a, b: _apply("pow", a, b),
+    np.matmul: _matmul,
+    np.dot: _matmul,
+    np.equal: lambda a, b: _compare(a, "==", b),
+    np.less_equal: lambda a, b: _compare(a, "<=", b),
+    np.greater_equal: lambda a, b: _compare(a, ">=", b),
+    np.less: lambda a, b: Term.__lt__(a, b),
+    np.greater: lambda a, b: Term.__gt__(a, b),
+    np.negative: lambda a: -a,
+    np.log: lambda a: _apply("log", a),
+    np.log10: lambda a: _apply("log", a) / np.log(10),
+    np.exp: lambda a: _apply("exp", a),
+    np.sqrt: lambda a: a**0.5,
+    np.square: lambda a: a**2,
+    np.absolute: abs,
+    np.sum: lambda a, axis=None: a.sum(),
+    np.mean: lambda a, axis=None: a.sum() / len(a._entries),
+    np.diff: _diff,
+    np.cumsum: _cumsum,
+    np.concatenate: _joined,
+    np.hstack: _joined,
+    np.linalg.norm: lambda a: (a**2).sum() ** 0.5,
+}
+"""The functions of NumPy that take a term."""
+
+
+class Term(cp.Parameter):
+    """A smooth function of constants and means, or a vector of them.
+
+    Build one from ``ell``, ``log_ell`` and ``mean`` with ``+ - * / ** @``, and NumPy's ``log``,
+    ``exp``, ``sqrt``, ``abs``, ``sum`` and ``diff``. Compare it for a constraint, or give it to
+    ``measured`` or ``Fit.estimate``.
+    """
+
+    # A CVXPY parameter on the left of an operator gives way only to its own subclasses. That is the
+    # sole reason for the base class, none of whose state exists.
+    __deepcopy__ = __copy__ = None
+
+    def __init__(self, entries: tuple[Expression, ...], is_vector: bool = False) -> None:
+        self._entries, self._is_vector = entries, is_vector
+
+    def __add__(self, other: Any) -> "Term":
+        return _apply("add", self, other)
+
+    def __radd__(self, other: Any) -> "Term":
+        return _apply("add", other, self)
+
+    def __sub__(self, other: Any) -> "Term":
+        return _each(minus, self, other)
+
+    def __rsub__(self, other: Any) -> "Term":
+        return _each(minus, other, self)
+
+    def __mul__(self, other: Any) -> "Term":
+        return _apply("mul", self, other)
+
+    def __rmul__(self, other: Any) -> "Term":
+        return _apply("mul", other, self)
+
+    def __truediv__(self, other: Any) -> "Term":
+        return _apply("div", self, other)
+
+    def __rtruediv__(self, other: Any) -> "Term":
+        return _apply("div", other, self)
+
+    def __pow__(self, other: Any) -> "Term":
+        return _apply("pow", self, other)
+
+    def __rpow__(self, other: Any) -> "Term":
+        return _apply("pow", other, self)
+
+    def __matmul__(self, other: Any) -> "Term":
+        return _matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> "Term":
+        return _matmul(other, self)
+
+    def __neg__(self) -> "Term":
+        return _apply("mul", -1.0, self)
+
+    def __abs__(self) -> "Term":
+        return _apply("abs", self)
+
+    def sum(self) -> "Term":
+        """Return the sum of a vector's entries."""
+        return Term((call("add", *self._entries),))
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return _compare(self, "==", other)
+
+    def __le__(self, other: Any) -> Constraint:
+        return _compare(self, "<=", other)
+
+    def __ge__(self, other: Any) -> Constraint:
+        return _compare(self, ">=", other)
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise ConstraintError(f"An optimum may lie on its bound, so write <=: {self <= other}.")
+
+    def __gt__(self, other: Any) -> NoReturn:
+        raise ConstraintError(f"An optimum may lie on its bound, so write >=: {self >= other}.")
+
+    def __ne__(self, other: Any) -> NoReturn:
+        raise ConstraintError("!= is not a convex constraint; write ==, <= or >=.")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        return self.__array_function__(
+            ufunc if method == "__call__" else None, (), operands, options
+        )
+
+    def __array_function__(self, function: Any, _: Any, operands: Any, options: Any) -> Any:
+        if function not in _NUMPY or "out" in options:
+            raise ConstraintError(
+                f"NumPy's {getattr(function, '__name__', 'reduction')} does not take a term. Write "
+                "it with + - * / **, and NumPy's log, exp, sqrt, abs, sum and diff."
+            )
+        return _NUMPY[function](*operands, **options)
+
+    def __len__(self) -> int:
+        if not self._is_vector:
+            raise TypeError(f"{self} is not a vector. For one, give a list of names.")
+        return len(self._entries)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Term"]:
+        return iter([Term((entry,)) for entry in self._entries[: len(self)]])
+
+    def __getitem__(self, key: Any) -> "Term":
+        rows = np.arange(len(self))[key]
+        return Term(tuple(self._entries[k] for k in np.ravel(rows)), is_vector=rows.ndim > 0)
+
+    @property
+    def value(self) -> NoReturn:
+        raise NotCvxpy(f"{self} belongs to no model, so it has no value. Ask fit.estimate(term).")
+
+    @property
+    def shape(self) -> NoReturn:
+        raise ConstraintError(
+            f"CVXPY was given {self}, and cannot read it. Its own functions take model.log_ell, as "
+            "in cp.norm(model.log_ell) <= 1. Put an expression of parameters on the right, as in "
+            "ell('a') <= 2 * cap."
+        )
+
+    def _written(self, style: Style) -> str:
+        if not self._is_vector:
+            return written(self._entries[0], style)
+        return mathematics.listed(self._entries, lambda entry: written(entry, style), style)
+
+    def __repr__(self) -> str:
+        return self._written(TEXT)
+
+    __str__ = __repr__
+
+    def _repr_latex_(self) -> str:
+        return f"${self._written(LATEX)}$"

@@ -1,0 +1,59 @@
+"""The features φ of each draw: one for each density, and one for each mean."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from elmcvx.arrays import Array
+from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.mixture import log_mixture, memberships
+
+
+@np.errstate(under="ignore", divide="ignore")
+def averaged_z(matrix: WeightMatrix, z: Array, rows: Array) -> Array:
+    """Return the z at which each of these unsampled densities has mean φ = 1, given the sampled z.
+
+    It is +inf for a density that is zero at every draw.
+    """
+    log_sums = np.full(len(rows), -np.inf)
+    for columns in matrix.all_blocks():
+        block = matrix.read(columns)
+        ratios = block[rows] - log_mixture(matrix.of_sampled(block), z)
+        top = np.maximum(ratios.max(axis=1), -1e300)
+        log_sums = np.logaddexp(log_sums, top + np.log(np.exp(ratios - top[:, None]).sum(axis=1)))
+    return np.log(matrix.n) - log_sums
+
+
+@np.errstate(under="ignore")
+def features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> Array:
+    """Return φ for the densities and the observed means. That of any bins is kept apart."""
+    phi = memberships(matrix.read(columns), z, matrix.sampled_rows)[0]
+    more = [phi[observed.row] * observed.values[columns] for observed in matrix.observed]
+    return np.vstack([phi, *more]) if more else phi
+
+
+def binned(matrix: WeightMatrix, phi: Array, columns: slice) -> Any:
+    """Return the bins' features, given the others. A draw is in one bin at most."""
+    assert matrix.bin_labels is not None
+    labels = matrix.bin_labels[columns]
+    inside = np.flatnonzero(labels >= 0)
+    entries = phi[matrix.bins[0].row, inside], (labels[inside], inside)
+    return sparse.csr_array(entries, shape=(len(matrix.bins), len(labels)))
+
+
+def weighted_sum(matrix: WeightMatrix, z: Array, weights: Array) -> Array:
+    """Return Σ_j weights_j φ_j, for every feature."""
+    total = np.zeros(matrix.size)
+    for columns in matrix.all_blocks():
+        phi = features(matrix, z, columns)
+        total[: len(phi)] += phi @ weights[columns]
+        if matrix.bins:
+            total[len(phi) :] += binned(matrix, phi, columns) @ weights[columns]
+    return total
+
+
+def combinations(matrix: WeightMatrix, z: Array, rows: Array) -> Array:
+    """Return ``rows @ φ_j`` for every draw, where the rows give no weight to any bin."""
+    dense = rows[:, : matrix.size - len(matrix.bins)]
+    return np.hstack([dense @ features(matrix, z, columns) for columns in matrix.all_blocks()])

@@ -1,0 +1,127 @@
+"""Everything that the error bars need from the draws.
+
+For independent draws Ω needs no labels. The features' mean under density k is G_k / m_k, where G is
+their Gram matrix and m their mean, so n Ω = G − Σ_k G_k G_kᵀ / m_k. That is the same in any column
+order. Dependent draws have their scatter measured, in ``dependence``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.formulation.objective import Derivatives
+from elmcvx.noise.crossings import unseen_crossings
+from elmcvx.noise.dependence import Dependence, dependence
+from elmcvx.noise.features import binned, features
+from elmcvx.noise.noise import Noise
+from elmcvx.noise.ties import unseen_draws
+from elmcvx.sample.matrix import WeightMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Moments of the features φ over all n draws.
+
+    Attributes
+    ----------
+    z : where they were measured, for every density.
+    mean, gram : the means of φ and of φφᵀ.
+    fourth : the mean of φ⁴ for each unsampled density.
+    derivatives : those of D/n.
+    noise : the covariance Ω of the mean of φ.
+    dependence : what the labels showed, or None if the draws are independent.
+    """
+
+    z: Array
+    mean: Array
+    gram: Array
+    fourth: Array
+    derivatives: Derivatives
+    noise: Noise
+    dependence: Dependence | None
+
+    @property
+    def memory(self) -> Array:
+        """Each density's autocorrelation time, by row."""
+        return self.dependence.memory if self.dependence else np.ones(len(self.mean))
+
+    @property
+    def doubts(self) -> dict[int, str]:
+        """Any sign of unmixed chains, by row."""
+        return self.dependence.doubts if self.dependence else {}
+
+
+@np.errstate(under="ignore")
+def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -> Moments:
+    """Return the moments at z, which has an entry for every density, given D's derivatives there.
+
+    Those hold the sampled densities' own moments: the gradient is m − λ, and the Hessian is
+    diag(m) − G.
+    """
+    rows = matrix.sampled
+    shares = np.maximum(matrix.counts[rows] / matrix.n + here.gradient, 1e-300)
+    mean, gram, fourth = shares, -here.hessian, np.zeros(0)
+    gram.flat[:: len(rows) + 1] += shares
+    inner = None
+    if matrix.is_independent:
+        scaled = here.hessian / np.sqrt(shares)
+        inner = here.hessian - scaled @ scaled.T
+    if matrix.size > len(rows):
+        mean, gram, fourth, inner = _with_the_rest(matrix, z, here.hessian, shares, gram, inner)
+    found = None if inner is not None else dependence(matrix, z, here.hessian)
+    if inner is not None:
+        noise = Noise(inner / max(matrix.n - 1, 1), max(matrix.n - len(rows), 1))
+    else:
+        noise = found.noise if found else Noise(gram)
+    if (imagined := unseen_draws(matrix, mean, gram)) is not None:
+        noise = noise.plus(imagined / matrix.n**2)
+    if found:
+        noise = noise.plus(unseen_crossings(matrix, here.hessian, islands, mean, gram, noise))
+    return Moments(
+        z=z, mean=mean, gram=gram, fourth=fourth, derivatives=here, noise=noise, dependence=found
+    )
+
+
+def _with_the_rest(
+    matrix: WeightMatrix, z: Array, hessian: Array, shares: Array, gram: Array, inner: Array | None
+) -> tuple[Array, Array, Array, Array | None]:
+    """Extend the sampled densities' mean, Gram matrix and n Ω to the other features."""
+    rows, n, count = matrix.sampled, matrix.n, len(matrix.unsampled)
+    rest = np.delete(np.arange(matrix.size), rows)
+    # An unsampled density's feature has mean 1, and may vary so little that it must be centred.
+    centre = 1.0 * (rest < len(z))
+    sums, products, fourth = (
+        np.zeros(len(rest)),
+        np.zeros((len(rest), matrix.size)),
+        np.zeros(count),
+    )
+    plain, width = rest[: len(rest) - len(matrix.bins)], matrix.size - len(matrix.bins)
+    for columns in matrix.all_blocks():
+        phi = features(matrix, z, columns)
+        bins = binned(matrix, phi, columns) if matrix.bins else None
+        fourth += np.square(np.square(phi[matrix.unsampled])).sum(axis=1)
+        phi[plain] = part = phi[plain] - centre[: len(plain), None]
+        sums[: len(plain)] += part.sum(axis=1)
+        products[: len(plain), :width] += part @ phi.T
+        if bins is not None:  # Two bins share no draw, so their product is 0.
+            sums[len(plain) :] += bins.sum(axis=1)
+            products[len(plain) :, :width] += bins @ phi.T
+            products[len(plain) + np.arange(bins.shape[0]), rest[len(plain) :]] += (
+                bins * bins
+            ).sum(axis=1)
+    products[: len(plain), width:] = products[len(plain) :, plain].T
+    offset, across, own = sums / n, products[:, rows] / n, products[:, rest] / n
+
+    def whole(first: Array, mixed: Array, second: Array) -> Array:
+        found = np.empty((matrix.size, matrix.size))
+        found[np.ix_(rows, rows)], found[np.ix_(rest, rest)] = first, second
+        found[np.ix_(rest, rows)], found[np.ix_(rows, rest)] = mixed, mixed.T
+        return found
+
+    mean = np.empty(matrix.size)
+    mean[rows], mean[rest] = shares, centre + offset
+    uncentred = own + np.outer(centre, mean[rest]) + np.outer(offset, centre)
+    if inner is not None:
+        inner = whole(inner, across / shares @ hessian, own - across / shares @ across.T)
+    return mean, whole(gram, across + np.outer(centre, shares), uncentred), fourth / n, inner

@@ -1,0 +1,96 @@
+"""The covariance Ω of the noise, kept in parts so that we know how well it is itself known."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from elmcvx.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Ω = ``dense`` + Σ FᵀF over the ``factors``, each an independent estimate.
+
+    ``dofs`` has the degrees of freedom of each factor, and ``dof`` those of the dense part. If
+    nothing ``is_measured``, the dense part is huge, and stands for infinity.
+    """
+
+    dense: Array
+    dof: float = np.inf
+    factors: tuple[Array, ...] = ()
+    dofs: tuple[float, ...] = ()
+    is_measured: bool = True
+
+    def plus(self, part: Array) -> "Noise":
+        """Add a part that is taken as known."""
+        return replace(self, dense=self.dense + part)
+
+    def widened(self, size: float) -> "Noise":
+        """Add independent noise of this standard deviation to every feature."""
+        return self.plus(size**2 * np.eye(len(self.dense)))
+
+    def times(self, slopes: Array) -> Array:
+        """Return ``slopes @ Ω``."""
+        return slopes @ self.total
+
+    @property
+    def variances(self) -> Array:
+        return self.total.diagonal()
+
+    @cached_property
+    def _stacked(self) -> Array:
+        return np.vstack(self.factors)
+
+    @cached_property
+    @np.errstate(under="ignore")
+    def total(self) -> Array:
+        return self.dense + self._stacked.T @ self._stacked if self.factors else self.dense
+
+    @np.errstate(under="ignore")
+    def along(self, rows: Array) -> tuple[Array, Array]:
+        """Return the variance of each ``row @ g``, and its Welch–Satterthwaite dof."""
+        pieces = np.maximum(np.einsum("ij,ij->i", rows @ self.dense, rows), 0.0)[None]
+        if self.factors:
+            starts = np.cumsum([0, *map(len, self.factors[:-1])])
+            pieces = np.vstack([pieces, np.add.reduceat(np.square(self._stacked @ rows.T), starts)])
+        return _combined(pieces, np.array([self.dof, *self.dofs])[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class JointNoise:
+    """The noise of several independent samples. Ω is block diagonal, and is never formed."""
+
+    parts: tuple[Noise, ...]
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        edges = np.cumsum([0, *(len(part.dense) for part in self.parts)]).tolist()
+        return [slice(*ends) for ends in pairwise(edges)]
+
+    @property
+    def is_measured(self) -> bool:
+        return all(part.is_measured for part in self.parts)
+
+    def widened(self, size: float) -> "JointNoise":
+        return JointNoise(tuple(part.widened(size) for part in self.parts))
+
+    def times(self, slopes: Array) -> Array:
+        return np.hstack([part.times(slopes[:, own]) for part, own in zip(self.parts, self.blocks)])
+
+    @cached_property
+    def variances(self) -> Array:
+        return np.concatenate([part.variances for part in self.parts])
+
+    def along(self, rows: Array) -> tuple[Array, Array]:
+        pairs = [part.along(rows[:, own]) for part, own in zip(self.parts, self.blocks)]
+        return _combined(*map(np.array, zip(*pairs)))
+
+
+@np.errstate(under="ignore")
+def _combined(pieces: Array, dofs: Array) -> tuple[Array, Array]:
+    """Return the sum of independent variances, and its dof: v² / Σ (v_k² / ν_k)."""
+    variance = pieces.sum(axis=0)
+    doubt = (np.square(pieces / np.maximum(variance, 1e-300)) / dofs).sum(axis=0)
+    return variance, 1 / np.maximum(doubt, 1e-9)

@@ -1,0 +1,215 @@
+"""From what the user passes to a checked weight matrix."""
+
+import math
+import mmap
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from elmcvx.arguments import doubt_a_mask, numeric, unmasked
+from elmcvx.arrays import Array, Name
+from elmcvx.errors import InputError
+from elmcvx.sample.layouts import rows_of
+from elmcvx.sample.matrix import Reader, WeightMatrix, read_array, read_through
+from elmcvx.sample.names import checked_names
+
+MOST_DENSITIES = 4_000
+"""Every solver and the covariance hold dense s × s matrices."""
+
+Form = Literal["log-weight", "weight", "potential"]
+
+
+def _log(weights: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):  # scan() reports what is negative.
+        return np.log(weights)
+
+
+_TO_LOGS: dict[Form, Callable[[Array], Array] | None] = {
+    "log-weight": None,
+    "weight": _log,
+    "potential": np.negative,
+}
+_ZERO: dict[Form, str] = {"log-weight": "-inf", "weight": "0", "potential": "+inf"}
+
+
+def checked_counts(counts: Any) -> Array:
+    """Return the number of draws from each density, as integers."""
+    array = numeric(counts, "counts")
+    if array.ndim != 1 or not np.all(np.isfinite(array) & (array >= 0) & (array == array.round())):
+        raise InputError(f"counts must be a list of whole numbers, none negative, not {counts!r}.")
+    if not array.any():
+        raise InputError("counts are all zero; at least one density must have draws.")
+    return _frozen(array.astype(np.int64))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the user said of the rows and columns. See ``Model``."""
+
+    counts: Any
+    names: Iterable[Name] | None
+    chains: Any
+    families: Any
+    states: Any
+    times: Any
+
+
+def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix, Array]:
+    """Check the user's arrays and return the matrix with its ``links``.
+
+    ``links[a, b]`` says whether some draw from density a has positive weight under b. An array
+    in memory is copied, so that later changes to it cannot alter a fit; a memory map is not.
+    """
+    array = numeric(values, f"The {form} matrix")
+    sizes = (
+        None
+        if layout.counts is None and layout.states is not None
+        else checked_counts(layout.counts)
+    )
+    _check_shape(array.shape, sizes)
+    if form == "log-weight" and array.dtype == bool:
+        doubt_a_mask(array, "log_weights")
+    names, n, order = checked_names(layout.names, len(array)), array.shape[1], None
+    if layout.states is not None:
+        rows = rows_of(layout.states, names, n)
+        sizes, order = _counted(rows, sizes, names), np.argsort(rows, kind="stable")
+        order = order if np.any(np.diff(order) < 0) else None
+    if layout.families is not None and not (layout.chains is None and layout.times is None):
+        raise InputError("Give families or else chains and times: a family already covers those.")
+    labels = (
+        _labels(getattr(layout, what), what, n, order) for what in ("chains", "families", "times")
+    )
+    assert sizes is not None
+    matrix = WeightMatrix(
+        _reader(array, form, order),
+        sizes,
+        names,
+        next(labels),
+        next(labels),
+        next(labels),
+        order,
+        is_mapped=_is_mapped(array),
+    )
+    return matrix, scan(matrix, partial(_refuse_entry, matrix, array, form))
+
+
+def _reader(array: Array, form: Form, order: Array | None) -> Reader:
+    to_logs = _TO_LOGS[form]
+    if _is_mapped(array):
+        read = partial(read_array, _frozen(array.view()), to_logs)
+        return read if order is None else partial(read_through, read, order)
+    if order is not None:
+        array = array.take(order, axis=1)
+    if to_logs is not None and array.dtype == np.float64:
+        return partial(read_array, _frozen(np.ascontiguousarray(to_logs(array))), None)
+    return partial(
+        read_array, _frozen(np.array(array, order="C", copy=order is None or None)), to_logs
+    )
+
+
+def _counted(rows: Array, counts: Array | None, names: tuple[Name, ...]) -> Array:
+    found = np.bincount(rows, minlength=len(names))
+    for row in np.flatnonzero(found != counts)[:1] if counts is not None else ():
+        raise InputError(
+            f"states gives density {names[row]!r} {found[row]} draws, and counts does not. Correct "
+            "one, or pass counts=None."
+        )
+    return _frozen(found)
+
+
+@np.errstate(all="ignore")
+def scan(matrix: WeightMatrix, refuse: Callable[[int, slice], None] | None = None) -> Array:
+    """Return the links between densities, calling ``refuse`` on a block with a bad entry."""
+    links, ones = np.zeros((len(matrix.names),) * 2, bool), np.ones(len(matrix.names))
+    for span in matrix.spans:
+        block, rows = matrix.read(span.columns), matrix.sampled[span.owners]
+        if math.isfinite((ones @ block).sum()):  # The usual case, in one quick sweep.
+            links[rows] = True
+            continue
+        largest = np.maximum.reduceat(block, starts := np.cumsum(span.sizes) - span.sizes, axis=1)
+        if refuse and not (largest.max() < np.inf and block[span.places(rows)].min() > -np.inf):
+            for row, start, size in zip(rows, span.columns.start + starts, span.sizes):
+                refuse(row, slice(start, start + size))
+        np.logical_or.at(links, rows, (largest > -np.inf).T)
+    return links
+
+
+def _refuse_entry(
+    matrix: WeightMatrix, given: Array, form: Form, owner: int, columns: slice
+) -> None:
+    block = matrix.read(columns)
+    bad = np.argwhere(~(block < np.inf))
+    if len(bad):
+        row, column = bad[0][0], matrix.given_column(bad[0][1] + columns.start)
+        value = float(given[row, column])
+        if np.isnan(value):
+            raise InputError(
+                f"The {form} of density {matrix.names[row]!r} at column {column} is NaN. If it was "
+                "not computed, compute it: every draw is needed under every density, and any "
+                "stand-in biases the answer. If only neighbours can be computed, solve each pair "
+                f"as a model of its own. Only a weight that is truly zero is written {_ZERO[form]}."
+            )
+        fault = "negative" if form == "weight" and value < 0 else "not finite"
+        raise InputError(
+            f"The {form} of density {matrix.names[row]!r} at column {column} is {value:+g}, which "
+            f"is {fault}. Check how it was computed; an exact zero weight is written {_ZERO[form]}."
+        )
+    if block[owner].min() > -np.inf:
+        return
+    column = matrix.given_column(columns.start + int(np.argmin(block[owner])))
+    raise InputError(
+        f"Column {column} was drawn from density {matrix.names[owner]!r} but has zero weight under "
+        "it. Check that the columns are grouped in the order of counts, or pass states=, and that "
+        "the sampler and the weight agree on the support."
+    )
+
+
+def _check_shape(shape: tuple[int, ...], counts: Array | None) -> None:
+    if counts is None and len(shape) != 2:
+        raise InputError(f"The matrix has shape {shape}; give one row for each density.")
+    wanted = shape if counts is None else (len(counts), int(counts.sum()))
+    if shape != wanted:
+        if shape == wanted[::-1]:
+            cause = "It looks transposed: pass its .T"
+        elif len(shape) == 2 and shape[0] == wanted[0]:
+            cause = f"The counts sum to {wanted[1]}, but must sum to its {shape[1]} columns"
+        else:
+            cause = "Give one row and one count for each density, and one column for each draw"
+        raise InputError(f"The matrix has shape {shape}, but counts call for {wanted}. {cause}.")
+    if shape[0] > MOST_DENSITIES:
+        raise InputError(
+            f"There are {shape[0]:,} densities, and the limit is {MOST_DENSITIES:,}. Merge similar "
+            "ones, or leave the unsampled ones out and pass them to fit.reweight() in batches."
+        )
+
+
+def _labels(labels: Any, what: str, n: int, order: Array | None) -> Array | None:
+    if labels is None:
+        return None
+    array = unmasked(labels, what)
+    array = numeric(array.astype(np.int64) if array.dtype.kind in "mM" else array, what)
+    if array.shape != (n,):
+        raise InputError(f"{what} has shape {array.shape}; give one label per column, {(n,)}.")
+    if what == "times" and not np.isfinite(array).all():
+        raise InputError("times must be finite, but holds NaN or infinity.")
+    if (
+        what != "times"
+        and array.dtype.kind == "f"
+        and not np.all(np.isfinite(array) & (array == array.round()))
+    ):
+        raise InputError(f"{what} must be integer labels, but holds fractions, NaN or infinity.")
+    return _frozen(array.copy() if order is None else array[order])
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,245 @@
+"""The weight matrix, read a block of columns at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arrays import Array, Name
+
+BLOCK_ENTRIES = 1 << 16
+"""Entries in one block: half a megabyte, so that a block's temporaries stay in cache."""
+LEAST_COLUMNS = 128
+"""Narrower blocks would spend their time in Python, or in adding up s × s arrays."""
+
+Reader = Callable[[slice | Array], Array]
+"""Gives the float64 log-weights of some columns. The result must not be written to."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Values with a mean under density ``row``: ``centre + unit · values`` on ``support``."""
+
+    key: Name
+    row: int
+    values: Array
+    support: Array
+    centre: float
+    unit: float
+
+
+@dataclass(frozen=True)
+class Bin:
+    """One of many means of an indicator: of the draws that have its place for their label."""
+
+    key: Name
+    row: int
+    centre: float = 0.0
+    unit: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Consecutive columns: ``sizes`` of them from each of the sampled densities ``owners``."""
+
+    columns: slice
+    owners: Array
+    sizes: Array
+
+    def spread(self, values: Array) -> Any:
+        """Return each column's owner's value."""
+        return values[0] if len(values) == 1 else np.repeat(values, self.sizes)
+
+    def places(self, rows: Array) -> tuple[Any, Any]:
+        """Return the index of each column's entry in its owner's row, among ``rows``."""
+        return self.spread(rows), slice(None) if len(rows) == 1 else np.arange(self.sizes.sum())
+
+    def totals(self, values: Array) -> Any:
+        """Sum values over each owner's columns."""
+        if len(self.sizes) == 1:
+            return values.sum()
+        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightMatrix:
+    """log w_t(X_j) for s densities and n draws, with columns grouped by who drew them.
+
+    ``chains``, ``families`` and ``times`` are the dependence labels described on ``Model``. If the
+    caller's columns were not grouped, ``order`` says which of them each of ours is.
+    """
+
+    read: Reader
+    counts: Array
+    names: tuple[Name, ...]
+    chains: Array | None = None
+    families: Array | None = None
+    times: Array | None = None
+    order: Array | None = None
+    observed: tuple[Observed, ...] = ()
+    bins: tuple[Bin, ...] = ()
+    bin_labels: Array | None = None
+    is_mapped: bool = False
+
+    @property
+    def means(self) -> tuple[Observed | Bin, ...]:
+        """Every mean. The bins come last, and are held as labels since each draw is in one."""
+        return self.observed + self.bins
+
+    @cached_property
+    def mean_rows(self) -> Array:
+        """The density of each mean."""
+        return np.array([mean.row for mean in self.means], int)
+
+    @cached_property
+    def is_independent(self) -> bool:
+        if self.families is not None or self.times is not None:
+            return False
+        labels = self.chains
+        own = () if labels is None else (labels[self.columns(row)] for row in self.sampled)
+        return all(len(np.unique(some)) == len(some) for some in own)
+
+    def grouped(self, values: Array) -> Array:
+        """Return values, one for each of the caller's columns along the last axis, in our order."""
+        return values if self.order is None else values.take(self.order, axis=-1)
+
+    def as_given(self, values: Array) -> Array:
+        """Undo ``grouped``."""
+        return values if self.order is None else values.take(np.argsort(self.order), axis=-1)
+
+    def given_column(self, column: int) -> int:
+        return int(column if self.order is None else self.order[column])
+
+    @property
+    def size(self) -> int:
+        """The number of features that a draw has: one for each density, and one for each mean."""
+        return len(self.names) + len(self.means)
+
+    @cached_property
+    def n(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def sampled(self) -> Array:
+        """The rows of the densities that drew at least once."""
+        return np.flatnonzero(self.counts)
+
+    @cached_property
+    def sampled_rows(self) -> slice | Array:
+        """``sampled`` as a slice where possible, which picks rows without copying them."""
+        first, last = self.sampled[[0, -1]]
+        return slice(first, last + 1) if last - first < len(self.sampled) else self.sampled
+
+    @cached_property
+    def unsampled(self) -> Array:
+        return np.flatnonzero(self.counts == 0)
+
+    @cached_property
+    def log_shares(self) -> Array:
+        """log λ, with 0 standing in for an unsampled density."""
+        return np.log(np.where(self.counts > 0, self.counts / self.n, 1.0))
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return [0, *np.cumsum(self.counts).tolist()]
+
+    def columns(self, row: int) -> slice:
+        """Return the columns that density ``row`` drew."""
+        return slice(self._edges[row], self._edges[row + 1])
+
+    def blocks(self, row: int) -> Iterator[slice]:
+        """Cut the columns of density ``row`` into equal, cache-sized pieces."""
+        whole = self.columns(row)
+        size = whole.stop - whole.start
+        pieces = -(-size // max(BLOCK_ENTRIES // len(self.names), 2 * LEAST_COLUMNS))
+        for k in range(pieces):
+            yield slice(whole.start + k * size // pieces, whole.start + (k + 1) * size // pieces)
+
+    @cached_property
+    def spans(self) -> tuple[Span, ...]:
+        """The blocks of every density, with those of a few draws joined to their neighbours."""
+        found: list[Span] = []
+        joined: list[tuple[int, slice]] = []
+        least = min(max(LEAST_COLUMNS, len(self.names) // 2), 8 * LEAST_COLUMNS)
+        for k, row in enumerate(self.sampled.tolist()):
+            for columns in self.blocks(row):
+                joined.append((k, columns))
+                if columns.stop - joined[0][1].start >= least or columns.stop == self.n:
+                    sizes = np.array([part.stop - part.start for _, part in joined])
+                    whole = slice(joined[0][1].start, columns.stop)
+                    found.append(Span(whole, np.array([owner for owner, _ in joined]), sizes))
+                    joined = []
+        return tuple(found)
+
+    def all_blocks(self) -> Iterator[slice]:
+        return (span.columns for span in self.spans)
+
+    def read_rows(self, rows: list[Any], columns: Array) -> Array:
+        step = max(16 * BLOCK_ENTRIES // len(self.names), LEAST_COLUMNS)
+        starts = range(0, len(columns), step)
+        return np.hstack([self.read(columns[k : k + step])[rows] for k in starts])
+
+    def picks(self, row: int, count: int) -> Array:
+        """Return ``count`` evenly spaced columns of a density, with repeats if it has fewer."""
+        return self._edges[row] + np.arange(count) * self.counts[row] // count
+
+    def spaced(self, count: int) -> Array:
+        """Return those columns of every sampled density, shape (s, count, sampled)."""
+        firsts, counts = np.array(self._edges)[self.sampled], self.counts[self.sampled]
+        columns = firsts + np.arange(count)[:, None] * counts // count
+        return self.read(columns.ravel()).reshape(len(self.names), *columns.shape)
+
+    def row(self, row: int) -> Array:
+        """Return one density's log-weights."""
+        return np.concatenate([self.read(columns)[row].copy() for columns in self.all_blocks()])
+
+    def of_sampled(self, block: Array) -> Array:
+        """Return the rows of ``block`` that belong to sampled densities."""
+        return block[self.sampled_rows]
+
+    def thinned(self, counts: Array) -> "WeightMatrix":
+        """Return an in-memory matrix of at most ``counts`` evenly spaced draws of each density."""
+        kept = np.minimum(counts, self.counts)
+        values = self.read(np.concatenate([self.picks(row, kept[row]) for row in self.sampled]))
+        return WeightMatrix(partial(read_array, values, None), kept, self.names)
+
+    def resampled(self, columns: Array, chains: Array | None) -> "WeightMatrix":
+        """Return a view whose j-th column is this matrix's ``columns[j]``."""
+        reader = partial(read_through, self.read, columns)
+        observed = (
+            replace(o, values=o.values[columns], support=o.support[columns]) for o in self.observed
+        )
+        return WeightMatrix(reader, self.counts, self.names, chains, observed=tuple(observed))
+
+    def extended(self, read: Reader, names: tuple[Name, ...]) -> "WeightMatrix":
+        """Return a view with further, unsampled, densities below these."""
+        return replace(
+            self,
+            read=partial(_read_stacked, self.read, read),
+            counts=np.concatenate([self.counts, np.zeros(len(names), int)]),
+            names=self.names + names,
+        )
+
+
+def read_array(
+    values: Array, to_logs: Callable[[Array], Array] | None, columns: slice | Array
+) -> Array:
+    """Read columns of a stored array, converting only those."""
+    picked = values[:, columns] if isinstance(columns, slice) else _gather(values, columns)
+    block = np.asarray(picked, dtype=np.float64)
+    return block if to_logs is None else to_logs(block)
+
+
+def _gather(values: Array, columns: Array) -> Array:
+    # take() gives C order, which the row-wise passes need, but would copy a strided source whole.
+    return values.take(columns, axis=1) if values.flags.c_contiguous else values[:, columns].copy()
+
+
+def read_through(read: Reader, index: Array, columns: slice | Array) -> Array:
+    return read(index[columns])
+
+
+def _read_stacked(top: Reader, bottom: Reader, columns: slice | Array) -> Array:
+    return np.vstack([top(columns), bottom(columns)])

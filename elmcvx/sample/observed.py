@@ -1,0 +1,53 @@
+"""Values for each draw, whose mean under a density is known or wanted."""
+
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arguments import floats
+from elmcvx.arrays import Array, Name
+from elmcvx.errors import ConstraintError, InputError
+from elmcvx.sample.guess import first_guess
+from elmcvx.sample.matrix import Observed, WeightMatrix
+from elmcvx.sample.mixture import log_masses
+
+
+def per_draw(matrix: WeightMatrix, values: Any, what: str, rows: bool = False) -> Array:
+    """Return a copy of ``values`` that has one number, or column of numbers, for each draw."""
+    array = np.array(floats(values, what), ndmin=1 + rows)
+    if array.ndim != 1 + rows or array.shape[-1] != matrix.n:
+        raise InputError(
+            f"{what} has shape {np.shape(values)}; give one entry for each of the {matrix.n} "
+            "draws, along the last axis and in the order of the model's columns."
+        )
+    return matrix.grouped(array)
+
+
+@np.errstate(under="ignore")
+def observed(matrix: WeightMatrix, key: Name, given: Any, row: int) -> Observed:
+    """Check values, and standardise them so that neither their origin nor their unit matters."""
+    values, log_weights = per_draw(matrix, given, "The values of a mean"), matrix.row(row)
+    support = log_weights > -np.inf
+    for column in np.flatnonzero(support & ~np.isfinite(values))[:1]:
+        place = matrix.given_column(column)
+        raise InputError(f"values holds {values[column]} at column {place}; it must be finite.")
+    if not support.any():
+        name = matrix.names[row]
+        raise ConstraintError(f"Density {name!r} is zero at every draw, so it has no mean.")
+    if matrix.counts[row]:
+        typical = values[matrix.columns(row)]
+        centre, masses = float(np.median(typical)), np.full(len(typical), 1 / len(typical))
+    else:  # Its typical values are those that weigh most, by any rough z.
+        masses = np.exp(log_masses(matrix, first_guess(matrix), log_weights))[support]
+        typical = values[support]
+        centre = float(typical[masses.argmax()] + masses @ (typical - typical[masses.argmax()]))
+    values = np.where(support, values, centre) - centre
+    unit = float(masses @ np.abs(typical - centre) or np.abs(values).max() or abs(centre) or 1.0)
+    return Observed(
+        key=key,
+        row=row,
+        values=(values / unit).clip(-1e100, 1e100),
+        support=support,
+        centre=centre,
+        unit=unit,
+    )
