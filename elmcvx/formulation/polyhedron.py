@@ -102,13 +102,14 @@ class Polyhedron:
         for _ in range(3):  # Later rounds mend the rounding of a long first move.
             if self.violation(x) <= 1e-3 * self.tolerance(x):
                 return x
+            rounding = self.tolerance(x) - FEASIBLE
             if stretch is None:
-                x = x + self.around(x)._shortest()
+                x = x + self.around(x)._shortest(rounding)
             else:
-                x = x + stretch @ self.along(x, stretch)._shortest()
+                x = x + stretch @ self.along(x, stretch)._shortest(rounding)
         return x if self.violation(x) <= self.tolerance(x) else None
 
-    def _shortest(self) -> Array:
+    def _shortest(self, rounding: float) -> Array:
         # Within the normals, so that a row which is all rounding cannot ask for a move.
         across = self.rows[self.equal] @ self.normals.T
         u = np.linalg.lstsq(across, self.bounds[self.equal], rcond=1e-13)[0] @ self.normals
@@ -117,7 +118,7 @@ class Polyhedron:
         rows, bounds = self.free_part(self.rows[~self.equal]), self.slack(u)[~self.equal]
         live = np.linalg.norm(rows, axis=1) > NEGLIGIBLE
         # A cycle of tight inequalities has no interior, and rounding alone can empty it.
-        found = least_distance(rows[live], bounds[live])
+        found = least_distance(rows[live], bounds[live] + rounding)
         found = found or least_distance(rows[live], bounds[live] + ROOM)
         return u if found is None else u + found[0]
 

@@ -7,11 +7,16 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.inference.whitening import whitening
-from elmcvx.noise.noise import JointNoise, Noise
+from elmcvx.noise.noise import JointNoise, Noise, added
 from elmcvx.tolerances import CONIC, FEASIBLE, ROUNDING
 
 LEAST_DOF = 3.0
 """Regression takes degrees of freedom away, but an error with fewer than these says nothing."""
+
+UNSEEN_SIZE, UNSEEN_LIMIT, UNSEEN_DOF = 2.0, 2.0, 2.0
+"""A draw beyond the sample has features of about twice their usual size. It adds at most twice the
+measured error, since a tiny one means nearly equal densities; and one draw tells little of a
+variance. Without this, intervals with three known variances cover 59%: docs/mathematics.md."""
 
 CANCELLING = 1e-3
 """Whitening resolves 1e-6 of a residual's scale. This much of its parts' errors is added to that
@@ -75,6 +80,7 @@ class Belief:
     loose : the directions that nothing has fixed, such as the scale.
     sizes : roughly the error of each entry of y before any conditioning, to judge rounding by.
     used : the whitened residuals that it has been conditioned on.
+    one_draw : if means are known, the variance that a single draw gives each entry of g.
     """
 
     y: Array
@@ -84,6 +90,7 @@ class Belief:
     loose: Array
     sizes: Array
     used: tuple[Residuals, ...] = ()
+    one_draw: Array | None = None
 
     def residuals(self, rows: Array, values: Array, errors: Array | None = None) -> Residuals:
         """Return the residuals of equations with these Jacobian ``rows`` A, and a root of R."""
@@ -143,6 +150,14 @@ class Belief:
             # understate the variance by 1 + k / ν, and the coefficients' errors add k / (ν − 1).
             dof = np.maximum(dof - fitted, np.minimum(dof, LEAST_DOF))
             variance *= (1 + fitted / dof) * (1 + fitted / np.maximum(dof - 1, LEAST_DOF - 1))
+        if self.one_draw is not None:
+            # Known means can cancel the error wherever the draws lie. What is left comes from the
+            # tail that they missed, whose mass is about that of one draw.
+            unseen = UNSEEN_SIZE**2 * np.square(slopes) @ self.one_draw
+            unseen = np.minimum(unseen, UNSEEN_LIMIT**2 * variance)
+            variance, dof = added(
+                np.array([variance, unseen]), np.array([dof, 0 * dof + UNSEEN_DOF])
+            )
         if not self.noise.is_measured:
             return np.where(variance > 1e-6, np.inf, variance), dof
         if not outside.size:

@@ -150,12 +150,15 @@ def _nearer(analysis: Analysis, k: int, may_measure: bool) -> tuple[float, Any]:
     moves = (y - part.anchor)[: matrix.size]
     distance = float(np.abs(moves[len(matrix.names) :]).max(initial=0.0))
     # Ties alone cancel no error, so a network's part is measured again only for its known means.
-    has_means = any(mean.key in premises.knowledge.means for mean in matrix.observed)
-    if may_measure and (has_means or not premises.samples.is_network):
+    if may_measure and (_has_known_means(premises, part) or not premises.samples.is_network):
         counts = (matrix.counts > 0) | premises.is_stated[places[: len(matrix.names)]]
         if (spread := float(np.ptp(moves[: len(counts)][counts]))) > SETTLED:
             return max(distance, spread), lambda: part.measured_at(y)
     return distance, lambda: part.with_means_at(y) if matrix.means else part
+
+
+def _has_known_means(premises: Premises, part: Linearisation) -> bool:
+    return any(mean.key in premises.knowledge.means for mean in part.matrix.observed)
 
 
 def _joined(premises: Premises, parts: Parts) -> Conditioned:
@@ -166,14 +169,19 @@ def _joined(premises: Premises, parts: Parts) -> Conditioned:
 
 
 def _beyond_first_order(premises: Premises, parts: Parts, belief: Belief) -> Belief:
-    """Add what is known exactly of the next order: Owen's masses, and that averages are linear."""
+    """Add what is known of the next order: Owen's masses, that averages are linear, and the error
+    from a tail that no draw has reached."""
     y = belief.y.copy()
+    if premises.knowledge.means and belief.fitted:
+        one_draw = [
+            part.moments.one_draw(part.matrix) * _has_known_means(premises, part) for part in parts
+        ]
+        belief = replace(belief, one_draw=np.concatenate(one_draw))
     if premises.knowledge.means and not premises.samples.is_network:
         y += belief.response @ beyond_first_order(parts[0], belief.used)
     for k, (part, places) in enumerate(zip(parts, premises.places)):
-        y[places] = part.exactly(local(premises, parts, k, y), premises.is_stated[places])[
-            : len(places)
-        ]
+        own = part.exactly(local(premises, parts, k, y), premises.is_stated[places])
+        y[places] = own[: len(places)]
     return replace(belief, y=y)
 
 

@@ -46,6 +46,11 @@ class Moments:
         """Each density's autocorrelation time, by row."""
         return self.dependence.memory if self.dependence else np.ones(len(self.mean))
 
+    def one_draw(self, matrix: WeightMatrix) -> Array:
+        """Return the variance that one draw, or one excursion of a chain, gives each mean of φ."""
+        own = np.append(np.arange(len(matrix.names)), matrix.mean_rows)
+        return self.gram.diagonal() * np.square(np.maximum(self.memory[own], 1.0) / matrix.n)
+
     @property
     def doubts(self) -> dict[int, str]:
         """Any sign of unmixed chains, by row."""

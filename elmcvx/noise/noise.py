@@ -55,7 +55,7 @@ class Noise:
         if self.factors:
             starts = np.cumsum([0, *map(len, self.factors[:-1])])
             pieces = np.vstack([pieces, np.add.reduceat(np.square(self._stacked @ rows.T), starts)])
-        return _combined(pieces, np.array([self.dof, *self.dofs])[:, None])
+        return added(pieces, np.array([self.dof, *self.dofs])[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +85,11 @@ class JointNoise:
 
     def along(self, rows: Array) -> tuple[Array, Array]:
         pairs = [part.along(rows[:, own]) for part, own in zip(self.parts, self.blocks)]
-        return _combined(*map(np.array, zip(*pairs)))
+        return added(*map(np.array, zip(*pairs)))
 
 
 @np.errstate(under="ignore")
-def _combined(pieces: Array, dofs: Array) -> tuple[Array, Array]:
+def added(pieces: Array, dofs: Array) -> tuple[Array, Array]:
     """Return the sum of independent variances, and its dof: v² / Σ (v_k² / ν_k)."""
     variance = pieces.sum(axis=0)
     doubt = (np.square(pieces / np.maximum(variance, 1e-300)) / dofs).sum(axis=0)
