@@ -5,12 +5,14 @@ from dataclasses import replace
 import pytest
 from scipy import stats
 
-from benchmarks.audit.groups import GROUPS
+from benchmarks.audit.groups import GROUPS, LANGUAGE
 from benchmarks.audit.trials import Answer, Problem, run
 from tests.statistics import FALSE_ALARM, assert_covers
 
 SLICES = {
     "matrices": 60,
+    "means": 60,
+    **dict.fromkeys([*LANGUAGE, "allocate"], 30),
     "sums": 20,
     "compound": 15,
     "quantiles": 10,

@@ -2,11 +2,22 @@
 
 from functools import partial
 
-from benchmarks.audit import black_boxes, matrices, posteriors, sums
+from benchmarks.audit import black_boxes, designs, matrices, networks, posteriors, sums, terms
+
+LANGUAGE = {
+    **{kind: partial(terms.function, kind=kind) for kind in terms.TERMS},
+    "slope": terms.slope,
+    "stated": terms.stated,
+    "network": networks.problem,
+    "histogram": terms.histogram,
+}
+"""Each of these also takes ``rho``, the chains' autocorrelation, which is otherwise 0 or 0.8."""
 
 GROUPS = {
     "matrices": matrices.problem,
     "means": matrices.with_known_means,
+    **LANGUAGE,
+    "allocate": designs.problem,
     "sums": sums.fixed,
     "compound": sums.compound,
     "quantiles": sums.quantile,

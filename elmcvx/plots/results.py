@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 
 from elmcvx.arguments import real, whole
 from elmcvx.errors import InputError
+from elmcvx.fits.histograms import Histogram
 from elmcvx.fits.tail_curves import TailCurve
 from elmcvx.plots.axes import axes, decades, literal
 from elmcvx.rare.running.replicate import Study
@@ -27,6 +29,33 @@ def tail_curve(
     ax.fill_between(curve.gammas[order], low, high, color=line.get_color(), alpha=0.25, label=band)
     decades(ax.yaxis)
     ax.set(xlabel="threshold γ", ylabel="probability")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def histogram(
+    found: Histogram, level: float = 0.95, *, label: str = "estimate", ax: Axes | None = None
+) -> Axes:
+    """Draw a free-energy profile: −log(probability / bin size), with its least value at 0.
+
+    One axis has each bin's interval. Two give a map, on which empty bins are blank.
+    """
+    edges, ax = found.edges if isinstance(found.edges, tuple) else (found.edges,), axes(ax)
+    if not all(np.isfinite(own).all() for own in edges):
+        raise InputError("A bin with no end cannot be drawn. Give fit.histogram finite edges.")
+    log_sizes = reduce(np.add.outer, [np.log(np.diff(own)) for own in edges])
+    energies = log_sizes - np.array([found.log_probability, *found.log_interval(level)])
+    energies[:, np.isinf(found.log_probability)] = np.nan
+    middle, high, low = energies - np.fmin.reduce(energies[0], axis=None)
+    if len(edges) == 2:
+        mesh = ax.pcolormesh(edges[0], edges[1], middle.T)
+        ax.figure.colorbar(mesh, ax=ax, label="free energy, in kT")
+        ax.set(xlabel="first value", ylabel="second value")
+        return ax
+    centres, bars = (edges[0][1:] + edges[0][:-1]) / 2, np.abs([middle - low, high - middle])
+    name = f"{literal(label)}, with {100 * level:g}% intervals"
+    ax.errorbar(centres, middle, bars, marker=".", capsize=2, label=name)
+    ax.set(xlabel="value", ylabel="free energy, in kT")
     ax.legend(fontsize="small")
     return ax
 
