@@ -76,16 +76,18 @@ def _log_odds(part: Linearisation, a: int, b: int, third: int) -> tuple[Array, i
     for row in (a, b):
         own, wanted = matrix.columns(row), max(ALL_DRAWS // len(matrix.sampled), LEAST_DRAWS)
         step = min(max(matrix.counts[row] // wanted, 1), LEAST_SHARE)
-        parts.append(
-            matrix.read_rows([a, b, third], own.start + _one_in(step, own.stop - own.start))
-        )
-    logs = np.hstack(parts)
+        if step == 1 and len(z) < 16:
+            parts.append(matrix.read(own)[[a, b, third]])
+        else:
+            columns = own.start + _one_in(step, own.stop - own.start)
+            parts.append(matrix.read_rows([a, b, third], columns))
+    logs = np.concatenate(parts, axis=1)
     # The third is compared as if it had a's share, which an unsampled density lacks.
     logs[1] += z[b] - z[a]
     logs[2] += z[third] - z[a] + matrix.log_shares[a] - matrix.log_shares[third]
     logs[2] -= np.maximum(logs[0], logs[1])
     logs[1] -= logs[0]
-    return np.clip(logs[1:], -40, 40).astype(np.float32), parts[0].shape[1]
+    return logs[1:].clip(-40, 40).astype(np.float32), parts[0].shape[1]
 
 
 @np.errstate(all="ignore")
@@ -124,12 +126,11 @@ def _p_values(part: Linearisation, batch: list[tuple[int, int, int]]) -> list[fl
 
 def _allowances(part: Linearisation, rows: Array) -> tuple[Array, Array]:
     """Return by how much dependence may raise each pair's variance, and the dof of that."""
-    found, memory = (
-        part.moments.dependence,
-        np.maximum(part.moments.memory[rows].max(axis=1), 1.0),
-    )
+    if (found := part.moments.dependence) is None:
+        return np.ones(len(rows)), np.full(len(rows), 1e6)
+    memory = np.maximum(part.moments.memory[rows].max(axis=1), 1.0)
     # Our functions are not those whose memory was measured, and across densities it adds up.
-    margin = 1.0 if found is None else 1.25 if found.families is None else 2.0
+    margin = 1.25 if found.families is None else 2.0
     dof = np.maximum(part.matrix.counts[rows].min(axis=1) / memory / 5, 3.0)
     return margin * memory, np.where(memory > 1.5, dof, 1e6)
 

@@ -39,16 +39,18 @@ def unlabelled_chains(matrix: WeightMatrix, overlap: Array) -> Iterator[ElmWarni
     rows = rows[:: -(-len(rows) // MOST_DENSITIES)]
     sizes = np.minimum(matrix.counts[rows], min(max(ALL_DRAWS // len(rows), 256), MOST_DRAWS))
     series = np.zeros((len(rows), sizes.max()))
-    for own, row, size in zip(series, rows.tolist(), sizes.tolist()):
-        own[:size] = _standardised(_telling(matrix, row, size, overlap[row]))
+    for size in set(sizes.tolist()):
+        own = [_telling(matrix, row, size, overlap[row]) for row in rows[sizes == size].tolist()]
+        series[sizes == size, :size] = _standardised(np.array(own))
     lags = min(series.shape[1] // 4, MOST_LAG)
     length = fft.next_fast_len(series.shape[1] + lags, real=True)
     products = fft.irfft(np.abs(fft.rfft(series, length)) ** 2, length)[:, 1 : lags + 1]
     # Each density is judged alone, and all together, which sees a memory that is faint in each.
-    scores = np.vstack([products, products.sum(axis=0)]) / np.sqrt(np.c_[[*sizes, sizes.sum()]])
+    scores = np.vstack([products, products.sum(axis=0)])
+    scores /= np.sqrt(np.append(sizes, sizes.sum()))[:, None]
     # The first lag is the likeliest by far, so it has half of the false alarms to itself.
-    limits = -ndtri(FALSE_ALARM / 2 / len(scores) / np.where(np.arange(lags), lags, 1))
-    if (scores > limits).any():
+    first, later = -ndtri(FALSE_ALARM / 2 / len(scores) / np.array([1, lags]))
+    if scores[:, 0].max() > first or scores.max() > later:
         k, lag = np.unravel_index((products / sizes[:, None]).argmax(), products.shape)
         yield UnlabelledChains(
             f"The draws of density {matrix.names[rows[k]]!r} have an autocorrelation of "
@@ -69,16 +71,15 @@ def _telling(matrix: WeightMatrix, row: int, size: int, overlap: Array) -> Array
     for other in np.argsort(-overlap)[:4]:
         ratios = np.maximum(block[other] - block[row], -1e100)
         # A twin, or the density itself, differs from it by no more than rounding.
-        if np.ptp(ratios) > 1e-6:
+        if ratios.max() - ratios.min() > 1e-6:
             return ratios
     return np.zeros(size)
 
 
-def _standardised(values: Array) -> Array:
-    ordered = np.sort(values)
-    cut = int(CLIPPED * len(values))
-    values = values.clip(ordered[cut], ordered[-1 - cut])
-    values -= values[0]
-    values -= values.sum() / len(values)
-    size = np.abs(values).max()
-    return values / size / np.sqrt(np.square(values / size).mean()) if size else values
+def _standardised(rows: Array) -> Array:
+    """Clip each row, and give it mean 0 and variance 1; a constant one becomes 0."""
+    ordered, cut = np.sort(rows), int(CLIPPED * rows.shape[1])
+    low, high = ordered[:, cut, None], ordered[:, -1 - cut, None]
+    rows = (rows.clip(low, high) - low) / np.maximum(high - low, 1e-300)
+    rows -= rows.mean(axis=1, keepdims=True)
+    return rows / np.sqrt(np.square(rows).mean(axis=1, keepdims=True) + 1e-300)

@@ -23,14 +23,17 @@ def null_space(rows: Array) -> Array:
     """Return orthonormal columns spanning the vectors that ``rows`` send to zero."""
     if not rows.size:
         return np.eye(rows.shape[1])
+    if rows.shape[1] == 1:
+        return np.ones((1, int(np.square(rows).sum() <= NEGLIGIBLE**2)))
     _, sizes, directions = np.linalg.svd(rows)
     return directions[np.count_nonzero(sizes > NEGLIGIBLE) :].T
 
 
 def row_space(rows: Array) -> Array:
     """Return orthonormal rows with the same span."""
-    if not len(rows):
-        return rows
+    if len(rows) < 2:
+        length = float(np.sqrt(np.square(rows).sum()))
+        return rows / length if length > NEGLIGIBLE else rows[:0]
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
     return directions[sizes > NEGLIGIBLE]
 
@@ -82,11 +85,20 @@ class Polyhedron:
 
     def violation(self, x: Array) -> float:
         slack = self.slack(x)
-        return float(np.max(np.where(self.equal, np.abs(slack), -slack), initial=0.0))
+        return float(np.where(self.equal, np.abs(slack), -slack).max(initial=0.0))
 
     def tolerance(self, x: Array) -> float:
         """Return the violation at x that rounding can explain."""
-        return FEASIBLE + 5 * ROUNDING * float(np.abs(np.append(x, self.bounds)).max())
+        return FEASIBLE + 5 * ROUNDING * float(np.abs(x).max(initial=self._largest_bound))
+
+    @cached_property
+    def _largest_bound(self) -> float:
+        return float(np.abs(self.bounds).max(initial=0.0))
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether every row is an equality."""
+        return bool(self.equal.all())
 
     @cached_property
     def normals(self) -> Array:
@@ -96,6 +108,12 @@ class Polyhedron:
     def free_part(self, rows: Array) -> Array:
         """Return the part of each row that lies along the directions which keep every equality."""
         return rows - rows @ self.normals.T @ self.normals
+
+    def loose(self, flat: Array) -> Array:
+        """Return orthonormal columns for the moves along ``flat`` that keep every equality."""
+        if (known := vars(self).get("_loose")) is None or known[0] is not flat:
+            vars(self)["_loose"] = known = flat, flat @ null_space(self.normals @ flat)
+        return known[1]
 
     def nearest(self, x: Array, stretch: Array | None = None) -> Array | None:
         """Return x + stretch @ u in the polyhedron with the least ‖u‖, or None if there is none."""
@@ -113,7 +131,7 @@ class Polyhedron:
         # Within the normals, so that a row which is all rounding cannot ask for a move.
         across = self.rows[self.equal] @ self.normals.T
         u = np.linalg.lstsq(across, self.bounds[self.equal], rcond=1e-13)[0] @ self.normals
-        if self.equal.all():
+        if self.is_flat:
             return u
         rows, bounds = self.free_part(self.rows[~self.equal]), self.slack(u)[~self.equal]
         live = np.linalg.norm(rows, axis=1) > NEGLIGIBLE

@@ -25,7 +25,7 @@ from elmcvx.noise.features import averaged_z
 from elmcvx.noise.moments import Moments, measure
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.solvers.kkt import Certificate
-from elmcvx.solvers.quadratic import factored, loose_directions, padded
+from elmcvx.solvers.quadratic import factored, padded
 from elmcvx.solvers.task import Task
 
 LEAST_FACTOR = 0.1
@@ -120,7 +120,7 @@ class Linearisation:
             response=response,
             noise=moments.noise,
             outside=np.zeros((len(self.anchor), 0)),
-            loose=self.followed(loose_directions(self.held, self.task.flat)),
+            loose=self.followed(self.held.loose(self.task.flat)),
             sizes=np.sqrt(
                 np.einsum("ij,ij,j->i", response, response, np.abs(moments.noise.variances))
             ),

@@ -48,6 +48,8 @@ def term_of(entries: Any) -> "Term":
 
 def broadcast(*operands: Any) -> tuple[list[tuple[Expression, ...]], bool]:
     """Return the operands entry by entry, and whether any is a vector."""
+    if all(type(o) in (int, float) or (type(o) is Term and not o._is_vector) for o in operands):
+        return [tuple(o._entries[0] if type(o) is Term else number(o) for o in operands)], False
     arrays = [as_entries(operand) for operand in operands]
     lengths = [len(array) for array in arrays if array.ndim]
     if len(set(lengths)) > 1 or any(array.ndim > 1 for array in arrays) or 0 in lengths:

@@ -129,9 +129,9 @@ def scan(matrix: WeightMatrix, refuse: Callable[[int, slice], None] | None = Non
         if math.isfinite((ones @ block).sum()):  # The usual case, in one quick sweep.
             links[rows] = True
             continue
-        largest = np.maximum.reduceat(block, starts := np.cumsum(span.sizes) - span.sizes, axis=1)
+        largest = np.maximum.reduceat(block, span.starts, axis=1)
         if refuse and not (largest.max() < np.inf and block[span.places(rows)].min() > -np.inf):
-            for row, start, size in zip(rows, span.columns.start + starts, span.sizes):
+            for row, start, size in zip(rows, span.columns.start + span.starts, span.sizes):
                 refuse(row, slice(start, start + size))
         np.logical_or.at(links, rows, (largest > -np.inf).T)
     return links

@@ -17,6 +17,9 @@ LEAST_COLUMNS = 128
 Reader = Callable[[slice | Array], Array]
 """Gives the float64 log-weights of some columns. The result must not be written to."""
 
+ONE_SPAN = 1 << 13
+"""Entries up to which a pass is all calls and no arithmetic, so that the matrix is left whole."""
+
 
 @dataclass(frozen=True, eq=False)
 class Observed:
@@ -48,9 +51,14 @@ class Span:
     owners: Array
     sizes: Array
 
+    @cached_property
+    def starts(self) -> Array:
+        """Where each owner's columns begin, within the span."""
+        return self.sizes.cumsum() - self.sizes
+
     def spread(self, values: Array) -> Any:
         """Return each column's owner's value."""
-        return values[0] if len(values) == 1 else np.repeat(values, self.sizes)
+        return values[0] if len(values) == 1 else values.repeat(self.sizes)
 
     def places(self, rows: Array) -> tuple[Any, Any]:
         """Return the index of each column's entry in its owner's row, among ``rows``."""
@@ -60,7 +68,7 @@ class Span:
         """Sum values over each owner's columns."""
         if len(self.sizes) == 1:
             return values.sum()
-        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1)
+        return np.add.reduceat(values, self.starts, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +171,8 @@ class WeightMatrix:
         found: list[Span] = []
         joined: list[tuple[int, slice]] = []
         least = min(max(LEAST_COLUMNS, len(self.names) // 2), 8 * LEAST_COLUMNS)
+        if self.n * len(self.names) <= ONE_SPAN:
+            least = self.n
         for k, row in enumerate(self.sampled.tolist()):
             for columns in self.blocks(row):
                 joined.append((k, columns))

@@ -44,7 +44,7 @@ def descend(
     """
 
     def spread(move: Array) -> float:
-        return float(np.ptp(move[: task.s]))
+        return float(move[: task.s].max() - move[: task.s].min())
 
     # Errors add up along a ladder of densities, so a long one may need a move that spreads widely.
     here, age, radius = evaluate(task.z(x), None), 0.0, max(4.0, 2 * task.s**0.5)
@@ -55,15 +55,14 @@ def descend(
         step = step_from(x, here)
         if is_done(x, here, move := step.move, age):
             return Descent(x + move * (np.abs(move).max() < 1), steps, step.contact)
-        if is_damped := spread(move) > radius:
+        if is_damped := (length := spread(move)) > radius:
             move = task.steps(model, ridge=np.abs(here.gradient).max() / radius)(x, here).move
-        age = age + spread(move) if age + spread(move) < FRESH else 0.0
+            length = spread(move)
+        age = age + length if age + length < FRESH else 0.0
         there = evaluate(task.z(x + move), here.hessian if age else None)
-        while (
-            spread(move) > SAFE_SPREAD and (task.slope(there) + LEVEL * task.slope(here)) @ move > 0
-        ):
-            move, is_damped = move / 2, False
-            radius = max(spread(move), SAFE_SPREAD)
+        while length > SAFE_SPREAD and (task.slope(there) + LEVEL * task.slope(here)) @ move > 0:
+            move, length, is_damped = move / 2, length / 2, False
+            radius = max(length, SAFE_SPREAD)
             there = evaluate(task.z(x + move), None)
         x, here, radius = x + move, there, radius * (4 if is_damped else 1)
     return None

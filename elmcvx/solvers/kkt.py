@@ -44,7 +44,9 @@ def certify(task: Task, optimum: Optimum, here: Derivatives, may_step: bool = Fa
     x, planes, gradient = optimum.x, optimum.planes, task.slope(here)
     hessian = padded(here.hessian, task.size)
     # What x breaks counts as distance below. It must not leave the step without room.
-    room = replace(planes, bounds=planes.bounds - np.minimum(planes.slack(x), 0.0))
+    room = planes
+    if not planes.is_flat:
+        room = replace(planes, bounds=planes.bounds - np.minimum(planes.slack(x), 0.0))
     step = quadratic_step(gradient, model_root(hessian, planes, task.flat), x, room)
     multipliers, move = np.array(step.multipliers), step.move
     if may_step and 0 < np.abs(move).max() < TOLERABLE:

@@ -9,14 +9,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.cones import Contact
 from elmcvx.formulation.curves import Curve
 from elmcvx.formulation.distance import least_distance
-from elmcvx.formulation.polyhedron import Polyhedron, null_space
+from elmcvx.formulation.polyhedron import Polyhedron
 from elmcvx.tolerances import NEGLIGIBLE
 
 MOST_TANGENTS = 200
@@ -51,11 +51,6 @@ def padded(hessian: Array, size: int) -> Array:
     return found
 
 
-def loose_directions(core: Polyhedron, flat: Array) -> Array:
-    """Return orthonormal columns along which D is flat and every equality holds."""
-    return flat @ null_space(core.normals @ flat)
-
-
 @np.errstate(under="ignore")
 def factored(
     hessian: Array, core: Polyhedron, flat: Array, stiffness: float, ridge: float
@@ -64,15 +59,12 @@ def factored(
 
     It is given ``stiffness`` wherever D is exactly flat, and across the equalities.
     """
-    normals, loose = core.normals, loose_directions(core, flat)
-    across = normals @ hessian
-    across -= (
-        (across @ normals.T + max(hessian.diagonal().max(), stiffness) * np.eye(len(normals)))
-        @ normals
-        / 2
-    )
-    left = np.vstack([normals, across, stiffness * loose.T])
-    matrix = hessian - left.T @ np.vstack([across, normals, -loose.T])
+    normals, loose = core.normals, core.loose(flat)
+    # With P = NᵀN, this is (I − P) H (I − P) + wall · P + stiffness · L Lᵀ, in one product.
+    across, wall = normals @ hessian, max(hessian.diagonal().max(), stiffness)
+    across -= (across @ normals.T @ normals + wall * normals) / 2
+    left = np.concatenate([normals, across, stiffness * loose.T])
+    matrix = hessian - left.T @ np.concatenate([across, normals, -loose.T])
     for lift in (ridge, 1e-12 * stiffness, 1e-8 * stiffness, 1e-4 * stiffness):
         matrix.flat[:: len(matrix) + 1] += lift
         with suppress(np.linalg.LinAlgError):
@@ -80,18 +72,20 @@ def factored(
     raise SolverError("The curvature of D is not finite. Check the weights for absurd values.")
 
 
-@np.errstate(under="ignore")
 def model_root(hessian: Array, core: Polyhedron, flat: Array, ridge: float = 0.0) -> Array:
     """Return the factor of H + ridge for a step, which moves freely where D is flat."""
-    size = np.trace(hessian)
+    size = hessian.trace()
     return factored(hessian, core, flat, 1e-7 * size + 1e-12, ridge + 1e-14 * size + 1e-30)
 
 
 @np.errstate(under="ignore")
 def quadratic_step(gradient: Array, root: Array, x: Array, core: Polyhedron) -> Step:
     """Minimise gᵀp + ½ ‖rootᵀp‖² while x + p stays in ``core``. All are on x."""
-    move = -core.free_part(cho_solve((root.T, False), core.free_part(gradient), check_finite=False))
-    multipliers, walls = np.zeros(len(core.rows)), np.flatnonzero(~core.equal)
+    move = -core.free_part(lapack.dpotrs(root.T, core.free_part(gradient))[0])
+    multipliers = np.zeros(len(core.rows))
+    if core.is_flat:
+        return Step(move, multipliers)
+    walls = np.flatnonzero(~core.equal)
     rows, slack = core.free_part(core.rows[walls]), core.slack(x)[walls]
     slack[(slack < 0) & (slack >= -core.tolerance(x))] = 0.0
     live = np.linalg.norm(rows, axis=1) > NEGLIGIBLE
