@@ -39,7 +39,7 @@ nav:
       - notebooks/7-error-bars.md
       - notebooks/8-knowledge.md
       - notebooks/9-a-years-losses.md
-  - The formulation: [formulation.md, constraints.md, error-bars.md]
+  - The formulation: [formulation.md, constraints.md, estimates.md, error-bars.md, mathematics.md]
   - Applications: [methods.md, costly-models.md, risk.md, evidence.md, parallel.md]
   - Background: [coming-from.md, thesis.md, limits.md, benchmarks.md, architecture.md]
   - Names: [api.md, reference.md]
