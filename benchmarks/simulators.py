@@ -7,6 +7,7 @@ sampling from millions of Sobol points with one or two inputs integrated out.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -113,3 +114,16 @@ def first_passage(u):
 
 
 FIRST_PASSAGE = standard(first_passage, len(TIMES), 5, 2.176e-5)
+
+
+def swings(u, hardening=0.0):
+    """Return the same as a system of 3,000 parts: the swing each way at every step."""
+    y = fftconvolve(u, RESPONSE[None] / np.linalg.norm(RESPONSE), axes=1)[:, : len(TIMES)]
+    y = y + hardening * y * np.roll(y, 25, axis=1) ** 2
+    return np.hstack([y, -y])
+
+
+def passage_by_parts(hardening=0.0):
+    """A ``hardening`` makes each swing depend on the one a quarter of a period before."""
+    score = partial(swings, hardening=hardening)
+    return elm.Exceeds(score, [stats.norm()] * len(TIMES), 5, system="any")

@@ -14,6 +14,7 @@ SHARED = {"arrays", "errors", "arguments", "tasks", "tolerances", "weights"}
 STAGES = ["sample", "formulation", "solvers", "inference", "diagnostics", "fits", "model"]
 CORE = {*STAGES, "knowledge", "noise"}
 FAMILIES = {"rare.thesis", "rare.sums", "rare.black_box", "rare.surrogate", "rare.compound"}
+FAMILIES |= {"rare.systems"}
 
 
 def imports(path):

@@ -78,10 +78,10 @@ def test_a_run_resumes_after_an_error(error, tmp_path):
 
 def test_a_store_of_format_1_opens_whole(tmp_path):
     with closing(Store(shutil.copy(SAMPLE, tmp_path), event(on_failure="safe"))) as store:
-        points = np.array([np.frombuffer(point, "<f8") for point in store.known])
+        points, answer = store.calls
         expected = np.where(points[:, 0] > 1, np.nan, points.sum(axis=1))
         assert len(points) == 30 and np.isnan(expected).any()
-        assert list(store.known.values()) == pytest.approx(expected, nan_ok=True)
+        assert answer.values[:, 0] == pytest.approx(expected, nan_ok=True)
 
 
 def altered(statement):
@@ -100,7 +100,7 @@ def altered(statement):
         (Path.touch, event(score=lambda a, b, c: a + b + 1.001 * c), "another score"),
         (lambda path: path.write_text("a, b\n1, 2"), event(), "not a store"),
         (altered("PRAGMA application_id = 7"), event(), "not a store"),
-        (altered("PRAGMA user_version = 2"), event(), "later elmcvx"),
+        (altered("PRAGMA user_version = 3"), event(), "later elmcvx"),
         (altered("UPDATE calls SET score = 9 WHERE rowid = 7"), event(), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:5_000]), event(), "damaged"),
     ],

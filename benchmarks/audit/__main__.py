@@ -13,7 +13,7 @@ from benchmarks.audit.trials import run
 from benchmarks.measure import table
 
 HEADER = ["group", "problems", "coverage", "warned", "warned, if sound", "refused"]
-HEADER += ["far off unwarned", "other exceptions", "within 10%", "seconds each"]
+HEADER += ["far off unwarned", "other exceptions", "within 10%", "RMS error", "seconds each"]
 STRIDE = 100_000
 """Problem k of --seed N has the seed N × STRIDE + k."""
 
@@ -36,6 +36,7 @@ def row(name, trials):
         share(trial.is_far_off_unwarned for trial in trials),
         sum(bool(trial.crash) for trial in trials),
         share(abs(np.expm1(trial.miss)) <= 0.1 for trial in trials if is_in_logs),
+        f"{np.sqrt(np.mean([np.expm1(t.miss) ** 2 for t in answered])):.1%}" if is_in_logs else "–",
         float(np.mean([trial.seconds for trial in trials])),
     ]
 

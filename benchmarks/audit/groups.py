@@ -2,7 +2,16 @@
 
 from functools import partial
 
-from benchmarks.audit import black_boxes, designs, matrices, networks, posteriors, sums, terms
+from benchmarks.audit import (
+    black_boxes,
+    designs,
+    matrices,
+    networks,
+    posteriors,
+    sums,
+    systems,
+    terms,
+)
 
 LANGUAGE = {
     **{kind: partial(terms.function, kind=kind) for kind in terms.TERMS},
@@ -23,7 +32,8 @@ GROUPS = {
     "quantiles": sums.quantile,
     "posteriors": posteriors.problem,
     **{f"box-{calls}": partial(black_boxes.problem, calls=calls) for calls in (30_000, 300, 2_000)},
+    **{f"system-{calls}": partial(systems.problem, calls=calls) for calls in (300, 30_000)},
 }
 
-COSTLY = ("box",)
+COSTLY = ("box", "system")
 """The groups whose names start so take seconds a problem, and have fewer problems."""

@@ -16,7 +16,7 @@ from elmcvx.tolerances import CONIC
 FALSE_ALARM = 1e-5
 """The chance that a test accuses a constraint that is right."""
 
-FALSE_CYCLE = 1e-2
+FALSE_CYCLE = 0.015
 """The chance that some part of a sound network is accused. The other parts absorb about half of a
 part's error, so a rarer alarm would often miss one that is six standard errors off."""
 

@@ -86,14 +86,14 @@ def above_levels(observed: Array, gammas: Array) -> Array:
 def tail_curve(
     analysis: Analysis,
     read: TailRows,
-    credible: Callable[[tuple[ElmWarning, ...]], tuple[ElmWarning, ...]] = tuple,
+    relevant: Callable[[tuple[ElmWarning, ...]], tuple[ElmWarning, ...]] = tuple,
     least_size: float = 0.0,
     k: int = 0,
 ) -> TailCurve:
     """Return the constants of the rows that ``read`` gives, one for each γ, on the draws of part k.
 
     A row that rests on fewer effective draws than ``least_size`` is given an infinite error. The
-    others keep those of their warnings that are ``credible``.
+    others keep those of their warnings that are ``relevant``.
     """
     old, gammas = len(analysis.parts[k].matrix.names), read.gammas
     names = tuple(Passing(f"γ = {gamma:g}") for gamma in gammas)
@@ -103,7 +103,7 @@ def tail_curve(
     is_beyond = effective_sizes(part)[rows] < least_size
     errors = np.where(is_beyond, np.inf, errors)
     estimates = map(Estimate, [wider.point[name] for name in names], errors.tolist(), dofs.tolist())
-    found = credible(tuple(weights.of_densities(part, rows[~is_beyond].tolist())))
+    found = relevant(tuple(weights.of_densities(part, rows[~is_beyond].tolist())))
     if is_beyond.any():
         listed = ", ".join(f"γ = {gamma:g}" for gamma in gammas[is_beyond])
         message = (

@@ -18,10 +18,10 @@ def _hits(scorer: Scorer, n: int, rng: np.random.Generator) -> Array:
     if isinstance(scorer.event, CompoundExceeds):
         scores = scorer.event.totals(n, rng)
     elif not inputs.are_independent or isinstance(inputs.marginals[0].law, Normal | LogNormal):
-        scores = scorer(rng.standard_normal((n, inputs.size)))
+        scores = scorer.at(inputs.from_normal(rng.standard_normal((n, inputs.size))))
     else:
         scores = scorer.at(inputs.quantile(rng.standard_exponential((n, inputs.d))))
-    return indicator(scores >= scorer.event.level)
+    return indicator(scores[~np.isnan(scores)] >= scorer.event.level)
 
 
 def crude(request: Request) -> Averaged:

@@ -4,14 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import ElmWarning, InputError, SamplingError
+from elmcvx.errors import ElmWarning, SamplingError
 from elmcvx.knowledge.terms import ell
-from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.tuning import LEAST_FAMILIES, LEAST_PER_LEVEL
 from elmcvx.rare.schemes.family import Labels, Shares
@@ -46,9 +44,9 @@ def _families(run: list[Particles]) -> Iterator[Array]:
 class Nested(Scored):
     """One splitting run and draws from a mixture. Each point carries its score in a last column."""
 
-    scorer: Scorer
     stages: tuple[Stage, ...]
     mixture: Mixture | None
+    label, is_one_run = "splitting", True
 
     def sample_mixture(self, n: int, rng: np.random.Generator) -> Array:
         assert self.mixture is not None
@@ -91,19 +89,12 @@ class Nested(Scored):
     def batch(self) -> int:
         return max(min(1 << 18, (1 << 23) // self.scorer.event.inputs.size), 1 << 14)
 
-    def least(self, scheme: Shares) -> int:
-        return LEAST_PER_LEVEL * len(scheme.densities)
+    @property
+    def least(self) -> int:
+        return LEAST_PER_LEVEL * (len(self.stages) + 2)
 
     def labels(self, labels: Array | None, batches: int) -> Labels:
         return {"families": labels}
-
-    def changed(self, same_densities: bool) -> Self:
-        if not same_densities:
-            raise InputError(
-                "This scheme draws all its densities in one splitting run, so it takes only more "
-                "constraints. Build a new elm.Scheme from the densities that you want."
-            )
-        return self
 
 
 def nested_scheme(
@@ -114,7 +105,7 @@ def nested_scheme(
     stages = tuple(climb.stages if mixture else climb.stages[:-1])
     family = Nested(
         scorer.event,
-        calls.spent,
+        scorer.calls,
         found,
         scores=scores,
         scorer=scorer,

@@ -7,17 +7,23 @@ histograms are tried in their place, and failing those a splitting run.
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.noise.chains import MANY_CHAINS
 from elmcvx.rare.black_box.many import scattered_climb
 from elmcvx.rare.black_box.nested import nested_scheme
 from elmcvx.rare.black_box.separable import tuned_histograms
+from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.exploring import tuning
 from elmcvx.rare.exploring.adaptation import Adapted, adapt
 from elmcvx.rare.exploring.calls import Calls
+from elmcvx.rare.exploring.doubts import FOLDED, TOO_MANY
+from elmcvx.rare.exploring.regions import BLUR, Regions, is_round
 from elmcvx.rare.exploring.survey import Survey, search
 from elmcvx.rare.schemes.family import Labels, Normalised
+from elmcvx.rare.schemes.half_spaces import half_space_scheme
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
@@ -34,18 +40,26 @@ class BlackBox(Scored, Normalised):
     """Each batch of a density is one Sobol net, ``net`` points for each of its shares."""
 
     net: int
+    label = "mixtures"
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
-        calls, scale, budget = Calls(request.scorer), request.scale, request.budget
-        if climb := scattered_climb(calls, scale, request.rng):
+        scorer, is_skipping = request.scorer, request.event.on_failure == "skip"
+        if request.event.system:
+            scorer.units = _units(request)
+        budget = request.budget - scorer.calls
+        calls, scale = Calls(scorer), min(request.scale, budget)
+        # A chain cannot skip a call, so nothing that rests on splitting can.
+        if not is_skipping and (climb := scattered_climb(calls, scale, request.rng)):
             n = min(request.plan.n or scale - calls.spent, budget - calls.spent)
             return nested_scheme(calls, climb, None, n, ())
         survey = search(calls, scale, budget, request.rng)
+        if regions := _many_regions(survey, request):
+            return half_space_scheme(request, regions.planes, BLUR)
         fit = adapt(survey, budget, request.rng)
         is_poor = fit.doubt or fit.worth < tuning.POOR_WORTH
         noise = survey.noise() if is_poor and calls.spent < budget else None
-        may_split, doubt = survey.is_measured and not noise, fit.doubt
+        may_split, doubt = survey.is_measured and not (noise or is_skipping), fit.doubt
         doubt = doubt or (noise and "the same point has two scores")
         blend = Mixture.of([fit.fitted, fit.widened], [1, 1])
         densities: tuple[Mixture | Histograms, ...] = (fit.fitted, fit.widened, fit.wide)
@@ -53,13 +67,18 @@ class BlackBox(Scored, Normalised):
             densities, may_split = (rival[0], blend, fit.wide), False
             doubt = None if rival[1] > tuning.TRUSTED_HITS else doubt
         n = min(request.plan.n or max(scale - calls.spent, scale // 3), budget - calls.spent)
-        message = f"The error bar may be too small: {doubt}. {noise or 'Raise max_evaluations.'}"
+        remedy = (
+            FOLDED if doubt == TOO_MANY and not request.event.system else "Raise max_evaluations."
+        )
+        message = f"The error bar may be too small: {doubt}. {noise or remedy}"
         found = (ElmWarning(message, "weights"),) if doubt else ()
         if doubt and may_split and n >= tuning.LEAST_PER_LEVEL * (2 + len(survey.climb.stages)):
             return nested_scheme(calls, survey.climb, blend, n, found)
         nets = n // (sum(SHARES.values()) * (LEAST_NETS - 4))
         net = 1 << min(max(nets.bit_length() - 1, 0), 10)
-        family = cls(request.event, calls.spent, found, scores=Shared(request.scorer), net=net)
+        family = cls(
+            request.event, scorer.calls, found, scorer=scorer, scores=Shared(scorer), net=net
+        )
         parts = [
             Density(name, density.log_ratio, density.net, 0.0, share)
             for (name, share), density in zip(SHARES.items(), densities)
@@ -71,18 +90,42 @@ class BlackBox(Scored, Normalised):
     def batch(self) -> int:
         return self.net * sum(SHARES.values())
 
-    def block(self, points: Array) -> int:
-        return len(points)
-
     def labels(self, labels: Array | None, batches: int) -> Labels:
         # Too few nets cannot be compared, but a net's error is below that of independent draws.
         return {"chains": labels if batches > MANY_CHAINS else None}
 
 
+def _units(request: Request) -> Array:
+    """Return each part's spread near the centre, so that no part's unit hides another's slope."""
+    scorer, count = request.scorer, min(tuning.UNIT_CALLS, request.budget // 20)
+    margins = scorer.parts(request.rng.standard_normal((count, scorer.event.inputs.size)))
+    margins = np.ma.masked_where(~(np.abs(margins) < HUGE), margins) - scorer.event.levels
+    spreads, sizes = margins.std(axis=0).filled(0.0), np.abs(margins).mean(axis=0).filled(0.0)
+    return np.where(spreads > 1e-12 * sizes, spreads, np.where(sizes > 0, sizes, 1.0))
+
+
+def _many_regions(survey: Survey, request: Request) -> Regions | None:
+    """Find a plane for every region, if the scouts show more than a mixture would catch."""
+    system, scouted = request.event.system, survey.scouted
+    if len(scouted) < tuning.MANY_REGIONS or (system and not system.is_series):
+        return None
+    directions = scouted / (np.linalg.norm(scouted, axis=1, keepdims=True) + 1e-300)
+    alike = np.count_nonzero(directions @ directions.T > tuning.SAME_DIRECTION, axis=1)
+    count, room = np.sum(1 / np.maximum(alike, 1)), int(tuning.REGIONS_SHARE * survey.scale)
+    room = min(room, 3 * (request.budget - request.scorer.calls) // 4)
+    if count < tuning.MANY_REGIONS or 1.5 * count * survey.calls.d > room:
+        return None
+    far = survey.unvisited.points[np.argsort(-np.linalg.norm(survey.unvisited.points, axis=1))[:2]]
+    if any(is_round(request.scorer, hit) for hit in far):
+        return None
+    found = Regions.found(request.scorer, room, survey.scale // 100, request.rng)
+    return found if found.is_complete else None
+
+
 def _rival(survey: Survey, fit: Adapted, request: Request) -> tuple[Histograms, float] | None:
     """Return histograms, and the effective size of their last round, if they beat a poor fit."""
     size = max(int(survey.scale * tuning.HISTOGRAM_ROUND_SHARE), 20)
-    rounds = (request.budget - survey.calls.spent) // (2 * size)
+    rounds = (request.budget - request.scorer.calls) // (2 * size)
     is_poor = fit.doubt or (survey.climb.has_plateaus and fit.worth < tuning.POOR_WORTH)
     if not is_poor or rounds < 2:
         return None

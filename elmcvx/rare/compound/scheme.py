@@ -10,7 +10,7 @@ from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import CompoundExceeds
 from elmcvx.rare.schemes.blends import Blend, bands, cautious_shares, first_shares
 from elmcvx.rare.schemes.family import Normalised
-from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
 from elmcvx.samplers.laws.beyond import mean_beyond
 from elmcvx.samplers.laws.marginal import Marginal
@@ -34,11 +34,11 @@ class CompoundBlend(Blend):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Compound(Normalised):
     components: Components
-    method = "auto"
+    method, label = "auto", "compound sum"
 
     @classmethod
-    def applies(cls, event: Exceeds, plan: Plan) -> bool:
-        return isinstance(event, CompoundExceeds)
+    def applies(cls, request: Request) -> bool:
+        return isinstance(request.event, CompoundExceeds)
 
     @classmethod
     @np.errstate(under="ignore")

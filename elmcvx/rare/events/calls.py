@@ -1,32 +1,62 @@
 """Calls to a user's score, in the form that it takes, with its answers checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats
-from elmcvx.arrays import Array
+from elmcvx.arguments import floats, plain_name
+from elmcvx.arrays import Array, Name
 from elmcvx.errors import CallsStopped, InputError
 
-ON_FAILURE = ("raise", "event", "safe")
+ON_FAILURE = ("raise", "event", "safe", "skip")
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A row for each point and a column for each part, with NaN for a failure.
+
+    A single score is one part. If every call raised, the ``parts`` are not known.
+    """
+
+    values: Array
+    parts: tuple[Name, ...] | None
+
+    @classmethod
+    def joined(cls, answers: Sequence["Answer"]) -> "Answer":
+        parts = next((answer.parts for answer in answers if answer.parts), None)
+        return cls(np.concatenate([answer.ordered(parts) for answer in answers]), parts)
+
+    def ordered(self, parts: tuple[Name, ...] | None) -> Array:
+        """Return the values with their columns in this order."""
+        if self.parts is None:
+            return np.full((len(self.values), len(parts or [0])), np.nan)
+        if parts is None or parts == self.parts:
+            return self.values
+        if set(parts) != set(self.parts):
+            raise InputError(
+                f"The score gave the {len(parts)} parts {[*parts[:8]]} at one point, and the "
+                f"{len(self.parts)} parts {[*self.parts[:8]]} at another. Always give the same."
+            )
+        return self.values[:, [self.parts.index(part) for part in parts]]
 
 
 @dataclass(frozen=True, eq=False)
 class Caller:
-    """Gives a score's value at each row of the inputs, or NaN where it failed and may."""
+    """Gives a score's ``Answer`` at each row of the inputs."""
 
     score: Callable[..., Any]
     names: tuple[str, ...] | None
     vectorized: bool
     may_fail: bool
+    has_parts: bool
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Array) -> Answer:
         if not self.vectorized and len(points) > 1:
-            return np.concatenate([self(point[None]) for point in points])
+            return Answer.joined([self(point[None]) for point in points])
         try:
-            answer = self._answer(points.copy())  # The score may overwrite its argument.
+            given = self._given(points.copy())  # The score may overwrite its argument.
         except (Exception, SystemExit) as error:
             if not self.may_fail:
                 if isinstance(error, SystemExit):
@@ -35,31 +65,59 @@ class Caller:
                         "say what a failure means with on_failure=."
                     ) from None
                 raise
+            if len(points) == 1:
+                return Answer(np.full((1, 1), np.nan), None)
             # One bad point spoils its whole batch, so the batch is halved until it stands alone.
-            halves = np.array_split(points, 2) if len(points) > 1 else []
-            return np.concatenate([self(half) for half in halves] or [np.full(1, np.nan)])
-        values = floats(answer, "The score's answer")
-        if (
-            values.shape not in ((len(points),), (len(points), 1))
-            and not values.size == len(points) == 1
-        ):
-            form = "Each row is a point: use x[:, 0] and axis=1, or pass vectorized=False"
-            raise InputError(
-                f"score returned shape {values.shape} for points of shape {points.shape}, but must "
-                f"return shape {(len(points),)}. "
-                f"{form if self.vectorized else 'Return one number'}."
-            )
-        for row in np.flatnonzero(np.isnan(values))[: not self.may_fail]:
+            return Answer.joined([self(half) for half in np.array_split(points, 2)])
+        answer = parts_of(given, len(points)) if self.has_parts else self._single(given, points)
+        for row in np.flatnonzero(np.isnan(answer.values).any(axis=1))[: not self.may_fail]:
             raise InputError(
                 f"score returned NaN at the point {points[row].tolist()}. Far tails are explored, "
                 "so define it on the whole support, or say what a failure means with "
-                "on_failure='event' or 'safe'."
+                "on_failure='event', 'safe' or 'skip'."
             )
-        return values.reshape(-1).copy()
+        return answer
 
-    def _answer(self, points: Array) -> Any:
+    def _given(self, points: Array) -> Any:
         if self.names is None:
             return self.score(points if self.vectorized else points[0])
         return self.score(
             **dict(zip(self.names, points.T if self.vectorized else points[0].tolist()))
         )
+
+    def _single(self, given: Any, points: Array) -> Answer:
+        n, remedy = len(points), "If it gives a system's parts, say how they combine with system="
+        if isinstance(given, dict):
+            raise InputError(f"score returned a dict. {remedy}.")
+        values = floats(given, "The score's answer")
+        if values.shape not in ((n,), (n, 1)) and not values.size == n == 1:
+            form = "Each row is a point: use x[:, 0] and axis=1, or pass vectorized=False"
+            raise InputError(
+                f"score returned shape {values.shape} for points of shape {points.shape}, but must "
+                f"return shape {(n,)}. {form if self.vectorized else 'Return one number'}. "
+                f"{remedy}."
+            )
+        return Answer(values.reshape(n, 1).copy(), (0,))
+
+
+def parts_of(given: Any, n: int) -> Answer:
+    """Read the parts' values at n points: an array of shape (n, k), or a dict or frame by part."""
+    what, names = "The score's answer", None
+    if hasattr(given, "keys") and (names := tuple(map(plain_name, given.keys()))):
+        columns = [np.ravel(floats(given[name], f"Part {name!r}")) for name in names]
+        for name, column in zip(names, columns):
+            if len(column) not in (1, n):
+                raise InputError(f"Part {name!r} has {len(column)} values, for {n} points.")
+        given = np.transpose([np.broadcast_to(column, n) for column in columns])
+    elif isinstance(given, tuple):  # As from "return stress, deflection".
+        return parts_of(dict(enumerate(given)), n) if given else parts_of([], n)
+    values = floats(given, what)
+    if n == 1 and values.size == 1 and np.isnan(values).all():
+        return Answer(np.full((1, 1), np.nan), None)
+    values = values.reshape(1, -1) if n == 1 and values.size in values.shape else values
+    if values.ndim != 2 or len(values) != n or not values.size:
+        raise InputError(
+            f"With system=, the score must give a row of parts for each point, shape ({n}, k), "
+            f"or a dict by part. It gave shape {values.shape}; np.column_stack makes rows."
+        )
+    return Answer(values.copy(), names or tuple(range(values.shape[1])))

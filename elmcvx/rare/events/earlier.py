@@ -1,12 +1,20 @@
-"""Whether calls that were made earlier came from this score: a few are made again, to see."""
+"""Calls that were paid for earlier, and whether they came from this score."""
 
+import os
 from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array
+from elmcvx.errors import InputError
+from elmcvx.rare.events.calls import Answer, parts_of
 from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.store import Store
 
 DIGITS, MOST_DRIFT = 1e-5, 1e-3
 """Single precision and ODE solvers repeat about five digits. But however large a score's offset,
@@ -18,13 +26,83 @@ TIED = 0.2
 PAIRS, MOST_COMPARED = 3, 4_000
 """So many of the closest pairs across the boundary are tried, among the latest calls each side."""
 
+ROUND_TRIP = 1e-6
+"""An earlier point is used if its normal scores lead back to it, to this share of its spread."""
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """Whole points in the user's units, with the inputs' ``names`` if they had any."""
+
+    points: Array
+    answer: Answer
+    names: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, start: Any, event: Exceeds) -> "Earlier":
+        """Read a store's path, or a pair (points, scores)."""
+        if isinstance(start, Earlier):
+            return start
+        if isinstance(start, str | os.PathLike):
+            with closing(Store(start, event, only_read=True)) as store:
+                return cls(*store.calls, names=store.names)
+        if not (isinstance(start, tuple | list) and len(start) == 2):
+            raise InputError("start must be a result, a store's path, or a pair (points, scores).")
+        (points, scores), names = start, None
+        if hasattr(points, "keys") and event.columns.names:
+            names = tuple(points.keys())
+            points = np.transpose(np.broadcast_arrays(*(floats(points[k], k) for k in names)))
+        points = floats(points, "The points of start")
+        points = points[:, None] if points.ndim == 1 else points
+        if event.system:
+            return cls(points, parts_of(scores, len(points)), names)
+        values = floats(scores, "The scores of start")
+        if values.shape not in ((len(points),), (len(points), 1)):
+            raise InputError(
+                f"start has {len(points)} points, and scores of shape {values.shape}. Give one "
+                "score for each point; parts need an event with system=."
+            )
+        return cls(points, Answer(values.reshape(-1, 1), (0,)), names)
+
+    def usable(self, event: Exceeds) -> tuple[Array, Array, Array]:
+        """Return the points that the event's inputs could take, whole and in normal space; and
+        their scores."""
+        columns, points = event.columns, self.points
+        if self.names and columns.names and set(self.names) == set(columns.names):
+            points = points[:, [self.names.index(name) for name in columns.names]]
+        elif (self.names and columns.names) or points.shape[1:] not in (
+            (event.d,),
+            (len(columns.given),),
+        ):
+            raise InputError(
+                f"The points of start have the inputs {self.names or points.shape[1:]}, and the "
+                f"event has {columns.names or len(columns.given)}. They must be the same."
+            )
+        if not event.system and self.answer.values.shape[1] > 1:
+            raise InputError("The calls in start= gave parts, so the event needs system=.")
+        points = columns.complete(points) if points.shape[1] == event.d else points
+        values = self.answer.ordered(event.parts)
+        is_sound = np.isfinite(points).all(axis=1)
+        if not event.caller.may_fail:
+            is_sound &= ~np.isnan(values).any(axis=1)
+        points, values = points[is_sound], values[is_sound]
+        u = event.inputs.unmapped(columns.random_part(points))
+        gaps = np.abs(event.whole(event.inputs.from_normal(u)) - points)
+        allowed = ROUND_TRIP * (points.std(axis=0) if len(points) else 0.0) + 1e-9 * np.abs(points)
+        if not (is_possible := (gaps <= allowed).all(axis=1)).any():
+            raise InputError(
+                "No call in start= is at a point that these inputs could take. Give the points in "
+                "your own units, with the same constants."
+            )
+        return points[is_possible], u[is_possible], values[is_possible]
+
 
 def telling(event: Exceeds, points: Array, scores: Array) -> Array:
     """Return which calls to make again: the extremes, and for a step the nearest to its edge.
 
     A pass/fail score whose edge has moved is unchanged everywhere but next to that edge.
     """
-    usable = np.flatnonzero(np.isfinite(scores))
+    usable = np.flatnonzero(np.isfinite(scores).all(axis=1))
     if not len(usable):
         return usable
     signed = event.signed(scores[usable])
@@ -64,11 +142,13 @@ def changed(
     if not len(rows := telling(event, points, scores)):
         return None
     then, now = scores[rows], score(points[rows])
-    low, middle, high = np.quantile(scores[np.isfinite(scores)], [0.1, 0.5, 0.9], method="lower")
+    sound = scores[np.isfinite(scores).all(axis=1)]
+    low, middle, high = np.quantile(sound, [0.1, 0.5, 0.9], axis=0, method="lower")
     spread = high - low + np.abs(then - middle)
-    allowed = np.minimum(DIGITS * (np.abs(then) + spread), MOST_DRIFT * spread) + 1e-9 * np.abs(
-        then
-    )
-    for k in np.flatnonzero(~(np.abs(now - then) <= allowed))[:1]:
+    allowed = np.minimum(DIGITS * (np.abs(then) + spread), MOST_DRIFT * spread)
+    is_same = np.abs(now - then) <= allowed + 1e-9 * np.abs(then)
+    if event.on_failure == "skip":  # Any call may fail by chance.
+        is_same |= np.isnan(now)
+    for k in map(tuple, np.argwhere(~is_same)[:1]):
         return f"one point gave {then[k]:.10g}, and now {now[k]:.10g}"
     return None

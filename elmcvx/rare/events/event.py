@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elmcvx.arguments import floats, one_of, real, whole
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.rare.events.calls import ON_FAILURE, Caller
 from elmcvx.rare.events.columns import Columns
-from elmcvx.rare.events.failures import scattered_failures
+from elmcvx.rare.events.failures import scattered_failures, telling_failures
 from elmcvx.rare.events.inputs import Inputs
+from elmcvx.rare.events.systems import System
 from elmcvx.tasks import cannot_pickle
 
 FAILED = 1e300
@@ -31,18 +32,24 @@ class Exceeds:
     ----------
     score : callable
         Maps points of shape (n, d) to values of shape (n,). Named inputs come as keywords instead.
+        With ``system`` it gives shape (n, k), or a dict by part.
     marginals : list or dict of ``scipy.stats`` distributions
         Continuous or discrete. A plain number is a constant.
     gamma : float
-        It may be left out of an event that is only given to ``quantile``.
+        It may be left out of an event that is only given to ``quantile``. A system may have one
+        for each part, in a list or a dict.
     correlation : array, shape (d, d), optional
         The correlation matrix of a Gaussian copula. By default the inputs are independent.
     dof : float, optional
         Makes the copula Student's, with these degrees of freedom.
     vectorized : bool
         If False, the score takes one point at a time.
-    on_failure : {"raise", "event", "safe"}
-        What it means if the score raises an exception or returns NaN.
+    system : "any", "all", int or list of cut sets, optional
+        Which parts must reach gamma for the event to hold. A number means at least so many, and
+        ``[[0, 1], [2]]`` means parts 0 and 1 together, or part 2.
+    on_failure : {"raise", "event", "safe", "skip"}
+        What it means if the score raises an exception or returns NaN. The last says that such
+        failures have nothing to do with the event.
     pieces : int
         The most pieces that a batch of points is cut into, and so the most workers that help. Lower
         it for a vectorised score whose every call is slow, however few its points.
@@ -56,6 +63,7 @@ class Exceeds:
     columns: Columns
     inputs: Inputs
     caller: Caller
+    system: System | None
     sign: ClassVar[float] = 1.0
     """Inside the package every event is ``sign · score ≥ level``."""
     is_costly: ClassVar[bool] = True
@@ -67,13 +75,14 @@ class Exceeds:
         self,
         score: Callable[..., ArrayLike],
         marginals: Iterable[Any] | Mapping[str, Any],
-        gamma: float | None = None,
+        gamma: Any = None,
         correlation: ArrayLike | None = None,
         *,
         dof: float | None = None,
         vectorized: bool = True,
         on_failure: str = "raise",
         pieces: int = 64,
+        system: Any = None,
     ) -> None:
         if not callable(score):
             raise InputError(f"score must be a function from shape (n, d) to (n,), not {score!r}.")
@@ -82,15 +91,19 @@ class Exceeds:
         if names:
             columns.check_keywords(score)
         may_fail = one_of(on_failure, ON_FAILURE, "on_failure") != "raise"
+        rule = None if system is None else System.of(system, gamma)
+        if not (gamma is None or (rule and rule.gammas)):
+            gamma = real(gamma, "gamma")
         vars(self).update(
             score=score,
             marginals=columns.given,
-            gamma=None if gamma is None else real(gamma, "gamma"),
+            gamma=gamma,
+            system=rule,
             on_failure=on_failure,
             pieces=whole(pieces, "pieces"),
             columns=columns,
             inputs=Inputs.of(columns, correlation, dof),
-            caller=Caller(score, names, bool(vectorized), may_fail),
+            caller=Caller(score, names, bool(vectorized), may_fail, has_parts=rule is not None),
         )
 
     @property
@@ -104,7 +117,29 @@ class Exceeds:
 
     @property
     def level(self) -> float:
-        return float(self.level_of(self.gamma))
+        return 0.0 if self.has_gammas else float(self.level_of(self.gamma))
+
+    @property
+    def has_gammas(self) -> bool:
+        """Whether each part has its own threshold. The folded score is then a margin over them."""
+        return bool(self.system and self.system.gammas)
+
+    @property
+    def parts(self) -> tuple[Name, ...] | None:
+        """The names of the parts, once a call has shown them. A single score is the one part 0."""
+        return self.system.names if self.system else (0,)
+
+    @property
+    def levels(self) -> Array:
+        """Each part's own level."""
+        if self.system and self.parts and self.system.thresholds is not None:
+            return self.level_of(self.system.thresholds)
+        return np.full(len(self.parts or [0]), math.inf if self.gamma is None else self.level)
+
+    def with_parts(self, names: tuple[Name, ...] | None) -> Self:
+        if self.parts or not (names and self.system):
+            return self
+        return self._changed(system=self.system.named(names))
 
     def level_of(self, gammas: Any) -> Any:
         """Return the levels that stand for some thresholds."""
@@ -116,6 +151,8 @@ class Exceeds:
 
     def short_of(self, level: float) -> str:
         """Say in the user's terms that a signed score is short of the event."""
+        if self.system:
+            return f"points at which it is not yet so that {self.system} fails"
         side = "below" if self.sign > 0 else "above"
         reached = (
             "the rank of a failed call" if level == -FAILED else f"{self.gamma_of(level):.10g}"
@@ -131,8 +168,11 @@ class Exceeds:
 
     def at(self, gamma: float | None) -> Self:
         """Return the same event at another threshold."""
+        return self._changed(gamma=gamma, system=self.system and replace(self.system, gammas=None))
+
+    def _changed(self, **fields: Any) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), gamma=gamma)
+        vars(twin).update(vars(self), **fields)
         vars(twin).pop("depth", None)
         return twin
 
@@ -147,17 +187,31 @@ class Exceeds:
         """Return draws of the random inputs as the user sees them, with the constants."""
         return self.columns.complete(x)
 
+    def signed_parts(self, values: Array) -> Array:
+        """Return the parts' own values, shape (n, k), as they are compared with ``levels``."""
+        signed = self.sign * values
+        if not self.caller.may_fail or not (is_lost := np.isnan(values)).any():
+            return signed
+        if self.on_failure == "safe":  # The parts that did answer can still make the event.
+            return np.where(is_lost, -FAILED, signed)
+        signed[is_lost.any(axis=1)] = FAILED if self.on_failure == "event" else np.nan
+        return signed
+
+    def folded(self, signed: Array) -> Array:
+        """Return the one score of each row of signed parts, which is compared with ``level``."""
+        if not (self.system and self.parts):
+            return signed[:, 0].copy()
+        return self.system.fold(signed - self.levels if self.has_gammas else signed)
+
     def signed(self, values: Array) -> Array:
         """Return the score's own values as they are compared with ``level``."""
-        if not self.caller.may_fail:
-            return self.sign * values
-        return np.where(
-            np.isnan(values), FAILED if self.on_failure == "event" else -FAILED, self.sign * values
-        )
+        return self.folded(self.signed_parts(values if values.ndim == 2 else values[:, None]))
 
     def scores(self, x: Array) -> Array:
         """Return the signed score at points of the random inputs, uncounted."""
-        return self.signed(self.caller(self.columns.complete(x)))
+        answer = self.caller(self.columns.complete(x))
+        event = self.with_parts(answer.parts)
+        return event.signed(answer.ordered(event.parts))
 
     @property
     def exact(self) -> float | None:
@@ -170,20 +224,30 @@ class Exceeds:
 
     def is_same(self, other: "Exceeds") -> bool:
         mine, theirs = (
-            (e.level, e.sign, e.score, e.inputs.marginals, e.inputs.dof) for e in (self, other)
+            (e.level, e.sign, e.score, e.inputs.marginals, e.inputs.dof, e._rule)
+            for e in (self, other)
         )
         arrays = ((e.correlation, np.nan_to_num(e.columns.constants)) for e in (self, other))
         return mine == theirs and all(
             np.array_equal(np.asarray(a), np.asarray(b)) for a, b in zip(*arrays)
         )
 
+    @property
+    def _rule(self) -> System | None:
+        return self.system and replace(self.system, names=None)
+
     def doubt(self, depth: float, scored: tuple[Array, Array] | None) -> str | None:
         """Say so if a probability of exp(−depth) rests on inputs that are not to be trusted."""
         if scored is None:
             return None
-        if self.on_failure == "event" and (has_failed := np.isnan(scored[1])).any():
+        has_failed = np.isnan(scored[1] if scored[1].ndim == 1 else scored[1].max(axis=1))
+        if self.on_failure in ("event", "skip") and has_failed.any():
             normal = self.inputs.to_normal(self.columns.random_part(scored[0]))
-            if doubt := scattered_failures(normal, has_failed, -depth):
+            if self.on_failure == "event":
+                doubt = scattered_failures(normal, has_failed, -depth)
+            else:
+                doubt = telling_failures(normal, self.signed(scored[1]))
+            if doubt:
                 return doubt
         # The later hits of any method roughly follow the inputs' law given the event.
         hits = self.columns.random_part(scored[0][self.signed(scored[1]) >= self.level])
@@ -196,7 +260,7 @@ class Exceeds:
 
     @property
     def _quantity(self) -> str:
-        return "score(X)"
+        return f"{self.system} of score(X)" if self.system else "score(X)"
 
     def __getstate__(self) -> dict[str, Any]:
         # Some of SciPy's distributions do not pickle. Our own reading of each one always does.
@@ -217,7 +281,7 @@ class Exceeds:
         return ", ".join(laws + ["…"] * more) + tie
 
     def __repr__(self) -> str:
-        gamma = "γ" if self.gamma is None else f"{self.gamma:g}"
+        gamma = "its γ" if self.has_gammas else "γ" if self.gamma is None else f"{self.gamma:g}"
         return f"P({self._quantity} {'≥' if self.sign > 0 else '≤'} {gamma}) for {self._listed()}"
 
 

@@ -1,8 +1,9 @@
-"""Failed calls that count as the event, but lie scattered where no search for a region looks."""
+"""Failed calls: what stands in for them, and whether they lie as ``on_failure`` supposes."""
 
 import math
 
 import numpy as np
+from scipy.stats import mannwhitneyu
 
 from elmcvx.arrays import Array
 
@@ -11,6 +12,9 @@ NEIGHBOURS, ALONE = 6, 0.25
 
 MOST_JUDGED, MOST_CALLS = 100, 20_000
 """So many failures are judged, among the first so many calls."""
+
+MOST_COMPARED, FALSE_ALARM = 4_000, 1e-4
+"""So many calls test whether skipping is fair, with this chance of a needless warning."""
 
 
 def scattered_failures(points: Array, has_failed: Array, log_probability: float) -> str | None:
@@ -34,5 +38,40 @@ def scattered_failures(points: Array, has_failed: Array, log_probability: float)
     return (
         f"About {share:.2g} of the calls failed, scattered among sound ones, and "
         "on_failure='event' counts them as the event. Its probability may then be near that share, "
-        "and not this estimate. Mend the score, or use on_failure='safe'."
+        "and not this estimate. Mend the score, or use on_failure='skip'."
+    )
+
+
+def _nearest(points: Array, others: Array, rank: int = 0) -> Array:
+    """Return which of the others is nearest to each point; or with rank 1, next nearest."""
+    squares, found = np.square(others).sum(axis=1), []
+    for some in np.array_split(points, -(-len(points) // 512)):
+        found.append(np.argpartition(squares - 2 * some @ others.T, rank, axis=1)[:, rank])
+    return np.concatenate(found)
+
+
+def from_neighbours(points: Array, others: Array, scores: Array, default: float) -> Array:
+    """Return the score of the nearest sound call. A search must not take a skipped call for a safe
+    one, or it would learn to avoid wherever calls fail."""
+    return scores[_nearest(points, others)] if len(others) else np.full(len(points), default)
+
+
+def telling_failures(points: Array, scores: Array) -> str | None:
+    """Say so if the calls that were skipped, whose scores are NaN, lie among high scores.
+
+    Every call is judged by its nearest other sound one, so that the two kinds are compared alike.
+    """
+    some = slice(None, None, -(-len(points) // MOST_COMPARED))
+    points, has_failed = points[some].clip(-40, 40), np.isnan(scores[some])
+    sound, values = points[~has_failed], scores[some][~has_failed]
+    if len(sound) > 2 and not has_failed.any():
+        return None
+    if len(sound) > 2:
+        beside = values[_nearest(points[has_failed], sound)], values[_nearest(sound, sound, 1)]
+        if not mannwhitneyu(*beside, alternative="greater").pvalue < FALSE_ALARM:
+            return None
+    return (
+        f"The {has_failed.mean():.0%} of calls that failed lie mostly in or near the event, so "
+        "they may have to do with it, though on_failure='skip' says not. Run with 'safe' and with "
+        "'event' for the two ends."
     )

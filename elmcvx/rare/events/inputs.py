@@ -120,6 +120,18 @@ class Inputs:
         """Return each input's own normal score."""
         return -ndtri_exp(-np.clip(self.hazard(x), 1e-300, 1e300))
 
+    def unmapped(self, x: Array) -> Array:
+        """Return normals that ``from_normal`` takes to x, as far as any do."""
+        z, rest = self.to_normal(x).clip(-38, 38), np.zeros((len(x), self.size - self.d))
+        if any(marginal.grain for marginal, _ in self.groups):
+            # An atom is given the middle of its own range of normal scores.
+            above = self.to_normal(np.nextafter(x, np.inf)).clip(-38, 38)
+            z = np.clip(0.0, z + (step := np.minimum((above - z) / 2, 0.3)), above - step)
+        if self.dof is not None:
+            divisor = np.sqrt(self._student("chi2").from_normal(rest) / self.dof)
+            z = self._student("t").from_normal(z) * divisor
+        return np.hstack([z if self.correlation is None else z @ np.linalg.pinv(self._root), rest])
+
     def untrusted(self, hits: Array, depth: float, labels: tuple[Name, ...]) -> str | None:
         """Say so if many ``hits``, of an event at exp(−depth), are rounded or extrapolated."""
         for marginal, where in self.groups:

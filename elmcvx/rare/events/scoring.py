@@ -8,19 +8,26 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import MOST_KEPT, Array
-from elmcvx.rare.events.calls import Caller
-from elmcvx.rare.events.earlier import changed
-from elmcvx.rare.events.event import Exceeds
+from elmcvx.errors import InputError, SamplingError
+from elmcvx.rare.events.calls import Answer, Caller
+from elmcvx.rare.events.earlier import Earlier, changed
+from elmcvx.rare.events.event import FAILED, HUGE, Exceeds
+from elmcvx.rare.events.failures import from_neighbours
+from elmcvx.rare.events.ledger import Ledger
 from elmcvx.rare.events.store import Store, key
 from elmcvx.tasks import as_finished, workers_of
 
 SHORT_TASK = 0.1
 """Seconds below which a task's messages cost a noticeable part of its time."""
+
 SATURATED = 6.0
 """Beyond this in every normal coordinate, distinct points can round to the same x."""
 
+MOST_BLIND = 50
+"""If so many calls fail before any has worked, a system's parts are unknown, and the run stops."""
 
-def _call_each(caller: Caller, pieces: list[Array]) -> tuple[list[Array], float]:
+
+def _call_each(caller: Caller, pieces: list[Array]) -> tuple[list[Answer], float]:
     """Return each piece's scores, and the seconds that one point took."""
     began = time.perf_counter()
     answers = [caller(piece) for piece in pieces]
@@ -33,19 +40,19 @@ class Scorer:
     Attributes
     ----------
     calls, failures : how many points were scored, and how many of those calls failed.
+    units : if a pilot has set them, those in which a system's parts are compared.
+    ledger : the calls in normal space, with any that were paid for earlier.
     """
 
-    def __init__(
-        self,
-        event: Exceeds,
-        executor: Executor | None = None,
-        store: Any = None,
-    ) -> None:
+    def __init__(self, event: Exceeds, executor: Executor | None = None, store: Any = None) -> None:
         self.event, self.calls, self.failures = event, 0, 0
         self.executor, self._pace = executor, np.inf
         self.tick: Callable[[int], Any] = int
-        self._kept: list[tuple[Array, Array]] = []
-        self._saturated: dict[bytes, float] = {}
+        self.units: Array | None = None
+        self.earlier: Earlier | None = None
+        self.ledger = Ledger(event.inputs.size)
+        self._kept: list[tuple[Array, Answer]] = []
+        self._saturated: dict[bytes, Array] = {}
         self._store = None if store is None else Store(store, event)
         self._is_store_checked = False
 
@@ -53,65 +60,123 @@ class Scorer:
         """Move the threshold, as a quantile's search does. The calls so far still count."""
         self.event = self.event.at_level(level)
 
+    def start_from(self, earlier: Earlier) -> None:
+        """Enter earlier calls in the ledger, once a few new ones show that the score is the
+        same."""
+        self.event = self.event.with_parts(earlier.answer.parts)
+        points, u, values = earlier.usable(self.event)
+        if change := changed(self.event, points, values, self._values):
+            raise InputError(f"The calls in start= came from another score: {change}.")
+        self.ledger.add(u, self.event.signed_parts(values), is_earlier=True)
+        self.earlier = Earlier(points, Answer(values, self.event.parts), self.event.columns.names)
+
     def __call__(self, u: Array) -> Array:
-        """Score points in standard normal space."""
+        """Score points in standard normal space. A skipped call borrows a neighbour's score."""
         if not len(u):
             return np.zeros(0)
-        x, scores = self.event.inputs.from_normal(u), np.empty(len(u))
+        scores = self.folded(self.parts(u))
+        if self.event.on_failure == "skip" and (is_lost := np.isnan(scores)).any():
+            known, values = self.ledger.latest()
+            scores[is_lost] = from_neighbours(u[is_lost], known, self.folded(values), -FAILED)
+        return scores
+
+    def folded(self, signed: Array) -> Array:
+        """Return the one score of each row of signed parts, with the parts in like units."""
+        event = self.event
+        if self.units is None or event.system is None:
+            return event.folded(signed)
+        with np.errstate(over="ignore"):
+            margins = event.system.fold((signed - event.levels) / self.units)
+        # Rounding hides the last digits, which are all that a part's own unit can change.
+        rounded = margins.clip(-1e30, 1e30).astype(np.float32).astype(float)
+        is_sane = ~(np.abs(plain := event.folded(signed)) >= HUGE)
+        return np.where(is_sane, event.level + (abs(event.level) or 1.0) * rounded, plain)
+
+    def parts(self, u: Array) -> Array:
+        """Return each part's signed score at points in normal space, shape (n, k)."""
+        x = self.event.inputs.from_normal(u)
         far, new = np.flatnonzero(np.abs(u[:, 0]) > SATURATED), np.ones(len(x), bool)
         keys = {k: x[k].tobytes() for k in far[np.abs(u[far]).min(axis=1) > SATURATED].tolist()}
         firsts = {key: k for k, key in keys.items() if key not in self._saturated}
         new[list(keys)], new[list(firsts.values())] = False, True
-        scores[new] = self.at(x[new] if keys else x)
-        self._saturated.update((key, scores[k]) for key, k in firsts.items())
-        scores[list(keys)] = [self._saturated[key] for key in keys.values()]
-        return scores
+        signed = fresh = self._signed(x[new] if keys else x)
+        if keys:
+            signed = np.empty((len(x), fresh.shape[1]))
+            signed[new] = fresh
+            self._saturated.update((key, signed[k]) for key, k in firsts.items())
+            signed[list(keys)] = [self._saturated[key] for key in keys.values()]
+        if self.event.is_costly and self.event.parts:
+            self.ledger.add(u, signed)
+        if self.event.system or self.event.on_failure == "skip":
+            self.ledger.note(u, self.event.folded(signed), signed >= self.event.levels)
+        return signed
 
     def at(self, x: Array) -> Array:
-        """Score points of the random inputs, in their own units."""
-        event = self.event
-        if not (event.is_costly and len(x)):  # A sum is quicker than any message.
+        """Score points of the random inputs, in their own units. A skipped call gives NaN."""
+        signed = self._signed(x)
+        return self.event.folded(signed)
+
+    def _signed(self, x: Array) -> Array:
+        if not len(x):
+            return np.zeros((0, len(self.event.parts or [0])))
+        if not self.event.is_costly:  # A sum is quicker than any message.
             self.calls += len(x)
-            return event.scores(x) if len(x) else np.zeros(0)
-        points, values = event.columns.complete(x), np.empty(len(x))
-        count = min(len(x), event.pieces) if event.caller.vectorized else len(x)
-        edges, done = np.arange(count + 1) * len(x) // count, np.zeros(len(x), bool)
-        if self._store:
-            for k, point in enumerate(points):
-                if (stored := self._store.known.get(key(point))) is not None:
-                    values[k], done[k] = stored, True
+            return self.event.scores(x)[:, None]
+        values = self._values(self.event.columns.complete(x))
+        if not self.event.parts and self.calls >= MOST_BLIND:
+            raise SamplingError(
+                f"All {self.calls} calls to the score failed. Pass on_failure='raise' to see why."
+            )
+        return self.event.signed_parts(values)
+
+    def _values(self, points: Array) -> Array:
+        """Return what the score itself gives at whole points."""
+        event, store, n = self.event, self._store, len(points)
+        count = min(n, event.pieces) if event.caller.vectorized else n
+        edges, done = np.arange(count + 1) * n // count, np.zeros(n, bool)
+        found: list[tuple[Array, Answer]] = []
+        if store and (done := np.array([key(point) in store.known for point in points])).any():
+            found.append((np.flatnonzero(done), store.answer(points[done])))
         pieces = [np.arange(*ends) for ends in zip(edges, edges[1:])]
         pieces = [rows for piece in pieces if len(rows := piece[~done[piece]])]
-        if self._store:
-            self._check_store(self._store, will_write=bool(pieces))
+        if store:
+            self._check_store(store, will_write=bool(pieces))
         try:
             for k, answer in self._answers([points[rows] for rows in pieces]):
-                values[pieces[k]], done[pieces[k]] = answer, True
-                if self._store:
-                    self._store.add(points[pieces[k]], answer)
-                self.tick(len(answer))
+                found.append((pieces[k], answer))
+                if store:
+                    store.add(points[pieces[k]], answer)
+                self.tick(len(pieces[k]))
         finally:
-            self.calls += int(done.sum())
-            self.failures += int(np.isnan(values[done]).sum())
-            if self.calls * event.d <= MOST_KEPT:
-                self._kept.append((points[done], values[done]))
-        return event.signed(values)
+            if found:
+                found.sort(key=lambda piece: piece[0][0])
+                rows = np.concatenate([own for own, _ in found])
+                answer = Answer.joined([own for _, own in found])
+                answer = Answer(answer.values[np.argsort(rows)], answer.parts)
+                self.calls += len(rows)
+                self.failures += int(np.isnan(answer.values).any(axis=1).sum())
+                if self.calls * (event.d + answer.values.shape[1] - 1) <= MOST_KEPT:
+                    self._kept.append((points[np.sort(rows)], answer))
+        self.event = self.event.with_parts(answer.parts)
+        return answer.ordered(self.event.parts)
 
     def _check_store(self, store: Store, will_write: bool) -> None:
         """Refuse a store before paying for anything. One that is only replayed may be read-only."""
         if will_write:
             store.require_writable()
         if not self._is_store_checked:
-            if change := changed(self.event, *store.calls, self._again):
+            points, answer = store.calls
+            self.event = self.event.with_parts(answer.parts)
+            if change := changed(self.event, points, answer.ordered(self.event.parts), self._again):
                 store.refuse(f"was made with another score: {change}")
             self._is_store_checked = True
 
     def _again(self, points: Array) -> Array:
         """Score whole points afresh, beyond the budget."""
         found = dict(self._answers([point[None] for point in points]))
-        return np.concatenate([found[k] for k in range(len(points))])
+        return Answer.joined([found[k] for k in range(len(points))]).ordered(self.event.parts)
 
-    def _answers(self, pieces: list[Array]) -> Iterator[tuple[int, Array]]:
+    def _answers(self, pieces: list[Array]) -> Iterator[tuple[int, Answer]]:
         """Score the pieces. Quick ones share a task, to save messages; that changes no number."""
         if self.executor is None:
             yield from enumerate(map(self.event.caller, pieces))
@@ -127,14 +192,16 @@ class Scorer:
     @property
     def scored(self) -> tuple[Array, Array]:
         """The points scored so far, and the score's own values; NaN where it failed."""
-        points, scores = zip((np.zeros((0, len(self.event.marginals))), np.zeros(0)), *self._kept)
-        return np.concatenate(points), np.concatenate(scores)
+        nothing = np.zeros((0, len(self.event.marginals))), Answer(np.zeros((0, 1)), None)
+        points, answers = zip(nothing, *self._kept)
+        values = np.concatenate([answer.ordered(self.event.parts) for answer in answers])
+        return np.concatenate(points), values if self.event.system else values[:, 0]
 
     def release(self) -> None:
         """Let go of the run that this scorer served."""
         if self._store:
             self._store.close()
-        vars(self).update(vars(Scorer(self.event)))
+        vars(self).update(vars(Scorer(self.event)), units=self.units)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scorer, (self.event,)
+        return Scorer, (self.event,), {"units": self.units}

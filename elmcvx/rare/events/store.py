@@ -3,6 +3,9 @@
 Format 1 has the application id below, ``user_version`` 1, and two tables. ``about`` holds one JSON
 text that describes the inputs. ``calls`` holds each point as little-endian float64s, its score
 (NULL if the call failed) and a CRC-32 of both.
+
+Format 2 is for a system. A score is then the parts' values as little-endian float64s, and ``about``
+has a second row, once a call has worked: a JSON list of the parts' names.
 """
 
 import json
@@ -15,12 +18,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, Name
 from elmcvx.display.plain import plain
 from elmcvx.errors import CallsStopped, InputError
+from elmcvx.rare.events.calls import Answer
 from elmcvx.rare.events.event import Exceeds
 
-FORMAT, APPLICATION = 1, b"ELMC"
+SINGLE, WITH_PARTS, APPLICATION = 1, 2, b"ELMC"
 BLOCKED = ("SQLITE_READONLY", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_BUSY")
 """SQLite's errors that blame the disk or the permissions, and not the file."""
 
@@ -46,20 +50,28 @@ def _differs(old: Any, new: Any) -> bool:
     return not np.allclose(np.array(old, float), np.array(new, float), 1e-7, 0.0, equal_nan=True)
 
 
-def _checksum(point: bytes, score: float | None) -> int:
-    return zlib.crc32(point + (b"" if score is None else struct.pack("<d", score + 0.0)))
+def _checksum(point: bytes, score: float | bytes | None) -> int:
+    own = struct.pack("<d", score + 0.0) if isinstance(score, float) else score
+    return zlib.crc32(point + (own or b""))
 
 
 class Store:
-    """``known`` maps the bytes of each stored point to its score, which is NaN for a failure."""
+    """``known`` maps the bytes of each stored point to its score, which is None for a failure.
 
-    def __init__(self, path: Any, event: Exceeds) -> None:
+    One that is ``only_read`` must exist already, and may have been made for other laws.
+    """
+
+    def __init__(self, path: Any, event: Exceeds, only_read: bool = False) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"store must be the path of a file, not {path!r}.")
         self.path, self._event, self._is_writable = Path(path), event, False
+        self._format = WITH_PARTS if event.system else SINGLE
+        self.parts: tuple[Name, ...] | None = None
         try:
             # An absolute path, or SQLite would give ":memory:" and "file:…" meanings of its own.
             self.path = self.path.expanduser().absolute()
+            if only_read and not (self.path.is_file() and self.path.stat().st_size):
+                raise InputError(f"There is no store at {self.path}. Check the path.")
             self._require_ours()
             self._file = sqlite3.connect(self.path, timeout=60)
         except (OSError, RuntimeError, ValueError, sqlite3.Error) as error:
@@ -70,7 +82,7 @@ class Store:
             ) from error
         try:
             self._create()
-            self.known = self._read()
+            self.known = self._read(only_read)
         except (
             sqlite3.Error,
             AttributeError,
@@ -108,7 +120,7 @@ class Store:
             execute("BEGIN IMMEDIATE")
             if self._is_empty():  # Another process may have won the lock, and made it meanwhile.
                 execute(f"PRAGMA application_id = {int.from_bytes(APPLICATION, 'big')}")
-                execute(f"PRAGMA user_version = {FORMAT}")
+                execute(f"PRAGMA user_version = {self._format}")
                 execute("CREATE TABLE about (inputs TEXT NOT NULL)")
                 execute(
                     "CREATE TABLE calls "
@@ -116,28 +128,50 @@ class Store:
                 )
                 execute("INSERT INTO about VALUES (?)", [json.dumps(_about(self._event))])
 
-    def _read(self) -> dict[bytes, float]:
+    def _read(self, only_read: bool) -> dict[bytes, Any]:
         execute = self._file.execute
-        if (version := execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
+        if (version := execute("PRAGMA user_version").fetchone()[0]) not in (SINGLE, WITH_PARTS):
             self.refuse(f"has format {version}, which needs a later elmcvx than this one")
+        if version != self._format:
+            kinds = "a single score", "a system's parts"
+            self.refuse(f"holds {kinds[version - 1]}, and this event has {kinds[2 - version]}")
         rows = execute("SELECT point, score, checksum FROM calls ORDER BY rowid").fetchall()
         is_whole = execute("PRAGMA quick_check").fetchone()[0] == "ok"
         if not is_whole or any(_checksum(point, score) != check for point, score, check in rows):
             self.refuse("is damaged")
-        stored = json.loads(execute("SELECT inputs FROM about").fetchone()[0])
-        for key, value in _about(self._event).items():
+        stored = json.loads(execute("SELECT inputs FROM about ORDER BY rowid").fetchone()[0])
+        self.names = stored["names"] and tuple(stored["names"])
+        self.parts = self._stored_parts()
+        for key, value in () if only_read else _about(self._event).items():
             if _differs(stored.get(key), value):
                 self.refuse(f"was made for other inputs: their {key} differ")
-        if any(len(point) != 8 * len(self._event.marginals) for point, _, _ in rows):
+        self._width = len(stored["quantiles"][0])
+        if any(len(point) != 8 * self._width for point, _, _ in rows):
             self.refuse("is damaged")
         may_fail = self._event.caller.may_fail
-        return {p: np.nan if s is None else s for p, s, _ in rows if s is not None or may_fail}
+        return {p: s for p, s, _ in rows if may_fail or not np.isnan(self._values(s)).any()}
+
+    def _stored_parts(self) -> tuple[Name, ...] | None:
+        if self._format == SINGLE:
+            return (0,)
+        rows = self._file.execute("SELECT inputs FROM about ORDER BY rowid").fetchall()
+        names = json.loads(rows[1][0]) if rows[1:] else []
+        return tuple(tuple(name) if isinstance(name, list) else name for name in names) or None
+
+    def _values(self, score: float | bytes | None) -> Array:
+        if isinstance(score, bytes):
+            return np.frombuffer(score, "<f8")
+        return np.full(len(self.parts or [0]), np.nan if score is None else score)
+
+    def answer(self, points: Array) -> Answer:
+        values = [self._values(self.known[key(point)]) for point in points]
+        return Answer(np.reshape(values, (len(points), len(self.parts or [0]))), self.parts)
 
     @property
-    def calls(self) -> tuple[Array, Array]:
+    def calls(self) -> tuple[Array, Answer]:
         """The stored points, and their scores."""
-        points = np.frombuffer(b"".join(self.known), "<f8")
-        return points.reshape(-1, len(self._event.marginals)), np.array([*self.known.values()])
+        points = np.frombuffer(b"".join(self.known), "<f8").reshape(-1, self._width)
+        return points, self.answer(points)
 
     def require_writable(self) -> None:
         """Try a write and undo it, so that no call is paid for that could not be kept."""
@@ -149,12 +183,16 @@ class Store:
                 self.refuse(f"cannot be written ({error})")
             self._is_writable = True
 
-    def add(self, points: Array, scores: Array) -> None:
-        rows = [
-            (key(point), None if np.isnan(s) else s) for point, s in zip(points, scores.tolist())
-        ]
+    def add(self, points: Array, answer: Answer) -> None:
         try:
             with self._file:
+                if (
+                    answer.parts and not self.parts
+                ):  # If processes race, the first one's order stands.
+                    names = json.dumps(answer.parts, default=str)
+                    self._file.execute("INSERT INTO about VALUES (?)", [names])
+                    self.parts = self._stored_parts()
+                rows = [*zip(map(key, points), map(self._stored, answer.ordered(self.parts)))]
                 self._file.executemany(
                     "INSERT INTO calls VALUES (?, ?, ?)", [(*row, _checksum(*row)) for row in rows]
                 )
@@ -163,7 +201,12 @@ class Store:
                 f"The store {self.path} could not be written ({error}). It keeps the earlier "
                 "calls: make room, and the same command resumes."
             ) from error
-        self.known.update((row[0], score) for row, score in zip(rows, scores.tolist()))
+        self.known.update(rows)
+
+    def _stored(self, values: Array) -> float | bytes | None:
+        if np.isnan(values).all():
+            return None
+        return float(values[0]) if self._format == SINGLE else key(values)
 
     def close(self) -> None:
         self._file.close()

@@ -8,10 +8,13 @@ from scipy.sparse.linalg import LinearOperator, cg
 from elmcvx.arrays import Array
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.tuning import MANY_INPUTS
-from elmcvx.samplers.splitting import Score
+from elmcvx.samplers import scouting
+from elmcvx.samplers.splitting import Particles, Score
 
 RECENT_BATCHES = 80
 """Older batches lie on the climb's lower levels, where the slope may differ."""
+MOST_EARLIER = 50
+"""So many earlier hits join the scan's."""
 
 
 class Calls:
@@ -32,6 +35,15 @@ class Calls:
     def near(self, points: Array) -> Array:
         self._near.append((points, self.far(points)))
         return self._near[-1][1]
+
+    def earlier_hits(self) -> Particles:
+        """Return hits that another run paid for, in unlike directions, for scouts to start from."""
+        points, scores = np.zeros((0, self.d)), np.zeros(0)
+        if (count := self.scorer.ledger.earlier) and self._score is self.scorer:
+            points, signed = (own[:count] for own in self.scorer.ledger.calls())
+            scores = self.scorer.folded(signed)
+        hits = Particles.of(points, lambda _: scores)[scores >= self.gamma]
+        return hits[scouting.varied(hits.points, MOST_EARLIER)] if len(hits) else hits
 
     def noise(self, point: Array, first: float) -> str | None:
         """Score a point again, and say so if the answer has changed."""

@@ -8,6 +8,13 @@ from elmcvx.rare.exploring.survey import Survey
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import STEPS
 
+TOO_MANY = "the event has more separate regions than the pilot could find"
+
+FOLDED = (
+    "If the score is the least or the greatest of several parts, return the parts and pass "
+    "system=. Otherwise raise max_evaluations."
+)
+
 
 def unseen_share(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixture) -> float:
     """Return Good and Turing's estimate of the share in regions that nothing has found.
@@ -35,5 +42,5 @@ def doubt_about(rounds: Rounds, unseen: float) -> str | None:
     if rounds.last_size < min(tuning.LEAST_HITS, rounds.size / 20):
         return "no mixture of Gaussians fits the event"
     if unseen > 2 * tuning.UNSEEN:
-        return "the event has more separate regions than the pilot could find"
+        return TOO_MANY
     return None

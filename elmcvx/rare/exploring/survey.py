@@ -73,6 +73,8 @@ def search(calls: Calls, scale: int, budget: int, rng: np.random.Generator) -> S
     survey = Survey(
         calls, scale, climb, radius, scanned[scanned.scores >= calls.gamma], np.zeros((0, d))
     )
+    if len(earlier := calls.earlier_hits()):
+        survey.unvisited = Particles.joined([survey.unvisited, earlier])
     if not len(survey.unvisited):
         _press_on(survey, scanned, min(budget * 3 // 4, 4 * scale), rng)
     send_scouts(survey, rng)

@@ -23,6 +23,12 @@ PLANE_MARGIN = 0.5
 LEAST_FAILURES = 100
 """With fewer of the scan's failures left, the share that is unexplained says nothing."""
 
+UNIT_CALLS = 24
+"""The calls that measure the units of a system's parts."""
+MANY_REGIONS, REGIONS_SHARE = 10, 0.45
+"""Scouts that land at random miss some of so many regions, and a mixture then never draws there. So
+this share may be spent on finding a plane for every one."""
+
 # The rounds of importance sampling.
 ROUND_SHARE = 1 / 25
 LEAST_ROUNDS = 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from elmcvx.arguments import doubt_a_mask
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, block_for
 from elmcvx.errors import InputError
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.sample.mixture import log_mixture
@@ -23,6 +23,20 @@ class Batch:
     observed: Array | None
     means: Array
     times: int = 1
+
+    def only(self, keep: Array) -> "Batch":
+        """Leave out some draws. Those that failed by chance were no different from the rest."""
+        if keep.all():
+            return self
+        owners = np.repeat(np.arange(len(self.counts)), self.counts)
+        return Batch(
+            log_weights=self.log_weights[:, keep],
+            counts=np.bincount(owners[keep], minlength=len(self.counts)),
+            labels=None if self.labels is None else self.labels[keep],
+            points=None if self.points is None else self.points[keep],
+            observed=None if self.observed is None else self.observed[:, keep],
+            means=self.means[:, keep],
+        )
 
     def folded(self, new: "Batch", z: Array) -> "Batch":
         """Average in a batch of the same layout, after scaling each column by its mixture weight.
@@ -47,7 +61,9 @@ def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points
     points, observed = drawn.points, []
     points.flags.writeable = False
     log_weights = np.empty((len(scheme.densities), len(points)))
-    width = family.block(points)
+    # A score's calls are cut into pieces by the scorer, which must see the whole batch.
+    is_scored = family.event is not None and family.event.is_costly
+    width = len(points) if is_scored else block_for(points.size // len(points))
     for start in range(0, len(points), width):
         block = points[start : start + width]
         for row, density in zip(log_weights, scheme.densities):
@@ -65,11 +81,12 @@ def draw_batch(scheme: Scheme, n: int, seed: np.random.SeedSequence, keep_points
         (-1, len(points)),
     )
     seen = np.hstack(observed) if observed else None
-    return Batch(
-        log_weights,
-        np.array(drawn.counts),
-        drawn.chains,
-        points if keep_points else None,
-        seen,
-        means,
+    batch = Batch(
+        log_weights=log_weights,
+        counts=np.array(drawn.counts),
+        labels=drawn.chains,
+        points=points if keep_points else None,
+        observed=seen,
+        means=means,
     )
+    return batch.only(~np.isnan(seen[0])) if is_scored and seen is not None else batch

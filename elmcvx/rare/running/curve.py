@@ -14,7 +14,7 @@ from elmcvx.fits.densities import log_masses, row_of, with_density
 from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.running.run import Reading
-from elmcvx.rare.schemes.family import Family
+from elmcvx.rare.schemes.family import Family, not_moot
 from elmcvx.weights import log_sum
 
 SLOPE_WINDOW = 0.05
@@ -70,8 +70,8 @@ class Curve:
 
     def _constant(self, row: Array) -> tuple[Estimate, tuple[ElmWarning, ...]]:
         wider, name = with_density(analysis_of(self.fit), 0, row, "the tail")
-        found = self.family.credible(
-            tuple(weights.of_densities(wider.parts[0], [len(self.fit.names)]))
+        found = not_moot(
+            self.family, tuple(weights.of_densities(wider.parts[0], [len(self.fit.names)]))
         )
         rows = wider.coordinates.rows([[(name, 1.0)]])
         return wider.spread.estimates(rows, wider.log_ell[-1:])[0], found

@@ -5,15 +5,16 @@ and Lind's steps, on slopes that cost no calls: those of a free function if ther
 a regression on the points that were scored nearby.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.formulation.distance import least_distance
 from elmcvx.rare.events.event import HUGE
-from elmcvx.samplers.splitting import Score
+from elmcvx.rare.events.systems import System
+from elmcvx.rare.schemes.prediction import Prediction, Tangent
 
 MOST_POINTS, LEAST_SHARE = 12, 0.01
 """Regions are sought until there are so many, or those left hold less than this share."""
@@ -23,25 +24,14 @@ APART = 1.5
 """A hit this far short of every tangent is in a region of its own."""
 STEPS, NEIGHBOURS, MOST_QUADRATIC = 25, 6, 12
 """A regression takes so many points for each coefficient; with few inputs it is quadratic."""
-Tangent = Callable[[Array], tuple[float, Array]]
-"""At a point, the margin and its gradient."""
-
-
-def by_differences(margin: Score) -> Tangent:
-    def tangent(u: Array) -> tuple[float, Array]:
-        moves = 0.01 * np.eye(len(u))
-        values = margin(np.vstack([u, u + moves, u - moves]))
-        return values[0], np.subtract(*values[1:].reshape(2, -1)) / 0.02
-
-    return tangent
 
 
 def by_regression(points: Array, margins: Array) -> Tangent:
-    usable = np.abs(margins) < HUGE
+    usable = (np.abs(margins) < HUGE).all(axis=1)
     return partial(_regressed, points[usable], margins[usable])
 
 
-def _regressed(points: Array, margins: Array, u: Array) -> tuple[float, Array]:
+def _regressed(points: Array, margins: Array, u: Array) -> tuple[Array, Array]:
     d = len(u)
     rows, columns = np.triu_indices(d if d <= MOST_QUADRATIC else 0)
     count = max(NEIGHBOURS * (1 + d + len(rows)), 60)
@@ -49,11 +39,13 @@ def _regressed(points: Array, margins: Array, u: Array) -> tuple[float, Array]:
     if len(near) < 2 * (1 + d + len(rows)):
         rows = columns = rows[:0]
     if len(near) < d + 2:
-        return 0.0, np.zeros(d)
+        return np.zeros(margins.shape[1]), np.zeros((margins.shape[1], d))
     offsets = points[near] - u
     terms = np.column_stack([np.ones(len(near)), offsets, offsets[:, rows] * offsets[:, columns]])
-    found = np.linalg.solve(terms.T @ terms + 1e-9 * np.eye(terms.shape[1]), margins[near] @ terms)
-    return found[0], found[1 : d + 1]
+    found = np.linalg.solve(
+        terms.T @ terms + 1e-9 * np.eye(terms.shape[1]), terms.T @ margins[near]
+    )
+    return found[0], found[1 : d + 1].T
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +53,14 @@ class Design:
     """Design points in standard normal space, with their unit normals and shares of the event.
 
     Regions beyond those found are in ``rest``: their share, spread over the axes as their hits are.
+    For a system, ``parts`` says whose each point is.
     """
 
     points: Array
     normals: Array
     shares: Array
     rest: Array
+    parts: Array | None = None
 
     @classmethod
     def of(cls, hits: Array, masses: Array, tangent: Tangent) -> "Design":
@@ -95,13 +89,51 @@ class Design:
         rest = apart.sum() * spread / max(spread.sum(), 1e-300)
         return cls(points[order], normals[order], shares[order], rest)
 
+    @classmethod
+    def by_part(cls, known: Prediction, system: System, chances: Array) -> "Design":
+        """Return a point for each of the parts that most often fail, given their ``chances``."""
+        assert known.fails is not None
+        order = np.argsort(-chances, kind="stable")[:MOST_POINTS]
+        order = order[known.fails[:, order].any(axis=0)]
+        order = order[: max(np.count_nonzero(chances[order] >= LEAST_SHARE), 1)]
+        norms = np.linalg.norm(known.hits, axis=1)
+        starts = known.hits[[np.where(known.fails[:, k], norms, np.inf).argmin() for k in order]]
+        points = np.array([_cornered(u, known.tangent, system, k) for u, k in zip(starts, order)])
+        normals = points / (np.linalg.norm(points, axis=1, keepdims=True) + 1e-300)
+        shares = chances[order] / chances.sum()
+        spread = np.maximum(np.average(known.hits**2, axis=0, weights=known.masses) - 1, 0.0)
+        rest = (1 - shares.sum()) * spread / max(spread.sum(), 1e-300)
+        return cls(points, normals, shares, rest, parts=order)
+
+
+@np.errstate(all="ignore")
+def _cornered(start: Array, tangent: Tangent, system: System, part: int) -> Array:
+    """Return the nearest point at which this part fails, with the others that it needs at start."""
+    u, way = start, None
+    for step in range(STEPS):
+        values, slopes = tangent(u)
+        lengths = np.linalg.norm(slopes, axis=1) + 1e-300
+        way = way or sorted({part, *system.way(values / lengths, part)})
+        normals = slopes[way] / lengths[way, None]
+        found = (
+            least_distance(-normals, values[way] / lengths[way] - normals @ u)
+            if normals.any(axis=1).all()
+            else None
+        )
+        if found is None or not np.linalg.norm(goal := found[0]) < np.linalg.norm(start) + 1:
+            return u
+        if np.linalg.norm(goal - u) < 0.01:
+            return goal
+        u = goal if step == 0 else u + (goal - u) / (1.5 + step / 5)
+    return u
+
 
 @np.errstate(all="ignore")
 def _descended(start: Array, tangent: Tangent) -> tuple[Array, Array]:
     """Return the design point that ``start`` leads to; or ``start``, if its slopes lead nowhere."""
     u, reach = start, float(np.linalg.norm(start))
     for step in range(STEPS):
-        value, slope = tangent(u)
+        (value,), (slope,) = tangent(u)
         normal = slope / np.linalg.norm(slope)
         goal = (normal @ u - value / np.linalg.norm(slope)) * normal
         if not np.linalg.norm(goal) < reach + 3:

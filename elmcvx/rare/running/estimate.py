@@ -15,11 +15,13 @@ from elmcvx.errors import InputError, emit
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.baselines.quadrature import quadrature
+from elmcvx.rare.events.earlier import Earlier
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.running.methods import method_name, start
+from elmcvx.rare.running import methods
+from elmcvx.rare.running.methods import method_name
 from elmcvx.rare.running.progress import counting
-from elmcvx.rare.running.result import Result
+from elmcvx.rare.running.result import Result, calls_of
 from elmcvx.rare.running.run import Reading, drive
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Scheme
@@ -38,6 +40,7 @@ def estimate(
     progress: bool | None = None,
     *,
     store: str | PathLike[str] | None = None,
+    start: Any = None,
 ) -> Result:
     """Estimate the probability of an event, with an error bar from this one run.
 
@@ -60,12 +63,26 @@ def estimate(
         By default a bar shows on long runs in a terminal or a notebook.
     store : path, optional
         An SQLite file that keeps each call to the score, so that the same command can resume.
+    start : a result, a store's path or (points, scores), optional
+        Calls to the same score that are already paid for. They teach the pilot, and are never
+        pooled or counted. gamma and the inputs' laws may have changed.
     """
     name, plan = method_name(checked_event(event), method), Plan.of(n, rel_error, max_evaluations)
     with scoring(event, method, checked_executor(executor), store) as scorer:
+        if start is not None:
+            scorer.start_from(_earlier(start, event, method))
         result = run_once(scorer, method, name, plan, rng, progress)
     emit(result.warnings)
     return result
+
+
+def _earlier(start: Any, event: Exceeds, method: Any) -> Earlier:
+    if not event.is_costly or method not in ("auto", "surrogate", "mixtures"):
+        raise InputError(
+            "start= teaches the pilot of method='auto', 'surrogate' or 'mixtures' on an Exceeds or "
+            "a Below. Nothing else can use it, so leave it out."
+        )
+    return Earlier.of(calls_of(start) if isinstance(start, Result) else start, event)
 
 
 @contextmanager
@@ -104,12 +121,13 @@ def run_once(
         # A black box is counted call by call. Anything else is counted a batch at a time.
         by_call = event.is_costly and not isinstance(method, Scheme)
         with counting(scorer, by_call, progress) as (tick, expect):
-            run = start(method, Request(scorer, plan, rng), scorer.executor)
+            run = methods.start(method, Request(scorer, plan, rng), scorer.executor)
             tick(run.pilot)
             reading = drive(run, plan, plan.budget(event), rng, tick, expect)
         evaluations, scored = (
             (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
         )
+    event = scorer.event  # It now knows its parts.
     reading = _with_marginals_error(event, reading, scored)
     return Result(
         repr(event),
@@ -120,6 +138,7 @@ def run_once(
         reading,
         event,
         scorer.failures,
+        scorer.earlier,
     )
 
 

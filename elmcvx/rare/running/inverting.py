@@ -130,7 +130,7 @@ def sampled(
     curve, level = inverted.curve, inverted.level
     assert curve is not None
     scored = scorer.scored if event.is_costly else None
-    if doubt := event.at_level(level.value).doubt(-log_probability, scored):
+    if doubt := scorer.event.at_level(level.value).doubt(-log_probability, scored):
         found += (ElmWarning(doubt, "precision"),)
     shortfall, doubts = _shortfall(event, curve, level.value, log_probability)
     return level, shortfall, found + doubts, scorer.calls if event.is_costly else pilot + run.size

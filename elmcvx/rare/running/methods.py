@@ -26,10 +26,11 @@ from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.rare.sums.scheme import IndependentSum
 from elmcvx.rare.surrogate.scheme import Surrogate
+from elmcvx.rare.systems.scheme import LinearParts
 from elmcvx.rare.thesis.schemes import SchemeA, SchemeA3, SchemeB
 
 FAMILIES: dict[str, tuple[type[Family], ...]] = {
-    "auto": (IndependentSum, Compound, Surrogate, BlackBox),
+    "auto": (IndependentSum, Compound, LinearParts, Surrogate, BlackBox),
     "mixtures": (BlackBox,),
     "surrogate": (Surrogate,),
     "A": (SchemeA,),
@@ -45,6 +46,7 @@ BASELINES: dict[str, Callable[[Request], Averaged]] = {
     "splitting": splitting,
 }
 WITHOUT_PILOT = ("crude", "ak")
+SKIPPING = ("auto", "surrogate", "mixtures", "crude")
 METHODS = (*FAMILIES, *BASELINES, "quadrature")
 
 
@@ -54,6 +56,12 @@ def method_name(event: Exceeds, method: Any) -> str:
         what = "A Proposal" if isinstance(method, Proposal) else one_of(method, METHODS, "method")
         raise InputError(
             f"{what} does not apply to a {type(event).__name__}. Use method='auto', or 'crude'."
+        )
+    is_ours = isinstance(method, Scheme) and method.family.event is not None
+    if event.on_failure == "skip" and not (is_ours or method in SKIPPING):
+        raise InputError(
+            f"on_failure='skip' works with the methods {SKIPPING}, since the others cannot leave a "
+            "draw out. Use one of those."
         )
     if isinstance(method, Proposal):
         return "importance sampling"
@@ -75,11 +83,10 @@ def _check_size(event: Exceeds, method: str, most: int) -> None:
 
 def _scheme(method: str, request: Request) -> Scheme:
     *others, last = FAMILIES[method]
-    for family in (*(f for f in others if f.applies(request.event, request.plan)), last):
+    for family in (*(f for f in others if f.applies(request)), last):
         _check_size(request.event, method, family.most_inputs)
         try:
-            spent = request.scorer.calls
-            return family.pilot(replace(request, has_fallback=family is not last, spent=spent))
+            return family.pilot(replace(request, has_fallback=family is not last))
         except Unsuited as error:
             reason = error
     raise SamplingError(f"method={method!r} cannot go on: {reason}. Use method='auto'.")

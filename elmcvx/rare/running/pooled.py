@@ -1,18 +1,17 @@
 """A growing ELM sample, in bounded memory."""
 
-import math
 from concurrent.futures import Executor
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from elmcvx.arguments import streams
 from elmcvx.arrays import MOST_KEPT, Array
-from elmcvx.errors import InputError
+from elmcvx.errors import InputError, SamplingError
 from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.rare.running.batches import Batch, draw_batch
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
+from elmcvx.rare.schemes.family import not_moot
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.samplers.draws import join_labels
 from elmcvx.tasks import in_order
@@ -33,11 +32,12 @@ class Pooled:
         self._batches: list[Batch] = []
         self._folds = all(x.log_constant is not None for x in scheme.densities if x.sample)
         self._folds &= not scheme.means
+        self._folds &= getattr(scheme.family.event, "on_failure", None) != "skip"
         self._most = FOLD_BEYOND if self._folds else MOST_ENTRIES // len(scheme.densities)
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
         scheme = self._scheme
-        least = scheme.family.least(scheme)
+        least = max(scheme.family.least, int(scheme.counts(1).sum()))
         n = min(max(n, least), room)
         if not self.size and n < least:
             raise InputError(
@@ -80,6 +80,8 @@ class Pooled:
         scheme, batches, family = self._scheme, self._batches, self._scheme.family
         counts = np.array([batch.counts for batch in batches])
         ends = np.cumsum(counts, axis=1)
+        if not counts.any():
+            raise SamplingError("Every draw's call failed. Pass on_failure='raise' to see why.")
 
         def by_density(parts: list[Array], axis: int = -1) -> Array:
             if len(parts) == 1:
@@ -102,13 +104,11 @@ class Pooled:
             zip(scheme.means, by_density([batch.means for batch in batches]))
         )
         fit = solve_quietly(model, scheme.knowledge, control_variates=scheme.control_variates)
-        fit = replace(fit, warnings=family.credible(fit.warnings))
         points = if_kept([batch.points for batch in batches], 0)
         observed = if_kept([batch.observed for batch in batches], -1)
-        estimate = fit.log_estimate(scheme.target)
-        if unseen := family.unseen(self.size):
-            estimate = replace(estimate, std_error=math.sqrt(estimate.std_error**2 + unseen))
-        found = family.doubts(estimate.std_error, points, observed) + fit.warnings
+        plain = fit.log_estimate(scheme.target)
+        estimate, found = family.judged(plain, min(self.size, matrix.shape[1]), points, observed)
+        found += not_moot(family, fit.warnings)
         reading = Reading(estimate, found, fit, model, scheme, points, observed)
         if not self._folds and self.size >= self._most:
             reading = reading.warned(

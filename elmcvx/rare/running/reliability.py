@@ -1,17 +1,20 @@
 """What a reliability engineer asks of a run, in the user's names and units."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, Name
 from elmcvx.display.tables import Table
 from elmcvx.errors import InputError
 from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.ledger import unpacked
 from elmcvx.rare.events.sums import is_independent_sum
-from elmcvx.rare.running.design import Design, by_differences, by_regression
+from elmcvx.rare.running.design import Design, by_regression
 from elmcvx.rare.running.given import Given
 from elmcvx.rare.running.run import Reading
+from elmcvx.rare.schemes.prediction import Prediction, by_differences
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.sample.names import ByName
 
@@ -21,26 +24,39 @@ DRAWS, MOST_ROWS, MOST_COLUMNS = 2_000, 8, 3
 
 @dataclass(frozen=True, eq=False)
 class Reliability:
-    """``points`` has one design point in each row, with the constants, the weightiest first."""
+    """``points`` has one design point in each row, with the constants, the weightiest first.
+
+    For a system, ``parts`` has whose each one is, with that part's chance given the event.
+    """
 
     event: Exceeds
     points: Array
     importance: ByName
+    parts: dict[Name, float] | None
 
     @classmethod
-    def of(cls, event: Exceeds, reading: Reading, method: str) -> "Reliability":
-        design, inputs = _design(event, reading, method), event.inputs
+    def of(
+        cls, event: Exceeds, reading: Reading, method: str, scored: tuple[Array, Array] | None
+    ) -> "Reliability":
+        known, inputs, parts = _known(event, reading, method, scored), event.inputs, None
+        if event.system:
+            chances = [*part_shares(event, reading, method).items()]
+            design = Design.by_part(known, event.system, np.array([p for _, p in chances]))
+            parts = dict(chances[k] for k in np.ravel(design.parts))  # type: ignore[arg-type]
+        else:
+            design = Design.of(known.hits, known.masses, known.tangent)
         slopes = np.square(inputs.own_slopes(design.normals))
         shares = design.shares @ (slopes / np.maximum(slopes.sum(axis=1, keepdims=True), 1e-300))
         shares += design.rest[: event.d]
         shares = shares / shares.sum() if shares.any() else np.full(event.d, 1 / event.d)
         points = event.whole(inputs.from_normal(design.points))
-        return cls(event, points, ByName(event.columns.labels, shares))
+        return cls(event, points, ByName(event.columns.labels, shares), parts)
 
     @property
-    def design_points(self) -> Array | list[dict[str, float]]:
+    def design_points(self) -> Any:
         names = self.event.columns.names
-        return [dict(zip(names, x)) for x in self.points.tolist()] if names else self.points.copy()
+        found = [dict(zip(names, x)) for x in self.points.tolist()] if names else self.points.copy()
+        return dict(zip(self.parts, found)) if self.parts else found
 
     def table(self) -> Table:
         names, shares = zip(*self.importance.items())
@@ -57,23 +73,50 @@ class Reliability:
         heads = (
             [f"design point {k + 1}" for k in range(len(at))] if len(at) > 1 else ["design point"]
         )
+        if self.parts:
+            shown = [*self.parts.items()][:MOST_COLUMNS]
+            heads = [f"where {name} fails ({chance:.0%})" for name, chance in shown]
         return Table(["input", "importance", *heads], rows)
 
 
-def _design(event: Exceeds, reading: Reading, method: str) -> Design:
+def part_shares(event: Exceeds, reading: Reading, method: str) -> ByName:
+    """Return each part's chance of failing, given the event."""
+    if not (event.system and event.parts):
+        raise InputError("Only a system has parts. Have the score return them, and pass system=.")
+    if reading.scheme is None or reading.fit is None or reading.observed is None:
+        raise InputError(
+            f"This {method!r} result kept no draws to tell the parts by. Use estimate(event), with "
+            "at most a million calls."
+        )
+    if (known := reading.scheme.family.predicted()) and known.parts is not None:
+        return ByName(event.parts, known.parts)
+    masses = reading.fit.masses(reading.scheme.target)
+    found = masses[masses > 0] @ unpacked(reading.observed[1:, masses > 0], len(event.parts))
+    return ByName(event.parts, np.minimum(found, 1.0))
+
+
+def _known(
+    event: Exceeds, reading: Reading, method: str, scored: tuple[Array, Array] | None
+) -> Prediction:
+    """Return weighted hits and a tangent, by the best means that cost no calls."""
     family, inputs = reading.scheme and reading.scheme.family, event.inputs
-    given = Given.of(event, reading, method)
-    if family and (predicted := family.predicted()):
-        hits, masses, margin = predicted
-        return Design.of(hits, masses, by_differences(margin))
-    if isinstance(family, Scored) and reading.observed is not None and reading.points is not None:
+    if family and reading.estimate.value > -np.inf and (predicted := family.predicted()):
+        return predicted
+    given, observed = Given.of(event, reading, method), reading.observed
+    if isinstance(family, Scored) and observed is not None and reading.points is not None:
         points, masses = reading.points[:, : inputs.size], np.exp(given.log_masses)
-        tangent = by_regression(points, reading.observed[0] - event.level)
-        return Design.of(points[masses > 0], masses[masses > 0], tangent)
+        known, margins, fails = points, observed[:1].T - event.level, None
+        if event.system and event.parts and scored:
+            known = inputs.unmapped(event.columns.random_part(scored[0]))
+            margins = event.signed_parts(scored[1]) - event.levels
+            fails = unpacked(observed[1:, masses > 0], len(event.parts))
+        if fails is not None or not event.system:
+            tangent = by_regression(known, margins)
+            return Prediction(points[masses > 0], masses[masses > 0], tangent, fails)
     if not is_independent_sum(event):
         raise InputError(
             "Design points need a fixed list of inputs, and a run of method='auto' on them."
         )
     hits = inputs.to_normal(event.columns.random_part(given.draws(DRAWS, np.random.default_rng(0))))
     tangent = by_differences(lambda u: event.scores(inputs.from_normal(u)) - event.level)
-    return Design.of(hits, np.ones(DRAWS), tangent)
+    return Prediction(hits, np.ones(DRAWS), tangent)

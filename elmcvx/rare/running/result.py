@@ -23,10 +23,13 @@ from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.tangents import exp
 from elmcvx.model import Model
+from elmcvx.rare.events.calls import Answer
+from elmcvx.rare.events.earlier import Earlier
 from elmcvx.rare.events.event import FAILED, Exceeds
 from elmcvx.rare.running.given import Given
-from elmcvx.rare.running.reliability import Reliability
+from elmcvx.rare.running.reliability import Reliability, part_shares
 from elmcvx.rare.running.run import Reading
+from elmcvx.rare.schemes.family import not_moot
 from elmcvx.rare.schemes.scheme import Scheme, indicator
 from elmcvx.sample.names import ByName
 
@@ -45,7 +48,8 @@ class Result(Summarised):
         Points given to the score or, for an independent sum, draws; pilots included.
     seconds : float
     scored : (points, scores) or None
-        For an ``Exceeds``, what the score was given and what it returned, up to 64 MB.
+        For an ``Exceeds``, what the score was given and what it returned, up to 64 MB. A system's
+        scores have a column for each of ``parts``.
     failures : int
         The calls that raised or gave NaN, where ``on_failure`` allows that.
     """
@@ -58,6 +62,7 @@ class Result(Summarised):
     _reading: Reading
     _event: Exceeds
     failures: int = 0
+    _earlier: Earlier | None = None
 
     @property
     def log_probability(self) -> float:
@@ -89,7 +94,7 @@ class Result(Summarised):
 
     @cached_property
     def _reliability(self) -> Reliability:
-        return Reliability.of(self._event, self._reading, self.method)
+        return Reliability.of(self._event, self._reading, self.method, self.scored)
 
     @property
     def importance(self) -> ByName:
@@ -97,9 +102,17 @@ class Result(Summarised):
         return self._reliability.importance
 
     @property
-    def design_points(self) -> Array | list[dict[str, float]]:
-        """The likeliest point of each region, the weightiest first: rows, or dicts if named."""
+    def design_points(self) -> Any:
+        """The likeliest point of each region, the weightiest first: rows, or dicts if named.
+
+        A system has a dict of them by part: the likeliest point of the event where that part fails.
+        """
         return self._reliability.design_points
+
+    @cached_property
+    def parts(self) -> ByName:
+        """For a system, P(this part fails | the event), by part."""
+        return part_shares(self._event, self._reading, self.method)
 
     @property
     def failure_share(self) -> float:
@@ -107,8 +120,11 @@ class Result(Summarised):
 
         With ``on_failure="event"`` it is the share of the answer that rests on them. With "safe"
         it is how much larger the answer would be, as far as the draws reach, had they been hits.
+        With "skip" it is 0.
         """
         fit, observed = self.fit, self._reading.observed
+        if self._event.on_failure == "skip":
+            return 0.0
         if not self.failures or fit is None or observed is None:
             return math.nan if self.failures else 0.0
         if not (failed := np.abs(observed[0]) == FAILED).any():
@@ -166,17 +182,23 @@ class Result(Summarised):
                 "A tail curve needs the draws of a built-in ELM method, a million at most. "
                 "Call estimate() with method='auto' and a smaller n, or use fit.tail_curve()."
             )
+        if self._event.has_gammas:
+            raise InputError(
+                "A tail curve needs one gamma for all the parts. Divide each by its own."
+            )
         levels = tail_curves.checked_gammas(gammas)
         at_gammas = partial(_at_gammas, scheme.family.at_levels, self._event.level_of)
         rows = tail_curves.TailRows(at_gammas, observed, levels)
-        return tail_curves.tail_curve(analysis_of(fit), rows, scheme.family.credible, LEAST_REACH)
+        return tail_curves.tail_curve(
+            analysis_of(fit), rows, partial(not_moot, scheme.family), LEAST_REACH
+        )
 
     def _lightened(self, most_entries: int) -> "Result":
         """Return the result without its draws, and without its model too if that is large."""
         reading = replace(self._reading, points=None, observed=None)
         if self.model and len(self.model.names) * self.model.counts.sum() > most_entries:
             reading = Reading(reading.estimate, reading.warnings)
-        return replace(self, scored=None, _reading=reading)
+        return replace(self, scored=None, _earlier=None, _reading=reading)
 
     def _shown(self) -> Reliability | None:
         """Return the design points that a summary shows: a score's, if the run can give them."""
@@ -193,16 +215,19 @@ class Result(Summarised):
         }
         shown = self._shown()
         found |= {name: shown and getattr(shown, name) for name in ("importance", "design_points")}
+        if self._event.system:
+            found["parts"] = shown and self.parts
         found |= {"level": level, "interval": self.interval(level)}
         return plain(found | {"log_interval": self.log_interval(level), "warnings": self.warnings})
 
     def summary(self, level: float = 0.95) -> Summary:
+        label = self.scheme and self.scheme.family.label
         digits = digits_for(self.rel_error)
         rows = [
             ["probability", from_log(self.log_probability, digits)],
             [f"{100 * level:g}% interval", span(self.log_interval(level), digits)],
             ["relative error", f"{self.rel_error:.2g}"],
-            ["method", self.method],
+            ["method", self.method + f" ({label})" * (label not in (None, self.method))],
             ["evaluations", f"{self.evaluations:,}"],
             ["seconds", f"{self.seconds:.3g}"],
         ]
@@ -212,11 +237,26 @@ class Result(Summarised):
             share = self.failure_share
             effect = "carry" if self._event.on_failure == "event" else "as hits would add"
             worth = "" if math.isnan(share) else f", which {effect} {share:.1%} of the answer"
+            worth = ", skipped" if self._event.on_failure == "skip" else worth
             rows.insert(-1, ["failed calls", f"{self.failures:,}{worth}"])
         tables = [Table([], rows), *([shown.table()] if (shown := self._shown()) else [])]
         return Summary(self.question, tables, self.warnings)
 
     _summary = summary
+
+
+def calls_of(result: Result) -> Earlier:
+    """Return the calls that a result made, after any that it started from."""
+    if result.scored is None or not len(result.scored[0]):
+        raise InputError("This result kept no calls to a score, so start= has nothing to use.")
+    (points, scores), event = result.scored, result._event
+    values = scores.reshape(len(points), -1)
+    if earlier := result._earlier:
+        points, values = (
+            np.vstack([earlier.points, points]),
+            np.vstack([earlier.answer.values, values]),
+        )
+    return Earlier(points, Answer(values, event.parts), event.columns.names)
 
 
 def _at_gammas(

@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 from elmcvx.arguments import fraction, streams
 from elmcvx.arrays import Array
 from elmcvx.diagnostics.dominance import few_carriers, heavy_tail, tail_size
-from elmcvx.errors import InputError
+from elmcvx.errors import InputError, SamplingError
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
@@ -42,6 +42,8 @@ def _moments(
     """Return n, the top log-weight, and in its units the mean, scatter and Σw⁴; and the tail."""
     rng = np.random.default_rng(seed)
     logs = np.concatenate([estimator.log_weights(k, rng) for k in batch_sizes(n, estimator.block)])
+    if not (n := len(logs)):  # Skipped calls give no weight.
+        raise SamplingError("Every call to the score failed. Pass on_failure='raise' to see why.")
     top = max(logs.max(), -1e300)
     weights = np.exp(logs - top)
     row = [n, top, weights.mean(), n * weights.var(), np.square(np.square(weights)).sum()]

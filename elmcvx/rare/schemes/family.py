@@ -5,19 +5,20 @@ that the pilot made. It says how draws are batched and labelled, and what the po
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from elmcvx.arrays import Array, block_for
+from elmcvx.arrays import Array
 from elmcvx.diagnostics.dominance import HeavyTail
 from elmcvx.diagnostics.serial import UnlabelledChains
 from elmcvx.errors import ElmWarning, InputError
+from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.events.event import Exceeds
-from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.rare.schemes.plan import Request
+from elmcvx.rare.schemes.prediction import Prediction
 from elmcvx.samplers.draws import Draws, Pool, pool
-from elmcvx.samplers.splitting import Score
 
 Labels = dict[str, Array | None]
 """The arguments that tell a ``Model`` how its columns depend on each other."""
@@ -36,17 +37,30 @@ class Shares(Protocol):
 class Family:
     """The defaults, which are also those of a scheme that a user builds from nothing.
 
-    ``spent`` counts the pilot's evaluations, and ``warnings`` holds its doubts.
+    Attributes
+    ----------
+    spent, warnings : the pilot's evaluations, and its doubts.
+    is_changed : whether the user has added to the scheme, or dropped from it.
+    method, label : the name by which it is asked for, and that by which a summary shows it.
+    moot : the kinds and classes of a fit's warnings that say nothing of an unchanged scheme. They
+        stay on the fit, and are left off the result.
+    least : the fewest draws that a batch can have.
+    is_one_run : whether its densities are drawn together, so that none can be added or dropped.
     """
 
     event: Exceeds | None = None
     spent: int = 0
     warnings: tuple[ElmWarning, ...] = ()
+    is_changed: bool = False
     method: ClassVar[str] = "custom"
+    label: ClassVar[str | None] = None
     most_inputs: ClassVar[int] = 10_000
+    moot: ClassVar[tuple[str | type[ElmWarning], ...]] = ()
+    least: ClassVar[Any] = 1
+    is_one_run: ClassVar[bool] = False
 
     @classmethod
-    def applies(cls, event: Exceeds, plan: Plan) -> bool:
+    def applies(cls, request: Request) -> bool:
         return True
 
     @classmethod
@@ -58,10 +72,6 @@ class Family:
     def batch(self) -> int:
         """The most draws to make at once."""
         return 1 << 18
-
-    def least(self, scheme: Shares) -> int:
-        """Return the fewest draws that a batch can have."""
-        return int(scheme.counts(1).sum())
 
     def draw(self, scheme: Shares, n: int, rng: np.random.Generator) -> Pool:
         """Return one batch: n draws, shared among the densities."""
@@ -75,31 +85,15 @@ class Family:
                 )
         return pool(samples)
 
-    def block(self, points: Array) -> int:
-        """Return how many points to weigh at once."""
-        return block_for(points.size // len(points))
-
     def labels(self, labels: Array | None, batches: int) -> Labels:
         """Say what the samplers' labels mean."""
         return {"chains": labels}
 
-    def credible(self, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
-        """Return those of a fit's warnings that apply to these draws."""
-        return found
-
-    def doubts(
-        self, error: float, points: Array | None, observed: Array | None
-    ) -> tuple[ElmWarning, ...]:
-        """Return the family's own warnings, for a run of this relative error and these draws."""
-        return self.warnings
-
-    def unseen(self, n: int) -> float:
-        """Return a relative variance that n draws are too few to show, to add to their own."""
-        return 0.0
-
-    def changed(self, same_densities: bool) -> Self:
-        """Return the family of a scheme that the user has added to or dropped from."""
-        return self
+    def judged(
+        self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
+    ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
+        """Return the estimate with any error that n draws are too few to show, and own warnings."""
+        return estimate, self.warnings
 
     def observe(self, points: Array) -> Array | None:
         """Return the little of each draw that ``at_levels`` needs, shape (k, n)."""
@@ -117,9 +111,16 @@ class Family:
         """Map points at which the target is positive to the event's inputs, shape (n, d)."""
         return points.reshape(len(points), -1)
 
-    def predicted(self) -> tuple[Array, Array, Score] | None:
-        """Return hits in normal space, their masses and a free margin, if the family has them."""
+    def predicted(self) -> Prediction | None:
+        """Return what the family knows of the event's shape at no cost, for design points."""
         return None
+
+
+def not_moot(family: Family, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
+    """Return those of a fit's warnings that bear on this family's draws."""
+    moot = () if family.is_changed else family.moot
+    classes = tuple(kind for kind in moot if isinstance(kind, type))
+    return tuple(w for w in found if w.kind not in moot and not isinstance(w, classes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,19 +131,12 @@ class Normalised(Family):
     nothing to test. Nor do the tests suit nets.
     """
 
-    is_changed: bool = False
-
-    def credible(self, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
-        tests = ("contradiction", "mismatch")
-        real = (
-            w
-            for w in found
-            if w.kind not in tests and not isinstance(w, HeavyTail | UnlabelledChains)
-        )
-        return found if self.is_changed else tuple(real)
-
-    def changed(self, same_densities: bool) -> Self:
-        return replace(self, is_changed=True)
+    moot: ClassVar[tuple[str | type[ElmWarning], ...]] = (
+        "contradiction",
+        "mismatch",
+        HeavyTail,
+        UnlabelledChains,
+    )
 
 
 @dataclass(frozen=True, eq=False)

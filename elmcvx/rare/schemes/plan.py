@@ -15,6 +15,10 @@ MOST_FOR_SUMS, MOST_FOR_SCORES = 10**8, 10**7
 LOOSE_WORK, LEAST_SCALE = 30, 5_000
 """A loose target plans on this / rel_error² calls, but on enough to find separate regions."""
 
+CALLS_PER_INPUT, FEW_INPUTS = 4, 200
+"""A curved score can be learnt from so many calls for each input, and with at most so many
+inputs."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -56,13 +60,12 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What a pilot is given. ``spent`` counts the calls of earlier pilots that gave up."""
+    """What a pilot is given. The scorer counts the calls of any earlier pilot that gave up."""
 
     scorer: Scorer
     plan: Plan
     rng: np.random.Generator
     has_fallback: bool = False
-    spent: int = 0
 
     @property
     def event(self) -> Exceeds:
@@ -70,8 +73,23 @@ class Request:
 
     @property
     def budget(self) -> int:
-        return self.plan.budget(self.event) - self.spent
+        return self.plan.budget(self.event)
 
     @property
     def scale(self) -> int:
         return min(self.plan.scale(self.event), self.budget)
+
+    def inputs_learnt_by(self, calls: int) -> int:
+        return (calls + self.scorer.ledger.earlier) // CALLS_PER_INPUT
+
+    @property
+    def few_inputs(self) -> int:
+        """The most inputs for which this run could learn a curved score."""
+        return min(self.inputs_learnt_by(self.budget), FEW_INPUTS)
+
+    def draws_left(self, usual: int) -> int:
+        """Return the size of the pooled sample, in a run that would otherwise plan on ``usual``."""
+        wanted = max(usual - self.scorer.calls, usual // 3)
+        if self.plan.rel_error:  # More are drawn if the target is missed.
+            wanted = min(wanted, max(int(self.plan.rel_error**-2), LEAST))
+        return max(min(self.plan.n or wanted, self.budget - self.scorer.calls), 1)

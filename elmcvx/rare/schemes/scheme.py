@@ -139,7 +139,12 @@ class Scheme(Summarised):
         return self._with(densities, [c for c in self.constraints if name not in c.names])
 
     def _with(self, densities: list[Density], constraints: list[Any]) -> Self:
-        family = self.family.changed(len(densities) == len(self.densities))
+        if self.family.is_one_run and len(densities) != len(self.densities):
+            raise InputError(
+                "This scheme draws all its densities in one splitting run, so it takes only more "
+                "constraints. Build a new elm.Scheme from the densities that you want."
+            )
+        family = replace(self.family, is_changed=True)
         return replace(self, densities=densities, constraints=constraints, family=family)
 
     def counts(self, n: int) -> Array:

@@ -1,17 +1,22 @@
-"""What the schemes of this family share: points in standard normal space, each with a score."""
+"""What the schemes for a score share: points in standard normal space, each with a score."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, Name
 from elmcvx.rare.events.event import Exceeds
+from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.schemes.family import Family
 from elmcvx.rare.schemes.scheme import Shared, indicator
+
+MOST_WAYS, LEAST_DRAWS = 6, 8
+"""So many ways of failing get a density of their own, if each is due so many draws."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scored(Family):
+    scorer: Scorer
     scores: Shared
     method = "auto"
 
@@ -19,13 +24,29 @@ class Scored(Family):
         return indicator(self.scores(points) >= level)
 
     def observe(self, points: Array) -> Array:
-        return self.scores(points)[None]
+        """Return each draw's score, which is NaN if it was skipped; and which of its parts fail."""
+        scores, event = self.scores(points), self.scorer.event
+        if event.system or event.on_failure == "skip":
+            return self.scorer.ledger.notes(points[:, : event.inputs.size])
+        return scores[None]
 
     def at_levels(self, observed: Array, gammas: Array) -> Array:
-        return indicator(observed >= gammas[:, None])
+        return indicator(observed[0] >= gammas[:, None])
 
     def excess(self, observed: Array, level: float) -> Array:
         return observed[0] - level
 
     def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
         return event.inputs.from_normal(points[:, : event.inputs.size])
+
+
+def ways_of(
+    names: list[Name], shares: Array, draws: float, rest: str = "the other ways"
+) -> dict[Name, Array]:
+    """Give the weightiest ways a group each, and put all the others in one."""
+    order = np.argsort(-shares, kind="stable")
+    count = int(np.sum(shares[order[:MOST_WAYS]] * draws >= LEAST_DRAWS))
+    if count < len(order) and shares[order[count:]].sum() * draws < LEAST_DRAWS:
+        count = max(count - 1, 0)
+    groups: dict[Name, Array] = {names[k]: np.array([k]) for k in order[:count]}
+    return groups | ({rest: order[count:]} if count < len(order) else {})

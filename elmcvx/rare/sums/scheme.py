@@ -12,7 +12,7 @@ from elmcvx.arrays import Array, most_points
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import independent_sum, is_independent_sum
 from elmcvx.rare.schemes.family import Normalised
-from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.rare.tilting.mixture import UNTILTED, TunedMixture, batch_for
@@ -29,12 +29,12 @@ class IndependentSum(Normalised):
 
     largest: Largest
     seen: Shared
-    method = "auto"
+    method, label = "auto", "independent sum"
     most_inputs = 100_000
 
     @classmethod
-    def applies(cls, event: Exceeds, plan: Plan) -> bool:
-        return is_independent_sum(event)
+    def applies(cls, request: Request) -> bool:
+        return is_independent_sum(request.event)
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:

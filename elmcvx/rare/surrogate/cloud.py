@@ -17,7 +17,6 @@ from elmcvx.rare.exploring.adaptation import adapt
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.survey import search
 from elmcvx.rare.surrogate.learning import Learner
-from elmcvx.rare.surrogate.process import Process
 from elmcvx.samplers.gaussians import Mixture
 
 PILOT_SCALE = 20_000
@@ -40,11 +39,6 @@ WORTH_GROWING = 1.3
 """Growing repeats the search for the event, so the error must be this many times too large."""
 
 
-def _hopeful(process: Process, cap: float, points: Array) -> Array:
-    mean, spread = process.predict(points)
-    return mean + HOPE * np.minimum(spread, cap)
-
-
 @dataclass(frozen=True, eq=False)
 class Cloud:
     """The points, in the order of their predictions.
@@ -54,6 +48,8 @@ class Cloud:
     log_masses : of each point.
     margins : by how many of the process's deviations each is predicted to be in the event.
     wrong : a cautious chance that the point is on the other side than predicted.
+    deciding, fails : the part that is predicted to decide it, and which parts fail there.
+    parts : each part's predicted chance of failing, given the event.
     error : the relative standard error of Σ m · chance.
     doubt : why the cloud may miss some of the predicted event, or None.
     """
@@ -62,13 +58,16 @@ class Cloud:
     log_masses: Array
     margins: Array
     wrong: Array
+    deciding: Array
+    fails: Array
+    parts: Array
     error: float
     doubt: str | None
 
     @classmethod
     def of(cls, learner: Learner, size: int) -> "Cloud":
-        process, cap, rng = learner.process, learner.cap, learner.rng
-        calls = Calls(learner.scorer, partial(_hopeful, process, cap))
+        predictor, cap, rng = learner.predictor, learner.cap, learner.rng
+        calls = Calls(learner.scorer, partial(predictor.margin, deviations=HOPE, cap=cap))
         try:
             fit = adapt(search(calls, PILOT_SCALE, 3 * PILOT_SCALE, rng), 4 * PILOT_SCALE, rng)
         except SamplingError:
@@ -77,20 +76,25 @@ class Cloud:
         net = 1 << math.ceil(math.log2(size / NETS))
         points = np.vstack([mixture.net(net, rng).points for _ in range(NETS)])
         log_masses = -mixture.log_ratio(points) - math.log(len(points))
-        mean, spread = process.predict(points)
-        z, lax = (mean / np.minimum(times * spread, cap) for times in (1, 4))
+        (mean, spread), system = predictor.predict(points), predictor.system
+        own = mean / np.minimum(spread, cap)
+        z, lax = system.fold(own), system.fold(mean / np.minimum(4 * spread, cap))
         logs = log_masses + log_ndtr(z)
         means = np.exp(logs - logs.max()).reshape(NETS, -1).mean(axis=1)
         error, order = means.std(ddof=1) / means.mean() / math.sqrt(NETS - 2), np.argsort(z)
+        both = np.exp(log_masses[:, None] + log_ndtr(np.minimum(own, z[:, None])) - logs.max())
         # A process is wrong by several of its deviations more often than it thinks.
         wrong = 0.95 * ndtr(-np.abs(z)) + 0.05 * ndtr(-np.abs(lax))
         return cls(
-            points[order],
-            log_masses[order],
-            z[order],
-            wrong[order],
-            max(error, 1e-12),
-            fit.doubt,
+            points=points[order],
+            log_masses=log_masses[order],
+            margins=z[order],
+            wrong=wrong[order],
+            deciding=system.deciding(mean)[order],
+            fails=(own >= np.minimum(z, 0.0)[:, None])[order],
+            parts=np.minimum(both.mean(axis=0) / means.mean(), 1.0),
+            error=max(error, 1e-12),
+            doubt=fit.doubt,
         )
 
     @cached_property

@@ -7,7 +7,7 @@ would settle the most probability. A scan, far out, looks for what no slope lead
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,16 +16,20 @@ from elmcvx.arrays import Array
 from elmcvx.errors import Unsuited
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.surrogate.kernel import MOST_LENGTHS, Kernel
-from elmcvx.rare.surrogate.process import Features, Form, Process, slopes_of
-from elmcvx.rare.surrogate.warps import Warped
+from elmcvx.rare.events.systems import System
+from elmcvx.rare.surrogate.kernel import MOST_LENGTHS
+from elmcvx.rare.surrogate.predictor import Fitter, Predictor
+from elmcvx.rare.surrogate.process import slopes_of
 from elmcvx.samplers import scouting, sobol
 from elmcvx.samplers.splitting import Climb, Particles, Stage
 
 LEAST_BATCH, GROWTH, RETUNE = 8, 0.1, 1.18
 """A batch is this share of the calls so far. Forms are retried when those have grown so much."""
-TRIED_POINTS = 700
-"""The points that one retuning may fit, over all its other forms, though it always tries two."""
+MOST_LEARNT = 520
+"""A process costs the cube of its points, so beyond this many, calls are better spent on checks."""
+MOST_EARLIER, REPLAYED = 400, 1.35
+"""So many earlier calls are fitted. They are taken in as if they came in batches that grow so fast,
+since a form is found by many small steps."""
 EXPLORING = 0.3
 """The share of a batch that goes by the process's whole doubt, and not by the capped one."""
 CAP = 0.9
@@ -34,48 +38,66 @@ its deviation is capped where the boundary's doubt is this / β, which adds half
 PARTICLES, CANDIDATES = 600, 400
 SURPRISE, MOST_SURPRISES, HALVINGS = 3.0, 3, 4
 """A scanned hit so many deviations above its prediction is followed inwards, by bisection."""
-FOLLOWING_STEPS = 3
 STRIDE = 0.3
 """The step of a difference of true scores: long enough to teach the process something too."""
 
 
-@dataclass(eq=False)
 class Learner:
     """The calls so far, and what they say.
 
     Attributes
     ----------
-    doubt : the share of the probability that the process may have on the wrong side.
+    points, values : the calls that the processes are fitted to, with each part's signed score.
+    earlier : how many of those another run paid for.
+    doubt : the share of the probability that the prediction may have on the wrong side.
     radius : how far out the event is thought to lie.
-    cap : the most that the process's standard deviation is taken to be.
-    scanned : every scan's points, most of which the process is not fitted to.
+    cap : the most that a predicted margin's standard deviation is taken to be.
+    scanned : every scan's points, most of which the processes are not fitted to.
+    surprises : how many of those were hits that the prediction had ruled out.
     """
 
-    scorer: Scorer
-    rng: np.random.Generator
-    points: Array
-    scores: Array
-    process: Process = field(init=False)
-    scanned: list[Particles] = field(default_factory=list)
-    doubt: float = 1.0
-    radius: float = 5.0
-    cap: float = math.inf
-    _tuned_at: int = 0
-    _turn: int = 0
+    def __init__(self, scorer: Scorer, points: Array, values: Array, rng: np.random.Generator):
+        self.scorer, self.rng, self.points, self.values = scorer, rng, points, values
+        self.earlier, self.doubt, self.radius, self.cap, self.surprises = 0, 1.0, 5.0, math.inf, 0
+        self.scanned: list[Particles] = []
+        self._paid: dict[bytes, Array] = {}
+        self._fitter, self._tuned_at = Fitter(scorer.event, points, rng), 0
+        self._boundary = points[:0]
 
     @classmethod
     def started(cls, scorer: Scorer, n: int, rng: np.random.Generator) -> "Learner":
-        """Score n points in even directions, out to a distance of about 6."""
-        d = scorer.event.inputs.size
-        u = ndtri(sobol.scrambled(d, n, 1, rng).T)
-        u *= (np.linspace(0.1, 1, n) ** 0.5 * 6 / np.linalg.norm(u, axis=1))[:, None]
-        learner = cls(scorer, rng, u, scorer(u))
-        sane = learner.scores[np.abs(learner.scores) < HUGE]
-        repeats = np.unique(sane, return_counts=True)[1]
-        if len(repeats) < 4 or repeats.max() > 0.6 * len(sane):
+        """Take in the calls so far, and make them up to n, in even directions out to about 6."""
+        if (n := n - scorer.ledger.earlier) > 0:
+            u = ndtri(sobol.scrambled(scorer.event.inputs.size, n, 1, rng).T)
+            scorer.parts(
+                u * (np.linspace(0.1, 1, n) ** 0.5 * 6 / np.linalg.norm(u, axis=1))[:, None]
+            )
+        points, values = scorer.ledger.calls()
+        kept = _most_useful(points, values, scorer.event.levels)
+        points, values = points[kept], values[kept]
+        if not len(points) or not _has_slopes(values):
             raise Unsuited("the score has too few values to learn a slope from")
+        learner, size = cls(scorer, points, values, rng), max(n, 0) + 2 * points.shape[1] + 12
+        learner.earlier = min(scorer.ledger.earlier, len(points))
+        while learner.earlier and size < len(points):
+            learner._fitter.fitted(points[:size], values[:size], tune=True)
+            size = int(REPLAYED * size)
         learner._refit()
         return learner
+
+    @property
+    def scores(self) -> Array:
+        return self.scorer.folded(self.values)
+
+    @property
+    def hits(self) -> Array:
+        return self.points[self.scores >= self.scorer.event.level]
+
+    def _score(self, points: Array) -> Array:
+        """Make calls, which ``add`` can then take in without paying again."""
+        values = self.scorer.parts(points)
+        self._paid.update(zip(map(np.ndarray.tobytes, points), values))
+        return self.scorer.folded(values)
 
     def step(self, room: int, may_tune: bool = True) -> None:
         """Make one batch of at most ``room`` calls where the process is in doubt."""
@@ -85,7 +107,7 @@ class Learner:
         else:
             chosen = self._chosen(round(EXPLORING * count), math.inf, self.points[:0])
             chosen = self._chosen(count - len(chosen), self.cap, chosen)
-        self._add(chosen, self.scorer(chosen), may_tune)
+        self.add(chosen, may_tune)
 
     @property
     def following(self) -> int:
@@ -96,15 +118,15 @@ class Learner:
     def scan(self, n: int) -> bool:
         """Make n calls far out, and follow any surprise inwards; say if there was one."""
         level, d = self.scorer.event.level, self.points.shape[1]
-        self.scanned.append(found := scouting.wide_scan(d, n, self.radius, self.scorer, self.rng))
-        mean, spread = self.process.predict(found.points)
-        spread = np.minimum(spread, self.radius * self.cap)
-        if not len(odd := found[(found.scores >= level) & (mean < -SURPRISE * spread)]):
+        self.scanned.append(found := scouting.wide_scan(d, n, self.radius, self._score, self.rng))
+        utmost = self.predictor.margin(found.points, SURPRISE, self.radius * self.cap)
+        if not len(odd := found[(found.scores >= level) & (utmost < 0)]):
             return False
+        self.surprises += len(odd)
         seen = [odd[np.argsort(np.linalg.norm(odd.points, axis=1))[:MOST_SURPRISES]]]
 
         def score(points: Array) -> Array:
-            seen.append(Particles.of(points, self.scorer))
+            seen.append(Particles.of(points, self._score))
             return seen[-1].scores
 
         ends = _bisected(
@@ -125,66 +147,70 @@ class Learner:
                         np.clip(reach, 0, self.radius + 2) + np.array([0.1, 1]), slope / length
                     )
                 )
-        self._tuned_at, self.doubt, added = 0, 1.0, Particles.joined(seen)
-        self._add(added.points, added.scores)
+        self._tuned_at, self.doubt = 0, 1.0
+        self.add(Particles.joined(seen).points)
         return True
 
     def mirror(self) -> None:
         """Score the point opposite the nearest hit: in many dimensions a scan misses a far side."""
-        hits = self.points[self.scores >= self.scorer.event.level]
-        opposite = -hits[np.linalg.norm(hits, axis=1).argmin()][None]
-        self._add(opposite, self.scorer(opposite))
+        self.add(-self.hits[np.linalg.norm(self.hits, axis=1).argmin()][None])
 
-    def follow(self, hits: Particles) -> None:
-        """Learn the region of some hits that were not predicted."""
-        self._add(hits.points, hits.scores)
-        for _ in range(FOLLOWING_STEPS):
-            self.step(2 * LEAST_BATCH)
+    def mispredicted(self) -> int:
+        """Return how many of the scans' hits are still predicted to be safe."""
+        if not self.scanned:
+            return 0
+        found = Particles.joined(self.scanned)
+        is_hit = found.scores >= self.scorer.event.level
+        return int(np.count_nonzero(is_hit & (self.predictor.margin(found.points) < 0)))
 
-    def _add(self, points: Array, scores: Array, may_tune: bool = True) -> None:
-        self.points, self.scores = np.vstack([self.points, points]), np.append(self.scores, scores)
+    def add(self, points: Array, may_tune: bool = True) -> None:
+        """Fit to more points, scoring any that have not been. A skipped call teaches nothing."""
+        if len(new := points[[point.tobytes() not in self._paid for point in points]]):
+            self._score(new)
+        values = np.reshape(
+            [self._paid[point.tobytes()] for point in points], (-1, self.values.shape[1])
+        )
+        is_sound = ~np.isnan(values).any(axis=1)
+        self.points = np.vstack([self.points, points[is_sound]])
+        self.values = np.vstack([self.values, values[is_sound]])
         self._refit(may_tune)
 
     def _refit(self, may_tune: bool = True) -> None:
-        """Fit the last form again, and from time to time try others against it."""
-        (n, d), last = self.points.shape, vars(self).get("process")
+        """Fit the last forms again, and from time to time try others against them."""
+        n, system = len(self.points), self.scorer.event.system or System()
         tune = may_tune and n >= RETUNE * self._tuned_at
-        features = last.features if last else Features.of(self.scorer.event.inputs, self.points)
+        processes = self._fitter.fitted(self.points, self.values, tune)
+        self.predictor = Predictor(processes, system, slopes=np.ones(self.values.shape[1]))
+        self._tuned_at = n if tune else self._tuned_at
+        self._measure_slopes()
 
-        def fit(form: Form, start: Kernel) -> Process | None:
-            warped = Warped.of(form.warp, self.scores, self.scorer.event.level)
-            if warped is None:
-                return None
-            return Process.fitted(form, features, self.points, warped, start, tune)
-
-        form, plain = last.form if last else Form(), Kernel.plain(d, 2.5)
-        start = last.kernel if last else plain
-        best = fit(form, start) or fit(replace(form, warp="tame above"), start)
-        assert best is not None
-        for k in range(min(max(TRIED_POINTS // n, 2), 7) * tune):
-            forms, self._turn = best.form.neighbours(features.centre is not None), self._turn + 1
-            if self._turn % 5 == 4:  # Free rows can settle on the wrong ridge, so start afresh.
-                rival = fit(Form(best.form.in_units, nu=1.5), plain)
-            elif k % 3 == 0 and n > 3 * d:
-                rival = fit(replace(best.form, is_free=True), best.freed(self.rng))
-            else:
-                rival = fit(forms[self._turn % len(forms)], best.kernel)
-            best = rival if rival and rival.merit > best.merit else best
-        self.process, self._tuned_at = best, n if tune else self._tuned_at
+    def _measure_slopes(self) -> None:
+        """Give each part the unit in which its slope is 1 near its own boundary."""
+        predictor = self.predictor
+        is_single = len(predictor.slopes) == 1 and len(self._boundary)
+        probes = self._boundary if is_single else self.points[:: 1 + len(self.points) // 120]
+        slopes = np.linalg.norm(slopes_of(predictor.margins, probes), axis=1)
+        if not is_single:
+            nearest = np.argsort(np.abs(predictor.margins(probes)), axis=0)[:15]
+            slopes = np.take_along_axis(slopes, nearest, axis=0)
+        slopes = np.median(slopes, axis=0)
+        if predictor.system.is_series:  # A jump is steep, but tells nothing of the way to it.
+            secants = -predictor.margins(0 * probes[:1])[0] / self.radius
+            slopes = np.where(secants > 0, np.minimum(slopes, 2 * secants), slopes)
+        self.predictor = replace(predictor, slopes=np.maximum(slopes * predictor.slopes, 1e-6))
 
     def _chosen(self, count: int, cap: float, earlier: Array) -> Array:
         """Add to the ``earlier`` choices, and note how far out the event is and how doubtful."""
 
         def perhaps(points: Array) -> Array:
-            mean, spread = self.process.predict(points[:, :-1])
-            return mean + np.minimum(spread, cap) * points[:, -1]
+            return self.predictor.margin(points[:, :-1], points[:, -1], cap)
 
         start = self.rng.standard_normal((PARTICLES, self.points.shape[1] + 1))
         climb = Climb(Particles.of(start, perhaps), 0.0)
         climb.advance(perhaps, 6 * PARTICLES, 40 * PARTICLES, self.rng)
         found = np.unique(climb.particles.points[:, :-1], axis=0)
         radius = climb.radius
-        norms = np.linalg.norm(hits := self.points[self.scores >= self.scorer.event.level], axis=1)
+        norms = np.linalg.norm(hits := self.hits, axis=1)
         if np.any(missed := norms < (radius - 0.2 if climb.arrived else math.inf)):
             # The prediction's slope can mislead as the score's does, but known hits cannot.
             seeds = Particles.of(np.pad(hits[missed], ((0, 0), (0, 1))), perhaps)
@@ -198,15 +224,35 @@ class Learner:
         found = found[self.rng.permutation(len(found))[:CANDIDATES]]
         self.radius = min(max(radius, 2.0), 30.0)
         if arrived := climb.arrived or missed.any():
-            slopes = np.linalg.norm(slopes_of(self.process.mean, found[:50]), axis=1)
-            secant = -float(self.process.mean(0 * found[:1])[0]) / self.radius
-            slope = min(float(np.median(slopes)), 2 * secant if secant > 0 else math.inf)
-            self.cap = max(CAP * slope / self.radius, 1e-7)
-        mean, spread = self.process.predict(found)
-        self.doubt = float(_doubts(mean, np.minimum(spread, cap)).mean()) if arrived else 1.0
+            self._boundary, self.cap = found[:50].copy(), CAP / self.radius
+            self._measure_slopes()
+        predictor = self.predictor
+        mean, spread = predictor.predict(found)
+        z = predictor.system.fold(mean / np.minimum(spread, cap))
+        self.doubt = float(_doubts(z).mean()) if arrived else 1.0
         if self.doubt < 0.1:  # Few of the draws are then on the thin boundary, so some are moved.
-            found[::2] = _bisected(found[::2], lambda u: self.process.mean(u) >= 0, 12, 1.2)
-        return _most_telling(self.process, np.vstack([earlier, found]), len(earlier), count, cap)
+            found[::2] = _bisected(found[::2], lambda u: predictor.margin(u) >= 0, 12, 1.2)
+        return _most_telling(predictor, np.vstack([earlier, found]), len(earlier), count, cap)
+
+
+def _has_slopes(values: Array) -> bool:
+    """Say whether every part varies smoothly, if it varies at all; and some part does."""
+    verdicts = []
+    for scores in values.T:
+        repeats = np.unique(scores[np.abs(scores) < HUGE], return_counts=True)[1]
+        if len(repeats) > 1:
+            verdicts.append(len(repeats) >= 4 and repeats.max() <= 0.6 * repeats.sum())
+    return bool(verdicts) and all(verdicts)
+
+
+def _most_useful(points: Array, values: Array, levels: Array) -> Array:
+    """Return which calls to fit, in order: the first, and then those nearest to some boundary."""
+    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    if len(distinct) <= MOST_EARLIER:
+        return distinct
+    first, rest = np.split(distinct, [MOST_EARLIER // 2])
+    ranks = np.abs(values[rest] - levels).argsort(axis=0).argsort(axis=0).min(axis=1)
+    return np.append(first, np.sort(rest[np.argsort(ranks, kind="stable")[: len(first)]]))
 
 
 def _bisected(points: Array, holds: Callable[[Array], Array], steps: int, far: float) -> Array:
@@ -219,23 +265,35 @@ def _bisected(points: Array, holds: Callable[[Array], Array], steps: int, far: f
     return high[:, None] * points
 
 
-def _doubts(mean: Array, spread: Array) -> Array:
+def _doubts(z: Array) -> Array:
     """Return the chance of being on the wrong side, over that of being in the event."""
-    z = mean / spread
     return np.where(z > 0, ndtr(-z) / ndtr(np.abs(z)), 1.0)
 
 
-def _most_telling(process: Process, candidates: Array, taken: int, count: int, cap: float) -> Array:
-    """After the first ``taken``, choose the points that most reduce the doubtful variance."""
-    mean, spread = process.predict(candidates)
-    covariance = process.covariance(candidates)
+def _most_telling(
+    predictor: Predictor, candidates: Array, taken: int, count: int, cap: float
+) -> Array:
+    """After the first ``taken``, choose the points that most reduce the doubtful variance.
+
+    One call teaches every part. At each candidate, the variance that counts is the deciding part's.
+    """
+    mean, spread = predictor.predict(candidates)
+    z, processes = mean / np.minimum(spread, cap), predictor.processes
+    doubts = _doubts(predictor.system.fold(z)) + 1e-6
+    owners = np.minimum(predictor.system.deciding(z), len(processes) - 1)
+    covariances, weights, noises = [], [], []
+    for k in np.unique(owners):
+        covariances.append(processes[k].covariance(candidates))
+        noises.append(processes[k].kernel.noise + 1e-12)
+        weights.append(doubts * (owners == k) / (covariances[-1].diagonal().clip(0.0) + noises[-1]))
     chosen: list[int] = []
-    noise = process.kernel.noise
-    weights = (_doubts(mean, np.minimum(spread, cap)) + 1e-6) / spread**2
     for k in range(min(taken + count, len(candidates))):
-        variances = np.maximum(covariance.diagonal(), 0.0) + noise + 1e-12
-        gains = weights @ np.square(covariance) / variances
+        variances = [own.diagonal().clip(0.0) + noise for own, noise in zip(covariances, noises)]
+        gains = np.sum(
+            [w @ np.square(c) / v for w, c, v in zip(weights, covariances, variances)], axis=0
+        )
         gains[chosen] = -math.inf
         chosen.append(best := k if k < taken else int(gains.argmax()))
-        covariance -= np.outer(covariance[best], covariance[best] / variances[best])
+        for covariance, own in zip(covariances, variances):
+            covariance -= np.outer(covariance[best], covariance[best] / own[best])
     return candidates[chosen]

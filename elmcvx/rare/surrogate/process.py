@@ -66,7 +66,11 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """Predicts a margin, which is at least 0 in the event, at points of standard normal space."""
+    """Predicts margins, which are at least 0 where a part fails, at points of normal space.
+
+    ``weights`` has a column for each part that shares the kernel, and ``sizes`` each one's
+    amplitude.
+    """
 
     form: Form
     features: Features
@@ -74,7 +78,8 @@ class Process:
     known: tuple[Array, Array]
     root: Array
     weights: Array
-    threshold: float
+    threshold: Array
+    sizes: Array
     merit: float
 
     @classmethod
@@ -90,13 +95,31 @@ class Process:
             kernel = replace(kernel, sizes=kernel.sizes + [0, 0, 2.0 * bool(failed)])
         merit = warped.log_jacobian - FREE_COST * kernel.free.size - kernel.loss(*known, y)[0]
         weights = lapack.dpotrs(root, y, lower=True)[0]
-        return cls(form, features, kernel, known, root, weights, warped.threshold, merit)
+        return cls(
+            form=form,
+            features=features,
+            kernel=kernel,
+            known=known,
+            root=root,
+            weights=weights[:, None],
+            threshold=np.array([warped.threshold]),
+            sizes=np.ones(1),
+            merit=merit,
+        )
+
+    def sharing(self, parts: list[Warped]) -> "Process":
+        """Return the process of several parts, with this kernel and each one's likeliest size."""
+        y = np.transpose([part.values for part in parts])
+        weights = lapack.dpotrs(self.root, y, lower=True)[0]
+        sizes = np.sqrt(np.maximum((y * weights).mean(axis=0), 0.1))
+        thresholds = np.array([part.threshold for part in parts])
+        return replace(self, weights=weights, threshold=thresholds, sizes=sizes)
 
     def freed(self, rng: np.random.Generator) -> Kernel:
         """Return a new start for the free rows: near where the slope varies most."""
         z, h = (part[-100:] for part in self.known)
         d, flat = z.shape[1], np.zeros((1, h.shape[1]))
-        slopes = slopes_of(lambda z: self.kernel(z, flat, *self.known) @ self.weights, z)
+        slopes = slopes_of(lambda z: self.kernel(z, flat, *self.known) @ self.weights, z)[..., 0]
         ways = np.linalg.eigh(np.atleast_2d(np.cov(slopes.T)))[1].T[::-1]
         rows = np.resize(ways, (RIDGES, d)) + rng.standard_normal((RIDGES, d)) * 0.5 / math.sqrt(d)
         free = np.vstack([rows * math.exp(self.kernel.rates.max()) / 2, np.zeros(d)])
@@ -112,12 +135,12 @@ class Process:
         return across @ self.weights - self.threshold, at, explained
 
     def predict(self, u: Array) -> tuple[Array, Array]:
-        """Return the margin's mean and standard deviation."""
-        means, variances = np.empty((2, len(u)))
+        """Return the margins' means and standard deviations, shape (n, parts)."""
+        means, variances = np.empty((len(u), len(self.sizes))), np.empty(len(u))
         for part in (slice(k, k + 256) for k in range(0, len(u), 256)):
             means[part], at, explained = self._parts(u[part])
             variances[part] = self.kernel.diagonal(*at) - np.square(explained).sum(axis=0)
-        return means, np.sqrt(np.maximum(variances, 0.0) + self.kernel.noise)
+        return means, np.outer(np.sqrt(np.maximum(variances, 0.0) + self.kernel.noise), self.sizes)
 
     def covariance(self, u: Array) -> Array:
         """Return the posterior covariance, without the noise."""
@@ -126,8 +149,8 @@ class Process:
 
 
 def slopes_of(function: Callable[[Array], Array], points: Array) -> Array:
-    """Return the gradient at each point."""
+    """Return the gradient of each column of the function at each point, shape (n, d, columns)."""
     d = points.shape[1]
     moved = (points[:, None] + 0.01 * np.eye(d + 1, d, -1)).reshape(-1, d)
-    values = function(moved).reshape(-1, d + 1)
+    values = function(moved).reshape(len(points), d + 1, -1)
     return (values[:, 1:] - values[:, :1]) / 0.01

@@ -1,146 +1,215 @@
 """The scheme for a score that can be called only a few hundred times.
 
-It has three densities. "surrogate" is the inputs' density times the predicted chance of the event,
-and its constant costs no calls. "checked" is where fresh true calls are drawn: mostly where the
-prediction is in doubt. The target is what those calls find. The estimate is the prediction,
-corrected by the checks, so it is consistent however poor the prediction is.
+"surrogate" is the inputs' density times the predicted chance of the event, and its constant costs
+no calls. "checked" is where fresh true calls are drawn: mostly where the prediction is in doubt,
+and for a system there is one such density for each way of failing. The target is what those calls
+find. The estimate is the prediction, corrected by the checks, so it is consistent however poor the
+prediction is.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, Name
 from elmcvx.errors import ElmWarning, SamplingError, Unsuited
+from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.terms import log_ell, measured
-from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.schemes.family import Normalised, Shares
-from elmcvx.rare.schemes.plan import Plan, Request
+from elmcvx.rare.exploring.doubts import FOLDED
+from elmcvx.rare.exploring.regions import BLUR, Regions
+from elmcvx.rare.schemes.family import Normalised
+from elmcvx.rare.schemes.half_spaces import half_space_scheme
+from elmcvx.rare.schemes.plan import Request
+from elmcvx.rare.schemes.prediction import Prediction, by_differences
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
-from elmcvx.rare.schemes.scored import Scored
+from elmcvx.rare.schemes.scored import Scored, ways_of
 from elmcvx.rare.surrogate.cloud import Cloud, sized_cloud
-from elmcvx.rare.surrogate.process import Process
-from elmcvx.rare.surrogate.schedule import learnt, missed
-from elmcvx.samplers.splitting import Score
+from elmcvx.rare.surrogate.learning import Learner
+from elmcvx.rare.surrogate.predictor import Predictor
+from elmcvx.rare.surrogate.schedule import Schedule
 
 SMALL_BUDGET, LOOSE_TARGET, USUAL_BUDGET = 20_000, 0.02, 2_000
 """Below this budget, or from this rel_error, "auto" takes a surrogate. Targets plan on the last."""
-CALLS_PER_INPUT = 4
+
+MOST_PARTS = 200
+"""Every part is predicted at every point of the cloud, which bounds how many there can be."""
+
 ROUGH = 0.15
 """Beyond this relative error a process has often missed part of the event altogether."""
+
 FIRST_CHECKS = 60
 """Under ``rel_error``, so many checks are made before the error is first read."""
+
+LEAST_UNFOLDING, UNFOLDING_SHARE, MOST_UNFOLDING, PATIENCE = 400, 0.7, 6_000, 60
+"""With so many calls left, this share of them, up to a limit, may look for a single score's
+regions. The search ends after so many scanned points bring no news."""
+
+FEW_REGIONS, IN_DOUBT, LEAST_AFTER_LEARNING = 4, 0.05, 800
+"""The regions' planes take over at once if they are more than so few, and the process doubts this
+share of the probability; or if it misses one, and learning would leave fewer calls than this."""
+
+UNPREDICTED, PLANES_VARIANCE, APART = 0.01, 1.0, 2.0
+"""They take over later if it still misses this share, if a check has more variance than their
+draws, or if its log probability is this far from theirs."""
+
+TRIAL, LEAST_HIT_RATE = 30, 0.45
+"""But they must fit: of so many draws beyond them, this share must hit. At a corner few do."""
+
+UNSETTLED = 0.015
+"""A process that the scan surprised, and that still doubts this share, has usually missed a
+region."""
+
 LEAST_FALLBACK = 1_200
 """With fewer calls left than this, mixtures would do no better than a poor surrogate."""
+
 AMPLE, MIXTURES_ERROR = 8_000, 300
 """From so many calls mixtures are reliable. On a hard problem their error is about this / calls."""
+
 FAIR_VARIANCE = 10.0
 """A surrogate is kept if one check's relative variance is below this, however many are left."""
+
 CLOUD_PART = 0.7
 """A cloud whose error is over this part of the target leaves the checks too little of it."""
+
+WRONG = "the checks found the surrogate wrong where it was sure"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Surrogate(Scored, Normalised):
     """Each point carries its place in the cloud in a last column."""
 
-    process: Process
+    predictor: Predictor
     cloud: Cloud
     picking: Array
     most_inputs = 200
-    method = "surrogate"
+    method = label = "surrogate"
+    least = 10
+    moot = (ElmWarning,)  # That few checks disagree is the aim, and ``judged`` allows for it.
 
     @classmethod
-    def applies(cls, event: Exceeds, plan: Plan) -> bool:
+    def applies(cls, request: Request) -> bool:
+        event, plan = request.event, request.plan
         is_loose = plan.n is None and (plan.rel_error or 0) >= LOOSE_TARGET
-        most = min(cls.most_inputs, _planned(event, plan) // CALLS_PER_INPUT)
-        return (
-            event.is_costly and (is_loose or plan.budget(event) < SMALL_BUDGET) and event.d <= most
-        )
+        most = min(cls.most_inputs, request.inputs_learnt_by(_planned(request)))
+        is_small = is_loose or plan.budget(event) < SMALL_BUDGET
+        return event.is_costly and is_small and event.d <= most
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
-        scorer, plan, rng = request.scorer, request.plan, request.rng
-        planned = _planned(request.event, plan)
-        learner = learnt(scorer, planned, plan.rel_error or 0.0, rng)
+        scorer, plan, planned = request.scorer, request.plan, _planned(request)
+        if len(scorer.event.parts or ()) > MOST_PARTS:
+            raise Unsuited(f"it takes at most {MOST_PARTS} parts")
+        schedule = Schedule.of(scorer, planned, plan.rel_error or 0.0, request.rng)
+        learner = schedule.learner
+        schedule.learn(until_scanned=True)
+        if regions := _regions(request, schedule):
+            is_short = request.budget - schedule.most < LEAST_AFTER_LEARNING
+            is_hopeless = regions.count > FEW_REGIONS and learner.doubt > IN_DOUBT
+            if (is_hopeless or (is_short and _misses(learner, regions))) and _fit(request, regions):
+                return _unfolded(request, regions)
+            learner.add(regions.planes.normals * regions.planes.depths[:, None])
+        schedule.learn()
         left = (request.budget - scorer.calls) * request.has_fallback
-        if learner.scores.max() < request.event.level:
+        if not len(learner.hits):
             raise (Unsuited if left >= LEAST_FALLBACK else SamplingError)(
                 f"The score got no further than {request.event.short_of(learner.scores.max())}, "
                 f"after {scorer.calls:,} evaluations. The event may be impossible: check gamma and "
                 "the sign, or raise max_evaluations."
             )
-        if left >= LEAST_FALLBACK and (hits := missed(learner)):
-            if left >= AMPLE:
-                raise Unsuited("the scan found a region that the surrogate does not predict")
-            learner.follow(hits)
         usual = FIRST_CHECKS if plan.rel_error else planned - scorer.calls
         n = min(plan.n or usual, request.budget - scorer.calls)
         cloud, picking = sized_cloud(learner, n, plan.rel_error)
-        if _mixtures_win(cloud, cloud.variance(picking, 1), left, plan.rel_error):
+        variance = cloud.variance(picking, 1)
+        if regions and (_is_poor(cloud, variance, regions) or _misses(learner, regions)):
+            if _fit(request, regions):
+                return _unfolded(request, regions)
+            n = min(n, request.budget - scorer.calls)
+        if _mixtures_win(cloud, variance, left, plan.rel_error):
             raise Unsuited("the surrogate predicts badly")
         family = cls(
             request.event,
             scorer.calls,
+            _doubts_of(learner, regions),
+            scorer=scorer,
             scores=Shared(_Remembering(scorer)),
-            process=learner.process,
+            predictor=learner.predictor,
             cloud=cloud,
             picking=picking,
         )
-        densities = [
-            Density("checked", family.log_checked, family.sample),
-            Density("surrogate", family.log_predicted),
-            Density("target", partial(family.above, request.event.level)),
-        ]
+        return family.scheme(n)
+
+    def scheme(self, n: int) -> Scheme:
+        event, cloud = self.scorer.event, self.cloud
+        names: list[Name] = [f"checked, part {part}" for part in event.parts or ()]
+        shares = np.bincount(cloud.deciding, self.picking, len(names))
+        ways = ways_of(names, shares, n, "checked, the rest")
+        densities = []
+        for name, parts in ways.items():
+            chances = self.picking * np.isin(cloud.deciding, parts)
+            own = partial(self.log_checked, chances), partial(self.sample, chances)
+            densities.append(
+                Density(name if len(ways) > 1 else "checked", *own, share=chances.sum())
+            )
+        # The cloud gives every ratio exactly, and the scale only to within its own error.
+        first, *others = densities
+        log_ratio = cloud.log_probability - math.log(first.share)
         knowledge = [
             measured(log_ell("surrogate"), cloud.log_probability, cloud.error),
-            log_ell("surrogate") - log_ell("checked") == cloud.log_probability,
+            log_ell("surrogate") - log_ell(first.name) == log_ratio,
+            *(
+                log_ell(d.name) - log_ell(first.name) == math.log(d.share / first.share)
+                for d in others
+            ),
         ]
-        return Scheme(densities, knowledge, n=n, control_variates=True, family=family)
+        densities += [
+            Density("surrogate", self.log_predicted),
+            Density("target", partial(self.above, event.level)),
+        ]
+        return Scheme(densities, knowledge, n=n, control_variates=True, family=self)
 
-    def log_checked(self, points: Array) -> Array:
+    @np.errstate(divide="ignore")
+    def log_checked(self, chances: Array, points: Array) -> Array:
         at = points[:, -1].astype(int)
-        return np.log(self.picking[at]) - self.cloud.log_masses[at]
+        return np.log(chances[at]) - self.cloud.log_masses[at]
 
     def log_predicted(self, points: Array) -> Array:
         return self.cloud.log_chances[points[:, -1].astype(int)]
 
-    def sample(self, n: int, rng: np.random.Generator) -> Array:
+    def sample(self, chances: Array, n: int, rng: np.random.Generator) -> Array:
         """Pick evenly along the order of the predictions, so that no point is picked twice."""
-        at = np.searchsorted(np.cumsum(self.picking)[:-1], (np.arange(n) + rng.random()) / n)
+        ends = np.cumsum(chances)
+        at = np.searchsorted(ends, (np.arange(n) + 1 - rng.random()) / n * ends[-1])
         return np.column_stack([self.cloud.points[at], at])
 
-    def block(self, points: Array) -> int:
-        return len(points)
-
-    def least(self, scheme: Shares) -> int:
-        return 10
-
-    def doubts(
-        self, error: float, points: Array | None, observed: Array | None
-    ) -> tuple[ElmWarning, ...]:
+    def judged(
+        self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
+    ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
+        error = math.sqrt(estimate.std_error**2 + self.cloud.unseen(self.picking, n))
         doubt = self.cloud.doubt or ("the surrogate predicts the score badly" * (error > ROUGH))
-        if not doubt and self.event and points is not None and observed is not None:
-            hits = observed[0] >= self.event.level
+        if not doubt and points is not None and observed is not None:
+            hits = observed[0] >= self.scorer.event.level
             if self.cloud.is_refuted(self.picking, points[:, -1].astype(int), hits):
-                doubt = "the checks found the surrogate wrong where it was sure"
-        message = f"The error bar may be too small: {doubt}. Raise max_evaluations."
-        return (ElmWarning(message, "weights"),) if doubt else ()
+                doubt = WRONG
+        is_folded = not self.scorer.event.system and doubt != WRONG
+        remedy = FOLDED if is_folded else "Raise max_evaluations."
+        message = f"The error bar may be too small: {doubt}. {remedy}"
+        found = self.warnings or (ElmWarning(message, "weights"),) * bool(doubt)
+        return replace(estimate, std_error=error), found
 
-    def credible(self, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
-        # That few checks disagree is the aim, and ``unseen`` allows for it.
-        return found if self.is_changed else ()
-
-    def unseen(self, n: int) -> float:
-        return self.cloud.unseen(self.picking, n)
-
-    def predicted(self) -> tuple[Array, Array, Score]:
-        logs = self.cloud.log_masses + self.cloud.log_chances
-        likely = self.cloud.log_chances >= min(-math.log(2), self.cloud.log_chances.max())
-        return self.cloud.points[likely], np.exp(logs - logs.max())[likely], self.process.mean
+    def predicted(self) -> Prediction:
+        cloud = self.cloud
+        logs = cloud.log_masses + cloud.log_chances
+        likely = cloud.log_chances >= min(-math.log(2), cloud.log_chances.max())
+        return Prediction(
+            hits=cloud.points[likely],
+            masses=np.exp(logs - logs.max())[likely],
+            tangent=by_differences(self.predictor.margins),
+            fails=cloud.fails[likely],
+            parts=cloud.parts,
+        )
 
 
 @dataclass(eq=False)
@@ -157,6 +226,59 @@ class _Remembering:
         return np.array([self.known[place] for place in places])
 
 
+def _regions(request: Request, schedule: Schedule) -> Regions | None:
+    """Look for a single score's regions with true calls, if there are calls to spare."""
+    scorer, learner = request.scorer, schedule.learner
+    left, before = request.budget - scorer.calls, scorer.calls
+    # Under a target for the error every call counts, so there must be some sign of another region.
+    is_wanted = not request.plan.rel_error or learner.mispredicted()
+    if scorer.event.system or left < LEAST_UNFOLDING or not (request.has_fallback and is_wanted):
+        return None
+    room = min(int(UNFOLDING_SHARE * left), MOST_UNFOLDING)
+    found = Regions.found(scorer, room, PATIENCE, request.rng)
+    schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
+    return found if len(found.planes) else None
+
+
+def _misses(learner: Learner, regions: Regions) -> bool:
+    """Say whether the process sees no event beyond some plane that matters."""
+    planes = regions.planes
+    inside = planes.normals * (planes.depths + 2 * BLUR)[:, None]
+    return planes.shares @ (learner.predictor.margin(inside, 1.0, learner.cap) < 0) > UNPREDICTED
+
+
+def _is_poor(cloud: Cloud, variance: float, regions: Regions) -> bool:
+    """Say whether checks would be noisier than the planes' draws, or far from the planes' total."""
+    is_apart = abs(cloud.log_probability - regions.planes.log_total) > APART
+    return bool(cloud.doubt) or variance > PLANES_VARIANCE or is_apart
+
+
+def _fit(request: Request, regions: Regions) -> bool:
+    has_room = request.budget - request.scorer.calls >= 3 * TRIAL
+    return has_room and regions.hit_rate(TRIAL) >= LEAST_HIT_RATE
+
+
+def _unfolded(request: Request, regions: Regions) -> Scheme:
+    if not regions.is_complete and request.budget - request.scorer.calls >= AMPLE:
+        raise Unsuited("the event has too many regions")
+    message = f"The error bar may be too small: the search for regions was cut short. {FOLDED}"
+    doubts = (ElmWarning(message, "weights"),) * (not regions.is_complete)
+    return half_space_scheme(request, regions.planes, BLUR, doubts)
+
+
+def _doubts_of(learner: Learner, regions: Regions | None) -> tuple[ElmWarning, ...]:
+    """Return a warning if there are signs of a region that the process has not learnt."""
+    if regions and regions.is_complete:
+        is_doubtful = _misses(learner, regions)
+    else:
+        is_doubtful = learner.doubt > UNSETTLED and learner.surprises + learner.mispredicted() > 0
+    remedy = "Raise max_evaluations." if learner.scorer.event.system else FOLDED
+    message = (
+        f"The error bar may be too small: the surrogate has probably missed a region. {remedy}"
+    )
+    return (ElmWarning(message, "weights"),) if is_doubtful else ()
+
+
 def _mixtures_win(cloud: Cloud, variance: float, left: int, target: float | None) -> bool:
     """Say if the calls ``left`` are better spent on mixtures than on checks of this variance."""
     if left >= AMPLE and (cloud.doubt or cloud.error > CLOUD_PART * (target or 1)):
@@ -164,7 +286,7 @@ def _mixtures_win(cloud: Cloud, variance: float, left: int, target: float | None
     return left >= LEAST_FALLBACK and variance > max(MIXTURES_ERROR**2 / left, FAIR_VARIANCE)
 
 
-def _planned(event: Exceeds, plan: Plan) -> int:
+def _planned(request: Request) -> int:
     """Return the calls to plan on."""
-    is_spent = plan.max_evaluations and not plan.rel_error
-    return plan.budget(event) if is_spent else min(plan.budget(event), USUAL_BUDGET)
+    is_spent = request.plan.max_evaluations and not request.plan.rel_error
+    return request.budget if is_spent else min(request.budget, USUAL_BUDGET)

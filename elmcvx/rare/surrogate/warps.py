@@ -12,6 +12,10 @@ WARPS = ("none", "log", "tame", "tame above")
 REMOTE = 1e100
 """A threshold more than this many times the largest score is taken to be there."""
 
+GRAIN = 2.0**-22
+"""Warped scores are rounded to this, far below the least noise. A score's own unit changes only
+their last digits, which the tuning would otherwise amplify."""
+
 
 @dataclass(frozen=True, eq=False)
 class Warped:
@@ -28,7 +32,8 @@ class Warped:
         # A score that takes steps is at γ throughout a band, whose middle is what a fit sees.
         if np.count_nonzero(scores == level) > 1 and np.any(below := sane & (scores < level)):
             level = (level + scores[below].max()) / 2
-        unit = float(np.abs(scores[sane]).max())
+        if not (unit := float(np.abs(scores[sane]).max(initial=0.0))):
+            return None
         level = min(max(level, -REMOTE * unit), REMOTE * unit) / unit
         y = np.append(scores[sane] / unit, level)
         if warp == "log":
@@ -48,4 +53,15 @@ class Warped:
         threshold, values = (y[-1] - mean) / spread, np.empty(len(scores))
         values[sane] = (y[:-1] - mean) / spread
         values[~sane] = threshold + np.sign(scores[~sane]) / 2
-        return cls(values, float(threshold), float((logs[:-1] - np.log(spread)).sum()))
+        log_jacobian = float((logs[:-1] - np.log(spread)).sum())
+        return cls(_rounded(values), float(_rounded(threshold)), log_jacobian)
+
+    @classmethod
+    def plain(cls, scores: Array, level: float) -> "Warped":
+        """Return the scores unwarped, even if they never vary."""
+        side = -1e3 if scores[0] >= level else 1e3
+        return cls.of("none", scores, level) or cls(np.zeros(len(scores)), side, 0.0)
+
+
+def _rounded(values: Array) -> Array:
+    return np.round(values / GRAIN) * GRAIN

@@ -1,0 +1,237 @@
+"""Unfolding a score with several regions into a plane for each.
+
+A hit that no plane explains is followed to its region's design point, by the slopes of true calls.
+Near its own boundary a part decides the score whatever its units, so this does not mind how the
+parts were folded. New hits are sought in the directions that the planes leave most open.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arrays import Array
+from elmcvx.rare.events.event import HUGE
+from elmcvx.rare.events.scoring import Scorer
+from elmcvx.samplers.planes import Planes
+
+BLUR = 0.15
+"""About how far a curved region's boundary strays from the plane that is found for it."""
+
+SLACK, SLACK_PER_DISTANCE = 0.3, 0.05
+"""A plane explains a hit that falls short of it by the first, and by the second for each unit
+out."""
+
+STEP = 0.005
+"""Of a difference: short enough to stay within one part, and long enough for single precision."""
+
+RAY_CALLS, INSIDE = 7, 0.1
+"""The search along a ray has so many calls, and aims this far inside the region."""
+
+MOST_STEPS = 3
+"""Slopes that are taken at the boundary, on the way to one design point."""
+
+DEEPER = 1.5
+"""A region this much deeper than the nearest hardly matters, so its plane is not refined."""
+
+BATCH, CANDIDATES = 20, 30
+"""A scan scores so many directions, each the most open of so many."""
+
+SAME, DISTINCT = 0.995, 0.7
+"""The cosines above which two planes are one, and below which they are separate regions."""
+
+ROUND = 0.85
+"""The cosine between a far hit and its slope, above which the boundary is taken to be round."""
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """The boundary is at this ``distance`` along a unit ``way``."""
+
+    way: Array
+    distance: float
+
+    @property
+    def point(self) -> Array:
+        return self.distance * self.way
+
+
+@dataclass(eq=False)
+class Regions:
+    """The planes so far, and the ``hits`` that are still to be followed before call ``limit``.
+
+    ``quiet`` counts the scanned points since the last one that led to a new plane.
+    """
+
+    scorer: Scorer
+    rng: np.random.Generator
+    planes: Planes
+    hits: Array
+    limit: int
+    is_complete: bool = False
+    quiet: int = 0
+
+    @classmethod
+    def found(cls, scorer: Scorer, room: int, patience: int, rng: np.random.Generator) -> "Regions":
+        """Spend at most ``room`` calls, and stop once ``patience`` scanned points bring no news."""
+        points, signed = scorer.ledger.calls()
+        d, limit = points.shape[1], scorer.calls + room
+        hits = points[scorer.folded(signed) >= scorer.event.level]
+        self, failed = cls(scorer, rng, Planes(np.zeros((0, d)), np.zeros(0)), hits, limit), 0
+        while scorer.calls + 2 * d + 3 * RAY_CALLS + 2 <= limit and failed <= 3 + len(self.planes):
+            self.hits = self.hits[self._is_unexplained(self.hits)]
+            if len(self.hits):
+                k = int(np.linalg.norm(self.hits, axis=1).argmin())
+                start, self.hits = self.hits[k], np.delete(self.hits, k, axis=0)
+                failed += not self._follow(start)
+            elif not len(self.planes) or self.quiet >= patience:
+                self.is_complete = len(self.planes) > 0
+                break
+            else:
+                self._scan()
+        return self
+
+    @property
+    def count(self) -> int:
+        """How many separate regions matter."""
+        planes, chosen = self.planes[np.argsort(self.planes.depths)], list[Array]()
+        for normal in planes.normals[planes.shares > 0.01 * planes.shares.max(initial=0.0)]:
+            chosen += [normal] * all(normal @ other < DISTINCT for other in chosen)
+        return len(chosen)
+
+    def hit_rate(self, n: int) -> float:
+        """Return the share of n draws beyond the planes that are truly in the event."""
+        return float(np.mean(self._margins(self.planes.sample(n, self.rng)) >= 0))
+
+    def _margins(self, points: Array) -> Array:
+        return self.scorer(np.atleast_2d(points)) - self.scorer.event.level
+
+    def _is_unexplained(self, points: Array) -> Array:
+        slack = SLACK + SLACK_PER_DISTANCE * np.linalg.norm(points, axis=1, keepdims=True)
+        return (self.planes.heights(points) < self.planes.depths - slack).all(axis=1)
+
+    def _scan(self) -> None:
+        """Go out along the most open directions, until just short of being explained."""
+        planes, d = self.planes, self.hits.shape[1]
+        nearest = max(float(planes.depths.min()), 2.0)
+        ways = self.rng.standard_normal((BATCH * CANDIDATES, d))
+        ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+        rates = np.maximum(planes.heights(ways) + SLACK_PER_DISTANCE, 1e-9)
+        reach = 0.99 * (np.maximum(planes.depths - SLACK, 0.1) / rates).min(axis=1)
+        reach = np.minimum(reach, max(nearest * math.sqrt(d) / 1.4, nearest + 2))
+        reach = np.minimum(reach, (nearest + 3) / np.abs(ways).max(axis=1))
+        best = reach.reshape(BATCH, -1).argmax(axis=1) + CANDIDATES * np.arange(BATCH)
+        points = ways[best] * reach[best, None]
+        self.hits, self.quiet = points[self._margins(points) >= 0], self.quiet + BATCH
+
+    def _follow(self, start: Array) -> bool:
+        """Add the plane of the region that this hit is in. Return False if it shows no slope."""
+        point = 1.05 * start  # A hit may be barely inside, where a step would leave its part.
+        if (first := self._tangent(point) or self._tangent(point := start)) is None:
+            return False
+        normal, depth, slope = first
+        own, nearest = point / np.linalg.norm(point), min(self.planes.depths, default=depth)
+        # On a curved boundary the slope at a far hit leans away, so try nearer to the hit's own
+        # ray.
+        between = (normal + own) / np.linalg.norm(normal + own)
+        edge = self._along(normal, min(max(depth, nearest), nearest + 1), slope)
+        edge = edge or self._along(between, (between @ point + nearest) / 2, slope)
+        edge = edge or self._along(own, own @ point - INSIDE, slope)
+        if edge is None:
+            return False
+        is_flat = abs(edge.distance - depth) < 0.02 and np.allclose(edge.way, normal)
+        # Only a plane through a true point of the boundary is kept, so each step is tried on its
+        # ray.
+        for _ in range(0 if is_flat else MOST_STEPS):
+            if len(self.planes) and normal @ edge.point > nearest + DEEPER:
+                break
+            if self.scorer.calls + len(point) + RAY_CALLS >= self.limit:
+                break
+            if not (second := self._tangent(edge.point + 3 * INSIDE * edge.way)):
+                break
+            goal, depth = _bent(point, normal, edge.point, second[0])
+            last = self._along(goal, depth, second[2]) if goal @ edge.way < SAME else None
+            if last is None or last.distance > edge.distance + 3 * INSIDE:
+                break
+            point, normal, edge = edge.point, second[0], last
+            if abs(last.distance - depth) < 3 * INSIDE:
+                break
+        self._add(edge.way, edge.distance)
+        return True
+
+    def _add(self, normal: Array, depth: float) -> None:
+        planes = self.planes
+        is_same = planes.normals @ normal > SAME
+        if np.any(is_same & (planes.depths < depth + 0.1)):
+            return
+        if depth < planes.depths.min(initial=np.inf) + DEEPER:
+            self.quiet = 0
+        planes = planes[~is_same]
+        self.planes = Planes(np.vstack([planes.normals, normal]), np.append(planes.depths, depth))
+
+    def _tangent(self, point: Array) -> tuple[Array, float, float] | None:
+        """Return the normal and the depth of the plane that the slope at a hit gives, and the
+        slope."""
+        if not 0 <= (value := self._margins(point)[0]) < HUGE:
+            return None
+        slopes = (self._margins(point + STEP * np.eye(len(point))).clip(-HUGE, HUGE) - value) / STEP
+        if not 0 < (length := float(np.hypot.reduce(slopes))) < HUGE:
+            return None
+        normal = slopes / length
+        return normal, float(normal @ point - min(value / length, 5.0)), length
+
+    def _along(self, way: Array, guess: float, slope: float) -> Edge | None:
+        """Bracket the boundary on a ray, or return None if the ray does not reach the region.
+
+        Only margins inside are used. Outside, another part with a smaller unit may hide this one.
+        """
+        low, high, margin, t, step = -math.inf, math.inf, math.nan, max(guess, 0.0) + INSIDE, INSIDE
+        for attempt in range(RAY_CALLS):
+            if 0 <= (found := self._margins(t * way)[0]) < HUGE:
+                slope = (margin - found) / (high - t) if found < margin else slope
+                high, margin = t, found
+            else:
+                low = t
+            if high - low < 3 * INSIDE or (high == math.inf and attempt == 2):
+                break
+            # Aim just past where the slope says the boundary is. A warp can fool it, so steps grow.
+            step *= 2
+            if high == math.inf:
+                t = low + 2 * step
+            elif low == -math.inf:
+                t = high - max(min(margin / slope, 1.5) + INSIDE / 2, step)
+            else:
+                t = high - margin / slope + INSIDE
+                t = t if low + INSIDE < t < high - INSIDE else (low + high) / 2
+        if high == math.inf:
+            return None
+        distance = high - min(margin / slope, 1.5)
+        distance = distance if distance > low else (low + high) / 2
+        return Edge(way=way, distance=distance)
+
+
+def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array, float]:
+    """Return the design point's normal and depth, from the normals at a hit and at the boundary.
+
+    Hasofer and Lind's step u ← depth · normal(u) overshoots by the curvature, which the change of
+    the normal between the two points measures, along the one direction in which it changed.
+    """
+    depth, across = float(second @ edge), (first @ second) * second - first
+    if (turn := float(np.linalg.norm(across))) < 0.01 or depth < 0.5:
+        return second, depth
+    across /= turn
+    moved = float(across @ (edge - start))
+    curvature = -turn / moved if abs(moved) > 0.1 else 0.0
+    damping = 1 / np.clip(1 + depth * curvature, 1.0, 4.0)
+    goal = depth * second + (1 - damping) * (across @ edge) * across
+    return goal / np.linalg.norm(goal), float(np.linalg.norm(goal))
+
+
+def is_round(scorer: Scorer, hit: Array) -> bool:
+    """Say if the slope at a far hit points away from the centre, as a sphere's does everywhere.
+
+    No number of planes would explain such an event.
+    """
+    scores = scorer(hit + STEP * np.eye(len(hit) + 1, len(hit), -1)).clip(-HUGE, HUGE)
+    slopes = scores[1:] - scores[0]
+    return bool(slopes @ hit > ROUND * np.hypot.reduce(slopes) * np.linalg.norm(hit))

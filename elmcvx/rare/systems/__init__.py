@@ -1,0 +1,1 @@
+"""The family for a system whose many parts are close to linear."""
