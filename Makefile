@@ -25,7 +25,8 @@ test-oldest: | $(BIN)/python
 	$(VENV)-oldest/bin/python -m $(INSTALL) ".[tests]" $$($(BIN)/python tests/oldest.py)
 	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal
 
-# The tests again, on the newest Python that this machine has, with the newest libraries.
+# The tests again, on the newest Python that this machine has, with the newest libraries. Only
+# here are PyMC and NumPyro installed, so only here do their tests run.
 test-newest:
 	@newest=$$($(PYTHON) tests/newest.py); \
 	if [ -z "$$newest" ]; then \
@@ -33,7 +34,7 @@ test-newest:
 	else \
 		set -ex; \
 		"$$newest" -m venv --clear $(VENV)-newest; \
-		$(VENV)-newest/bin/python -m $(INSTALL) ".[tests]"; \
+		$(VENV)-newest/bin/python -m $(INSTALL) ".[tests,pymc,numpyro]"; \
 		$(VENV)-newest/bin/pytest -q -n 2 --dist worksteal; \
 	fi
 

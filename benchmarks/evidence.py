@@ -11,7 +11,7 @@ import elmcvx as elm
 from benchmarks import posteriors
 from benchmarks.measure import table
 
-SEEDS = int(sys.argv[1]) if sys.argv[1:] else 30
+SEEDS = int(sys.argv[1]) if __name__ == "__main__" and sys.argv[1:] else 30
 
 
 def figures(found, truth):

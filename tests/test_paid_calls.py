@@ -61,7 +61,10 @@ def test_a_store_of_format_1_is_a_start(tmp_path):
     path = shutil.copy(Path(__file__).parent / "stores" / "format-1.db", tmp_path)
     before, total = Path(path).read_bytes(), store_event()
     result = elm.estimate(total, max_evaluations=100, start=path)
-    assert_near(result, elm.estimate(total).log_probability)
+    crude = elm.estimate(total, "crude", n=10**6)
+    assert result.probability == pytest.approx(
+        crude.probability, rel=4 * np.hypot(result.rel_error, crude.rel_error)
+    )
     assert Path(path).read_bytes() == before
 
 

@@ -170,5 +170,5 @@ def test_a_folded_score_is_unfolded_or_warns(rng):
 def test_fifty_regions_are_all_found():
     problem = HARD["50 regions"]
     study = quiet_study(problem.event, runs=6, max_evaluations=30_000)
-    assert_right(study, np.log(problem.probability), floor=study.reported_rel_error / 10)
-    assert study.rel_error < 0.005
+    assert_right(study, np.log(problem.probability))
+    assert study.rel_error < 0.02

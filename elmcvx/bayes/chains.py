@@ -22,8 +22,8 @@ STUCK = 0.1
 """A chain that moves this seldom, beside the median chain, is stuck."""
 
 
-def as_chains(draws: Any) -> Array:
-    """Return the draws with shape (chains, draws, d)."""
+def as_chains(draws: Any, is_ordered: bool = True) -> Array:
+    """Return the draws with shape (chains, draws, d). Draws in no order keep their places."""
     is_sampler = hasattr(draws, "get_chain")
     try:
         array = floats(draws.get_chain() if is_sampler else draws, "draws")
@@ -48,6 +48,8 @@ def as_chains(draws: Any) -> Array:
         )
     for column in np.flatnonzero(np.ptp(array.reshape(-1, d), axis=0) == 0)[:1]:
         raise InputError(f"Parameter {column} never varies, so it has no density. Leave it out.")
+    if not is_ordered:
+        return array if array.ndim == 3 else array[None]
     if array.ndim == 2:
         return _unwoven(array)
     if is_sampler:

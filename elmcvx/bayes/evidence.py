@@ -1,34 +1,39 @@
 """The evidence, from a posterior's draws and its unnormalised log-density."""
 
 import math
-from collections.abc import Callable
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import columns
-from elmcvx.bayes.chains import as_chains, memory_of, moving
+from elmcvx.bayes.chains import as_chains, moving
 from elmcvx.bayes.doubts import Reach, reworded
+from elmcvx.bayes.from_numpyro import numpyro_source
+from elmcvx.bayes.from_pymc import pymc_source
+from elmcvx.bayes.halves import Halves, resampled
 from elmcvx.bayes.posterior import Posterior
 from elmcvx.bayes.references import references
+from elmcvx.bayes.sources import Source, is_from, plain_source
 from elmcvx.bayes.support import Support
 from elmcvx.display.numbers import digits_for
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
 from elmcvx.fits.fit import Fit
+from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.terms import ell
 from elmcvx.model import Model, solve_quietly
+from elmcvx.noise.noise import added
 from elmcvx.samplers.draws import Draws, pool
 from elmcvx.weights import log_sum
 
-EARLIER = 0.6
-"""The share of each chain that the references are fitted to, and so are not judged on."""
 REGRESSED = 0.2
-"""The most of the calls that go to those draws, for the regression."""
+"""The most of the calls that go to the draws that are fitted, for the regression."""
 SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
 """The second owes nothing to the log-density, so it shows if the draws disagree."""
 
@@ -52,6 +57,18 @@ class Evidence(Summarised):
         """Return a confidence interval for the log evidence."""
         return self.fit.log_interval("posterior", level)
 
+    def log_bayes_factor(self, other: "Evidence") -> Estimate:
+        """Return the log of this evidence over another's, whose error is independent of this."""
+        if not isinstance(other, Evidence):
+            raise InputError(f"Give what elm.evidence returned for the other model, not {other!r}.")
+        if other is self:
+            return Estimate(0.0, 0.0)
+        both = [z.fit.log_estimate("posterior") for z in (self, other)]
+        variance, dof = added(
+            np.square([e.std_error for e in both]), np.array([e.dof for e in both])
+        )
+        return Estimate(self.log_evidence - other.log_evidence, math.sqrt(variance), float(dof))
+
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         fields = {
             name: getattr(self, name) for name in ("log_evidence", "std_error", "evaluations")
@@ -74,48 +91,69 @@ class Evidence(Summarised):
 
 def evidence(
     draws: Any,
-    log_density: Callable[[Array], Any],
+    log_density: Any,
     bounds: Any = None,
     rng: Seed = 0,
     *,
     vectorized: bool = True,
     max_evaluations: int | None = None,
+    weights: ArrayLike | None = None,
 ) -> Evidence:
     """Estimate log ∫ exp(log_density), from draws of the density that is proportional to it.
 
     Parameters
     ----------
-    draws : array of shape (n, d) or (chains, n, d), or an emcee sampler
-        In the order drawn. Leave out the burn-in; of a sampler's steps, the first fifth is dropped.
-    log_density : callable
-        The log of prior times likelihood, with every constant, from shape (n, d) to (n,).
-    bounds : list of (low, high), optional
-        The support of each parameter, with None or an infinity for no bound.
-    vectorized : bool
-        If False, ``log_density`` takes one point, of shape (d,).
-    max_evaluations : int, optional
-        The most points at which to call it; by default twice the draws, up to 200,000.
+    draws : array, named variables, or a fit
+        Shape (n, d) or (chains, n, d); a dict, Dataset or DataTree; an emcee sampler; or what PyMC
+        or NumPyro sampled. Keep the order, and leave out the burn-in. Of an emcee sampler's steps,
+        the first fifth is dropped. log_density : callable, or a PyMC or NumPyro model The log of
+        prior times likelihood, with every constant, from shape (n, d) to (n,). Named variables come
+        as keywords. A NumPyro model must be a function of no arguments. bounds : list of (low,
+        high), optional The support of each parameter, with None or an infinity for no bound. For
+        named variables, a dict. vectorized : bool If False, ``log_density`` takes one point, of
+        shape (d,). max_evaluations : int, optional The most points at which to call it; by default
+        twice the draws, up to 200,000. weights : array, optional One for each draw, as nested
+        sampling and sequential Monte Carlo give.
     """
-    if not callable(log_density):
-        raise InputError(f"log_density must be a function of the parameters, not {log_density!r}.")
-    (given, stuck), random = moving(as_chains(draws)), generator(rng)
+    most = None if max_evaluations is None else whole(max_evaluations, "max_evaluations", 200)
+    if (is_pymc := is_from("pymc", log_density)) or is_from("numpyro", draws):
+        if bounds is not None:
+            raise InputError("A PyMC or NumPyro model has its own bounds. Leave bounds= out.")
+        source = (pymc_source if is_pymc else numpyro_source)(draws, log_density)
+    else:
+        source = plain_source(draws, log_density, bounds, vectorized)
+    try:
+        found = _estimated(source, weights, most, generator(rng))
+    except InputError as error:
+        if source.layout and re.search(r"[Cc]olumn|Parameter \d|the (draw|point) \[", str(error)):
+            raise InputError(f"{error} The columns are: {source.layout}.") from error
+        raise
+    emit(found.warnings)
+    return found
+
+
+def _estimated(
+    source: Source, weights: Any, most: int | None, random: np.random.Generator
+) -> Evidence:
+    """Fit references to some of the draws, and pool the references' own draws with the rest."""
+    given = as_chains(source.draws, is_ordered=weights is None)
     count, d = given[..., 0].size, given.shape[-1]
-    budget = (
-        min(2 * count, MOST_CALLS, MOST_ENTRIES // d)
-        if max_evaluations is None
-        else whole(max_evaluations, "max_evaluations", 200)
-    )
-    support = Support.of(bounds, given.reshape(-1, d))
-    posterior, chains = Posterior(log_density, support, vectorized, draws), support.to_line(given)
-    columns.require_continuous(flat := given.reshape(-1, d))
+    budget = most or min(2 * count, MOST_CALLS, MOST_ENTRIES // d)
+    if weights is None:
+        given, stuck = moving(given)
+        flat = given.reshape(-1, d)
+    else:
+        (flat, points), stuck = resampled(given, weights, random), ()
+    support = Support.of(source.bounds, flat)
+    posterior = Posterior(source.log_density, support, source.vectorized, source.draws)
+    columns.require_continuous(flat)
     columns.require_free(flat, posterior.probe)
-    chains = chains if chains.shape[1] >= 5 else chains.reshape(1, -1, d)
-    cut = round(EARLIER * chains.shape[1])
-    # A sampler still holds its burn-in, which would mislead the fit.
-    burn_in = cut // 3 * hasattr(draws, "get_chain")
-    earlier, later = chains[:, burn_in:cut], chains[:, cut:]
-    memory, points = memory_of(earlier), earlier.reshape(-1, d)
-    reach = Reach(given.reshape(chains.shape)[:, burn_in:].reshape(-1, d), memory)
+    if weights is None:
+        halves = Halves.of(given, hasattr(source.draws, "get_chain"), budget // 4, random)
+    else:
+        halves = Halves.by_point(points, budget // 4, random)
+    on_line, memory = support.to_line(flat), halves.memory
+    points, reach = on_line[halves.fitted], Reach(flat[halves.settled], memory)
     missing = reach.past_cliffs(posterior.within_bounds, budget // 8)
     known = np.unique(points, axis=0)
     known = known[random.permutation(len(known))[: min(int(REGRESSED * budget), 300 + 6 * d * d)]]
@@ -132,9 +170,7 @@ def evidence(
         points[::step], max(memory / step, 1.0), known, known_heights, random
     )
 
-    # Draws that repeat their neighbours would only take calls from the references.
-    later = later[:, :: max(int(memory / 3), math.ceil(later[..., 0].size / (budget / 4)), 1)]
-    judged = Draws.from_steps(later.swapaxes(0, 1))
+    judged = Draws(on_line[halves.judged], halves.labels)
     heights = posterior(judged.points, True)
     densities, room = (regressed, unregressed, regressed.widened(d)), budget - posterior.calls
     samples = [
@@ -155,10 +191,17 @@ def evidence(
     missing = max(
         missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses[fresh])
     )
-    found, doubts = fit.log_estimate("posterior"), (*stuck, *reworded(fit, missing))
-    emit(doubts)
+    found, doubts = (
+        fit.log_estimate("posterior"),
+        (*source.warnings, *stuck, *reworded(fit, missing)),
+    )
     return Evidence(
-        found.value, found.std_error, posterior.calls, replace(fit, warnings=doubts), model, doubts
+        log_evidence=found.value,
+        std_error=found.std_error,
+        evaluations=posterior.calls,
+        fit=replace(fit, warnings=doubts),
+        model=model,
+        warnings=doubts,
     )
 
 

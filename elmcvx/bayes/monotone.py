@@ -54,20 +54,22 @@ def _bent(values: Array, old: Array, new: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """Makes each coordinate normal. Row i of ``quantiles`` is sent to the knots."""
+    """Makes each coordinate normal, by the broken line from its ``values`` to their ``scores``."""
 
-    quantiles: Array
+    values: tuple[Array, ...]
+    scores: tuple[Array, ...]
 
     @classmethod
     def fitted(cls, points: Array, worth: float) -> "Marginal":
-        return cls(np.array([_quantiles(column, worth, KNOTS) for column in points.T]))
+        values = tuple(_quantiles(column, worth, KNOTS) for column in points.T)
+        return cls(values, (KNOTS,) * len(values))
 
     def forward(self, points: Array) -> tuple[Array, Array]:
-        bent, logs = zip(*(_bent(x, own, KNOTS) for x, own in zip(points.T, self.quantiles)))
+        bent, logs = zip(*map(_bent, points.T, self.values, self.scores))
         return np.transpose(bent), np.sum(logs, axis=0)
 
     def backward(self, points: Array) -> Array:
-        return np.transpose([_bent(z, KNOTS, own)[0] for z, own in zip(points.T, self.quantiles)])
+        return np.transpose([bent for bent, _ in map(_bent, points.T, self.scores, self.values)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,10 @@ from scipy.special import ndtri
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.conditional import Autoregressive, Linear
+from elmcvx.bayes.modal import Modal
 from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.bayes.tree import Tree
+from elmcvx.bayes.turning import Turned
 from elmcvx.errors import SamplingError
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
@@ -38,6 +41,15 @@ RECIPES: tuple[Recipe, ...] = (
     (Autoregressive, Marginal, Radial),
     (Marginal, Autoregressive, Marginal, Radial),
 )
+FLEXIBLE: tuple[Recipe, ...] = (
+    (Modal, Linear),
+    (Modal, Tree),
+    (Turned, Modal),
+    (Turned, Autoregressive, Marginal, Radial),
+)
+POOR, MOST_FLEXIBLE = 0.05, 200
+"""Those are slower. They are tried while the best log ratio has this variance, up to this
+dimension."""
 MOST_AUTOREGRESSIVE, MOST_CLUSTERED = 60, 30
 """The dimensions beyond which that layer, and mixtures, cost more time than they can repay."""
 COMPONENTS = (2, 3, 5, 8)
@@ -52,10 +64,15 @@ class Flow:
     layers: tuple[Layer, ...]
 
     @classmethod
-    def fitted(cls, points: Array, memory: float, recipe: Recipe) -> "Flow":
+    def fitted(
+        cls, points: Array, memory: float, recipe: Recipe, done: dict[Recipe, Layer]
+    ) -> "Flow":
+        """``done`` keeps the layers that were fitted to these points, since recipes begin alike."""
         layers = []
-        for kind in recipe:
-            layers.append(kind.fitted(points, len(points) / memory))
+        for k, kind in enumerate(recipe, 1):
+            if recipe[:k] not in done:
+                done[recipe[:k]] = kind.fitted(points, len(points) / memory)
+            layers.append(done[recipe[:k]])
             points = layers[-1].forward(points)[0]
         return cls(tuple(layers))
 
@@ -86,7 +103,9 @@ class Flow:
         terms, gaps = np.hstack([z, z[:, rows] * z[:, columns]]), log_density - logs
         gaps = np.clip(gaps, *np.quantile(gaps, [0.002, 0.998])) if gaps.std() > 0.3 else gaps
         terms, gaps = terms - terms.mean(axis=0), gaps - gaps.mean()
-        slopes = np.linalg.lstsq(terms.T @ terms, gaps @ terms, 1e-12)[0]
+        squares = terms.T @ terms
+        squares.flat[:: len(squares) + 1] += 1e-12 * squares.trace()
+        slopes = np.linalg.solve(squares, gaps @ terms)
         # James and Stein: shrink by the share of the fit that noise alone would give.
         noise = np.var(gaps - terms @ slopes) * len(slopes) / (len(z) - len(slopes))
         slopes *= max(1 - noise / max(np.var(terms @ slopes), 1e-300), 0.0)
@@ -152,13 +171,16 @@ def references(
 
     The best is that whose log differs least, in variance, from ``log_density`` at ``known``.
     """
-    d = points.shape[1]
+    d, done = points.shape[1], dict[Recipe, Layer]()
     tried: list[tuple[float, float, Recipe, Reference, Reference]] = []
 
     def attempt(groups: list[Array], recipe: Recipe) -> None:
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                flows = tuple(Flow.fitted(group, memory, recipe) for group in groups)
+                flows = tuple(
+                    Flow.fitted(group, memory, recipe, done if group is points else {})
+                    for group in groups
+                )
                 plain = Reference(flows, np.array([*map(len, groups)]) / sum(map(len, groups)))
                 refined, variance = plain.regressed(known, log_density)
         except (FloatingPointError, np.linalg.LinAlgError):
@@ -190,4 +212,7 @@ def references(
             attempt(groups, recipe)
         if count > 2 and best()[0] > 0.9 * before and before < 0.3:
             break
+    for recipe in FLEXIBLE if d <= MOST_FLEXIBLE else ():
+        if best()[0] > POOR and (d <= MOST_AUTOREGRESSIVE or Autoregressive not in recipe):
+            attempt([points], recipe)
     return best()[3:]

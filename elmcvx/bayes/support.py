@@ -13,6 +13,10 @@ from elmcvx.errors import InputError
 FAR = 1e4
 """A bound so many times the draws' range away is left out of the map, which would lose digits."""
 
+ROOMY = 0.15
+"""A box with this much room at both ends, in ranges of the draws, is left out too. The draws do not
+feel it, and the map would bend whatever lies askew."""
+
 
 @dataclass(frozen=True, eq=False)
 class Support:
@@ -51,7 +55,11 @@ class Support:
             )
         ranges = most - least
         has_low, has_high = (least - lows) / FAR < ranges, (highs - most) / FAR < ranges
-        return cls(lows, highs, has_low, has_high, np.exp2(np.floor(np.log2(ranges))))
+        is_felt = np.isinf(lows) | np.isinf(highs)
+        is_felt |= np.minimum(least - lows, highs - most) < ROOMY * ranges
+        return cls(
+            lows, highs, has_low & is_felt, has_high & is_felt, np.exp2(np.floor(np.log2(ranges)))
+        )
 
     def _inside(self, x: Array) -> Array:
         """Move a point that has rounded to an end just inside it."""

@@ -135,8 +135,8 @@ class Regions:
         # ray.
         between = (normal + own) / np.linalg.norm(normal + own)
         edge = self._along(normal, min(max(depth, nearest), nearest + 1), slope)
-        edge = edge or self._along(between, (between @ point + nearest) / 2, slope)
-        edge = edge or self._along(own, own @ point - INSIDE, slope)
+        edge = edge or self._along(between, float(between @ point + nearest) / 2, slope)
+        edge = edge or self._along(own, float(own @ point) - INSIDE, slope)
         if edge is None:
             return False
         is_flat = abs(edge.distance - depth) < 0.02 and np.allclose(edge.way, normal)

@@ -2,8 +2,8 @@
 
 Each way of failing is a density: the inputs' law, times how many of its half-spaces hold. Its
 constant is known. Pooling those alone is Owen, Maximov and Chertkov's ALOE, which is right only if
-the planes are. So two more densities reach beyond the planes, and every draw is a true call. The
-planes' own union costs no calls, and its probability serves as a control variate.
+the planes are. So two more densities reach beyond the planes, and every draw is a true call. For a
+system, the planes' own union costs no calls, and its probability serves as a control variate.
 """
 
 import math
@@ -46,13 +46,13 @@ class HalfSpaces(Scored, Normalised):
 
     Attributes
     ----------
-    stray : the share of the probability that is expected to lie outside them.
+    stray : the share of the probability that is expected to lie outside a system's planes.
     stray_weight : the importance weight of a hit just outside, beside the average hit's.
     """
 
     planes: Planes
-    stray: float
-    stray_weight: float
+    stray: float = 0.0
+    stray_weight: float = 1.0
     label = "half-spaces"
 
     @property
@@ -91,7 +91,6 @@ def half_space_scheme(
     stray = min(reach * blur, 0.5)
     shares = SURE + (UNSURE - SURE) * math.sqrt(2 * stray)
     lowered, heights = planes.lowered(max(LOWERED / reach, 2 * blur)), Shared(planes.heights)
-    log_union, error = _union(planes, n, request.rng)
     family = HalfSpaces(
         event,
         scorer.calls,
@@ -99,8 +98,6 @@ def half_space_scheme(
         scorer=scorer,
         scores=Shared(scorer),
         planes=every,
-        stray=stray,
-        stray_weight=math.exp(_log_stray_weight(planes, lowered, shares, request.rng) - log_union),
     )
     names: list[Name] = [f"region {k + 1}" for k in range(len(planes))]
     if event.system and event.parts:
@@ -126,11 +123,20 @@ def half_space_scheme(
         Density(
             "around", partial(_log_around, heights, planes), planes.sample_around, 0.0, shares[2]
         ),
-        Density("union", partial(_log_union, heights, planes)),
         Density("target", partial(family.above, event.level)),
     ]
-    union = measured(log_ell("union"), log_union, error)
-    return Scheme(densities, [union], n=n, control_variates=True, family=family)
+    scheme = Scheme(densities, n=n, family=family)
+    if not event.system:  # A folded score's planes are too rough to serve as a control.
+        return scheme
+    log_union, error = _union(planes, n, request.rng)
+    weight = math.exp(_log_stray_weight(planes, lowered, shares, request.rng) - log_union)
+    return Scheme(
+        [*densities, Density("union", partial(_log_union, heights, planes))],
+        [measured(log_ell("union"), log_union, error)],
+        n=n,
+        control_variates=True,
+        family=replace(family, stray=stray, stray_weight=weight),
+    )
 
 
 def _log_count(heights: Shared, own: Array | slice, planes: Planes, points: Array) -> Array:

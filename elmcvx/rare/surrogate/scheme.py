@@ -244,7 +244,8 @@ def _misses(learner: Learner, regions: Regions) -> bool:
     """Say whether the process sees no event beyond some plane that matters."""
     planes = regions.planes
     inside = planes.normals * (planes.depths + 2 * BLUR)[:, None]
-    return planes.shares @ (learner.predictor.margin(inside, 1.0, learner.cap) < 0) > UNPREDICTED
+    is_missed = learner.predictor.margin(inside, 1.0, learner.cap) < 0
+    return bool(planes.shares @ is_missed > UNPREDICTED)
 
 
 def _is_poor(cloud: Cloud, variance: float, regions: Regions) -> bool:

@@ -1,0 +1,106 @@
+"""Which draws the references are fitted to, and which they are judged on. None may serve for
+both."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from elmcvx.arguments import floats
+from elmcvx.arrays import Array
+from elmcvx.bayes.chains import LEAST_DRAWS, memory_of
+from elmcvx.errors import InputError
+from elmcvx.weights import effective_size
+
+EARLIER = 0.6
+"""The share of each chain, or of the distinct points, that the references are fitted to."""
+
+SHARED = 0.02
+"""If this share of the later draws repeat earlier ones, the draws were resampled, and are no
+chain."""
+
+COPIES = 4
+"""Weighted draws are resampled to so many times their effective number, which adds little noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Halves:
+    """Rows of the draws: those to fit, worth one for each ``memory``, and those to judge by.
+
+    Judged rows with the same label depend on each other. ``settled`` has all but any burn-in.
+    """
+
+    fitted: Array
+    memory: float
+    judged: Array
+    labels: Array
+    settled: Array
+
+    @classmethod
+    def of(cls, chains: Array, has_burn_in: bool, most: int, rng: np.random.Generator) -> "Halves":
+        """Cut chains of shape (chains, steps, d), leaving at ``most`` so many draws to judge."""
+        d = chains.shape[-1]
+        chains = chains if chains.shape[1] >= 5 else chains.reshape(1, -1, d)
+        rows, cut = (
+            np.arange(chains[..., 0].size).reshape(chains.shape[:2]),
+            round(EARLIER * chains.shape[1]),
+        )
+        burn_in = cut // 3 * has_burn_in
+        memory = memory_of(chains[:, burn_in:cut])
+        points = np.unique(chains.reshape(-1, d), axis=0, return_inverse=True)[1].ravel()
+        # Two rounded values of one parameter meet by chance, and a slow chain repeats itself
+        # anyway.
+        is_old = np.isin(points[rows[:, cut:]], points[rows[:, : cut // 2]])
+        if is_old.mean() > SHARED and (memory < 1.5 or (d > 2 and not has_burn_in)):
+            return cls.by_point(points, most, rng)
+        # Draws that repeat their neighbours would only take calls from the references.
+        later = rows[:, cut :: max(int(memory / 3), math.ceil(rows[:, cut:].size / most), 1)]
+        labels = np.repeat(np.arange(len(later)), later.shape[1])
+        return cls(
+            rows[:, burn_in:cut].ravel(), memory, later.ravel(), labels, rows[:, burn_in:].ravel()
+        )
+
+    @classmethod
+    def by_point(cls, points: Array, most: int, rng: np.random.Generator) -> "Halves":
+        """Keep all the copies of a point on one side. ``points`` says which each row is."""
+        copies, rows = np.bincount(points), rng.permutation(len(points))
+        _require_enough(effective_size(copies))
+        is_fitted = rng.permutation(len(copies)) < EARLIER * len(copies)
+        fitted, later = rows[is_fitted[points[rows]]], rows[~is_fitted[points[rows]]]
+        later = later[np.argsort(points[later], kind="stable")]
+        size = min(math.ceil(2 * effective_size(copies[~is_fitted])), most, len(later))
+        judged = later[((np.arange(size) + rng.random()) * len(later) / size).astype(int)]
+        memory = len(fitted) / effective_size(copies[is_fitted])
+        return cls(fitted, memory, judged, rng.permutation(len(copies))[points[judged]], rows)
+
+
+def resampled(draws: Array, weights: object, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return equally weighted draws in no order, and which of the given points each is."""
+    given = floats(weights, "weights")
+    if given.size != draws[..., 0].size or given.shape not in (draws.shape[:-1], (given.size,)):
+        raise InputError(
+            f"weights has shape {given.shape}; give one for each of the {draws[..., 0].size:,} "
+            "draws."
+        )
+    if not (np.all(given >= 0) and 0 < given.max() < np.inf):
+        raise InputError(
+            "weights must be finite, not negative and not all 0. For logs, pass "
+            "np.exp(log_weights - log_weights.max())."
+        )
+    flat, given = draws.reshape(-1, draws.shape[-1]), given.ravel() / given.max()
+    _require_enough(worth := effective_size(given))
+    size, ends = len(given) if np.ptp(given) == 0 else round(COPIES * worth), np.cumsum(given)
+    rows = rng.permutation(
+        np.searchsorted(ends, (np.arange(size) + 1 - rng.random()) * ends[-1] / size).clip(
+            0, len(ends) - 1
+        )
+    )
+    return flat[rows], np.unique(flat[rows], axis=0, return_inverse=True)[1].ravel()
+
+
+def _require_enough(worth: float) -> None:
+    if worth < LEAST_DRAWS / 2:
+        raise InputError(
+            f"The draws' weights or repeats make them worth only {worth:.0f} distinct ones. "
+            "Run the sampler with more particles."
+        )

@@ -1,0 +1,66 @@
+"""A layer that makes each coordinate normal, however many modes it has."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
+
+from elmcvx.arrays import Array
+from elmcvx.bayes.monotone import Marginal
+
+COMPONENTS, STEPS = (1, 2, 4, 7, 12, 24), 60
+"""The numbers of normals that are tried for each coordinate, and the EM steps that each gets."""
+
+STAND_INS = 400
+"""So many order statistics stand for a column. They are closer in the tails, and weighted."""
+
+REACH = np.linspace(-4.5, 4.5, 37)
+"""The map is pinned at so many deviations from each normal's mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Modal(Marginal):
+    """Each coordinate's law is taken to be a mixture of normals, chosen by Akaike's criterion."""
+
+    @classmethod
+    def fitted(cls, points: Array, worth: float) -> "Modal":
+        n, ordered = len(points), np.sort(points, axis=0).T
+        ends = np.unique((n * (1 - np.cos(np.linspace(0, np.pi, STAND_INS + 1))) / 2).round())
+        x, weights = ordered[:, ((ends[1:] + ends[:-1] - 1) / 2).astype(int)], np.diff(ends) / n
+        tried = [_mixtures(x, weights, k, worth) for k in COMPONENTS if k == 1 or 40 * k <= worth]
+        best = np.argmin([costs for costs, _ in tried], axis=0)
+        pins = [_pins(tried[k][1][:, i], ordered[i]) for i, k in enumerate(best)]
+        return cls(*map(tuple, zip(*pins)))
+
+
+@np.errstate(under="ignore")
+def _mixtures(x: Array, weights: Array, count: int, worth: float) -> tuple[Array, Array]:
+    """Fit each row. Return its cost, and (shares, means, deviations), each of shape (d, count)."""
+    cuts = ndtr(np.linspace(-1, 1, count + 1)[1:-1] * np.log(count + 1) / 1.3)
+    slices = np.searchsorted(cuts, np.cumsum(weights) - weights / 2)
+    members = np.broadcast_to(slices == np.arange(count)[:, None], (len(x), count, len(weights)))
+    # A normal that holds few draws is kept as wide as the gaps between them.
+    gaps, x = np.square(np.gradient(x, axis=1))[:, None], x[:, None]
+    for _ in range(STEPS if count > 1 else 1):
+        shares = (held := members * weights + 1e-300).sum(axis=2, keepdims=True)
+        means = (held * x).sum(axis=2, keepdims=True) / shares
+        squares = np.square(x - means)
+        variances = (held * (squares + gaps / 4)).sum(axis=2, keepdims=True) / shares + 1e-200
+        logs = np.log(shares / np.sqrt(variances)) - squares / variances / 2
+        members = np.exp(logs - (tops := logs.max(axis=1, keepdims=True)))
+        members /= (totals := members.sum(axis=1, keepdims=True))
+    costs = 3 * count - worth * (tops + np.log(totals))[:, 0] @ weights
+    return costs, np.array([shares, means, np.sqrt(variances)])[..., 0]
+
+
+@np.errstate(under="ignore")
+def _pins(mixture: Array, ordered: Array) -> tuple[Array, Array]:
+    """Return some values, and their normal scores. One wide normal fills any gap between modes."""
+    wide = [1 / len(ordered), (ordered[0] + ordered[-1]) / 2, (ordered[-1] - ordered[0]) / 2]
+    shares, means, deviations = np.column_stack([mixture, wide])
+    values = np.unique(means + np.outer(REACH, deviations))
+    z, logs = (values[:, None] - means) / deviations, np.log(shares / shares.sum())
+    below, above = (logsumexp(logs + log_ndtr(side * z), axis=1) for side in (1, -1))
+    scores = np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+    rises = np.diff(np.maximum.accumulate(scores), prepend=-np.inf) > 1e-10
+    return values[rises], scores[rises]

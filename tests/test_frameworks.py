@@ -1,0 +1,206 @@
+"""Real PyMC and NumPyro fits against closed forms and quadrature. ``make test-newest`` runs
+these."""
+
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+
+import elmcvx as elm
+from benchmarks.posteriors import EFFECTS, ERRORS, SCHOOLS_TRUTH
+from tests.statistics import FALSE_ALARM
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+RNG = np.random.default_rng(0)
+COUNTS, ALPHA = np.array([12, 5, 9, 1]), np.array([1.0, 2.0, 0.7, 1.5])
+PAIRS, SCALED = RNG.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 15), 2 * RNG.normal(size=8)
+X = RNG.normal(size=(30, 2))
+Y = X @ [1.0, 0.3] + RNG.normal(size=30)
+
+
+def by_quadrature(log_density, low, high):
+    return np.log(integrate.quad(lambda t: np.exp(log_density(t)), low, high, epsabs=0)[0])
+
+
+def log_lkj(r):
+    prior = (2 - 1) * np.log1p(-r * r) - 3 * np.log(2) - special.betaln(2, 2)
+    return prior + stats.multivariate_normal(cov=[[1, r], [r, 1]]).logpdf(PAIRS).sum()
+
+
+TRUTHS = {
+    "dirichlet": stats.dirichlet_multinomial.logpmf(COUNTS, ALPHA, COUNTS.sum()),
+    "lkj": by_quadrature(log_lkj, -0.999, 0.999),
+    "lkj of three": 0.0,
+    "bounded": by_quadrature(lambda s: stats.norm(0, s).logpdf(SCALED).sum() - np.log(2.5), 0.5, 3),
+    "nested": 0.0,
+    "schools": SCHOOLS_TRUTH,
+    "centred schools": SCHOOLS_TRUTH,
+    **{
+        f"regression {k}": stats.multivariate_normal(cov=np.eye(30) + X[:, :k] @ X[:, :k].T).logpdf(
+            Y
+        )
+        for k in (1, 2)
+    },
+}
+
+
+def in_pymc(name):
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        if name == "dirichlet":
+            pm.Multinomial("y", COUNTS.sum(), pm.Dirichlet("p", ALPHA), observed=COUNTS)
+        elif name == "lkj":
+            r = pm.LKJCorr("r", n=2, eta=2)  # A vector in PyMC 5, and later a Cholesky factor.
+            r = r[0] if r.ndim == 1 else r[1, 0]
+            pm.Normal("x", 0, 1, observed=PAIRS[:, 0])
+            pm.Normal("y", r * PAIRS[:, 0], pm.math.sqrt(1 - r**2), observed=PAIRS[:, 1])
+        elif name == "lkj of three":
+            pm.LKJCholeskyCov("c", n=3, eta=2, sd_dist=pm.Exponential.dist(1.0))
+        elif name == "bounded":
+            pm.Normal("y", 0, pm.Uniform("s", 0.5, 3), observed=SCALED)
+        elif name == "nested":
+            pm.Uniform("inner", 0, pm.Gamma("outer", 3, 1))
+            pm.ZeroSumNormal("contrasts", shape=3)
+        elif name.endswith("schools"):
+            mu, tau = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5)
+            if name == "schools":
+                theta = pm.Deterministic("theta", mu + tau * pm.Normal("eta", shape=8))
+            else:
+                theta = pm.Normal("theta", mu, tau, shape=8)
+            pm.Normal("y", theta, ERRORS, observed=EFFECTS)
+        elif name == "ordered":
+            pm.Normal(
+                "x", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1]
+            )
+        elif name == "potential":
+            pm.Potential("extra", -(pm.Normal("x") ** 2))
+        elif name == "cut":
+            pm.Normal("x", transform=pm.distributions.transforms.log, initval=1.0)
+        else:
+            k = int(name[-1])
+            pm.Normal("y", X[:, :k] @ pm.Normal("b", shape=k), 1, observed=Y)
+        if not model.observed_RVs and name in TRUTHS:  # The prior is the posterior.
+            draws = pm.draw(model.free_RVs, 2_000, random_seed=0)
+            return {rv.name: own for rv, own in zip(model.free_RVs, draws)}, model
+        options = {
+            "progressbar": False,
+            "compute_convergence_checks": False,
+            "target_accept": 0.98 if name == "schools" else 0.8,
+        }
+        return pm.sample(1_000, tune=500, chains=2, cores=1, random_seed=0, **options), model
+
+
+def in_numpyro(name):
+    numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
+    laws, sample = numpyro.distributions, numpyro.sample
+
+    def model():
+        if name == "dirichlet":
+            sample(
+                "y", laws.Multinomial(COUNTS.sum(), sample("p", laws.Dirichlet(ALPHA))), obs=COUNTS
+            )
+        elif name == "lkj":
+            root = sample("root", laws.LKJCholesky(2, 2.0))
+            sample("y", laws.MultivariateNormal(np.zeros(2), scale_tril=root), obs=PAIRS)
+        elif name == "lkj of three":
+            sample("c", laws.LKJ(3, 2.0))
+        elif name == "bounded":
+            sample("y", laws.Normal(0, sample("s", laws.Uniform(0.5, 3))), obs=SCALED)
+        elif name == "nested":
+            sample("inner", laws.Uniform(0, sample("outer", laws.Gamma(3.0))))
+            sample("contrasts", laws.ZeroSumNormal(1.0, (3,)))
+        elif name.endswith("schools"):
+            mu, tau = sample("mu", laws.Normal(0, 5)), sample("tau", laws.HalfCauchy(5))
+            with numpyro.plate("schools", 8):
+                if name == "schools":
+                    theta = numpyro.deterministic("theta", mu + tau * sample("eta", laws.Normal()))
+                else:
+                    theta = sample("theta", laws.Normal(mu, tau))
+                sample("y", laws.Normal(theta, ERRORS), obs=EFFECTS)
+        elif name == "potential":
+            numpyro.factor("extra", -(sample("x", laws.Normal()) ** 2))
+        elif name == "flat":
+            sample(
+                "y",
+                laws.Normal(sample("x", laws.ImproperUniform(laws.constraints.real, (), ()))),
+                obs=1.0,
+            )
+        else:
+            k = int(name[-1])
+            sample("y", laws.Normal(X[:, :k] @ sample("b", laws.Normal(np.zeros(k)))), obs=Y)
+
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model, target_accept_prob=0.98 if name == "schools" else 0.8),
+        num_warmup=500,
+        num_samples=2_000,
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0))
+    return mcmc, model
+
+
+def assert_holds(found, truth, most_error):
+    low, high = found.interval(1 - FALSE_ALARM)
+    # Single precision leaves a log-density of this size a few parts in a million.
+    assert low - 1e-5 <= truth <= high + 1e-5 and found.std_error < most_error, (found, truth)
+
+
+FRAMEWORKS = pytest.mark.parametrize("fitted", [in_pymc, in_numpyro])
+
+
+@FRAMEWORKS
+@pytest.mark.parametrize(
+    "name", ["dirichlet", "lkj", "lkj of three", "bounded", "nested", "schools"]
+)
+def test_a_fit_gives_its_evidence(fitted, name):
+    assert_holds(elm.evidence(*fitted(name)), TRUTHS[name], 0.02)
+
+
+@FRAMEWORKS
+def test_centred_schools_warn_that_the_chains_miss_the_neck(fitted):
+    with pytest.warns(elm.ElmWarning) as caught:
+        found = elm.evidence(*fitted("centred schools"))
+    assert any("diverged" in str(warning.message) for warning in caught)
+    # A fifth of the mass has τ below 1, which is as much as the chains could miss.
+    assert found.log_evidence == pytest.approx(
+        SCHOOLS_TRUTH, abs=np.log(1.25) + 4 * found.std_error
+    )
+
+
+@FRAMEWORKS
+def test_a_bayes_factor(fitted):
+    one, two = (elm.evidence(*fitted(f"regression {k}")) for k in (1, 2))
+    assert_holds(two.log_bayes_factor(one), TRUTHS["regression 2"] - TRUTHS["regression 1"], 0.005)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "name", "message", "truth"),
+    [
+        (in_pymc, "ordered", r"add 1\.7918", -np.log(6)),
+        (in_pymc, "potential", "extra", -np.log(3) / 2),
+        (in_pymc, "cut", "rules out", -np.log(2)),
+        (in_numpyro, "potential", "extra", -np.log(3) / 2),
+    ],
+)
+def test_a_density_that_is_not_normalised_warns(fitted, name, message, truth):
+    with pytest.warns(elm.ElmWarning, match=message):
+        assert_holds(elm.evidence(*fitted(name)), truth, 0.02)
+
+
+def test_pymc_refusals():
+    pm = pytest.importorskip("pymc")
+    for make, message in [
+        (lambda: pm.Flat("x"), "improper"),
+        (lambda: pm.Poisson("x", 3), "discrete"),
+    ]:
+        with pm.Model() as model:
+            make()
+        with pytest.raises(elm.InputError, match=message):
+            elm.evidence({"x": np.zeros((2, 500))}, model)
+
+
+def test_numpyro_refusals():
+    mcmc, model = in_numpyro("flat")
+    with pytest.raises(elm.InputError, match="improper"):
+        elm.evidence(mcmc, model)
+    with pytest.raises(elm.InputError, match="no arguments"):
+        elm.evidence(mcmc, lambda y: model())
