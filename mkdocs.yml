@@ -3,6 +3,7 @@ site_dir: build/site
 use_directory_urls: false
 exclude_docs: "*.py"
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 theme:
   name: material
   font: false
@@ -23,7 +24,6 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            docstring_options: { warnings: false }
             inherited_members: true
             show_root_heading: true
             show_source: false
@@ -39,6 +39,8 @@ nav:
       - notebooks/7-error-bars.md
       - notebooks/8-knowledge.md
       - notebooks/9-a-years-losses.md
+      - notebooks/10-the-cvxpy-problem.md
+      - notebooks/11-a-network-and-a-profile.md
   - The formulation: [formulation.md, constraints.md, estimates.md, error-bars.md, mathematics.md]
   - Applications: [methods.md, costly-models.md, risk.md, evidence.md, parallel.md]
   - Background: [coming-from.md, thesis.md, limits.md, benchmarks.md, architecture.md]

@@ -11,6 +11,9 @@ from mkdocs.structure.files import File
 
 NOTEBOOKS = Path(__file__).parent.parent / "notebooks"
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+VERBATIM = re.compile(r"(<pre.*?</pre>|<code.*?</code>|<math.*?</math>|<[^>]*>)", re.DOTALL)
+SUBSCRIPT = re.compile(r"(?<=[^\W_])(?<!\w\w)_([a-z]{1,2})(?![a-z_])")
+"""The pages write w_t in plain text, which reads well in an editor too."""
 
 
 def _statement(latex: str) -> str:
@@ -70,4 +73,6 @@ def on_page_content(content, **_):
         latex = html.unescape(found[2])
         return convert(latex, display="block" if found[1] == "div" else "inline")
 
-    return FORMULA.sub(typeset, content)
+    pieces = VERBATIM.split(FORMULA.sub(typeset, content))
+    pieces[::2] = (SUBSCRIPT.sub(r"<sub>\1</sub>", text) for text in pieces[::2])
+    return "".join(pieces)

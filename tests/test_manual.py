@@ -33,6 +33,16 @@ def test_the_examples_run_without_warnings(page, tmp_path):
         assert float(done.stdout.splitlines()[1]) == pytest.approx(1.5612e-19, rel=4e-3, abs=0)
 
 
+def test_the_pymc_example(tmp_path):
+    pytest.importorskip("pymc")
+    (example,) = re.findall(
+        r"```py\n(.*?)```", (ROOT / "docs/evidence.md").read_text("utf-8"), re.S
+    )
+    command = [sys.executable, "-c", f"import elmcvx as elm\n{example}"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0 and "±" in done.stdout.splitlines()[-1], done.stderr
+
+
 def test_the_docstrings_examples():
     assert [doctest.testmod(module).failed for module in (terms, elm.samplers)] == [0, 0]
 

@@ -262,6 +262,8 @@ class Fit(Summarised):
         costs : dict by name, or one number for each density
             The cost of one draw; 1 by default, and ``np.inf`` if the density cannot be drawn from.
 
+        Notes
+        -----
         The new draws are taken to be pooled with the present ones, and to have the same memory. In
         a network, a name that several parts have comes back as (part, name).
         """

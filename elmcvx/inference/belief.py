@@ -13,7 +13,7 @@ from elmcvx.tolerances import CONIC, FEASIBLE, ROUNDING
 LEAST_DOF = 3.0
 """Regression takes degrees of freedom away, but an error with fewer than these says nothing."""
 
-UNSEEN_SIZE, UNSEEN_LIMIT, UNSEEN_DOF = 2.0, 2.0, 2.0
+UNSEEN_SIZE, UNSEEN_LIMIT, UNSEEN_DOF = 2.0, 2.0, 1.0
 """A draw beyond the sample has features of about twice their usual size. It adds at most twice the
 measured error, since a tiny one means nearly equal densities; and one draw tells little of a
 variance. Without this, intervals with three known variances cover 59%: docs/mathematics.md."""
@@ -153,11 +153,15 @@ class Belief:
         if self.one_draw is not None:
             # Known means can cancel the error wherever the draws lie. What is left comes from the
             # tail that they missed, whose mass is about that of one draw.
-            unseen = UNSEEN_SIZE**2 * np.square(slopes) @ self.one_draw
-            unseen = np.minimum(unseen, UNSEEN_LIMIT**2 * variance)
-            variance, dof = added(
-                np.array([variance, unseen]), np.array([dof, 0 * dof + UNSEEN_DOF])
+            # It makes the variance doubtful at once, and adds to it as far as it outweighs the
+            # rest.
+            unseen, most = (
+                UNSEEN_SIZE**2 * np.square(slopes) @ self.one_draw,
+                UNSEEN_LIMIT**2 * variance,
             )
+            dofs = np.array([dof, np.full_like(dof, UNSEEN_DOF)])
+            dof = added(np.array([variance, np.minimum(unseen, most)]), dofs)[1]
+            variance += np.minimum(unseen**2 / (unseen + variance + 1e-300), most)
         if not self.noise.is_measured:
             return np.where(variance > 1e-6, np.inf, variance), dof
         if not outside.size:

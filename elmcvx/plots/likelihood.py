@@ -122,7 +122,7 @@ def contours(
     xlabel, ylabel = (f"log ℓ[{literal(model.names[row])}]{note}" for row in rows)
     ax.set(xlabel=xlabel, ylabel=ylabel, title="D above its least value")
     ax.locator_params(nbins=6)
-    ax.legend(fontsize="small", loc="upper left")
+    ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
     return ax
 
 

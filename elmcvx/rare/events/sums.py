@@ -140,6 +140,8 @@ class CompoundExceeds(Exceeds):
     severity : a ``scipy.stats`` distribution
     gamma : float
 
+    Notes
+    -----
     A draw of its inputs is a row of the terms, padded with zeros, so that it sums to the total.
     """
 

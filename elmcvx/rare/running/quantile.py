@@ -108,6 +108,8 @@ def quantile(
     rel_error : float, optional
         The relative standard error of the quantile itself.
 
+    Notes
+    -----
     The other options are those of ``estimate``. Where the score has atoms, the value is the most
     extreme gamma whose event has at least this probability.
     """
