@@ -1,18 +1,23 @@
-"""Error against calls on the costly models, beside FORM and SORM. Needs the benchmarks extra."""
+"""Error against calls on the costly models, and from earlier calls.
+
+The arguments pick tables: models, starts and passage by default; also awkward, and calls, which
+sets FORM and SORM beside ours and needs the benchmarks extra.
+"""
 
 import sys
-import time
 import warnings
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import stats
 
 import elmcvx as elm
 from benchmarks.measure import study, table
-from benchmarks.simulators import AWKWARD, COSTLY, FIRST_PASSAGE, first_passage
+from benchmarks.simulators import AWKWARD, COSTLY, FIRST_PASSAGE, passage_by_parts
 
-SEEDS = {100: 6, 300: 20, 1_000: 6, 3_000: 6, 10_000: 6, 30_000: 20}
+SEEDS = {100: 6, 300: 10, 1_000: 6, 3_000: 6, 10_000: 6, 30_000: 20}
+NEIGHBOURS = {"four-branch, 6": 0.3, "oscillator": 0.1, "damped": 1.0, "truss": 0.135}
 ROUNDING = 3e-4
 """The allowance for a true value that is itself an estimate."""
 
@@ -73,30 +78,51 @@ def approximations(problem):
     return found
 
 
-def against_calls(known):
+def against_calls():
     for rng, (name, problem) in enumerate(COSTLY.items()):
         errors = (
-            known[name]
-            if calls == 300
-            else rms_error(attempts(problem, calls, seeds, rng), problem)
+            rms_error(attempts(problem, calls, seeds, rng), problem)
             for calls, seeds in SEEDS.items()
         )
         yield name, *errors, *approximations(problem)
 
 
-def passage(seeds=12):
-    for method in ("auto", "splitting"):
-        spent = [0.0]
-
-        def timed(u, spent=spent):
-            began, scores = time.perf_counter(), first_passage(u)
-            spent[0] += time.perf_counter() - began
-            return scores
-
-        event = elm.Exceeds(timed, FIRST_PASSAGE.event.marginals, 5)
-        found = study(event, method, seeds, max_evaluations=30_000)
+def passage(seeds=4):
+    """First passage from 5,000 calls, folded into one score and as its 3,000 parts."""
+    for name, event in (("one score", FIRST_PASSAGE.event), ("parts", passage_by_parts())):
+        found = study(event, "auto", seeds, max_evaluations=5_000)
         error = found.rel_mse(FIRST_PASSAGE.log_probability) ** 0.5
-        yield method, 100 * error, 100 * found.reported_rel_error, found.seconds * seeds / spent[0]
+        yield name, 100 * error, 100 * found.reported_rel_error, found.seconds
+
+
+def starts(seeds=2):
+    """100 new calls, after 300 at a neighbouring γ, or with the weightiest input 15% narrower."""
+    for name, gamma in NEIGHBOURS.items():
+        event, errors = COSTLY[name].event, []
+        shares = elm.estimate(event, max_evaluations=100, progress=False).importance
+        laws, k = list(event.marginals), int(np.argmax([*shares.values()]))
+        laws[k] = narrower(laws[k])
+        laws = dict(zip(event.columns.names, laws)) if event.columns.names else laws
+        for other in (event.at(gamma), type(event)(event.score, laws, event.gamma)):
+            run = partial(elm.estimate, progress=False)
+            results = [
+                run(
+                    event,
+                    max_evaluations=100,
+                    rng=s,
+                    start=run(other, max_evaluations=300, rng=s + 99),
+                )
+                for s in range(seeds)
+            ]
+            errors.append(rms_error(results, COSTLY[name]))
+        yield name, *errors
+
+
+def narrower(law):
+    if law.dist.name == "lognorm":
+        return stats.lognorm(law.args[0] / 1.15, **law.kwds)
+    loc, scale = law.args or (0.0, 1.0)
+    return law.dist(loc, scale / 1.15)
 
 
 if __name__ == "__main__":
@@ -110,16 +136,16 @@ if __name__ == "__main__":
         "stopped",
         "longest run, s",
     ]
-    parts = sys.argv[1:] or ["models", "awkward", "passage"]
+    parts = sys.argv[1:] or ["models", "starts", "passage"]
     if "models" in parts:
         rows = table("300 calls", header, at(300, COSTLY, SEEDS[300]))
         print(f"\nGeometric mean: {stats.gmean([row[1] for row in rows]):.2f}%")
-        table("700 calls", header, at(700, {"damped": COSTLY["damped"]}, 10))
+    if "starts" in parts:
+        table("RMS error, %", ["problem", "after another γ", "after another law"], starts())
+    if "calls" in parts:
         heads = ["problem", *(f"{calls:,}" for calls in SEEDS), "FORM", "SORM"]
-        table("Against calls", heads, against_calls({row[0]: row[1] for row in rows}))
+        table("Against calls", heads, against_calls())
     if "awkward" in parts:
         table("Awkward scores, 300 calls", header, at(300, AWKWARD, 10))
     if "passage" in parts:
-        table(
-            "First passage", ["method", "RMS error, %", "reported, %", "time / score's"], passage()
-        )
+        table("First passage", ["given as", "RMS error, %", "reported, %", "seconds"], passage())

@@ -172,11 +172,13 @@ def _beyond_first_order(premises: Premises, parts: Parts, belief: Belief) -> Bel
     """Add what is known of the next order: Owen's masses, that averages are linear, and the error
     from a tail that no draw has reached."""
     y = belief.y.copy()
-    if premises.knowledge.means and belief.fitted:
+    # One fitted gain cancels too little for the tail to matter, so its part is phased in from
+    # there.
+    if premises.knowledge.means and (share := min(belief.fitted - 1, 1.0)) > 0:
         one_draw = [
             part.moments.one_draw(part.matrix) * _has_known_means(premises, part) for part in parts
         ]
-        belief = replace(belief, one_draw=np.concatenate(one_draw))
+        belief = replace(belief, one_draw=share * np.concatenate(one_draw))
     if premises.knowledge.means and not premises.samples.is_network:
         y += belief.response @ beyond_first_order(parts[0], belief.used)
     for k, (part, places) in enumerate(zip(parts, premises.places)):
