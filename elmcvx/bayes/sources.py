@@ -10,6 +10,9 @@ from elmcvx.arrays import Array
 from elmcvx.bayes.named import Layout, is_named, keywords_of, variables_of
 from elmcvx.errors import ElmWarning, InputError
 
+FEW_DIVERGENCES = 0.004
+"""Sound fits of heavy tails diverge at up to this share of their draws. A funnel's do far more."""
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -67,4 +70,4 @@ def divergent(flags: Any) -> tuple[ElmWarning, ...]:
         "posterior, such as a funnel's neck. The evidence is then too low, by more than its "
         "error. Raise target_accept, or write the model in a non-centred form."
     )
-    return (ElmWarning(message, "mixing"),) if np.any(flags) else ()
+    return (ElmWarning(message, "mixing"),) if np.mean(flags) > FEW_DIVERGENCES else ()
