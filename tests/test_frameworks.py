@@ -15,6 +15,8 @@ COUNTS, ALPHA = np.array([12, 5, 9, 1]), np.array([1.0, 2.0, 0.7, 1.5])
 PAIRS, SCALED = RNG.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 15), 2 * RNG.normal(size=8)
 X = RNG.normal(size=(30, 2))
 Y = X @ [1.0, 0.3] + RNG.normal(size=30)
+STEEP = ("schools", "ordered", "cut")
+"""NUTS needs short steps on these, or it diverges now and then."""
 
 
 def by_quadrature(log_density, low, high):
@@ -84,7 +86,7 @@ def in_pymc(name):
         options = {
             "progressbar": False,
             "compute_convergence_checks": False,
-            "target_accept": 0.98 if name == "schools" else 0.8,
+            "target_accept": 0.98 if name in STEEP else 0.8,
         }
         return pm.sample(1_000, tune=500, chains=2, cores=1, random_seed=0, **options), model
 
@@ -129,7 +131,7 @@ def in_numpyro(name):
             sample("y", laws.Normal(X[:, :k] @ sample("b", laws.Normal(np.zeros(k)))), obs=Y)
 
     mcmc = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model, target_accept_prob=0.98 if name == "schools" else 0.8),
+        numpyro.infer.NUTS(model, target_accept_prob=0.98 if name in STEEP else 0.8),
         num_warmup=500,
         num_samples=2_000,
         progress_bar=False,
