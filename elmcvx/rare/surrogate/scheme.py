@@ -47,6 +47,9 @@ LEAST_UNFOLDING, UNFOLDING_SHARE, MOST_UNFOLDING, PATIENCE = 400, 0.7, 6_000, 60
 """With so many calls left, this share of them, up to a limit, may look for a single score's
 regions. The search ends after so many scanned points bring no news."""
 
+LEAST_CHECKS, LEAST_SEARCH = 30, 50
+"""With fewer, a search leaves so many checks. It needs so many calls, and two for each input."""
+
 FEW_REGIONS, IN_DOUBT, LEAST_AFTER_LEARNING = 4, 0.05, 800
 """The regions' planes take over at once if they are more than so few, and the process doubts this
 share of the probability; or if it misses one, and learning would leave fewer calls than this."""
@@ -58,9 +61,9 @@ draws, or if its log probability is this far from theirs."""
 TRIAL, LEAST_HIT_RATE = 30, 0.45
 """But they must fit: of so many draws beyond them, this share must hit. At a corner few do."""
 
-UNSETTLED = 0.015
+UNSETTLED, LOST = 0.015, 0.18
 """A process that the scan surprised, and that still doubts this share, has usually missed a
-region."""
+region. So has any that doubts the second share."""
 
 LEAST_FALLBACK = 1_200
 """With fewer calls left than this, mixtures would do no better than a poor surrogate."""
@@ -105,13 +108,17 @@ class Surrogate(Scored, Normalised):
         schedule = Schedule.of(scorer, planned, plan.rel_error or 0.0, request.rng)
         learner = schedule.learner
         schedule.learn(until_scanned=True)
-        if regions := _regions(request, schedule):
+        spare = request.budget - scorer.calls
+        room = min(int(UNFOLDING_SHARE * spare), MOST_UNFOLDING) * (spare >= LEAST_UNFOLDING)
+        if regions := _regions(request, schedule, room):
             is_short = request.budget - schedule.most < LEAST_AFTER_LEARNING
             is_hopeless = regions.count > FEW_REGIONS and learner.doubt > IN_DOUBT
             if (is_hopeless or (is_short and _misses(learner, regions))) and _fit(request, regions):
                 return _unfolded(request, regions)
             learner.add(regions.planes.normals * regions.planes.depths[:, None])
         schedule.learn()
+        if not room and schedule.calm >= 2:  # A settled process needs few checks, so look further.
+            regions = _regions(request, schedule, request.budget - scorer.calls - LEAST_CHECKS)
         left = (request.budget - scorer.calls) * request.has_fallback
         if not len(learner.hits):
             raise (Unsuited if left >= LEAST_FALLBACK else SamplingError)(
@@ -226,15 +233,14 @@ class _Remembering:
         return np.array([self.known[place] for place in places])
 
 
-def _regions(request: Request, schedule: Schedule) -> Regions | None:
+def _regions(request: Request, schedule: Schedule, room: int) -> Regions | None:
     """Look for a single score's regions with true calls, if there are calls to spare."""
     scorer, learner = request.scorer, schedule.learner
-    left, before = request.budget - scorer.calls, scorer.calls
+    before, least = scorer.calls, 2 * scorer.event.inputs.size + LEAST_SEARCH
     # Under a target for the error every call counts, so there must be some sign of another region.
     is_wanted = not request.plan.rel_error or learner.mispredicted()
-    if scorer.event.system or left < LEAST_UNFOLDING or not (request.has_fallback and is_wanted):
+    if scorer.event.system or room < least or not (request.has_fallback and is_wanted):
         return None
-    room = min(int(UNFOLDING_SHARE * left), MOST_UNFOLDING)
     found = Regions.found(scorer, room, PATIENCE, request.rng)
     schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
     return found if len(found.planes) else None
@@ -269,10 +275,10 @@ def _unfolded(request: Request, regions: Regions) -> Scheme:
 
 def _doubts_of(learner: Learner, regions: Regions | None) -> tuple[ElmWarning, ...]:
     """Return a warning if there are signs of a region that the process has not learnt."""
-    if regions and regions.is_complete:
-        is_doubtful = _misses(learner, regions)
-    else:
-        is_doubtful = learner.doubt > UNSETTLED and learner.surprises + learner.mispredicted() > 0
+    is_doubtful = bool(regions and _misses(learner, regions))
+    if not (regions and regions.is_complete):
+        was_surprised = learner.surprises + learner.mispredicted() > 0
+        is_doubtful |= learner.doubt > (UNSETTLED if was_surprised else LOST)
     remedy = "Raise max_evaluations." if learner.scorer.event.system else FOLDED
     message = (
         f"The error bar may be too small: the surrogate has probably missed a region. {remedy}"
