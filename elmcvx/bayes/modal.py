@@ -27,7 +27,11 @@ class Modal(Marginal):
         n, ordered = len(points), np.sort(points, axis=0).T
         ends = np.unique((n * (1 - np.cos(np.linspace(0, np.pi, STAND_INS + 1))) / 2).round())
         x, weights = ordered[:, ((ends[1:] + ends[:-1] - 1) / 2).astype(int)], np.diff(ends) / n
-        tried = [_mixtures(x, weights, k, worth) for k in COMPONENTS if k == 1 or 40 * k <= worth]
+        tried: list[tuple[Array, Array]] = []
+        for count in (k for k in COMPONENTS if k == 1 or 40 * k <= worth):
+            tried.append(_mixtures(x, weights, count, worth))
+            if np.argmin([costs for costs, _ in tried], axis=0).max() < len(tried) - 2:
+                break  # Two larger mixtures in a row have helped no coordinate.
         best = np.argmin([costs for costs, _ in tried], axis=0)
         pins = [_pins(tried[k][1][:, i], ordered[i]) for i, k in enumerate(best)]
         return cls(*map(tuple, zip(*pins)))

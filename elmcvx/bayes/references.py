@@ -47,7 +47,7 @@ FLEXIBLE: tuple[Recipe, ...] = (
     (Turned, Modal),
     (Turned, Autoregressive, Marginal, Radial),
 )
-POOR, MOST_FLEXIBLE = 0.05, 200
+POOR, MOST_FLEXIBLE = 0.1, 200
 """Those are slower. They are tried while the best log ratio has this variance, up to this
 dimension."""
 MOST_AUTOREGRESSIVE, MOST_CLUSTERED = 60, 30
@@ -212,7 +212,9 @@ def references(
             attempt(groups, recipe)
         if count > 2 and best()[0] > 0.9 * before and before < 0.3:
             break
+    # Fitting d² / 2 correlations to the draws leaves this much, which no map can mend.
+    noise = 1.5 * d * d * memory / len(points)
     for recipe in FLEXIBLE if d <= MOST_FLEXIBLE else ():
-        if best()[0] > POOR and (d <= MOST_AUTOREGRESSIVE or Autoregressive not in recipe):
+        if best()[0] > POOR + noise and (d <= MOST_AUTOREGRESSIVE or Autoregressive not in recipe):
             attempt([points], recipe)
     return best()[3:]

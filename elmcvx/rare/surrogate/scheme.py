@@ -61,9 +61,9 @@ draws, or if its log probability is this far from theirs."""
 TRIAL, LEAST_HIT_RATE = 30, 0.45
 """But they must fit: of so many draws beyond them, this share must hit. At a corner few do."""
 
-UNSETTLED, LOST = 0.015, 0.18
-"""A process that the scan surprised, and that still doubts this share, has usually missed a
-region. So has any that doubts the second share."""
+UNSETTLED, LOST, SURE = 0.015, 0.18, 0.01
+"""A process that the scan surprised, and that still doubts this share, has usually missed a region.
+So has any that doubts the second share, unless its last fit expects less error than the third."""
 
 LEAST_FALLBACK = 1_200
 """With fewer calls left than this, mixtures would do no better than a poor surrogate."""
@@ -139,7 +139,7 @@ class Surrogate(Scored, Normalised):
         family = cls(
             request.event,
             scorer.calls,
-            _doubts_of(learner, regions),
+            _doubts_of(learner, regions, is_rough=variance / n > SURE**2),
             scorer=scorer,
             scores=Shared(_Remembering(scorer)),
             predictor=learner.predictor,
@@ -273,12 +273,13 @@ def _unfolded(request: Request, regions: Regions) -> Scheme:
     return half_space_scheme(request, regions.planes, BLUR, doubts)
 
 
-def _doubts_of(learner: Learner, regions: Regions | None) -> tuple[ElmWarning, ...]:
+def _doubts_of(learner: Learner, regions: Regions | None, is_rough: bool) -> tuple[ElmWarning, ...]:
     """Return a warning if there are signs of a region that the process has not learnt."""
     is_doubtful = bool(regions and _misses(learner, regions))
     if not (regions and regions.is_complete):
         was_surprised = learner.surprises + learner.mispredicted() > 0
-        is_doubtful |= learner.doubt > (UNSETTLED if was_surprised else LOST)
+        is_doubtful |= was_surprised and learner.doubt > UNSETTLED
+        is_doubtful |= is_rough and learner.doubt > LOST
     remedy = "Raise max_evaluations." if learner.scorer.event.system else FOLDED
     message = (
         f"The error bar may be too small: the surrogate has probably missed a region. {remedy}"
