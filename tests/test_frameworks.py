@@ -158,14 +158,9 @@ def test_a_fit_gives_its_evidence(fitted, name):
 
 
 @FRAMEWORKS
-def test_centred_schools_warn_that_the_chains_miss_the_neck(fitted):
-    with pytest.warns(elm.ElmWarning) as caught:
-        found = elm.evidence(*fitted("centred schools"))
-    assert any("diverged" in str(warning.message) for warning in caught)
-    # A fifth of the mass has τ below 1, which is as much as the chains could miss.
-    assert found.log_evidence == pytest.approx(
-        SCHOOLS_TRUTH, abs=np.log(1.25) + 4 * found.std_error
-    )
+def test_centred_schools_are_mended_though_the_chains_miss_the_neck(fitted):
+    with pytest.warns(elm.ElmWarning, match="mended the evidence"):
+        assert_holds(elm.evidence(*fitted("centred schools")), SCHOOLS_TRUTH, 0.01)
 
 
 @FRAMEWORKS

@@ -5,6 +5,7 @@ from functools import partial
 from benchmarks.audit import (
     black_boxes,
     designs,
+    funnels,
     matrices,
     networks,
     posteriors,
@@ -31,9 +32,10 @@ GROUPS = {
     "compound": sums.compound,
     "quantiles": sums.quantile,
     "posteriors": posteriors.problem,
+    "funnels": funnels.problem,
     **{f"box-{calls}": partial(black_boxes.problem, calls=calls) for calls in (30_000, 300, 2_000)},
     **{f"system-{calls}": partial(systems.problem, calls=calls) for calls in (300, 30_000)},
 }
 
-COSTLY = ("box", "system")
+COSTLY = ("box", "system", "funnels")
 """The groups whose names start so take seconds a problem, and have fewer problems."""

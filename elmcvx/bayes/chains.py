@@ -103,9 +103,8 @@ def _unwoven(flat: Array) -> Array:
     return flat[len(flat) % walkers :].reshape(-1, walkers, flat.shape[1]).swapaxes(0, 1)
 
 
-def memory_of(chains: Array) -> float:
-    """Return roughly how many draws are worth an independent one."""
-    ranks = _ranks(chains)
+def memories_of(chains: Array) -> Array:
+    """Return, for each parameter, roughly how many draws are worth an independent one."""
     if chains.shape[1] < 4:
-        return 1.0
-    return float(np.median(autocorrelation_time(ranks.reshape(-1, chains.shape[-1]))))
+        return np.ones(chains.shape[-1])
+    return autocorrelation_time(_ranks(chains).reshape(-1, chains.shape[-1]))

@@ -73,12 +73,17 @@ def require_free(points: Array, log_density: Callable[[Array], float]) -> None:
             )
 
 
-def unused_columns(points: Array, highs: Array, log_density: Callable[[Array], float]) -> list[int]:
-    """Return the unbounded columns along which the log-density stays level, far past the draws."""
+def require_used(points: Array, highs: Array, log_density: Callable[[Array], float]) -> None:
+    """Refuse unbounded columns along which the log-density stays level, far past the draws."""
     start, tops = points[0], 3 * points.max(axis=0) - 2 * points.min(axis=0)
     height, places = log_density(start), np.arange(len(start))
-    return [
+    unused = [
         k
         for k in np.flatnonzero(np.isinf(highs)).tolist()
         if log_density(np.where(places == k, tops, start)) == height
     ]
+    if unused:
+        raise InputError(
+            f"log_density does not fall off along columns {unused} of the draws. If they are "
+            "derived from the others, drop them. If their prior is uniform, give bounds=."
+        )

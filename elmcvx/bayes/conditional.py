@@ -8,7 +8,14 @@ from elmcvx.arrays import Array
 
 SIGNIFICANT = 18.0
 """The chi-squared from which a curved term is kept. Among hundreds, few reach it by chance."""
+MOST_AUTOREGRESSIVE = 60
+"""The dimension beyond which the second layer costs more time than it can repay."""
+LEADING = 0.25
+"""A coordinate with this share of the strongest pull on the others' scales must come first."""
+NECK = 0.6
+"""The narrowest share of a funnel's draws, in which a log scale is taken to be straight."""
 MOST_TERMS = 6
+"""The most curved terms in one mean or scale, which bounds the time of the search."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +67,25 @@ class Autoregressive:
     scales: Array
 
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> "Autoregressive":
+    def fitted(
+        cls, points: Array, worth: float, order: list[int] | None = None
+    ) -> "Autoregressive":
         centre, units, d = points.mean(axis=0), points.std(axis=0) + 1e-300, points.shape[1]
         x = (points - centre) / units
         limits = np.array([x.min(axis=0) - 1, x.max(axis=0) + 1])
-        terms, order, (means, scales) = _terms(x, limits), _order(x), np.zeros((2, 3 * d + 1, d))
+        terms, order = _terms(x, limits), order or _order(x)
+        means, scales = np.zeros((2, terms.shape[1], d))
         for place, i in enumerate(order):
             means[:, i], scales[:, i] = _conditional(
                 x[:, i], terms, 1 + np.array(order[:place], int), worth
             )
         return cls(centre, units, limits, order, means, scales)
+
+    @property
+    def pulls(self) -> Array:
+        """At [k, i], how strongly coordinate k sets the scale of coordinate i."""
+        d = len(self.order)
+        return np.abs(self.scales[1:]).reshape(-1, d, d).sum(axis=0)
 
     def forward(self, points: Array) -> tuple[Array, Array]:
         terms = _terms(x := (points - self.centre) / self.units, self.limits)
@@ -86,6 +102,60 @@ class Autoregressive:
             )
             terms[:, 1 + i :: d] = _terms(x[:, None], self.limits[:, i])[:, 1:]
         return self.centre + self.units * terms[:, 1 : d + 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Uncentring(Autoregressive):
+    """Writes a funnel as a non-centred model would, in a way that holds beyond the draws.
+
+    The coordinates that set the others' scales are the funnels' axes, and come first. Deep in a
+    neck a mean must be right to within a tiny scale, and no polynomial in the axis is. So each mean
+    is the straight one that it tends to there, and each log scale is straight along its axis.
+    """
+
+    @classmethod
+    def fitted(cls, points: Array, worth: float, order: list[int] | None = None) -> "Uncentring":
+        plain = Autoregressive.fitted(points, worth, order)
+        x, totals = (points - plain.centre) / plain.units, plain.pulls.sum(axis=1)
+        axes = [k for k in plain.order if totals[k] > LEADING * totals.max()]
+        # What a funnel closes on, as groups do on their common mean, is the least spread out by it.
+        spreads = np.abs(x - np.median(x, axis=0))
+        following = np.abs(_standard(x[:, axes]).T @ _standard(spreads)).sum(axis=0)
+        rest = sorted((k for k in plain.order if k not in axes), key=following.__getitem__)
+        plain = Autoregressive.fitted(points, worth, axes + rest)
+        pulls = plain.pulls
+        terms, means, scales = _terms(x, plain.limits), plain.means.copy(), plain.scales.copy()
+        logs = _log_scales(terms, plain.scales)
+        axes = sorted((k for k in axes if pulls[k].any()), key=lambda k: -totals[k])
+        for place, i in enumerate(rest if axes else ()):
+            axis = axes[pulls[axes, i].argmax()]
+            log_widths = logs[:, pulls[axis] > 0].mean(axis=1)
+            widths = np.exp(log_widths - log_widths.mean())
+            # Shrinkage towards the data goes as the width squared. It is fitted, and then dropped.
+            kept = [0, *(1 + k for k in rest[:place])]
+            design, weights = np.c_[terms[:, kept], widths**2], 1 / (widths * np.exp(logs[:, i]))
+            means[:, i], scales[:, i] = 0.0, 0.0
+            means[kept, i] = np.linalg.lstsq(design * weights[:, None], x[:, i] * weights)[0][:-1]
+            narrow, line = widths <= np.quantile(widths, NECK), [0, 1 + axis]
+            residuals = x[narrow, i] - terms[narrow] @ means[:, i]
+            scales[line, i] = _likeliest_scale(np.abs(residuals), terms[narrow][:, line])
+            # A scale that falls at under half the funnel's pace is levelling off, and stays so.
+            if abs(scales[1 + axis, i]) * x[narrow, axis].std() < log_widths[narrow].std() / 2:
+                scales[line, i] = np.log(residuals.std()), 0.0
+        return cls(plain.centre, plain.units, plain.limits, plain.order, means, scales)
+
+
+def _likeliest_scale(sizes: Array, terms: Array, floor: Array | float = 1e-300) -> Array:
+    """Return the slopes of the log scale of normal residuals of these sizes. Term 0 is constant.
+
+    A regression of their logs gives a start, for Fisher's scoring.
+    """
+    slopes = np.linalg.lstsq(terms, np.log(sizes + floor))[0]
+    for _ in range(4 * (len(slopes) > 1)):
+        squares = np.square(sizes * np.exp(-_log_scales(terms, slopes)))
+        slopes += np.linalg.lstsq(terms, np.minimum(squares / squares.mean(), 30) - 1)[0] / 2
+    slopes[0] += np.log(np.square(sizes * np.exp(-_log_scales(terms, slopes))).mean()) / 2
+    return slopes
 
 
 def _standard(columns: Array) -> Array:
@@ -127,21 +197,15 @@ def _regressed(
 
 def _conditional(x: Array, terms: Array, earlier: Array, worth: float) -> tuple[Array, Array]:
     """Fit the mean and the log scale in turn, each given the other."""
-    d, scales = terms.shape[1] // 3, np.zeros(terms.shape[1])
-    curved, weights, used = np.append(earlier + d, earlier + 2 * d), np.ones(len(x)), [0]
+    d = terms.shape[1] // 3
+    curved, quadratic = np.append(earlier + d, earlier + 2 * d), np.append(earlier, earlier + d)
+    scales, weights, used = np.zeros(terms.shape[1]), np.ones(len(x)), [0]
     for _ in range(3):
         means = _regressed(x * weights, terms * weights[:, None], [0, *earlier], curved, worth)[0]
         residuals = np.abs(x - terms @ means) + 1e-300
         floor = 0.1 * np.median(residuals * weights) / weights
-        scales, used = _regressed(
-            np.log(residuals + floor), terms, [0], np.append(earlier, earlier + d), worth
-        )
-        for _ in range(4 * (len(used) > 1)):  # Fisher's scoring, from the regression in logs.
-            squares = np.square(residuals * np.exp(-_log_scales(terms, scales)))
-            scales[used] += (
-                np.linalg.lstsq(terms[:, used], np.minimum(squares / squares.mean(), 30) - 1)[0] / 2
-            )
-        scales[0] += np.log(np.square(residuals * np.exp(-_log_scales(terms, scales))).mean()) / 2
+        scales, used = _regressed(np.log(residuals + floor), terms, [0], quadratic, worth)
+        scales[used] = _likeliest_scale(residuals, terms[:, used], floor)
         weights = np.exp(-_log_scales(terms, scales))
         if len(used) == 1:
             break

@@ -46,6 +46,20 @@ def reworded(fit: Fit, missing: float) -> tuple[ElmWarning, ...]:
     return (*(ElmWarning(message, kind) for kind, message in messages.items()), *others)
 
 
+def falling_short(reason: str, is_mended: bool, is_mendable: bool) -> ElmWarning:
+    """Return the warning for draws that miss part of the posterior."""
+    outcome = "The evidence is then too low, by more than its error."
+    if is_mended:
+        outcome = "Further Metropolis steps have mended the evidence, or most of it, but not them."
+    elif is_mendable:
+        outcome += " With max_evaluations=200_000 it can be mended."
+    return ElmWarning(
+        f"The draws seem to miss part of the posterior, such as a funnel's neck: {reason}. "
+        f"{outcome} Sample with shorter steps, or write the model in a non-centred form.",
+        "mixing",
+    )
+
+
 class Reach:
     """How far the draws go in each direction, to find mass of ``log_density`` beyond them.
 

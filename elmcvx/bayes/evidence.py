@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
-from elmcvx.bayes import columns
+from elmcvx.bayes import columns, funnels
 from elmcvx.bayes.chains import as_chains, moving
-from elmcvx.bayes.doubts import Reach, reworded
+from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE
+from elmcvx.bayes.doubts import Reach, falling_short, reworded
 from elmcvx.bayes.from_numpyro import numpyro_source
 from elmcvx.bayes.from_pymc import pymc_source
-from elmcvx.bayes.halves import Halves, resampled
+from elmcvx.bayes.halves import Halves, Split, resampled
 from elmcvx.bayes.posterior import Posterior
 from elmcvx.bayes.references import references
 from elmcvx.bayes.sources import Source, is_from, plain_source
@@ -29,14 +30,18 @@ from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.terms import ell
 from elmcvx.model import Model, solve_quietly
 from elmcvx.noise.noise import added
-from elmcvx.samplers.draws import Draws, pool
+from elmcvx.samplers.draws import Draws, Pool, pool
 from elmcvx.weights import log_sum
 
-REGRESSED = 0.2
-"""The most of the calls that go to the draws that are fitted, for the regression."""
+JUDGED, REGRESSED, MIRRORED = 0.25, 0.2, 0.125
+"""The most of the calls that go to the judged draws, to the fitted ones for the regression, and to
+looking beyond an abrupt edge of the draws."""
+
+WALKED = 0.9
+"""The share that goes to mending draws that may fall short. The references' draws have the rest."""
+
 SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
 """The second owes nothing to the log-density, so it shows if the draws disagree."""
-
 
 MOST_CALLS, MOST_ENTRIES = 200_000, 20_000_000
 """The default budget's limits: in calls, and in numbers held, which are 160 MB to a copy."""
@@ -106,14 +111,20 @@ def evidence(
     draws : array, named variables, or a fit
         Shape (n, d) or (chains, n, d); a dict, Dataset or DataTree; an emcee sampler; or what PyMC
         or NumPyro sampled. Keep the order, and leave out the burn-in. Of an emcee sampler's steps,
-        the first fifth is dropped. log_density : callable, or a PyMC or NumPyro model The log of
-        prior times likelihood, with every constant, from shape (n, d) to (n,). Named variables come
-        as keywords. A NumPyro model must be a function of no arguments. bounds : list of (low,
-        high), optional The support of each parameter, with None or an infinity for no bound. For
-        named variables, a dict. vectorized : bool If False, ``log_density`` takes one point, of
-        shape (d,). max_evaluations : int, optional The most points at which to call it; by default
-        twice the draws, up to 200,000. weights : array, optional One for each draw, as nested
-        sampling and sequential Monte Carlo give.
+        the first fifth is dropped.
+    log_density : callable, or a PyMC or NumPyro model
+        The log of prior times likelihood, with every constant, from shape (n, d) to (n,). Named
+        variables come as keywords. A NumPyro model must be a function of no arguments.
+    bounds : list of (low, high), optional
+        The support of each parameter, with None or an infinity for no bound. For named variables,
+        a dict.
+    vectorized : bool
+        If False, ``log_density`` takes one point, of shape (d,).
+    max_evaluations : int, optional
+        The most points at which to call it; by default twice the draws, up to 200,000. A PyMC or
+        NumPyro fit whose draws miss a funnel's neck gets all 200,000, to mend them.
+    weights : array, optional
+        One for each draw, as nested sampling and sequential Monte Carlo give.
     """
     most = None if max_evaluations is None else whole(max_evaluations, "max_evaluations", 200)
     if (is_pymc := is_from("pymc", log_density)) or is_from("numpyro", draws):
@@ -133,76 +144,102 @@ def evidence(
 
 
 def _estimated(
-    source: Source, weights: Any, most: int | None, random: np.random.Generator
+    source: Source, weights: Any, most: int | None, rng: np.random.Generator
 ) -> Evidence:
     """Fit references to some of the draws, and pool the references' own draws with the rest."""
-    given = as_chains(source.draws, is_ordered=weights is None)
-    count, d = given[..., 0].size, given.shape[-1]
-    budget = most or min(2 * count, MOST_CALLS, MOST_ENTRIES // d)
+    chains = as_chains(source.draws, is_ordered=weights is None)
+    count, d = chains[..., 0].size, chains.shape[-1]
+    stuck: tuple[ElmWarning, ...] = ()
     if weights is None:
-        given, stuck = moving(given)
-        flat = given.reshape(-1, d)
+        chains, stuck = moving(chains)
+        draws = chains.reshape(-1, d)
     else:
-        (flat, points), stuck = resampled(given, weights, random), ()
-    support = Support.of(source.bounds, flat)
+        draws, originals = resampled(chains, weights, rng)
+    support = Support.of(source.bounds, draws)
     posterior = Posterior(source.log_density, support, source.vectorized, source.draws)
-    columns.require_continuous(flat)
-    columns.require_free(flat, posterior.probe)
-    if weights is None:
-        halves = Halves.of(given, hasattr(source.draws, "get_chain"), budget // 4, random)
-    else:
-        halves = Halves.by_point(points, budget // 4, random)
-    on_line, memory = support.to_line(flat), halves.memory
-    points, reach = on_line[halves.fitted], Reach(flat[halves.settled], memory)
-    missing = reach.past_cliffs(posterior.within_bounds, budget // 8)
-    known = np.unique(points, axis=0)
-    known = known[random.permutation(len(known))[: min(int(REGRESSED * budget), 300 + 6 * d * d)]]
-    known_heights = posterior(known, True)
-    if 10 * d <= budget and (
-        unused := columns.unused_columns(flat, support.highs, posterior.probe)
-    ):
-        raise InputError(
-            f"log_density does not fall off along columns {unused} of the draws. If they are "
-            "derived from the others, drop them. If their prior is uniform, give bounds=."
-        )
-    step = max(len(points) // 20_000, 1)
-    unregressed, regressed = references(
-        points[::step], max(memory / step, 1.0), known, known_heights, random
-    )
+    columns.require_continuous(draws)
+    columns.require_free(draws, posterior.probe)
 
-    judged = Draws(on_line[halves.judged], halves.labels)
-    heights = posterior(judged.points, True)
-    densities, room = (regressed, unregressed, regressed.widened(d)), budget - posterior.calls
-    samples = [
-        q.sample(int(share * room), d, random) for q, share in zip(densities, SHARES.values())
-    ]
-    pooled = pool([judged, *samples])
-    rows = [np.append(heights, posterior(pooled.points[len(judged) :]))]
-    rows += [q.log_density(pooled.points) for q in densities]
+    limit = min(MOST_CALLS, MOST_ENTRIES // d)
+    budget = most or min(2 * count, limit)
+    if weights is None:
+        halves = Halves.of(chains, hasattr(source.draws, "get_chain"), int(JUDGED * budget), rng)
+    else:
+        halves = Halves.by_point(originals, int(JUDGED * budget), rng)
+    reach = Reach(draws[halves.settled], halves.memory)
+    missing = reach.past_cliffs(posterior.within_bounds, int(MIRRORED * budget))
+    on_line = support.to_line(draws)
+    split = _split(on_line, halves, posterior, int(REGRESSED * budget), rng)
+    if 10 * d <= budget:
+        columns.require_used(draws, support.highs, posterior.probe)
+    doubts = [*source.warnings, *stuck]
+
+    unreached, walkers = 0.0, 0
+    if (budget - posterior.calls) / 2 >= funnels.PROBING_CALLS:
+        unreached = funnels.unreached_share(on_line[halves.settled], halves.slowest, posterior)
+    if reason := funnels.shortfall(source.diverged, unreached):
+        allowed = most or (limit if source.is_compiled else budget)
+        if walkers := funnels.walkers_within(int(WALKED * (allowed - posterior.calls)), d):
+            split, budget = funnels.walked(split, posterior, walkers, rng), allowed
+        doubts.append(
+            falling_short(reason, is_mended=walkers > 0, is_mendable=d <= MOST_AUTOREGRESSIVE)
+        )
+
+    pooled, rows = _pooled(split, posterior, budget - posterior.calls, rng)
     try:
         model = Model(rows, pooled.counts, ["posterior", *SHARES], pooled.chains)
         fit = solve_quietly(model, [ell(name) == 1 for name in SHARES], control_variates=True)
     except ElmError as error:
-        raise _no_overlap(flat) from error
-    fresh = slice(len(judged), None)
-    masses = np.exp(
-        rows[0] - fit.log_ell["posterior"] - log_sum(np.log(pooled.counts[1:])[:, None] + rows[1:])
-    )
-    missing = max(
-        missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses[fresh])
-    )
-    found, doubts = (
-        fit.log_estimate("posterior"),
-        (*source.warnings, *stuck, *reworded(fit, missing)),
-    )
+        raise _no_overlap(draws) from error
+
+    if not walkers:  # Weighted to the posterior, the references' draws show mass that was missed.
+        fresh = slice(len(split.judged), None)
+        log_mixture = log_sum(np.log(pooled.counts[1:])[:, None] + rows[1:, fresh])
+        masses = np.exp(rows[0, fresh] - fit.log_ell["posterior"] - log_mixture)
+        missing = max(
+            missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses)
+        )
+    doubts += reworded(fit, missing)
+    found = fit.log_estimate("posterior")
     return Evidence(
         log_evidence=found.value,
         std_error=found.std_error,
         evaluations=posterior.calls,
-        fit=replace(fit, warnings=doubts),
+        fit=replace(fit, warnings=tuple(doubts)),
         model=model,
-        warnings=doubts,
+        warnings=tuple(doubts),
     )
+
+
+def _split(
+    points: Array, halves: Halves, posterior: Posterior, calls: int, rng: np.random.Generator
+) -> Split:
+    """Call the log-density at the judged draws, and at up to so many of the fitted ones."""
+    fitted, judged = points[halves.fitted], points[halves.judged]
+    distinct = np.unique(fitted, axis=0)
+    enough = 300 + 6 * points.shape[1] ** 2  # A dozen for each term of a quadratic.
+    known = distinct[rng.permutation(len(distinct))[: min(calls, enough)]]
+    return Split(
+        fitted=fitted,
+        memory=halves.memory,
+        known=known,
+        known_heights=posterior(known, are_draws=True),
+        judged=Draws(judged, halves.labels),
+        judged_heights=posterior(judged, are_draws=True),
+    )
+
+
+def _pooled(
+    split: Split, posterior: Posterior, calls: int, rng: np.random.Generator
+) -> tuple[Pool, Array]:
+    """Draw from the references. Return the pool, and each density's log at all of its points."""
+    d = split.fitted.shape[1]
+    unregressed, regressed = references(split, rng)
+    densities = (regressed, unregressed, regressed.widened(d))
+    samples = [q.sample(int(share * calls), d, rng) for q, share in zip(densities, SHARES.values())]
+    pooled = pool([split.judged, *samples])
+    heights = np.append(split.judged_heights, posterior(pooled.points[len(split.judged) :]))
+    return pooled, np.array([heights, *(q.log_density(pooled.points) for q in densities)])
 
 
 def _no_overlap(points: Array) -> ElmError:

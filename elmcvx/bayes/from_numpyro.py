@@ -8,7 +8,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.named import Layout, variables_of
-from elmcvx.bayes.sources import Source, discrete, divergent, improper, unnormalised
+from elmcvx.bayes.sources import Source, discrete, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError
 
 AT_ONCE = 256
@@ -64,7 +64,16 @@ def numpyro_source(mcmc: Any, model: Any) -> Source:
         return np.where(found < np.inf, found, -np.inf)  # As NumPyro's own samplers take a NaN.
 
     flags = np.asarray(mcmc.get_extra_fields().get("diverging", False))
-    return Source(columns, at, None, True, layout, (*_doubts(sites), *divergent(flags)))
+    return Source(
+        draws=columns,
+        log_density=at,
+        bounds=None,
+        vectorized=True,
+        layout=layout,
+        warnings=tuple(_doubts(sites)),
+        is_compiled=True,
+        diverged=float(flags.mean()),
+    )
 
 
 def _layers(law: Any) -> Iterator[Any]:

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.named import Layout, is_named, variables_of
-from elmcvx.bayes.sources import Source, discrete, divergent, improper, unnormalised
+from elmcvx.bayes.sources import Source, discrete, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError, quietly
 
 IMPROPER = ("FlatRV", "HalfFlatRV", "ICARRV")
@@ -62,7 +62,16 @@ def pymc_source(fit: Any, model: Any) -> Source:
     )
     bounds = layout.bounds({values[rv].name: (-math.pi, math.pi) for rv in angles})
     flags = np.asarray(getattr(getattr(fit, "sample_stats", None), "diverging", False))
-    return Source(columns, at, bounds, False, layout, (*_doubts(model, drawn), *divergent(flags)))
+    return Source(
+        draws=columns,
+        log_density=at,
+        bounds=bounds,
+        vectorized=False,
+        layout=layout,
+        warnings=tuple(_doubts(model, drawn)),
+        is_compiled=True,
+        diverged=float(flags.mean()),
+    )
 
 
 def _lkj_excess(model: Any, drawn: dict[str, Array]) -> float:

@@ -1,5 +1,4 @@
-"""Which draws the references are fitted to, and which they are judged on. None may serve for
-both."""
+"""Which draws the references are fitted to, and which they are judged on. None does both."""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +7,9 @@ import numpy as np
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
-from elmcvx.bayes.chains import LEAST_DRAWS, memory_of
+from elmcvx.bayes.chains import LEAST_DRAWS, memories_of
 from elmcvx.errors import InputError
+from elmcvx.samplers.draws import Draws
 from elmcvx.weights import effective_size
 
 EARLIER = 0.6
@@ -24,10 +24,30 @@ COPIES = 4
 
 
 @dataclass(frozen=True, eq=False)
+class Split:
+    """The two halves as points on the line, with the log-density, or height, where it was called.
+
+    Attributes
+    ----------
+    fitted : what the references are fitted to. Each ``memory`` of them are worth one draw.
+    known : some of those, at which the references are regressed on the height and compared.
+    judged : the posterior's draws in the pooled model.
+    """
+
+    fitted: Array
+    memory: float
+    known: Array
+    known_heights: Array
+    judged: Draws
+    judged_heights: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Halves:
     """Rows of the draws: those to fit, worth one for each ``memory``, and those to judge by.
 
     Judged rows with the same label depend on each other. ``settled`` has all but any burn-in.
+    ``slowest`` is the memory of the parameter that chains take longest to forget.
     """
 
     fitted: Array
@@ -35,18 +55,18 @@ class Halves:
     judged: Array
     labels: Array
     settled: Array
+    slowest: float = 1.0
 
     @classmethod
     def of(cls, chains: Array, has_burn_in: bool, most: int, rng: np.random.Generator) -> "Halves":
         """Cut chains of shape (chains, steps, d), leaving at ``most`` so many draws to judge."""
         d = chains.shape[-1]
         chains = chains if chains.shape[1] >= 5 else chains.reshape(1, -1, d)
-        rows, cut = (
-            np.arange(chains[..., 0].size).reshape(chains.shape[:2]),
-            round(EARLIER * chains.shape[1]),
-        )
+        rows = np.arange(chains[..., 0].size).reshape(chains.shape[:2])
+        cut = round(EARLIER * chains.shape[1])
         burn_in = cut // 3 * has_burn_in
-        memory = memory_of(chains[:, burn_in:cut])
+        memories = memories_of(chains[:, burn_in:cut])
+        memory = float(np.median(memories))
         points = np.unique(chains.reshape(-1, d), axis=0, return_inverse=True)[1].ravel()
         # Two rounded values of one parameter meet by chance, and a slow chain repeats itself
         # anyway.
@@ -55,9 +75,13 @@ class Halves:
             return cls.by_point(points, most, rng)
         # Draws that repeat their neighbours would only take calls from the references.
         later = rows[:, cut :: max(int(memory / 3), math.ceil(rows[:, cut:].size / most), 1)]
-        labels = np.repeat(np.arange(len(later)), later.shape[1])
         return cls(
-            rows[:, burn_in:cut].ravel(), memory, later.ravel(), labels, rows[:, burn_in:].ravel()
+            fitted=rows[:, burn_in:cut].ravel(),
+            memory=memory,
+            judged=later.ravel(),
+            labels=np.repeat(np.arange(len(later)), later.shape[1]),
+            settled=rows[:, burn_in:].ravel(),
+            slowest=float(memories.max()),
         )
 
     @classmethod
@@ -71,7 +95,8 @@ class Halves:
         size = min(math.ceil(2 * effective_size(copies[~is_fitted])), most, len(later))
         judged = later[((np.arange(size) + rng.random()) * len(later) / size).astype(int)]
         memory = len(fitted) / effective_size(copies[is_fitted])
-        return cls(fitted, memory, judged, rng.permutation(len(copies))[points[judged]], rows)
+        labels = rng.permutation(len(copies))[points[judged]]
+        return cls(fitted=fitted, memory=memory, judged=judged, labels=labels, settled=rows)
 
 
 def resampled(draws: Array, weights: object, rng: np.random.Generator) -> tuple[Array, Array]:

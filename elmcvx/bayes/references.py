@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.conditional import Autoregressive, Linear
+from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Linear, Uncentring
+from elmcvx.bayes.halves import Split
 from elmcvx.bayes.modal import Modal
 from elmcvx.bayes.monotone import Marginal, Radial
 from elmcvx.bayes.tree import Tree
@@ -42,6 +43,7 @@ RECIPES: tuple[Recipe, ...] = (
     (Marginal, Autoregressive, Marginal, Radial),
 )
 FLEXIBLE: tuple[Recipe, ...] = (
+    (Uncentring, Marginal, Autoregressive, Marginal, Radial),
     (Modal, Linear),
     (Modal, Tree),
     (Turned, Modal),
@@ -50,9 +52,11 @@ FLEXIBLE: tuple[Recipe, ...] = (
 POOR, MOST_FLEXIBLE = 0.1, 200
 """Those are slower. They are tried while the best log ratio has this variance, up to this
 dimension."""
-MOST_AUTOREGRESSIVE, MOST_CLUSTERED = 60, 30
-"""The dimensions beyond which that layer, and mixtures, cost more time than they can repay."""
+MOST_CLUSTERED = 30
+"""The dimension beyond which mixtures cost more time than they can repay."""
 COMPONENTS = (2, 3, 5, 8)
+MOST_FITTED = 20_000
+"""More draws than this are thinned, since the regression mends what they would."""
 POINTS_PER_TERM = 3
 """The least number of known log-densities for each coefficient of a regression."""
 
@@ -164,13 +168,14 @@ class Reference:
         return found, float(gaps.var() * len(points) ** 2 / max(len(points) - terms, 1) ** 2)
 
 
-def references(
-    points: Array, memory: float, known: Array, log_density: Array, rng: np.random.Generator
-) -> tuple[Reference, Reference]:
+def references(split: Split, rng: np.random.Generator) -> tuple[Reference, Reference]:
     """Return the best reference as fitted to the draws alone, and after its regression.
 
-    The best is that whose log differs least, in variance, from ``log_density`` at ``known``.
+    The best is that whose log differs least, in variance, from the known log-densities.
     """
+    step = max(len(split.fitted) // MOST_FITTED, 1)
+    points, memory = split.fitted[::step], max(split.memory / step, 1.0)
+    known, log_density = split.known, split.known_heights
     d, done = points.shape[1], dict[Recipe, Layer]()
     tried: list[tuple[float, float, Recipe, Reference, Reference]] = []
 

@@ -4,19 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from elmcvx.arrays import Array
 from elmcvx.bayes.named import Layout, is_named, keywords_of, variables_of
 from elmcvx.errors import ElmWarning, InputError
 
-FEW_DIVERGENCES = 0.004
-"""Sound fits of heavy tails diverge at up to this share of their draws. A funnel's do far more."""
-
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """``layout`` says which variable each column is, if they have names."""
+    """``layout`` says which variable each column is, if they have names.
+
+    A framework's fit ``is_compiled``, so calls are cheap beside those that its sampler made. It
+    also says at what share of the draws that sampler ``diverged``.
+    """
 
     draws: Any
     log_density: Callable[[Array], Any]
@@ -24,6 +23,8 @@ class Source:
     vectorized: bool
     layout: Layout | None = None
     warnings: tuple[ElmWarning, ...] = ()
+    is_compiled: bool = False
+    diverged: float = 0.0
 
 
 def plain_source(draws: Any, log_density: Any, bounds: Any, vectorized: bool) -> Source:
@@ -60,14 +61,3 @@ def improper(name: str) -> InputError:
 
 def unnormalised(cause: str) -> ElmWarning:
     return ElmWarning(f"The model's density may not be normalised: {cause}", "unnormalised")
-
-
-def divergent(flags: Any) -> tuple[ElmWarning, ...]:
-    """Return a warning if Hamiltonian Monte Carlo diverged, since it then shuns part of the
-    mass."""
-    message = (
-        f"The sampler diverged {int(np.sum(flags))} times, so its draws may miss part of the "
-        "posterior, such as a funnel's neck. The evidence is then too low, by more than its "
-        "error. Raise target_accept, or write the model in a non-centred form."
-    )
-    return (ElmWarning(message, "mixing"),) if np.mean(flags) > FEW_DIVERGENCES else ()
