@@ -6,9 +6,9 @@ p² and the weight of a third density, in a score test as for logistic regressio
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.special import fdtrc
@@ -16,6 +16,7 @@ from scipy.special import fdtrc
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.inference.linearising import Linearisation
+from elmcvx.sample.matrix import WeightMatrix
 
 FALSE_ALARM = 1e-4
 """The chance that right samplers are accused, over all the pairs."""
@@ -70,17 +71,19 @@ def _one_in(step: int, count: int) -> Array:
     return starts + np.random.default_rng(0).integers(step, size=len(starts))
 
 
-def _log_odds(part: Linearisation, a: int, b: int, third: int) -> tuple[Array, int]:
+def _tested_draws(matrix: WeightMatrix, row: int) -> Array:
+    """Return the log-weights of the draws of one density that are tested."""
+    own, wanted = matrix.columns(row), max(ALL_DRAWS // len(matrix.sampled), LEAST_DRAWS)
+    step = min(max(matrix.counts[row] // wanted, 1), LEAST_SHARE)
+    return matrix.read(own if step == 1 else own.start + _one_in(step, own.stop - own.start))
+
+
+def _log_odds(
+    part: Linearisation, drawn: Callable[[int], Array], a: int, b: int, third: int
+) -> tuple[Array, int]:
     """Return the log odds of b and of the third against a, at draws of a and then of b."""
-    matrix, z, parts = part.matrix, part.moments.z, []
-    for row in (a, b):
-        own, wanted = matrix.columns(row), max(ALL_DRAWS // len(matrix.sampled), LEAST_DRAWS)
-        step = min(max(matrix.counts[row] // wanted, 1), LEAST_SHARE)
-        if step == 1 and len(z) < 16:
-            parts.append(matrix.read(own)[[a, b, third]])
-        else:
-            columns = own.start + _one_in(step, own.stop - own.start)
-            parts.append(matrix.read_rows([a, b, third], columns))
+    matrix, z = part.matrix, part.moments.z
+    parts = [drawn(row)[[a, b, third]] for row in (a, b)]
     logs = np.concatenate(parts, axis=1)
     # The third is compared as if it had a's share, which an unsampled density lacks.
     logs[1] += z[b] - z[a]
@@ -92,7 +95,8 @@ def _log_odds(part: Linearisation, a: int, b: int, third: int) -> tuple[Array, i
 
 @np.errstate(all="ignore")
 def _p_values(part: Linearisation, batch: list[tuple[int, int, int]]) -> list[float]:
-    logs, sizes = zip(*(_log_odds(part, *rows) for rows in batch))
+    drawn = lru_cache(2)(partial(_tested_draws, part.matrix))  # The next pair often shares one.
+    logs, sizes = zip(*(_log_odds(part, drawn, *rows) for rows in batch))
     odds, size = np.exp(np.array(logs)), sizes[0]
     for _ in range(30):  # Each pair's own ratio of constants, whatever the constraints say.
         p = 1 / (1 + odds[:, 0])

@@ -176,6 +176,8 @@ class Polyhedron:
 
     def held(self, keep: Array) -> "Polyhedron":
         """Return the chosen rows, as equalities."""
+        if self.is_flat and keep.all():
+            return self  # With the decompositions that it has made.
         return replace(self, equal=np.ones_like(self.equal)).only(keep)
 
     def conflict(self, x: Array) -> list[int]:

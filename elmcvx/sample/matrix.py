@@ -186,11 +186,6 @@ class WeightMatrix:
     def all_blocks(self) -> Iterator[slice]:
         return (span.columns for span in self.spans)
 
-    def read_rows(self, rows: list[Any], columns: Array) -> Array:
-        step = max(16 * BLOCK_ENTRIES // len(self.names), LEAST_COLUMNS)
-        starts = range(0, len(columns), step)
-        return np.hstack([self.read(columns[k : k + step])[rows] for k in starts])
-
     def picks(self, row: int, count: int) -> Array:
         """Return ``count`` evenly spaced columns of a density, with repeats if it has fewer."""
         return self._edges[row] + np.arange(count) * self.counts[row] // count

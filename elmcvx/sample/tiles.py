@@ -20,6 +20,8 @@ NEGLIGIBLE, DRIFT = -65.0, 15.0
 
 What is left out is then under 1e-21 of a column, which is far below any link that a fit accepts.
 """
+UNDERFLOWING = -100.0
+"""A tile that starts below this has its least logs raised, since an exp that underflows is slow."""
 FEW_ROWS = 24
 """With no more rows than this, looking for negligible ones costs more than it saves."""
 
@@ -63,7 +65,8 @@ class Tile:
             if len(rows := np.flatnonzero(peaks > NEGLIGIBLE)) < len(z):
                 kept, logs = logs[rows], _part(room, (len(rows), logs.shape[1]))
                 logs[:] = kept
-            logs.clip(3 * NEGLIGIBLE, DRIFT, out=logs)  # Denormal numbers are slow.
+        if len(z) > FEW_ROWS or logs[:, :1].min() < UNDERFLOWING:
+            np.maximum(logs, 3 * NEGLIGIBLE, out=logs)
         values = np.exp(logs, out=logs)
         places = span.places(np.searchsorted(rows, span.owners))
         own_values = values[places].copy()

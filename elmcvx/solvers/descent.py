@@ -34,13 +34,14 @@ def descend(
     curvature: Callable[[Derivatives], Array],
     is_done: Callable[[Array, Derivatives, Array, float], bool],
     most: int,
+    fresh: float = FRESH,
 ) -> Descent | None:
     """Take quadratic steps until ``is_done(x, derivatives, move, age)``, or give up after ``most``.
 
     Values of D are never compared, since large log-weights drown their differences. A short move is
     safe, and convexity makes a long one safe if D is still falling, or nearly level, at its end.
-    The Hessian is kept while z stays near where it was worked out, and ``age`` is how far z has
-    gone since.
+    The Hessian is kept while z stays within ``fresh`` of where it was worked out, and ``age`` is
+    how far z has gone since.
     """
 
     def spread(move: Array) -> float:
@@ -58,7 +59,7 @@ def descend(
         if is_damped := (length := spread(move)) > radius:
             move = task.steps(model, ridge=np.abs(here.gradient).max() / radius)(x, here).move
             length = spread(move)
-        age = age + length if age + length < FRESH else 0.0
+        age = age + length if age + length < fresh else 0.0
         there = evaluate(task.z(x + move), here.hessian if age else None)
         while length > SAFE_SPREAD and (task.slope(there) + LEVEL * task.slope(here)) @ move > 0:
             move, length, is_damped = move / 2, length / 2, False

@@ -9,15 +9,15 @@ from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.objective import Derivatives, derivatives
 from elmcvx.sample.tiles import Tiles
-from elmcvx.solvers.descent import Descent, descend
+from elmcvx.solvers.descent import FRESH, Descent, descend
 from elmcvx.solvers.task import Task
 
 MOST_STEPS = 500
-LEFT_OVER = {False: 1e-5, True: 1e-10}
-"""The error in z at which to stop, by whether it must be final.
-
-Where passes are costly it need not be, since the pass that measures the noise gives one more step.
-"""
+LEFT_OVER, LEFT_IF_SMALL, LEFT_IF_FINAL = 1e-5, 1e-8, 1e-10
+"""The error in z at which to stop. The pass that measures the noise then gives one more step, which
+squares it, unless there are cones. The error bars keep it, so a small matrix is taken further."""
+SMALL, FRESH_IF_SMALL = 1 << 19, 0.02
+"""Below so many entries a new Hessian costs less than the steps that it saves."""
 WORTH_THINNING = 1 << 21
 """Entries below which a start on fewer draws saves less than it costs."""
 
@@ -33,9 +33,10 @@ def solve_newton(task: Task) -> Descent:
         thin = Tiles(matrix.thinned(np.maximum(matrix.counts * kept, 64).astype(int)))
         near = _minimise(task, lambda z, old: derivatives(thin, z, matrix.counts, old), x, 1e-2, 10)
         x = near.x if near else x
-    is_small = matrix.n * len(matrix.sampled) < WORTH_THINNING / 4
-    left_over = LEFT_OVER[is_small or task.convex.cones is not None]
-    if (found := _minimise(task, task.derivatives, x, left_over, MOST_STEPS)) is None:
+    is_small = matrix.n * len(matrix.sampled) < SMALL
+    left_over, fresh = (LEFT_IF_SMALL, FRESH_IF_SMALL) if is_small else (LEFT_OVER, FRESH)
+    left_over = LEFT_IF_FINAL if task.convex.cones else left_over
+    if (found := _minimise(task, task.derivatives, x, left_over, MOST_STEPS, fresh)) is None:
         raise SolverError(
             f"Newton's method did not converge in {MOST_STEPS} steps. Check the constraints "
             "against the draws and the overlap of the densities, or try solver='conic'."
@@ -49,6 +50,7 @@ def _minimise(
     x: Array,
     tolerance: float,
     most: int,
+    fresh: float = FRESH,
 ) -> Descent | None:
     def is_done(x: Array, here: Derivatives, move: Array, age: float) -> bool:
         # The move is still taken. What it leaves is its length times the Hessian's relative
@@ -62,4 +64,4 @@ def _minimise(
                 or gain < 1e-18
             )
 
-    return descend(task, x, evaluate, attrgetter("hessian"), is_done, most)
+    return descend(task, x, evaluate, attrgetter("hessian"), is_done, most, fresh)
