@@ -39,10 +39,8 @@ def at(calls, problems, seeds):
     for rng, (name, problem) in enumerate(problems.items()):
         results = list(attempts(problem, calls, seeds, 100 + rng))
         low, high = np.transpose([r.interval() for r in results]) / problem.probability
-        missed, warned = (
-            (low > 1 + ROUNDING) | (high < 1 - ROUNDING),
-            np.array([bool(r.warnings) for r in results]),
-        )
+        missed = (low > 1 + ROUNDING) | (high < 1 - ROUNDING)
+        warned = np.array([bool(r.warnings) for r in results])
         counts = (~missed).sum(), warned.sum(), (missed & ~warned).sum(), seeds - len(results)
         yield name, rms_error(results, problem), *counts, max(r.seconds for r in results)
 
@@ -59,7 +57,8 @@ def approximations(problem):
         return event.scores(event.inputs.from_normal(np.asarray(u)))[:, None] - event.level
 
     for kind in (ot.FORM, ot.SORM):
-        function, calls[0] = ot.PythonFunction(event.d, 1, func_sample=score), 0
+        function = ot.PythonFunction(event.d, 1, func_sample=score)
+        calls[0] = 0
         output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(event.d)))
         solver = ot.Cobyla()
         solver.setMaximumCallsNumber(3_000)

@@ -30,7 +30,8 @@ def rows():
             model = gaussian_model([0, 1, 2], [1, 1.5, 2], [count] * 3, rng, **chains)
             fit = model.solve(knowledge)
             low, high = fit.log_interval("c")
-            hits, doubts = hits + (low <= math.log(2) <= high + 1e-12), doubts + bool(fit.warnings)
+            hits = hits + (low <= math.log(2) <= high + 1e-12)
+            doubts = doubts + bool(fit.warnings)
         yield name, f"{hits / RUNS:.1%}", doubts
     for method in "AB":
         for seed, key in enumerate([(0.9, 90), (0.8, 150), (0.6, 1000)]):
@@ -82,7 +83,8 @@ def wrong_widths():
 
 def counts():
     for seed, (name, problem) in enumerate(COUNTS.items()):
-        found, truth = study(problem.event, runs=200, rng=seed), problem.log_probability
+        found = study(problem.event, runs=200, rng=seed)
+        truth = problem.log_probability
         errors = found.rel_error, max(result.rel_error for result in found.results)
         yield name, z_score(found, truth), f"{found.coverage(truth):.1%}", *errors, warned(found)
 

@@ -26,7 +26,8 @@ def figures(found, truth):
 
 def exact_draws():
     for name, posterior in posteriors.POSTERIORS.items():
-        began, rngs = time.perf_counter(), map(np.random.default_rng, range(SEEDS))
+        began = time.perf_counter()
+        rngs = map(np.random.default_rng, range(SEEDS))
         found = [
             elm.evidence(posterior.draw(4_000, rng), posterior.log_density, posterior.bounds, rng)
             for rng in rngs

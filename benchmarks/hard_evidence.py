@@ -74,8 +74,7 @@ def cauchy(d):
 
 
 def ring(d):
-    """Its evidence is the trace of a power of the transfer matrix. Its draws are by Gibbs
-    sweeps."""
+    """Its evidence is the trace of a power of the transfer matrix, and its draws are Gibbs's."""
     grid = np.linspace(-3, 3, 601)
     sizes = np.linalg.eigvalsh(0.01 * np.exp(-((grid[:, None] ** 2 + grid**2 - 2) ** 2)))
 

@@ -65,10 +65,8 @@ def known_means(runs=2_000, n=1_000):
     """Return the variance of ℓ for the weight exp(x/2), over those with E[x] and E[x²] known."""
     found = []
     for x in np.random.default_rng(0).standard_normal((runs, n)):
-        model, knowledge = (
-            elm.Model([0 * x, x / 2], [n, 0], ["a", "b"]),
-            [SCALE, mean(x, "a") == 0, mean(x**2, "a") == 1],
-        )
+        model = elm.Model([0 * x, x / 2], [n, 0], ["a", "b"])
+        knowledge = [SCALE, mean(x, "a") == 0, mean(x**2, "a") == 1]
         found.append([model.solve(knowledge[:k]).ell["b"] for k in (1, 2, 3)])
     squares = np.mean((np.array(found) - math.exp(1 / 8)) ** 2, axis=0)
     return squares[0] / squares[1:]

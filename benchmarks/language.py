@@ -47,10 +47,8 @@ def named_in_a_warning(rng, errors_off=6.0):
     wrong = pairs[rng.integers(len(pairs))]
     parts = {}
     for pair in pairs:
-        log_weights, names = (
-            gaussian_draws([0, 1.5], [1, 1], [500] * 2, rng)[1],
-            [f"n{k}" for k in pair],
-        )
+        log_weights = gaussian_draws([0, 1.5], [1, 1], [500] * 2, rng)[1]
+        names = [f"n{k}" for k in pair]
         if pair == wrong:
             log_weights[1] += (
                 errors_off * elm.Model(log_weights, [500] * 2).solve().log_ratio(1, 0).std_error
@@ -86,7 +84,8 @@ def networks():
 def umbrella_windows(windows, size, axes, rng):
     """Return the points and bias potentials of harmonic windows on a grid, over a unit normal."""
     grid = np.meshgrid(*[np.linspace(-4, 4, round(windows ** (1 / axes)))] * axes)
-    centres, stiffness = np.reshape(grid, (axes, -1)).T, 20.0 if axes == 1 else 2.0
+    centres = np.reshape(grid, (axes, -1)).T
+    stiffness = 20.0 if axes == 1 else 2.0
     means = np.repeat(centres * stiffness / (1 + stiffness), size, axis=0)
     x = means + rng.standard_normal(means.shape) / np.sqrt(1 + stiffness)
     return x, np.array([stiffness / 2 * np.square(x - centre).sum(axis=1) for centre in centres])
@@ -107,7 +106,8 @@ def pymbars_profile(x, u, edges):
 
 def histograms():
     rng = np.random.default_rng(0)
-    (x, u), edges = umbrella_windows(25, 16_000, 2, rng), (np.linspace(-3, 3, 41),) * 2
+    (x, u) = umbrella_windows(25, 16_000, 2, rng)
+    edges = (np.linspace(-3, 3, 41),) * 2
     fit = elm.Model.from_potentials(u, [16_000] * 25).solve()
     tracemalloc.start()
     seconds = best_time(partial(fit.histogram, x, edges, np.zeros(len(x))), 1)[0]

@@ -65,7 +65,8 @@ def raced(u, counts, solvers, rounds):
 
 def speeds():
     for name, u, counts in cases():
-        solvers, rounds = (ours, with_pymbar, with_fastmbar), 3 if len(u) < 100 else 1
+        solvers = (ours, with_pymbar, with_fastmbar)
+        rounds = 3 if len(u) < 100 else 1
         (seconds, *times), ((_, (found, _)), *theirs) = raced(u, counts, solvers, rounds)
         gap = min(float(np.abs(other - other[0] - found).max()) for _, other in theirs)
         logs = np.maximum(u.min(axis=0) - u, -50)

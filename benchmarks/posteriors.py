@@ -112,10 +112,8 @@ def log_schools(x):
 def schools_run(seed, steps=1_500):
     import emcee
 
-    rng, sampler = (
-        np.random.default_rng(seed),
-        emcee.EnsembleSampler(32, 10, log_schools, vectorize=True),
-    )
+    rng = np.random.default_rng(seed)
+    sampler = emcee.EnsembleSampler(32, 10, log_schools, vectorize=True)
     start = rng.standard_normal((32, 10)) * [3, 2, *[1] * 8]
     start[:, 1] = np.abs(start[:, 1])
     sampler.run_mcmc(

@@ -17,7 +17,8 @@ ROUNDING = 2e-4
 
 def calibration(problems, seeds):
     for rng, (name, problem) in enumerate(problems.items()):
-        found, truth = study(problem.event, runs=seeds, rng=rng), problem.log_probability
+        found = study(problem.event, runs=seeds, rng=rng)
+        truth = problem.log_probability
         z = z_score(found, truth, ROUNDING * ("lomax" in name))
         yield name, found.rel_error, z, f"{found.coverage(truth):.0%}", warned(found), found.seconds
 
@@ -29,7 +30,8 @@ def ak_seconds(event, draws=100_000):
     def run():
         counts = count.rvs(draws, random_state=rng)
         others = counts[counts > 1] - 1
-        x, starts = severity.rvs(others.sum(), random_state=rng), np.cumsum(others) - others
+        x = severity.rvs(others.sum(), random_state=rng)
+        starts = np.cumsum(others) - others
         least = np.maximum(np.maximum.reduceat(x, starts), event.gamma - np.add.reduceat(x, starts))
         return (others + 1) @ severity.sf(least)
 

@@ -42,7 +42,8 @@ def replica_exchange(rng, steps=4_000, runs=1):
     Returns the log-weights of each run, grouped by density, and the true log ratio of the ends.
     """
     widths = 1.5 ** np.arange(6)
-    x, kept = widths * rng.standard_normal((runs, 6)), np.empty((runs, 6, steps))
+    x = widths * rng.standard_normal((runs, 6))
+    kept = np.empty((runs, 6, steps))
     for step in range(steps):
         x = 0.95 * x + math.sqrt(1 - 0.95**2) * widths * rng.standard_normal(x.shape)
         a = np.arange(step % 2, 5, 2)

@@ -31,7 +31,8 @@ def cells():
     for seed, (key, cell) in enumerate(reference.cells().items()):
         event = cell.event
         seconds, result = best_time(partial(elm.estimate, event, rel_error=1e-3, rng=seed))
-        bracket, exact = elm.bounds(event), elm.estimate(event, "quadrature")
+        bracket = elm.bounds(event)
+        exact = elm.estimate(event, "quadrature")
         holds = bracket.lower <= cell.probability <= bracket.upper
         gaps = (abs(found.probability / cell.probability - 1) for found in (result, exact))
         yield *key, seconds / unit, *gaps, bracket.upper / bracket.lower - 1, holds
@@ -41,7 +42,8 @@ def others():
     own = {name: (e, elm.estimate(e, "quadrature").log_probability) for name, e in OURS.items()}
     for seed, (name, (event, quoted)) in enumerate((SUMS | own).items()):
         # The quoted truth has six decimals, which some of these runs beat.
-        truth, bracket = elm.estimate(event, "quadrature").log_probability, elm.bounds(event)
+        truth = elm.estimate(event, "quadrature").log_probability
+        bracket = elm.bounds(event)
         found = study(event, runs=200, rel_error=0.01, rng=seed)
         worst = max(result.rel_error for result in found.results)
         holds = bracket.log_lower <= quoted <= bracket.log_upper

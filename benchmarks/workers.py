@@ -42,7 +42,8 @@ def asleep(milliseconds, x):
 
 
 def threads(milliseconds=5):
-    event, seconds = elm.Exceeds(partial(asleep, milliseconds), [stats.norm()] * 4, 9), []
+    event = elm.Exceeds(partial(asleep, milliseconds), [stats.norm()] * 4, 9)
+    seconds = []
     for count in (1, 64):
         with ThreadPoolExecutor(count) as pool:
             result = elm.estimate(event, max_evaluations=30_000, executor=pool, progress=False)

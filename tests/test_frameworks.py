@@ -1,5 +1,4 @@
-"""Real PyMC and NumPyro fits against closed forms and quadrature. ``make test-newest`` runs
-these."""
+"""Real PyMC and NumPyro fits against closed forms and quadrature, for ``make test-newest``."""
 
 import numpy as np
 import pytest

@@ -81,10 +81,12 @@ class Paraboloids:
 
 def problem(rng, calls):
     d, count = round(2 * 10 ** rng.random()), int(31 ** rng.random())
-    inputs, parts = Inputs.random(rng, d), Paraboloids.random(rng, d, count, rng.uniform(3, 5))
+    inputs = Inputs.random(rng, d)
+    parts = Paraboloids.random(rng, d, count, rng.uniform(3, 5))
     # Each part's own unit: alike, within a factor of ten, or unlike.
     decades = float(rng.choice([0, 0, 0, 0.5, 0.5, 3]))
-    units, name = 10 ** rng.uniform(-decades, decades, count), str(rng.choice([*WARPS]))
+    units = 10 ** rng.uniform(-decades, decades, count)
+    name = str(rng.choice([*WARPS]))
     warp, seed = WARPS[name], rng.integers(2**32)
 
     def score(x):

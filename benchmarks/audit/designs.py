@@ -36,10 +36,8 @@ def problem(rng):
     counts = np.round(10 ** rng.uniform(2, 3.3, s)).astype(int)
     counts[1:-1] *= rng.random(s - 2) < 0.7
     costs = 10 ** rng.uniform(-0.7, 0.7, s) if rng.random() < 0.5 else np.ones(s)
-    (a, b), budget = (
-        rng.permutation(s)[:2].tolist(),
-        round(counts.sum() * 10 ** rng.uniform(-0.5, 1.5)),
-    )
+    (a, b) = rng.permutation(s)[:2].tolist()
+    budget = round(counts.sum() * 10 ** rng.uniform(-0.5, 1.5))
     variance = variance_by_quadrature(ladder.laws, np.eye(s)[a] - np.eye(s)[b])
     least = minimize(
         lambda shares: np.log(variance(counts + np.abs(shares) * budget / costs)),

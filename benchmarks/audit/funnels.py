@@ -60,7 +60,8 @@ class Hierarchy:
         ranks = missed + (1 - missed) * special.ndtr(lfilter([1], [1, -RHO], noise))
         log_tau = np.interp(ranks, special.softmax(self._given(LOG_TAUS)[2]).cumsum(), LOG_TAUS)
         centre, precision, _ = self._given(log_tau)
-        mu, tau = rng.normal(centre, precision**-0.5)[..., None], np.exp(log_tau)[..., None]
+        mu = rng.normal(centre, precision**-0.5)[..., None]
+        tau = np.exp(log_tau)[..., None]
         shrunk = tau**2 / (tau**2 + self.errors**2)
         theta = rng.normal(mu + shrunk * (self.effects - mu), np.sqrt(shrunk) * self.errors)
         return np.concatenate([mu, np.log(tau), theta], axis=-1)
@@ -72,11 +73,9 @@ def problem(rng):
     effects = rng.normal(unit * rng.normal(), np.hypot(errors, unit * rng.uniform(0, 1)))
     model = Hierarchy(effects, errors, width=unit * rng.uniform(0.5, 3))
     missed = rng.choice([0, rng.uniform(0.02, 0.2)])
-    draws, calls, seed = (
-        model.chains(missed, rng),
-        [None, 200_000][rng.integers(2)],
-        rng.integers(99),
-    )
+    draws = model.chains(missed, rng)
+    calls = [None, 200_000][rng.integers(2)]
+    seed = rng.integers(99)
 
     def solve():
         found = elm.evidence(draws, model.log_density, rng=seed, max_evaluations=calls)

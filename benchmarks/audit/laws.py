@@ -111,11 +111,9 @@ def _layer(rng, scale):
 
 def _spiked(rng, scale):
     """A normal law with an atom inside it."""
-    part, place, mass = (
-        stats.norm(0, scale),
-        scale * rng.uniform(-1, 3),
-        10 ** rng.uniform(-4, -0.3),
-    )
+    part = stats.norm(0, scale)
+    place = scale * rng.uniform(-1, 3)
+    mass = 10 ** rng.uniform(-4, -0.3)
 
     class Spiked(stats.rv_continuous):
         def _cdf(self, x):
@@ -131,10 +129,8 @@ def _spiked(rng, scale):
 
 
 def _histogram(rng, scale):
-    edges, heights = (
-        scale * rng.uniform(0.2, 2, 9).cumsum(),
-        np.exp(-rng.uniform(0, 2) * np.arange(8)),
-    )
+    edges = scale * rng.uniform(0.2, 2, 9).cumsum()
+    heights = np.exp(-rng.uniform(0, 2) * np.arange(8))
     heights[rng.integers(1, 7, 2)] = 0.0
     law = stats.rv_histogram((heights, edges), density=False)
     return Law("histogram with gaps", law, part=law(), kinks=tuple(edges))
@@ -159,7 +155,8 @@ def lattice(rng):
 
 
 def _shifted_lattice(rng, scale):
-    (name, shapes, masses), loc = lattice(rng), float(rng.choice([0, 0.1, -2.7, 1e4 + 0.3]))
+    (name, shapes, masses) = lattice(rng)
+    loc = float(rng.choice([0, 0.1, -2.7, 1e4 + 0.3]))
     atoms = {k + loc: mass for k, mass in enumerate(masses) if mass > 1e-30}
     return Law(f"{name}{shapes} + {loc}", getattr(stats, name)(*shapes, loc=loc), atoms)
 

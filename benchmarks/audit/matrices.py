@@ -21,7 +21,8 @@ class Ladder:
 
     @classmethod
     def random(cls, rng, s, kinds=("normal", "tempered", "gamma", "nested", "windows")):
-        kind, steps = rng.choice(kinds), np.append(0.0, rng.uniform(0.3, 1.0, s - 1)).cumsum()
+        kind = rng.choice(kinds)
+        steps = np.append(0.0, rng.uniform(0.3, 1.0, s - 1)).cumsum()
         reach = rng.uniform(0.3, 2.2)
         laws = {
             "normal": lambda: [stats.norm(reach * t, rng.uniform(0.8, 1.3)) for t in steps],
@@ -52,7 +53,8 @@ def _knowledge(ladder, truths, x, rng):
     menu = ["bound", "tight", "range", "measured", "mean"] + ["constant", "sum"] * (s > 2)
     for kind in rng.permutation(menu)[: rng.integers(4)]:
         k = int(rng.integers(1, s))
-        step, true_step = log_ell(k) - log_ell(k - 1), truths[k] - truths[k - 1]
+        step = log_ell(k) - log_ell(k - 1)
+        true_step = truths[k] - truths[k - 1]
         if kind in ("bound", "tight"):
             found.append(step <= true_step + (kind == "bound") * rng.uniform(0, 0.3))
         elif kind == "range":
@@ -75,31 +77,44 @@ def _knowledge(ladder, truths, x, rng):
 
 def problem(rng):
     s = int(rng.choice([2, 3, 4, 6, 12, 40]))
-    ladder, rho = Ladder.random(rng, s), float(rng.choice([0, 0, 0.5, 0.9]))
+    ladder = Ladder.random(rng, s)
+    rho = float(rng.choice([0, 0, 0.5, 0.9]))
     chains = int(rng.choice([1, 4, 20])) if rho else 1
     counts = 20 * np.round(10 ** rng.uniform(1, 2.2, s) * (3 if rho else 1)).astype(int)
     x, labels = ladder.draws(counts, rng, rho, chains)
-    values, truths, notes = ladder.log_weights(x), ladder.log_ells, [f"ρ = {rho}"]
+    values = ladder.log_weights(x)
+    truths = ladder.log_ells
+    notes = [f"ρ = {rho}"]
     if rng.random() < 0.3:
         offsets = rng.choice([1e2, 1e6]) * rng.uniform(-1, 1, s)
-        values, truths, notes = values + offsets[:, None], truths + offsets, [*notes, "row offsets"]
+        values = values + offsets[:, None]
+        truths = truths + offsets
+        notes = [*notes, "row offsets"]
     if rng.random() < 0.3:
-        values, notes = values + 1e6 * rng.uniform(-1, 1, len(x)), [*notes, "column offsets"]
+        values = values + 1e6 * rng.uniform(-1, 1, len(x))
+        notes = [*notes, "column offsets"]
     if rng.random() < 0.3:
         is_nothing = ladder.log_weights(x) < -40
-        values, notes = np.where(is_nothing, -(10 ** rng.uniform(10, 30)), values), [*notes, "huge"]
+        values = np.where(is_nothing, -(10 ** rng.uniform(10, 30)), values)
+        notes = [*notes, "huge"]
     # Chains that are worth only a few dozen independent draws deserve their warning.
     is_sound = bool(counts.min() * (1 - rho) / (1 + rho) >= 50)
     layout = {"counts": counts, "chains": labels if rho else None}
-    order, states, luck = np.arange(len(x)), np.repeat(np.arange(s), counts), rng.random()
+    order = np.arange(len(x))
+    states = np.repeat(np.arange(s), counts)
+    luck = rng.random()
     if luck < 0.3:  # Interleave the densities, each in its own order.
         order = np.argsort(np.argsort(rng.permutation(states), kind="stable"))
         layout = {"counts": None, "states": states[order], "chains": labels[order] if rho else None}
         notes.append("interleaved")
     elif luck < 0.4 and not rho and np.isfinite(values).all():
-        order, is_sound, notes = rng.permutation(order), False, [*notes, "shuffled, unlabelled"]
+        order = rng.permutation(order)
+        is_sound = False
+        notes = [*notes, "shuffled, unlabelled"]
     elif luck < 0.5 and rho == 0.9:
-        layout, is_sound, notes = {"counts": counts}, False, [*notes, "chains unlabelled"]
+        layout = {"counts": counts}
+        is_sound = False
+        notes = [*notes, "chains unlabelled"]
     knowledge, kinds = _knowledge(ladder, truths, x[order], rng)
     control_variates = bool(rng.random() < 0.3)
 

@@ -26,7 +26,8 @@ class Graph:
 
     def part(self, k, rng, rho=None, off=0.0):
         """Return edge k's model, on a scale of its own, with its far end wrong by ``off``."""
-        (a, b), ladder = self.edges[k], Ladder.random(rng, int(rng.integers(2, 5)))
+        (a, b) = self.edges[k]
+        ladder = Ladder.random(rng, int(rng.integers(2, 5)))
         logs = np.array([self.log_ells[a], *ladder.log_ells[1:-1], self.log_ells[b] + off])
         names = [f"n{a}", *(f"edge {k}, step {j}" for j in range(1, len(logs) - 1)), f"n{b}"]
         scaled = Ladder(ladder.kind, ladder.laws, logs + rng.normal() * 100)

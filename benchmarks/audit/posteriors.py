@@ -46,16 +46,16 @@ def _axis(rng, may_be_bounded):
 
 
 def problem(rng):
-    d, is_rotated = int(rng.choice([1, 2, 3, 5, 8, 12])), rng.random() < 0.5
+    d = int(rng.choice([1, 2, 3, 5, 8, 12]))
+    is_rotated = rng.random() < 0.5
     names, axes = zip(*(_axis(rng, not is_rotated) for _ in range(d)))
     turn = stats.ortho_group.rvs(d, random_state=rng) if is_rotated and d > 1 else np.eye(d)
-    units, truth = 10 ** rng.uniform(-3, 3, d), 100 * rng.standard_normal()
+    units = 10 ** rng.uniform(-3, 3, d)
+    truth = 100 * rng.standard_normal()
     centre = units * rng.choice([0, 10], d)
-    chains, steps, rho = (
-        int(rng.choice([1, 4, 16])),
-        int(rng.choice([2_000, 8_000])),
-        rng.choice([0, 0.7]),
-    )
+    chains = int(rng.choice([1, 4, 16]))
+    steps = int(rng.choice([2_000, 8_000]))
+    rho = rng.choice([0, 0.7])
     noise = rng.standard_normal((d, chains, steps // chains))
     noise[..., 1:] *= math.sqrt(1 - rho**2)
     scores = special.ndtr(lfilter([1], [1, -rho], noise))
@@ -70,7 +70,9 @@ def problem(rng):
         draws = np.vectorize(lambda value: float(f"{value:.6g}"))(draws).clip(*ends.T)
         notes.append("six digits")
     if chains > 1 and rng.random() < 0.15:
-        draws[0], is_sound, notes = draws[0, 0], False, [*notes, "a stuck chain"]
+        draws[0] = draws[0, 0]
+        is_sound = False
+        notes = [*notes, "a stuck chain"]
     seed = rng.integers(2**32)
 
     def log_density(x):

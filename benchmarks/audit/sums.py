@@ -51,10 +51,8 @@ def _pair(rng):
     scale = _scale(rng)
     first = laws.any_law(rng, scale)
     second = first if rng.random() < 0.3 else laws.any_law(rng, scale)
-    event, tail = (
-        partial(elm.SumExceeds, [first.given, second.given]),
-        laws.pair_tail(first, second, scale),
-    )
+    event = partial(elm.SumExceeds, [first.given, second.given])
+    tail = laws.pair_tail(first, second, scale)
     return Total(f"{first.label} + {second.label}, scale {scale:g}", event, tail, scale)
 
 
@@ -62,17 +60,14 @@ def _closed(rng):
     """Families that are closed under sums."""
     d, scale = int(rng.choice([1, 3, 10, 30])), _scale(rng)
     own = rng.uniform(0.3, 3, d if rng.random() < 0.5 else 1) * np.ones(d)
-    loc, name = (
-        scale * rng.choice([0, -0.7, 50]),
-        str(rng.choice(["gamma", "norm", "cauchy", "levy"])),
-    )
+    loc = scale * rng.choice([0, -0.7, 50])
+    name = str(rng.choice(["gamma", "norm", "cauchy", "levy"]))
     if name == "gamma":
-        terms, total = (
-            [stats.gamma(a, loc, scale) for a in own],
-            stats.gamma(own.sum(), d * loc, scale),
-        )
+        terms = [stats.gamma(a, loc, scale) for a in own]
+        total = stats.gamma(own.sum(), d * loc, scale)
     else:
-        family, index = getattr(stats, name), {"norm": 2, "cauchy": 1, "levy": 0.5}[name]
+        family = getattr(stats, name)
+        index = {"norm": 2, "cauchy": 1, "levy": 0.5}[name]
         terms = [family(loc, scale * a) for a in own]
         total = family(d * loc, scale * (own**index).sum() ** (1 / index))
     return Total(f"{d} {name}, scale {scale:g}", partial(elm.SumExceeds, terms), total.sf, scale)
@@ -80,10 +75,12 @@ def _closed(rng):
 
 def _tenths(rng):
     """Return observations on a lattice of tenths, perhaps in a layer; and their masses from 0."""
-    scale, whole = _scale(rng), np.round(10 * rng.lognormal(0, 0.7, 30)).astype(int)
+    scale = _scale(rng)
+    whole = np.round(10 * rng.lognormal(0, 0.7, 30)).astype(int)
     given, label = whole * 0.1 * scale, f"observations, scale {scale:g}"
     if rng.random() < 0.4:
-        given, whole = elm.layer(given, 0.5 * scale, 2 * scale), np.clip(whole - 5, 0, 20)
+        given = elm.layer(given, 0.5 * scale, 2 * scale)
+        whole = np.clip(whole - 5, 0, 20)
         label = f"a layer of {label}"
     return label, given, np.bincount(whole) / len(whole), 0.1 * scale
 
@@ -106,8 +103,11 @@ def _random_fixed(rng):
 
 
 def _random_compound(rng):
-    (name, shapes, counts), scale, n = laws.lattice(rng), _scale(rng), np.arange(1, 400)
-    kind, shape = rng.choice(["gamma", "normal", "deductible", "lattice"]), rng.uniform(0.4, 4)
+    (name, shapes, counts) = laws.lattice(rng)
+    scale = _scale(rng)
+    n = np.arange(1, 400)
+    kind = rng.choice(["gamma", "normal", "deductible", "lattice"])
+    shape = rng.uniform(0.4, 4)
     if kind == "lattice":
         kind, severity, masses, scale = _tenths(rng)
         total, power = np.zeros(400 * len(masses)), np.ones(1)
@@ -123,10 +123,8 @@ def _random_compound(rng):
             severity = stats.norm(shape * scale, scale)
             sums = stats.norm(shape * scale * n, scale * np.sqrt(n))
         else:  # An exponential loss forgets its deductible, which only thins the count.
-            severity, sums = (
-                elm.layer(stats.expon(0, scale), shape * scale),
-                stats.gamma(n, 0, scale),
-            )
+            severity = elm.layer(stats.expon(0, scale), shape * scale)
+            sums = stats.gamma(n, 0, scale)
             weights = stats.binom.pmf(np.c_[:400], np.arange(400), math.exp(-shape)) @ counts
 
         def tail(gamma):

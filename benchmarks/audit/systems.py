@@ -54,7 +54,8 @@ def random_system(rng):
     count, d = int(rng.integers(2, 7)), int(rng.integers(3, 13))
     rule, sets = random_rule(rng, count)
     while True:
-        parts, depth = Paraboloids.random(rng, d, count, 0.0), rng.uniform(3, 4.5)
+        parts = Paraboloids.random(rng, d, count, 0.0)
+        depth = rng.uniform(3, 4.5)
         if rule != "any":  # Parts that must fail together share a load.
             normals = parts.normals + rng.uniform(0.5, 1.5) * np.full(d, d**-0.5)
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -72,8 +73,10 @@ def random_system(rng):
 def problem(rng, calls, scale=1.0):
     """``scale`` multiplies the first part and its threshold."""
     parts, rule, sets = random_system(rng)
-    inputs, count = Inputs.random(rng, parts.normals.shape[1]), len(parts.depths)
-    units, seed = 10 ** rng.permutation(np.linspace(-2, 8, count)), rng.integers(2**32)
+    inputs = Inputs.random(rng, parts.normals.shape[1])
+    count = len(parts.depths)
+    units = 10 ** rng.permutation(np.linspace(-2, 8, count))
+    seed = rng.integers(2**32)
     units[0] *= scale
     gammas = units * rng.uniform(-10, 10, count)
 

@@ -29,7 +29,8 @@ class Drawn:
     @classmethod
     def of(cls, ladder, rng, rho=None, names=None):
         rho = float(rng.choice([0, 0.8])) if rho is None else rho
-        s, chains = len(ladder.laws), int(rng.choice([1, 4, 20])) if rho else 1
+        s = len(ladder.laws)
+        chains = int(rng.choice([1, 4, 20])) if rho else 1
         counts = 20 * np.round(10 ** rng.uniform(1.2, 2, s) * (4 if rho else 1)).astype(int)
         x, labels = ladder.draws(counts, rng, rho, chains)
         model = elm.Model(ladder.log_weights(x), counts, names, labels if rho else None)
@@ -77,10 +78,14 @@ def function(rng, kind, rho=None):
 
 def slope(rng, rho=None):
     """The log constants lie on a line, whose slope is a CVXPY variable of the user's."""
-    s, truth = int(rng.integers(3, 7)), rng.normal() * 10 ** rng.uniform(-3, 3)
-    ladder, places = Ladder.random(rng, s), rng.uniform(0.5, 1.5, s).cumsum() / abs(truth)
+    s = int(rng.integers(3, 7))
+    truth = rng.normal() * 10 ** rng.uniform(-3, 3)
+    ladder = Ladder.random(rng, s)
+    places = rng.uniform(0.5, 1.5, s).cumsum() / abs(truth)
     drawn = Drawn.of(Ladder(ladder.kind, ladder.laws, truth * places), rng, rho)
-    model, unknown, control_variates = drawn.model, cp.Variable(), rng.random() < 0.5
+    model = drawn.model
+    unknown = cp.Variable()
+    control_variates = rng.random() < 0.5
 
     def solve():
         line = [cp.diff(model.log_ell) == unknown * np.diff(places)]
@@ -92,10 +97,12 @@ def slope(rng, rho=None):
 def stated(rng, rho=None):
     """A log ratio, given a known variance, a measured share or correlated measurements."""
     drawn = Drawn.of(Ladder.random(rng, s := int(rng.integers(3, 6))), rng, rho)
-    logs, (a, b) = drawn.ladder.log_ells, rng.permutation(s)[:2].tolist()
+    logs = drawn.ladder.log_ells
+    (a, b) = rng.permutation(s)[:2].tolist()
     variance, _, true_variance = _variance(drawn, a, b)
     share, _, true_share = _share(drawn, a, b)
-    error, root = 0.02 * true_share * (1 - true_share), 0.03 * rng.normal(size=(2, 2))
+    error = 0.02 * true_share * (1 - true_share)
+    root = 0.03 * rng.normal(size=(2, 2))
     steps = np.diff(logs[:3]) + root @ rng.normal(size=2)
     kind = rng.choice(["variance", "share", "correlated"])
     known = {
@@ -113,7 +120,8 @@ def stated(rng, rho=None):
 def histogram(rng, rho=None):
     """One bin of a profile under a density that was not sampled, from normal windows."""
     ladder = Ladder.random(rng, int(rng.integers(3, 9)), ["normal"])
-    drawn, centres = Drawn.of(ladder, rng, rho), [law.mean() for law in ladder.laws]
+    drawn = Drawn.of(ladder, rng, rho)
+    centres = [law.mean() for law in ladder.laws]
     target = stats.norm(rng.uniform(centres[0], centres[-1]), rng.uniform(0.7, 1.2))
     edges = np.linspace(centres[0] - 1.5, centres[-1] + 1.5, rng.integers(8, 30))
     expected = sum(n * np.diff(law.cdf(edges)) for n, law in zip(drawn.counts, ladder.laws))

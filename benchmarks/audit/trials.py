@@ -87,7 +87,8 @@ def run(make, seed):
             outcome["crash"] = traceback.format_exc(limit=-1)
     # An infinite shortfall is a fact about the law, and casts no doubt on the quantile.
     ours = [w.message for w in caught if getattr(w.message, "kind", "shortfall") != "shortfall"]
-    seconds, warning = time.perf_counter() - began, str(ours[0]) if ours else None
+    seconds = time.perf_counter() - began
+    warning = str(ours[0]) if ours else None
     return Trial(seed, problem.description, problem.is_sound, seconds, warning, **outcome)
 
 

@@ -60,7 +60,8 @@ def require_free(points: Array, log_density: Callable[[Array], float]) -> None:
         if sizes[0] > THIN:
             continue
         loads = np.abs(ways[:, 0])
-        column, start = int(loads.argmax()), points[np.abs(values).max(axis=1).argmin()]
+        column = int(loads.argmax())
+        start = points[np.abs(values).max(axis=1).argmin()]
         residual = np.sqrt(max(sizes[0], EXACT)) / loads[column]
         spread = np.subtract(*np.quantile(points[:, column], [0.84, 0.16])) / 2
         moved = start + PROBE * residual * spread * (np.arange(len(start)) == column)
@@ -75,7 +76,8 @@ def require_free(points: Array, log_density: Callable[[Array], float]) -> None:
 
 def require_used(points: Array, highs: Array, log_density: Callable[[Array], float]) -> None:
     """Refuse unbounded columns along which the log-density stays level, far past the draws."""
-    start, tops = points[0], 3 * points.max(axis=0) - 2 * points.min(axis=0)
+    start = points[0]
+    tops = 3 * points.max(axis=0) - 2 * points.min(axis=0)
     height, places = log_density(start), np.arange(len(start))
     unused = [
         k

@@ -70,7 +70,9 @@ class Autoregressive:
     def fitted(
         cls, points: Array, worth: float, order: list[int] | None = None
     ) -> "Autoregressive":
-        centre, units, d = points.mean(axis=0), points.std(axis=0) + 1e-300, points.shape[1]
+        centre = points.mean(axis=0)
+        units = points.std(axis=0) + 1e-300
+        d = points.shape[1]
         x = (points - centre) / units
         limits = np.array([x.min(axis=0) - 1, x.max(axis=0) + 1])
         terms, order = _terms(x, limits), order or _order(x)
@@ -95,7 +97,8 @@ class Autoregressive:
         ).sum()
 
     def backward(self, points: Array) -> Array:
-        d, terms = points.shape[1], _terms(np.zeros_like(points), self.limits)
+        d = points.shape[1]
+        terms = _terms(np.zeros_like(points), self.limits)
         for i in self.order:
             x = terms @ self.means[:, i] + points[:, i] * np.exp(
                 _log_scales(terms, self.scales[:, i])
@@ -116,7 +119,8 @@ class Uncentring(Autoregressive):
     @classmethod
     def fitted(cls, points: Array, worth: float, order: list[int] | None = None) -> "Uncentring":
         plain = Autoregressive.fitted(points, worth, order)
-        x, totals = (points - plain.centre) / plain.units, plain.pulls.sum(axis=1)
+        x = (points - plain.centre) / plain.units
+        totals = plain.pulls.sum(axis=1)
         axes = [k for k in plain.order if totals[k] > LEADING * totals.max()]
         # What a funnel closes on, as groups do on their common mean, is the least spread out by it.
         spreads = np.abs(x - np.median(x, axis=0))
@@ -124,7 +128,9 @@ class Uncentring(Autoregressive):
         rest = sorted((k for k in plain.order if k not in axes), key=following.__getitem__)
         plain = Autoregressive.fitted(points, worth, axes + rest)
         pulls = plain.pulls
-        terms, means, scales = _terms(x, plain.limits), plain.means.copy(), plain.scales.copy()
+        terms = _terms(x, plain.limits)
+        means = plain.means.copy()
+        scales = plain.scales.copy()
         logs = _log_scales(terms, plain.scales)
         axes = sorted((k for k in axes if pulls[k].any()), key=lambda k: -totals[k])
         for place, i in enumerate(rest if axes else ()):
@@ -133,7 +139,8 @@ class Uncentring(Autoregressive):
             widths = np.exp(log_widths - log_widths.mean())
             # Shrinkage towards the data goes as the width squared. It is fitted, and then dropped.
             kept = [0, *(1 + k for k in rest[:place])]
-            design, weights = np.c_[terms[:, kept], widths**2], 1 / (widths * np.exp(logs[:, i]))
+            design = np.c_[terms[:, kept], widths**2]
+            weights = 1 / (widths * np.exp(logs[:, i]))
             means[:, i], scales[:, i] = 0.0, 0.0
             means[kept, i] = np.linalg.lstsq(design * weights[:, None], x[:, i] * weights)[0][:-1]
             narrow, line = widths <= np.quantile(widths, NECK), [0, 1 + axis]
@@ -199,7 +206,9 @@ def _conditional(x: Array, terms: Array, earlier: Array, worth: float) -> tuple[
     """Fit the mean and the log scale in turn, each given the other."""
     d = terms.shape[1] // 3
     curved, quadratic = np.append(earlier + d, earlier + 2 * d), np.append(earlier, earlier + d)
-    scales, weights, used = np.zeros(terms.shape[1]), np.ones(len(x)), [0]
+    scales = np.zeros(terms.shape[1])
+    weights = np.ones(len(x))
+    used = [0]
     for _ in range(3):
         means = _regressed(x * weights, terms * weights[:, None], [0, *earlier], curved, worth)[0]
         residuals = np.abs(x - terms @ means) + 1e-300

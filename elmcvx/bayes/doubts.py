@@ -97,7 +97,8 @@ class Reach:
                 for axes in _few(self.axes)
             ]
         )
-        abruptness, missing = (last - outer) / np.maximum(outer - inner, 1e-300), 0.0
+        abruptness = (last - outer) / np.maximum(outer - inner, 1e-300)
+        missing = 0.0
         for k in np.argsort(abruptness)[: min(MOST_CLIFFS, calls // (2 * OUTERMOST))]:
             if abruptness[k] > CLIFF:
                 break

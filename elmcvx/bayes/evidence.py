@@ -180,7 +180,8 @@ def _estimated(
     if reason := funnels.shortfall(source.diverged, unreached):
         allowed = most or (limit if source.is_compiled else budget)
         if walkers := funnels.walkers_within(int(WALKED * (allowed - posterior.calls)), d):
-            split, budget = funnels.walked(split, posterior, walkers, rng), allowed
+            split = funnels.walked(split, posterior, walkers, rng)
+            budget = allowed
         doubts.append(
             falling_short(reason, is_mended=walkers > 0, is_mendable=d <= MOST_AUTOREGRESSIVE)
         )

@@ -36,7 +36,8 @@ def pymc_source(fit: Any, model: Any) -> Source:
             model.free_RVs, free, on_unused_input="ignore", allow_input_downcast=True
         )
         log_density = model.compile_logp(jacobian=True)
-    shape, values = next(iter(drawn.values())).shape[:2], model.rvs_to_values
+    shape = next(iter(drawn.values())).shape[:2]
+    values = model.rvs_to_values
     try:
         points = [forward(*(own[at] for own in drawn.values())) for at in np.ndindex(shape)]
     except (TypeError, ValueError) as error:
@@ -75,8 +76,10 @@ def pymc_source(fit: Any, model: Any) -> Source:
 
 
 def _lkj_excess(model: Any, drawn: dict[str, Array]) -> float:
-    """Return what PyMC 5 adds by mistake: it multiplies an LKJ density by its constant, and should
-    divide. The mistake is looked for, not assumed, since later versions have mended it."""
+    """Return what PyMC 5 adds by mistake: it multiplies an LKJ density by what should divide it.
+
+    The mistake is looked for, not assumed, since later versions have mended it.
+    """
     import pymc
 
     priors = [rv for rv in model.free_RVs if "LKJ" in type(rv.owner.op).__name__]

@@ -62,7 +62,8 @@ def unreached_share(points: Array, memory: float, posterior: Posterior) -> float
     funnel = Uncentring.fitted(some, min(len(points) / SLOW, len(some)))
     if not funnel.pulls.any():
         return 0.0
-    axis, (z, narrowness) = funnel.pulls.sum(axis=1).argmax(), funnel.forward(points)
+    axis = funnel.pulls.sum(axis=1).argmax()
+    (z, narrowness) = funnel.forward(points)
     z = z[np.argsort(z[:, axis] * -np.sign(np.cov(z[:, axis], narrowness)[0, 1]))]
     outer = _spaced(z[: int(OUTER * len(z))], MIRRORED)
     images = outer.copy()
@@ -100,7 +101,8 @@ def walked(split: Split, posterior: Posterior, count: int, rng: np.random.Genera
     points = np.vstack(starts)
     heights = posterior(points, are_draws=True)
     for _ in range(ROUNDS):
-        some, visited = _spaced(split.fitted, min(len(split.fitted), MOST_FITTED)), []
+        some = _spaced(split.fitted, min(len(split.fitted), MOST_FITTED))
+        visited = []
         neck = Uncentring.fitted(some, len(some) / MEMORY)
         bulk = Autoregressive.fitted(some, len(some) / MEMORY, neck.order)
         moves = cycle([(neck, _along), (bulk, _round_about), (neck, _along)])

@@ -68,8 +68,7 @@ class Halves:
         memories = memories_of(chains[:, burn_in:cut])
         memory = float(np.median(memories))
         points = np.unique(chains.reshape(-1, d), axis=0, return_inverse=True)[1].ravel()
-        # Two rounded values of one parameter meet by chance, and a slow chain repeats itself
-        # anyway.
+        # Rounded values of one parameter meet by chance, and a slow chain repeats itself anyway.
         is_old = np.isin(points[rows[:, cut:]], points[rows[:, : cut // 2]])
         if is_old.mean() > SHARED and (memory < 1.5 or (d > 2 and not has_burn_in)):
             return cls.by_point(points, most, rng)
@@ -112,9 +111,11 @@ def resampled(draws: Array, weights: object, rng: np.random.Generator) -> tuple[
             "weights must be finite, not negative and not all 0. For logs, pass "
             "np.exp(log_weights - log_weights.max())."
         )
-    flat, given = draws.reshape(-1, draws.shape[-1]), given.ravel() / given.max()
+    flat = draws.reshape(-1, draws.shape[-1])
+    given = given.ravel() / given.max()
     _require_enough(worth := effective_size(given))
-    size, ends = len(given) if np.ptp(given) == 0 else round(COPIES * worth), np.cumsum(given)
+    size = len(given) if np.ptp(given) == 0 else round(COPIES * worth)
+    ends = np.cumsum(given)
     rows = rng.permutation(
         np.searchsorted(ends, (np.arange(size) + 1 - rng.random()) * ends[-1] / size).clip(
             0, len(ends) - 1

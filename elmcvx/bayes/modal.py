@@ -26,7 +26,8 @@ class Modal(Marginal):
     def fitted(cls, points: Array, worth: float) -> "Modal":
         n, ordered = len(points), np.sort(points, axis=0).T
         ends = np.unique((n * (1 - np.cos(np.linspace(0, np.pi, STAND_INS + 1))) / 2).round())
-        x, weights = ordered[:, ((ends[1:] + ends[:-1] - 1) / 2).astype(int)], np.diff(ends) / n
+        x = ordered[:, ((ends[1:] + ends[:-1] - 1) / 2).astype(int)]
+        weights = np.diff(ends) / n
         tried: list[tuple[Array, Array]] = []
         for count in (k for k in COMPONENTS if k == 1 or 40 * k <= worth):
             tried.append(_mixtures(x, weights, count, worth))
@@ -63,7 +64,8 @@ def _pins(mixture: Array, ordered: Array) -> tuple[Array, Array]:
     wide = [1 / len(ordered), (ordered[0] + ordered[-1]) / 2, (ordered[-1] - ordered[0]) / 2]
     shares, means, deviations = np.column_stack([mixture, wide])
     values = np.unique(means + np.outer(REACH, deviations))
-    z, logs = (values[:, None] - means) / deviations, np.log(shares / shares.sum())
+    z = (values[:, None] - means) / deviations
+    logs = np.log(shares / shares.sum())
     below, above = (logsumexp(logs + log_ndtr(side * z), axis=1) for side in (1, -1))
     scores = np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
     rises = np.diff(np.maximum.accumulate(scores), prepend=-np.inf) > 1e-10

@@ -23,16 +23,15 @@ def _quantiles(values: Array, worth: float, baseline: Array) -> Array:
     """
     reach = -KNOTS[ndtr(KNOTS) * len(values) >= 4][0]
     scores = KNOTS[np.abs(KNOTS) <= max(reach, 0.75)][::4]
-    seen, middles = np.quantile(values, ndtr(scores)), (KNOTS[1:] + KNOTS[:-1]) / 2
+    seen = np.quantile(values, ndtr(scores))
+    middles = (KNOTS[1:] + KNOTS[:-1]) / 2
     gaps = np.maximum(np.diff(seen), 1e-3 * np.diff(seen).mean() + 1e-300)
     counts = np.diff(ndtr(scores))
     # The log of a gap that holds m draws has variance 1 / m, and is low by half of that.
     logs = np.log(gaps / np.diff(np.interp(scores, KNOTS, baseline))) + 0.5 / (counts * len(values))
-    places, root, best = (
-        (scores[1:] + scores[:-1]) / 2,
-        np.sqrt(counts * worth),
-        (np.inf, np.zeros(1)),
-    )
+    places = (scores[1:] + scores[:-1]) / 2
+    root = np.sqrt(counts * worth)
+    best = (np.inf, np.zeros(1))
     for degree in range(min(MOST_DEGREE + 1, len(places) // 2)):
         powers = np.polyfit(places, logs, degree, w=root)
         cost = np.square(root * (np.polyval(powers, places) - logs)).sum() + degree * np.log(

@@ -22,7 +22,9 @@ class Posterior:
     def __init__(
         self, log_density: Callable[..., Any], support: Support, vectorized: bool, source: Any
     ) -> None:
-        self._function, self._support, self._vectorized = log_density, support, vectorized
+        self._function = log_density
+        self._support = support
+        self._vectorized = vectorized
         self._has_blobs = hasattr(source, "get_blobs") and source.get_blobs() is not None
         self._names = source.parameter_names if getattr(source, "params_are_named", 0) else None
         self._is_by_name, self.calls = False, 0

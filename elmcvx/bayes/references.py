@@ -104,7 +104,8 @@ class Flow:
             rows = columns = np.arange(d)
         if POINTS_PER_TERM * (len(rows) + d) > len(z):
             return self, 0
-        terms, gaps = np.hstack([z, z[:, rows] * z[:, columns]]), log_density - logs
+        terms = np.hstack([z, z[:, rows] * z[:, columns]])
+        gaps = log_density - logs
         gaps = np.clip(gaps, *np.quantile(gaps, [0.002, 0.998])) if gaps.std() > 0.3 else gaps
         terms, gaps = terms - terms.mean(axis=0), gaps - gaps.mean()
         squares = terms.T @ terms
@@ -139,7 +140,8 @@ class Reference:
 
     def sample(self, n: int, d: int, rng: np.random.Generator) -> Draws:
         u, nets = sobol.replicated(d + 1, n, rng)
-        points, picks = ndtri(u[1:].T), np.searchsorted(np.cumsum(self.shares)[:-1], u[0])
+        points = ndtri(u[1:].T)
+        picks = np.searchsorted(np.cumsum(self.shares)[:-1], u[0])
         for k, flow in enumerate(self.flows):
             points[picks == k] = flow.backward(points[picks == k])
         return Draws(points, nets)
@@ -205,7 +207,8 @@ def references(split: Split, rng: np.random.Generator) -> tuple[Reference, Refer
             attempt([points], recipe)
     if not tried:
         raise SamplingError("No reference could be fitted to the draws. Give more distinct ones.")
-    standard, simplest = (points - points.mean(axis=0)) / points.std(axis=0), best()[2]
+    standard = (points - points.mean(axis=0)) / points.std(axis=0)
+    simplest = best()[2]
     for count in COMPONENTS if d <= MOST_CLUSTERED else ():
         if (before := best()[0]) < 0.01:
             break

@@ -47,7 +47,9 @@ class Support:
             [sign * np.inf if pair[k] is None else real(pair[k], "A bound") for pair in pairs]
             for k, sign in enumerate((-1, 1))
         ]
-        (lows, highs), least, most = np.array(ends), points.min(axis=0), points.max(axis=0)
+        (lows, highs) = np.array(ends)
+        least = points.min(axis=0)
+        most = points.max(axis=0)
         for k in np.flatnonzero((least < lows) | (most > highs))[:1]:
             raise InputError(
                 f"Parameter {k} has draws from {least[k]:g} to {most[k]:g}, "

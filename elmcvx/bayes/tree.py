@@ -29,15 +29,17 @@ def _cells(z: Array, count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """``edges`` has (parent, child, table), parents first. A table's rows are cumulative
-    chances."""
+    """``edges`` has (parent, child, table), parents first. Each row of a table is a cdf."""
 
     edges: tuple[tuple[int, int, Array], ...]
 
     @classmethod
     def fitted(cls, points: Array, worth: float) -> "Tree":
-        ties, cells = 2 * worth * _information(points), _cells(points, CELLS)
-        tree, edges, seen = minimum_spanning_tree(-np.triu(ties * (ties > TIED), 1)), [], set[int]()
+        ties = 2 * worth * _information(points)
+        cells = _cells(points, CELLS)
+        tree = minimum_spanning_tree(-np.triu(ties * (ties > TIED), 1))
+        edges = []
+        seen = set[int]()
         for root in range(points.shape[1]):
             if root not in seen:
                 order, parents = breadth_first_order(tree, root, directed=False)
@@ -84,7 +86,8 @@ def _information(points: Array) -> Array:
     n, d = points.shape
     flags = (_cells(points, COARSE_CELLS)[..., None] == np.arange(COARSE_CELLS)).reshape(n, -1)
     flags = flags.astype(np.float32)
-    joint, own = (flags.T @ flags / n).astype(float), flags.mean(axis=0) + 1e-30
+    joint = (flags.T @ flags / n).astype(float)
+    own = flags.mean(axis=0) + 1e-30
     terms = xlogy(joint, joint / np.outer(own, own))
     return terms.reshape(d, COARSE_CELLS, d, COARSE_CELLS).sum(axis=(1, 3))
 

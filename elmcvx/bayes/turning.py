@@ -83,7 +83,9 @@ def _scores(z: Array) -> Array:
     The mix needs no density: it minimises E ψ² − 2 E ψ′ (Pham and Garat, 1997).
     """
     x = z.T
-    steep, slow, bell = np.tanh(3 * x), 1 / (1 + x * x), np.exp(-x * x / 2)
+    steep = np.tanh(3 * x)
+    slow = 1 / (1 + x * x)
+    bell = np.exp(-x * x / 2)
     sides = np.tanh(2 * x - 2), np.tanh(2 * x + 2)
     basis = np.stack([np.ones_like(x), x, steep, x * slow, bell, *sides], axis=1)
     slopes = [
@@ -110,7 +112,8 @@ def _unmixed(x: Array, worth: float) -> Array:
     for _ in range(UNMIXING_STEPS):
         turn /= (x @ turn).std(axis=0)
         scores = _scores(z := x @ turn)
-        slopes, information = scores.T @ z / len(z), np.square(scores).mean(axis=0) + 0.02
+        slopes = scores.T @ z / len(z)
+        information = np.square(scores).mean(axis=0) + 0.02
         np.fill_diagonal(slopes, 0.0)
         step = (information * slopes - slopes.T) / np.maximum(
             np.outer(information, information) - 1, 0.02

@@ -50,7 +50,8 @@ def parse_marginal(text: str) -> Any:
     values = [real(value, f"Each parameter of {name}") for value in values]
     named = {key: real(value, f"Each parameter of {name}") for key, value in named.items()}
     # SciPy's counts must be integers, but one beyond 64 bits would become an object.
-    values, named = [*map(_plain, values)], {key: _plain(value) for key, value in named.items()}
+    values = [*map(_plain, values)]
+    named = {key: _plain(value) for key, value in named.items()}
     try:
         with quietly():
             return family(*values, **named)

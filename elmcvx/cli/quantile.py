@@ -24,6 +24,7 @@ def add_to(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> str:
-    level, event = fraction(options.level, "--level"), sums.event_of(options, None)
+    level = fraction(options.level, "--level")
+    event = sums.event_of(options, None)
     found = quantile(event, options.probability, **sums.sizes_of(options))
     return json.dumps(found.to_dict(level)) if options.json else found.summary(level).text()

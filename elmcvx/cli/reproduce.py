@@ -44,7 +44,8 @@ def run(options: argparse.Namespace) -> str:
     runs = (
         (5 if options.quick else 100) if options.runs is None else whole(options.runs, "--runs", 2)
     )
-    cells, rng = reference.cells(), generator(whole(options.seed, "--seed", 0))
+    cells = reference.cells()
+    rng = generator(whole(options.seed, "--seed", 0))
     work = [
         (table, cells[key], row)
         for table in ([options.table] if options.table else TABLES)
@@ -64,10 +65,8 @@ def run(options: argparse.Namespace) -> str:
 
 
 def _row(cell: reference.Cell, printed: dict[str, str], n: int, runs: int, seed: Any) -> list[str]:
-    method, place = (
-        printed["method"],
-        [f"{cell.alpha:g}", f"{cell.gamma:g}", f"{cell.probability:.3e}"],
-    )
+    method = printed["method"]
+    place = [f"{cell.alpha:g}", f"{cell.gamma:g}", f"{cell.probability:.3e}"]
     if method == "lower bound":
         return [
             method,

@@ -27,7 +27,8 @@ def _method(text: str) -> str:
 
 def add_to(commands: Any) -> None:
     parser = sums.command(commands, "tail", "P(X1 + ... + Xd >= gamma)", EXAMPLES)
-    add, methods = parser.add_argument, f"one of {', '.join(METHODS)} (default auto)"
+    add = parser.add_argument
+    methods = f"one of {', '.join(METHODS)} (default auto)"
     add("-g", "--gamma", type=number, required=True, help="the threshold")
     add("-m", "--method", type=_method, default="auto", help=methods)
     add("--bounds", action="store_true", help="also give bounds that hold with certainty")
@@ -35,7 +36,8 @@ def add_to(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> str:
-    level, event = fraction(options.level, "--level"), sums.event_of(options, options.gamma)
+    level = fraction(options.level, "--level")
+    event = sums.event_of(options, options.gamma)
     bracket = bounds(event) if options.bounds else None
     result = estimate(event, options.method, **sums.sizes_of(options))
     if not options.json:

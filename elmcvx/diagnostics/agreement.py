@@ -73,7 +73,8 @@ def _one_in(step: int, count: int) -> Array:
 
 def _tested_draws(matrix: WeightMatrix, row: int) -> Array:
     """Return the log-weights of the draws of one density that are tested."""
-    own, wanted = matrix.columns(row), max(ALL_DRAWS // len(matrix.sampled), LEAST_DRAWS)
+    own = matrix.columns(row)
+    wanted = max(ALL_DRAWS // len(matrix.sampled), LEAST_DRAWS)
     step = min(max(matrix.counts[row] // wanted, 1), LEAST_SHARE)
     return matrix.read(own if step == 1 else own.start + _one_in(step, own.stop - own.start))
 

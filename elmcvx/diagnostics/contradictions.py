@@ -26,7 +26,8 @@ ALIKE = 0.01
 
 def _chance(whitened: Residuals, noise: Noise | JointNoise) -> float:
     """Return the chance of residuals this large, if only noise made them."""
-    count, squares = len(whitened), float(whitened.values @ whitened.values)
+    count = len(whitened)
+    squares = float(whitened.values @ whitened.values)
     if squares < max(count, 6):
         return 1.0
     dof = noise.along((whitened.values @ whitened.slopes)[None])[1][0]
@@ -73,7 +74,8 @@ def _broken_bounds(analysis: Analysis) -> list[tuple[list[int], float]]:
     # A bound along a loose direction is met by sliding, whatever the draws say.
     is_broken = (excess > 0) & (np.abs(walls.rows @ belief.loose).max(axis=1, initial=0.0) < CONIC)
     errors, dof = belief.errors(walls.rows[is_broken])
-    beyond, owners = excess[is_broken] / np.maximum(errors, 1e-150), walls.owners[is_broken]
+    beyond = excess[is_broken] / np.maximum(errors, 1e-150)
+    owners = walls.owners[is_broken]
     return [([owners[k]], beyond[k]) for k in np.flatnonzero(stdtr(dof, -beyond) < FALSE_ALARM)]
 
 
@@ -81,7 +83,8 @@ def open_cycles(analysis: Analysis) -> Iterator[ElmWarning]:
     """Test each part by those of the cycles' residuals that an error of its own could make."""
     if not analysis.cycles or not len(residuals := analysis.cycles.varying):
         return
-    noise, labels = analysis.cycles.belief.noise, analysis.premises.samples.labels or ()
+    noise = analysis.cycles.belief.noise
+    labels = analysis.premises.samples.labels or ()
     assert isinstance(noise, JointNoise)
     chances, distances = np.ones((2, len(labels)))
     for k, (part, own) in enumerate(zip(noise.parts, noise.blocks)):
@@ -90,7 +93,8 @@ def open_cycles(analysis: Analysis) -> Iterator[ElmWarning]:
         ways, sizes, turns = np.linalg.svd(slopes, full_matrices=False)
         shares, axes = np.linalg.eigh(part.times(sizes[:, None] * turns) @ turns.T * sizes)
         seen = residuals.mixed((ways @ axes[:, shares > 1e-6]).T)
-        chances[k], distances[k] = _chance(seen, noise), np.linalg.norm(seen.values)
+        chances[k] = _chance(seen, noise)
+        distances[k] = np.linalg.norm(seen.values)
     if chances.min() * len(labels) >= FALSE_CYCLE and _chance(residuals, noise) >= FALSE_ALARM:
         return
     worst = np.lexsort((-distances, chances))[0]

@@ -24,7 +24,9 @@ def effective_sizes(part: Linearisation) -> Array:
 @np.errstate(under="ignore")
 def variances_by_density(part: Linearisation, slopes: Array, as_independent: bool = False) -> Array:
     """Return what each density's own draws add to the variance of ``slopes @ g``."""
-    matrix, moments, found = part.matrix, part.moments, np.zeros(len(part.matrix.names))
+    matrix = part.matrix
+    moments = part.moments
+    found = np.zeros(len(part.matrix.names))
     rows = matrix.sampled
     if moments.dependence and not as_independent:
         found[rows] = [np.square(own @ slopes).sum() for own in moments.dependence.own]

@@ -30,7 +30,8 @@ def of_densities(part: Linearisation, rows: Sequence[int]) -> Iterator[ElmWarnin
     seen = {row: fourth for row, fourth in fourths.items() if not part.unseen[row]}
     carriers = {r: matrix.n * moments.gram[r, r] ** 2 / fourth for r, fourth in seen.items()}
     suspects = [row for row, count in carriers.items() if count < tail_size(matrix.n)]
-    largest, sizes = dict(zip(suspects, _largest_logs(part, suspects))), effective_sizes(part)
+    largest = dict(zip(suspects, _largest_logs(part, suspects)))
+    sizes = effective_sizes(part)
     for row in fourths:
         if part.unseen[row]:
             yield ElmWarning(
@@ -62,7 +63,8 @@ def of_means(part: Linearisation, places: list[int]) -> Iterator[ElmWarning]:
     matrix, moments = part.matrix, part.moments
     rows = matrix.mean_rows[np.subtract(places, len(matrix.names))]
     yield from of_densities(part, rows.tolist())
-    centres, sums = moments.mean[places] / moments.mean[rows], np.zeros((3, len(places)))
+    centres = moments.mean[places] / moments.mean[rows]
+    sums = np.zeros((3, len(places)))
     # In units of their root mean square, so that fourth powers stay within range.
     units = np.sqrt(moments.gram[places, places]) + 1e-300
     for columns in matrix.all_blocks():

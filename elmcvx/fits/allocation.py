@@ -74,7 +74,10 @@ class Trial:
 
     @np.errstate(under="ignore")
     def __init__(self, design: Design, counts: Array) -> None:
-        self.design, self.counts, s, size = design, counts, len(counts), len(design.masses)
+        self.design = design
+        self.counts = counts
+        s = len(counts)
+        size = len(design.masses)
         self.own = design.masses[:s]
         self.ratios = design.masses / np.maximum(counts @ self.own, 1e-300)
         self.gram = self.ratios @ design.masses.T
@@ -103,7 +106,8 @@ class Trial:
         away. Here v solves the same linear equations as ι does, and with no memory is ι.
         """
         own, memory, s = self.own, self.design.memory, len(self.counts)
-        shares, found = (self.counts[:, None] * self.ratios[:s]), np.zeros(s)
+        shares = self.counts[:, None] * self.ratios[:s]
+        found = np.zeros(s)
         for influence in rows @ self.ratios:
             means = own @ influence
             weighted = (memory @ shares) * influence - (memory * means) @ shares
@@ -159,7 +163,8 @@ def _variance(
     Every equality is weighed by the covariance. Its gain then minimises the variance, so that the
     gain's own change with the counts adds nothing to the gradient.
     """
-    premises, ends = analysis.premises, np.cumsum([len(design.counts) for design in designs])
+    premises = analysis.premises
+    ends = np.cumsum([len(design.counts) for design in designs])
     trials = [Trial(design, own) for design, own in zip(designs, np.split(counts, ends[:-1]))]
     belief = trials[0].belief
     if premises.samples.is_network:

@@ -37,7 +37,8 @@ def masses(analysis: Analysis, density: Any, part: Name = None) -> Array:
     """
     k = holder(analysis, density, part)
     matrix, y = analysis.parts[k].matrix, analysis.local(k)
-    log_weights, s = reached(row_of(matrix, density), density), len(matrix.names)
+    log_weights = reached(row_of(matrix, density), density)
+    s = len(matrix.names)
     if not (analysis.belief.used or analysis.cycles or matrix.observed):
         return matrix.as_given(np.exp(log_masses(analysis, log_weights, k)))
     stated = set(analysis.premises.knowledge.keys)

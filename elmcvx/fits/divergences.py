@@ -50,7 +50,8 @@ def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Esti
     else:
         term = mean(matrix.as_given(log_ratio), a, part=label) - log_ell(a) + log_ell(b)
     expressions = expressions_of(term)[0]
-    analysis, keys = knowing(analysis, expressions), keys_of(*expressions)
+    analysis = knowing(analysis, expressions)
+    keys = keys_of(*expressions)
     part = analysis.parts[k]
     rows = [row for row, name in enumerate(part.matrix.names) if name in keys]
     found = [*weights.of_densities(part, rows), *doubts_of(analysis, keys)]

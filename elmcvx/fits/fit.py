@@ -120,7 +120,8 @@ class Fit(Summarised):
     @cached_property
     def rel_error(self) -> ByName:
         """The standard error of log ℓ by name, which is the relative error of ℓ."""
-        spread, starts = self._scaled.spread, range(0, len(self.names), AT_ONCE)
+        spread = self._scaled.spread
+        starts = range(0, len(self.names), AT_ONCE)
         errors = [spread.errors(self._rows(self.names[k : k + AT_ONCE]))[0] for k in starts]
         return ByName(self.names, np.concatenate(errors))
 

@@ -63,7 +63,8 @@ class Histogram(Summarised):
         """Return the logs of each bin's interval, which is Student's in log p / (1 − p)."""
         quantile = stdtrit(np.minimum(self._dof, 1e9), (1 + fraction(level, "level")) / 2)
         rest = np.maximum(-np.expm1(self.log_probability), np.minimum(self.rel_error, 0.5))
-        logits, half = self.log_probability - np.log(rest), quantile * self.rel_error / rest
+        logits = self.log_probability - np.log(rest)
+        half = quantile * self.rel_error / rest
         low, high = (-np.logaddexp(0.0, -logits - sign * half) for sign in (-1, 1))
         high = np.where(np.isinf(half), 0.0, np.maximum(high, self.log_probability))
         return np.where(np.isinf(half), -np.inf, low), high
@@ -103,7 +104,8 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
     own = analysis.parts[k]
     emit([*weights.of_densities(own, [own.matrix.names.index(density)])][:1])
 
-    masses, shape = log_masses(analysis, log_weights, k), tuple(len(axis) - 1 for axis in axes)
+    masses = log_masses(analysis, log_weights, k)
+    shape = tuple(len(axis) - 1 for axis in axes)
     first = _log_sums(masses, labels, int(np.prod(shape)))
     found = np.array(
         [first, np.full(len(first), np.inf), np.zeros(len(first)), np.full(len(first), np.inf)]
@@ -179,6 +181,8 @@ def _labels(rows: Array, axes: list[Array], support: Array) -> Array:
 @np.errstate(divide="ignore")
 def _log_sums(logs: Array, labels: Array, count: int) -> Array:
     """Return log Σ exp within each bin."""
-    logs, labels, tops = logs[labels >= 0], labels[labels >= 0], np.full(count, -np.inf)
+    logs = logs[labels >= 0]
+    labels = labels[labels >= 0]
+    tops = np.full(count, -np.inf)
     np.maximum.at(tops, labels, logs)
     return tops + np.log(np.bincount(labels, np.exp(logs - tops[labels]), count))

@@ -48,7 +48,8 @@ def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
     residuals = tuple(statement.residual for statement in statements)
     analysis = knowing(analysis, residuals)
     requirements.seen(analysis.premises, analysis.unseen, claims)
-    belief, system = analysis.belief, System(statements, analysis.coordinates)
+    belief = analysis.belief
+    system = System(statements, analysis.coordinates)
     if np.abs(system.at(belief.y).rows @ belief.loose).max(initial=0.0) > DISTINCT:
         raise ConstraintError(NO_SCALE)
     found = conditioned(belief, system, claims, widening=0.0)

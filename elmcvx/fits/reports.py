@@ -113,7 +113,8 @@ def report_constraints(analysis: Analysis) -> tuple[ConstraintReport, ...]:
 def _outcomes(analysis: Analysis) -> list[Outcome]:
     """Return what became of each statement. One that is not in the convex problem has no dual."""
     premises, part = analysis.premises, analysis.parts[0]
-    statements, optimum = premises.knowledge.statements, part.certificate.optimum
+    statements = premises.knowledge.statements
+    optimum = part.certificate.optimum
     multipliers = np.where(
         np.abs(part.certificate.multipliers) < 1e-13, 0.0, part.certificate.multipliers
     )

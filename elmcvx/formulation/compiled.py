@@ -71,7 +71,8 @@ class Compiled:
         """Read the copies' slacks and duals, from a solve whose objective was ``scale`` · D/n."""
         found: dict[tuple[int, int], Any] = {}
         for place, copy in self.copies.items():
-            factors, slacks = np.exp(np.ravel(copy.log_factors, order="F")), copy.slacks()
+            factors = np.exp(np.ravel(copy.log_factors, order="F"))
+            slacks = copy.slacks()
             duals = np.ravel(copy.constraint.dual_variables[0].value, order="F") * factors / scale
             found[place] = Outcome(
                 slack=slacks / factors,

@@ -39,7 +39,8 @@ class Cones:
     @classmethod
     def of_data(cls, data: dict[str, Any], unknowns: list[Any], keys: tuple[Name, ...]) -> Self:
         """Read CVXPY's problem data, in which the variables ``unknowns`` have these keys."""
-        matrix, own = sparse.csc_array(data["A"]), columns_of(data, unknowns)
+        matrix = sparse.csc_array(data["A"])
+        own = columns_of(data, unknowns)
         rest = np.delete(np.arange(matrix.shape[1]), own)
         return cls(keys, matrix[:, own], matrix[:, rest], offsets=data["b"], dims=data["dims"])
 
@@ -117,7 +118,8 @@ class ConeProgram:
         size, total = self._size, self._matrix.shape[1]
         square = sparse.csc_matrix((size, size) if curvature is None else np.triu(curvature))
         square.resize(total, total)
-        linear, settings = np.append(slope, np.zeros(total - size)), clarabel.DefaultSettings()
+        linear = np.append(slope, np.zeros(total - size))
+        settings = clarabel.DefaultSettings()
         settings.verbose = False
         for tolerance, settings.max_step_fraction in attempts:
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance

@@ -53,7 +53,8 @@ class Formulation:
         for matrix in (part.matrix for part in self._samples.parts):
             columns = distinct_columns(matrix)
             assert columns is not None  # No limit was set.
-            shares, centre = matrix.counts[matrix.sampled] / matrix.n, first_guess(matrix)
+            shares = matrix.counts[matrix.sampled] / matrix.n
+            centre = first_guess(matrix)
             rows = np.array([places[matrix.names[row]] for row in matrix.sampled])
             # A part's z differs from the network's by the logs of its own shares.
             z = self.z[rows] + (np.log(shares) - self._samples.log_shares[rows])

@@ -136,5 +136,6 @@ def _with_its_slots(comparison: Any, convex: Callable[[Call], Any]) -> Any:
         and lower.operation == "pow"
         and lower.operands[1] == LinearForm((), 0.5)
     ):
-        lower, upper = lower.operands[0], Call("pow", (upper, LinearForm((), 2.0)))
+        lower = lower.operands[0]
+        upper = Call("pow", (upper, LinearForm((), 2.0)))
     return convex(Call("gap", (lower, upper)))

@@ -156,13 +156,15 @@ class Polyhedron:
 
     def opposed(self) -> Array:
         """Return which inequalities are bounded on their other side too, by the rest."""
-        walls, found = np.flatnonzero(~self.equal), np.zeros(len(self.rows), bool)
+        walls = np.flatnonzero(~self.equal)
+        found = np.zeros(len(self.rows), bool)
         rows, count = self.free_part(self.rows[walls]), len(walls)
         if not count or _are_independent(rows):
             return found
         # Such a row has a positive share in some combination of the rows that comes to nothing.
         shares = [(0, 1)] * count + [(0, None)] * count
-        aim, both = np.repeat([-1.0, 0.0], count), np.vstack([rows, rows]).round(12).T
+        aim = np.repeat([-1.0, 0.0], count)
+        both = np.vstack([rows, rows]).round(12).T
         answer = linprog(aim, A_eq=both, b_eq=np.zeros(len(both)), bounds=shares)
         found[walls] = answer.x[:count] > 0.5
         return found

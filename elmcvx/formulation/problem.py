@@ -57,7 +57,9 @@ def log_sum_exp_objective(
     shifted = columns.log_weights + centre[:, None]
     top = shifted.max(axis=0)
     positive = np.isfinite(shifted)
-    shifted, supports, step = np.maximum(shifted - top, -depth), positive.sum(axis=0), z - centre
+    shifted = np.maximum(shifted - top, -depth)
+    supports = positive.sum(axis=0)
+    step = z - centre
     slope = positive[:, supports == 1] @ columns.shares[supports == 1] - shares
     objective = slope @ step + (columns.offset + top @ columns.shares - shares @ centre)
     for size in np.unique(supports[supports > 1]).tolist():

@@ -54,8 +54,10 @@ class Residuals:
 
     @np.errstate(under="ignore")
     def whitened(self, noise: Noise | JointNoise) -> tuple["Residuals", "Residuals"]:
-        """Return combinations that are uncorrelated with variance 1; and any that noise cannot
-        explain, since they have no variance and yet are not 0."""
+        """Return combinations that are uncorrelated with variance 1.
+
+        Also return any that noise cannot explain, since they have no variance and yet are not 0.
+        """
         own = np.square(self.outside).sum(axis=1)
         covariance = noise.times(self.slopes) @ self.slopes.T + self.outside @ self.outside.T
         scales = np.sqrt(np.square(self.slopes) @ noise.variances + own) + self.floors
@@ -153,12 +155,9 @@ class Belief:
         if self.one_draw is not None:
             # Known means can cancel the error wherever the draws lie. What is left comes from the
             # tail that they missed, whose mass is about that of one draw.
-            # It makes the variance doubtful at once, and adds to it as far as it outweighs the
-            # rest.
-            unseen, most = (
-                UNSEEN_SIZE**2 * np.square(slopes) @ self.one_draw,
-                UNSEEN_LIMIT**2 * variance,
-            )
+            # It makes the variance doubtful at once, and adds to it as far as it dominates.
+            unseen = UNSEEN_SIZE**2 * np.square(slopes) @ self.one_draw
+            most = UNSEEN_LIMIT**2 * variance
             dofs = np.array([dof, np.full_like(dof, UNSEEN_DOF)])
             dof = added(np.array([variance, np.minimum(unseen, most)]), dofs)[1]
             variance += np.minimum(unseen**2 / (unseen + variance + 1e-300), most)

@@ -139,7 +139,8 @@ def settled(premises: Premises, parts: Parts, may_measure: bool = True) -> Analy
         moves = [_nearer(analysis, k, may_measure) for k in range(len(parts))]
         if not SETTLED < (distance := max(distance for distance, _ in moves)) < last:
             break
-        analysis, last = _concluded(premises, tuple(move() for _, move in moves)), distance
+        analysis = _concluded(premises, tuple(move() for _, move in moves))
+        last = distance
     return analysis
 
 
@@ -169,11 +170,12 @@ def _joined(premises: Premises, parts: Parts) -> Conditioned:
 
 
 def _beyond_first_order(premises: Premises, parts: Parts, belief: Belief) -> Belief:
-    """Add what is known of the next order: Owen's masses, that averages are linear, and the error
-    from a tail that no draw has reached."""
+    """Add what is known of the next order.
+
+    That is Owen's masses, that averages are linear, and the error from a tail that no draw reached.
+    """
     y = belief.y.copy()
-    # One fitted gain cancels too little for the tail to matter, so its part is phased in from
-    # there.
+    # One fitted gain cancels too little for the tail to matter, so it counts from the second.
     if premises.knowledge.means and (share := min(belief.fitted - 1, 1.0)) > 0:
         one_draw = [
             part.moments.one_draw(part.matrix) * _has_known_means(premises, part) for part in parts

@@ -154,7 +154,8 @@ class Mapped(Estimate):
 
         heights = [*map(height, places)]
         if 0 < (k := int(np.argmin(heights))) < len(places) - 1:
-            around, tolerance = places[[k - 1, k + 1]], {"xatol": 1e-9 * np.ptp(places)}
+            around = places[[k - 1, k + 1]]
+            tolerance = {"xatol": 1e-9 * np.ptp(places)}
             with np.errstate(all="ignore"):
                 heights.append(minimize_scalar(height, bounds=around, options=tolerance).fun)
         return float(min(heights))

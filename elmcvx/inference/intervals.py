@@ -95,7 +95,8 @@ class Spread:
         if narrow:
             found += narrow.spreads(rows) @ narrow.spreads(rows).T
         # The correlations are the sandwich's, and the errors are those that are reported.
-        errors, own = self.errors(rows)[0], np.sqrt(np.maximum(found.diagonal(), 1e-300))
+        errors = self.errors(rows)[0]
+        own = np.sqrt(np.maximum(found.diagonal(), 1e-300))
         factors = np.where(np.isinf(errors), 0.0, errors) / own
         found = (found + found.T) / 2 * factors * factors[:, None]
         np.fill_diagonal(found, np.square(errors))

@@ -44,7 +44,8 @@ def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned
     ``places`` says where each entry of a part's y is in the network's, or is −1 for one that the
     part knows nothing of. An entry that no part knows, such as a user's variable, is left loose.
     """
-    stacked, where = _side_by_side(beliefs, places), np.concatenate(places)
+    stacked = _side_by_side(beliefs, places)
+    where = np.concatenate(places)
     known, firsts = np.unique(where, return_index=True)
     known, firsts = known[known >= 0], firsts[known >= 0]
     repeats = np.setdiff1d(np.flatnonzero(where >= 0), firsts)
@@ -52,10 +53,8 @@ def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned
     ties[np.arange(len(ties)), repeats] = 1.0
     ties[np.arange(len(ties)), firsts[np.searchsorted(known, where[repeats])]] = -1.0
     fixing = independent_rows(ties @ stacked.loose, np.arange(len(ties)), DISTINCT)
-    tree, cycles = (
-        fixed(stacked, ties[fixing], ties[fixing] @ stacked.y),
-        np.delete(ties, fixing, axis=0),
-    )
+    tree = fixed(stacked, ties[fixing], ties[fixing] @ stacked.y)
+    cycles = np.delete(ties, fixing, axis=0)
     found = regressed(tree, tree.residuals(cycles, cycles @ tree.y), widening=0.0)
 
     pick = sparse.csr_array((np.ones(len(known)), (known, firsts)), (size, len(where)))

@@ -17,10 +17,8 @@ MOST_STEPS = 100
 def tilts(equations: Array) -> Array | None:
     """Return q for the rows of ψ, shape (k, n); or None if no positive masses meet them."""
     _, sizes, ways = np.linalg.svd(equations, full_matrices=False)
-    psi, totals = (
-        ways[sizes > 1e-11 * max(sizes.max(initial=0.0), 1.0)],
-        np.ones(equations.shape[1]),
-    )
+    psi = ways[sizes > 1e-11 * max(sizes.max(initial=0.0), 1.0)]
+    totals = np.ones(equations.shape[1])
     for _ in range(MOST_STEPS):
         scaled = psi / totals
         step = np.linalg.lstsq(scaled @ scaled.T, scaled.sum(axis=1))[0]

@@ -68,8 +68,11 @@ class Linearisation:
     @cached_property
     def _slopes_of_the_rest(self) -> tuple[Array, Array]:
         """The unsampled densities and the means, and their slopes in the sampled log ℓ."""
-        matrix, m, gram = self.matrix, np.maximum(self.moments.mean, 1e-300), self.moments.gram
-        rest, own = np.delete(np.arange(matrix.size), matrix.sampled), matrix.mean_rows
+        matrix = self.matrix
+        m = np.maximum(self.moments.mean, 1e-300)
+        gram = self.moments.gram
+        rest = np.delete(np.arange(matrix.size), matrix.sampled)
+        own = matrix.mean_rows
         across = gram[:, matrix.sampled_rows]
         averages = across[matrix.unsampled] / m[matrix.unsampled, None]
         means = (across[self._means] - self._plain[self._means, None] * across[own]) / m[own, None]
@@ -199,7 +202,9 @@ class Linearisation:
 
 def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives) -> Linearisation:
     """Linearise at x, which is next to the optimum. Refuse a ratio that next to no draw fixes."""
-    matrix, planes, tight = task.matrix, certificate.optimum.planes, certificate.tight
+    matrix = task.matrix
+    planes = certificate.optimum.planes
+    tight = certificate.tight
     is_stated = planes.owners != OURS
     rigid = np.zeros(len(tight), bool)
     rigid[is_stated] = planes.only(is_stated).rigid(tight[is_stated])

@@ -36,7 +36,8 @@ class Premises:
     @cached_property
     def places(self) -> list[Array]:
         """For each part, where its densities and its means are in y."""
-        matrices, places = (part.matrix for part in self.samples.parts), self.coordinates.places
+        matrices = (part.matrix for part in self.samples.parts)
+        places = self.coordinates.places
         return [
             np.array([places[key] for key in (*m.names, *(e.key for e in m.means))])
             for m in matrices

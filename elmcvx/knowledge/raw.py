@@ -75,7 +75,8 @@ class Copy:
         if self.excess is None or not broken.any():
             return float(broken.max())
         # Not every atom has a gradient, so the slope is felt along a few irregular directions.
-        slopes, places = np.zeros(len(slacks)), [(v, v.value) for v in self.excess.variables()]
+        slopes = np.zeros(len(slacks))
+        places = [(v, v.value) for v in self.excess.variables()]
         for turn in range(1, 5):
             for variable, value in places:
                 way = np.sin(turn * np.arange(1.0, variable.size + 1)).reshape(variable.shape)
@@ -135,7 +136,8 @@ class Copier:
             )
         if isinstance(e, cp.Variable):
             if e.id not in self.twins:
-                self.originals[e.id], self.twins[e.id] = e, cp.Variable(e.shape, **e.attributes)
+                self.originals[e.id] = e
+                self.twins[e.id] = cp.Variable(e.shape, **e.attributes)
                 self.keys[self.twins[e.id].id] = tuple(Own(e.id, k) for k in range(e.size))
             return self.twins[e.id]
         if e.is_constant():

@@ -119,7 +119,8 @@ def sort(
         assert densities.variables is not None
         copier = Copier(densities.variables(), read)
         affine, copies = _split({place: copier.copy(c) for place, c in raw.items()}, copier)
-        statements, curved = statements + affine, Curved(copier, copies) if copies else None
+        statements = statements + affine
+        curved = Curved(copier, copies) if copies else None
     statements, gauges = _deferred(statements, curved, densities)
     texts = tuple(Text.of(c) if isinstance(c, cp.Constraint) else c for c in given)
     places = tuple(owner for owner, _ in curved.copies) if curved else ()

@@ -112,7 +112,9 @@ def _simpler(lower: Expression, upper: Expression) -> list[Constraint]:
     """Return comparisons that say the same without an outer ``abs`` or root, if there is one."""
     if not isinstance(lower, Call):
         return []
-    inner, bound, power = lower.operands[0], constant_of(upper), constant_of(lower.operands[-1])
+    inner = lower.operands[0]
+    bound = constant_of(upper)
+    power = constant_of(lower.operands[-1])
     if lower.operation == "abs":
         sides = (Smooth(side, "<=", upper) for side in (inner, minus(LinearForm(), inner)))
         return [found for side in sides if (found := _unless_certain(side)) is not None]

@@ -86,7 +86,8 @@ def _matmul(left: Any, right: Any) -> "Term":
     other = other.toarray() if sparse.issparse(other) else other
     is_plain = not isinstance(other, cp.Expression)
     matrix = floats(other, "The matrix") if is_plain else as_entries(other)
-    matrix, size = matrix if vector is right else matrix.T, len(vector._entries)
+    matrix = matrix if vector is right else matrix.T
+    size = len(vector._entries)
     if not (
         vector._is_vector and matrix.ndim in (1, 2) and matrix.size and matrix.shape[-1] == size
     ):

@@ -113,7 +113,8 @@ class Chains:
             series = sums[:, varied] if slow is None else np.hstack([sums[:, varied], slow])
             factor, dof, doubt = *self._within(sums, series), None
         memory = LongRun.of(factor, dof, squares).memory
-        worth, longest = len(self.order) / max(memory, 1.0), self.lengths.max()
+        worth = len(self.order) / max(memory, 1.0)
+        longest = self.lengths.max()
         stuck = longest >= 50 and worth < 2 * self.effective
         if stuck or (memory > 3 and worth < 25):
             doubt = f"its {len(self.order):,} draws are worth about {worth:.0f} independent ones"
@@ -134,7 +135,8 @@ class Chains:
         return totals * np.sqrt(1 + 1 / dof), dof, doubt
 
     def _within(self, sums: Array, judged: Array) -> tuple[Array, float]:
-        shares, firsts = self.lengths / len(self.order), np.cumsum(self.bins) - self.bins
+        shares = self.lengths / len(self.order)
+        firsts = np.cumsum(self.bins) - self.bins
         slow = self.bins / (5 * autocorrelation_time(judged).max())
         waves = np.minimum(np.maximum(slow, 3 * shares).astype(int), self.bins - 1)
         # Centring took a share of each chain's total, which is why it counts as less than one.

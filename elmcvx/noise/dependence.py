@@ -82,7 +82,9 @@ def _sums(
     matrix: WeightMatrix, z: Array, row: int, cells: Array, count: int
 ) -> tuple[Array, Array]:
     """Return one density's centred features summed by cell, and the sum of each one's squares."""
-    first, centre, width = matrix.columns(row).start, None, matrix.size - len(matrix.bins)
+    first = matrix.columns(row).start
+    centre = None
+    width = matrix.size - len(matrix.bins)
     sums, squares, others = np.zeros((count, matrix.size)), np.zeros(matrix.size), np.zeros(width)
     others[matrix.sampled], others[row] = -1.0, 0.0
     for columns in matrix.blocks(row):
@@ -102,7 +104,8 @@ def _sums(
         else:
             entries = np.ones(len(here)), here, np.arange(len(here) + 1)
             sums[:, :width] += sparse.csc_array(entries, (count, len(here))) @ phi.T
-    offset, sizes = sums.sum(axis=0) / len(cells), np.bincount(cells, minlength=count)
+    offset = sums.sum(axis=0) / len(cells)
+    sizes = np.bincount(cells, minlength=count)
     return sums - np.outer(sizes, offset), squares - len(cells) * offset**2
 
 
@@ -140,7 +143,9 @@ def _joint(matrix: WeightMatrix, run: LongRun) -> Noise:
 
 def _of_families(matrix: WeightMatrix, z: Array, families: Array) -> Dependence:
     cells = np.unique(families, return_inverse=True)[1] % MOST_CELLS
-    total, memory, own = np.zeros((cells.max() + 1, matrix.size)), np.ones(matrix.size), []
+    total = np.zeros((cells.max() + 1, matrix.size))
+    memory = np.ones(matrix.size)
+    own = []
     for row, sums, squares in _shared(matrix, z, cells):
         total += sums
         own.append(_short(sums) / matrix.n)

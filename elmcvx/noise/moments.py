@@ -96,11 +96,9 @@ def _with_the_rest(
     rest = np.delete(np.arange(matrix.size), rows)
     # An unsampled density's feature has mean 1, and may vary so little that it must be centred.
     centre = 1.0 * (rest < len(z))
-    sums, products, fourth = (
-        np.zeros(len(rest)),
-        np.zeros((len(rest), matrix.size)),
-        np.zeros(count),
-    )
+    sums = np.zeros(len(rest))
+    products = np.zeros((len(rest), matrix.size))
+    fourth = np.zeros(count)
     plain, width = rest[: len(rest) - len(matrix.bins)], matrix.size - len(matrix.bins)
     for columns in matrix.all_blocks():
         phi = features(matrix, z, columns)
@@ -116,7 +114,9 @@ def _with_the_rest(
                 bins * bins
             ).sum(axis=1)
     products[: len(plain), width:] = products[len(plain) :, plain].T
-    offset, across, own = sums / n, products[:, rows] / n, products[:, rest] / n
+    offset = sums / n
+    across = products[:, rows] / n
+    own = products[:, rest] / n
 
     def whole(first: Array, mixed: Array, second: Array) -> Array:
         found = np.empty((matrix.size, matrix.size))

@@ -31,10 +31,8 @@ def unseen_draws(matrix: WeightMatrix, mean: Array, gram: Array) -> Array | None
         ratios = np.sort(block - block[row], axis=1)
         close = (np.abs(ratios - ratios[:, ratios.shape[1] // 2, None]) <= rounding[k]).sum(axis=1)
         close[row] = 0
-        tied, typical = (
-            np.flatnonzero(close > max(ratios.shape[1] / 2, 1)),
-            gram[row] / max(mean[row], 1e-300),
-        )
+        tied = np.flatnonzero(close > max(ratios.shape[1] / 2, 1))
+        typical = gram[row] / max(mean[row], 1e-300)
         imagined = np.tile(typical, (len(tied), 1))
         imagined[np.arange(len(tied)), tied] = 0.0
         imagined[:, len(matrix.names) :][tied[:, None] == matrix.mean_rows] = 0.0

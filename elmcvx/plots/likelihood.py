@@ -32,7 +32,8 @@ def _sampled_row(model: Model, name: Name) -> int:
 
 def _reach(part: Linearisation, rows: list[int]) -> float:
     """Return a distance in log ℓ over which D rises by a few units, or to its free minimum."""
-    here, places = part.moments.derivatives, np.searchsorted(part.matrix.sampled, rows)
+    here = part.moments.derivatives
+    places = np.searchsorted(part.matrix.sampled, rows)
     curvature = np.maximum(np.diag(here.hessian)[places], 1e-300)
     reach = 4 / np.sqrt(part.matrix.n * curvature) + 1.2 * np.abs(here.gradient[places]) / curvature
     return min(float(reach.max()), 10.0)
@@ -62,7 +63,8 @@ def _draw_constraints(
         is_gauge = analysis.has_scale and SHIFT in statement.keys
         if is_gauge or not slack.min() < -1e-9 < 1e-9 < slack.max():
             continue
-        colour, label = f"C{k % 10}", literal(knowledge.given[statement.owner])
+        colour = f"C{k % 10}"
+        label = literal(knowledge.given[statement.owner])
         ax.contour(xs, heights, slack, [0.0], colors=colour, linewidths=2)
         ax.plot([], [], color=colour, linewidth=2, label=label)
         if not statement.equal:
@@ -87,19 +89,19 @@ def contours(
     rows = [_sampled_row(model, name) for name in names] if names else sampled[-2:].tolist()
     if len(set(rows)) != 2 or len(rows) != 2:
         raise InputError("Contours need two different sampled densities.")
-    analysis, ax = analysis_of(solve_quietly(model, knowledge)), axes(ax, (5.6, 4.4))
+    analysis = analysis_of(solve_quietly(model, knowledge))
+    ax = axes(ax, (5.6, 4.4))
     free = _unconstrained(analysis, rows)
     reach = width or max(_reach(analysis.parts[0], rows), 1.2 * min(np.abs(free).max(), 10.0))
     steps = np.linspace(-1, 1, 25) * reach
 
-    matrix, statements = analysis.parts[0].matrix, analysis.premises.knowledge.statements
+    matrix = analysis.parts[0].matrix
+    statements = analysis.premises.knowledge.statements
 
     def surfaces(y: Array) -> list[float]:
         """D, and then each statement's slack."""
-        point, z = (
-            analysis.coordinates.point(y),
-            (matrix.log_shares - y[: len(matrix.names)])[sampled],
-        )
+        point = analysis.coordinates.point(y)
+        z = (matrix.log_shares - y[: len(matrix.names)])[sampled]
         slacks = (-tangent(statement.residual, point).value for statement in statements)
         return [matrix.n * objective.value(matrix, z), *slacks]
 
@@ -135,14 +137,16 @@ def profile(
     with one degree of freedom at the truth. Where knowledge is applied around D, it is Wald's
     statistic. The dashed line is the 5% level, and the band the fit's 95% interval.
     """
-    row, fit = _sampled_row(model, name), solve_quietly(model, knowledge)
+    row = _sampled_row(model, name)
+    fit = solve_quietly(model, knowledge)
     centre, interval = fit.log_ell[name], fit.log_interval(name)
     if fit.rel_error[name] == 0:
         raise InputError(f"The constraints fix ℓ[{name}], so it has no profile. Pick another.")
     reach = width or 1.6 * min(fit.rel_error[name], 3.0) * 1.96
     limits = fit.log_estimate(name).limits
     values = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), 31)
-    analysis, heights = analysis_of(fit), np.square((values - centre) / fit.rel_error[name])
+    analysis = analysis_of(fit)
+    heights = np.square((values - centre) / fit.rel_error[name])
     premises = analysis.premises
     if not (premises.is_weighed or premises.knowledge.around or analysis.spread.narrow):
         # D's own curvature gives this variance, which ignores chains and takes counts as random.

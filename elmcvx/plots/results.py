@@ -40,7 +40,8 @@ def histogram(
 
     One axis has each bin's interval. Two give a map, on which empty bins are blank.
     """
-    edges, ax = found.edges if isinstance(found.edges, tuple) else (found.edges,), axes(ax)
+    edges = found.edges if isinstance(found.edges, tuple) else (found.edges,)
+    ax = axes(ax)
     if not all(np.isfinite(own).all() for own in edges):
         raise InputError("A bin with no end cannot be drawn. Give fit.histogram finite edges.")
     log_sizes = reduce(np.add.outer, [np.log(np.diff(own)) for own in edges])
@@ -52,7 +53,8 @@ def histogram(
         ax.figure.colorbar(mesh, ax=ax, label="free energy, in kT")
         ax.set(xlabel="first value", ylabel="second value")
         return ax
-    centres, bars = (edges[0][1:] + edges[0][:-1]) / 2, np.abs([middle - low, high - middle])
+    centres = (edges[0][1:] + edges[0][:-1]) / 2
+    bars = np.abs([middle - low, high - middle])
     name = f"{literal(label)}, with {100 * level:g}% intervals"
     ax.errorbar(centres, middle, bars, marker=".", capsize=2, label=name)
     ax.set(xlabel="value", ylabel="free energy, in kT")

@@ -20,7 +20,8 @@ MOST_STEMS = 300
 def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Draw the chance that a draw from each density would be attributed to each sampled one."""
     sampled, ax = np.flatnonzero(fit.counts), axes(ax, (5.0, 4.0))
-    values, names = fit.overlap[:, sampled], np.array([literal(name) for name in fit.names])
+    values = fit.overlap[:, sampled]
+    names = np.array([literal(name) for name in fit.names])
     image = ax.imshow(values, cmap="Blues", vmin=0, vmax=1)
     if len(names) <= MOST_LABELS:
         for (row, column), value in np.ndenumerate(values):
@@ -71,10 +72,13 @@ def traces(
     labels = np.zeros(len(own)) if matrix.chains is None else matrix.chains[columns]
     found, lengths = np.unique(labels, return_counts=True)
     if lengths.max() == 1:  # Independent draws read best as one sequence.
-        labels, found, lengths = np.zeros(len(own)), np.zeros(1), lengths[:1]
+        labels = np.zeros(len(own))
+        found = np.zeros(1)
+        lengths = lengths[:1]
     ax = axes(ax, (5.6, 2.8))
     # Chains with one start share a label, and would be drawn as one. The usual length is a chain's.
-    usual, count = np.lexsort((-lengths, -np.bincount(lengths)[lengths])), whole(chains, "chains")
+    usual = np.lexsort((-lengths, -np.bincount(lengths)[lengths]))
+    count = whole(chains, "chains")
     step = max(np.count_nonzero(lengths == lengths[usual[0]]) // count, 1)
     for label in found[usual[::step][:count]]:
         ax.plot(own[labels == label], linewidth=0.8)
@@ -85,14 +89,15 @@ def traces(
 def masses(fit: Fit, values: ArrayLike, density: Name, *, ax: Axes | None = None) -> Axes:
     """Draw each draw's mass under a density against ``values``, coloured by who drew it."""
     analysis = analysis_of(fit)
-    matrix, heights, ax = (
-        analysis.parts[holder(analysis, density)].matrix,
-        fit.masses(density),
-        axes(ax),
-    )
-    places, heights = per_draw(matrix, values, "values"), matrix.grouped(heights)
+    matrix = analysis.parts[holder(analysis, density)].matrix
+    heights = fit.masses(density)
+    ax = axes(ax)
+    places = per_draw(matrix, values, "values")
+    heights = matrix.grouped(heights)
     for k, row in enumerate(matrix.sampled):
-        x, y, colour = places[matrix.columns(row)], heights[matrix.columns(row)], f"C{k % 10}"
+        x = places[matrix.columns(row)]
+        y = heights[matrix.columns(row)]
+        colour = f"C{k % 10}"
         if matrix.n <= MOST_STEMS:
             ax.vlines(x, 0, y, color=colour, linewidth=0.8)
         ax.plot(x, y, ".", color=colour, label=f"drawn from {literal(matrix.names[row])}")

@@ -21,7 +21,9 @@ def first_guess(matrix: WeightMatrix) -> Array:
     ways = seen.astype(np.int8) + seen.T
     # Chance agreement is common among many pairs, so a ratio that varies much costs too.
     cost = np.minimum(np.abs(forward + forward.T) + spread + spread.T, 1e9) + 1e10 * (2 - ways)
-    log_ell, parents, costs = np.zeros(len(cost)), np.zeros(len(cost), int), cost[0].copy()
+    log_ell = np.zeros(len(cost))
+    parents = np.zeros(len(cost), int)
+    costs = cost[0].copy()
     outside = np.arange(len(cost)) > 0
     for _ in range(len(cost) - 1):  # Prim's algorithm.
         b = int(np.where(outside, costs, np.inf).argmin())
@@ -38,7 +40,8 @@ def _log_mean_ratios(matrix: WeightMatrix) -> tuple[Array, Array]:
     s = len(matrix.sampled)
     count = int(min(np.clip(MOST_ENTRIES // s**2, LEAST_DRAWS, MOST_DRAWS), matrix.counts.max()))
     some = matrix.of_sampled(matrix.spaced(count))
-    own, (tops, means) = some[np.arange(s), :, np.arange(s)].T, np.empty((2, s, s))
+    own = some[np.arange(s), :, np.arange(s)].T
+    (tops, means) = np.empty((2, s, s))
     for start in range(0, s, step := max(BLOCK_ENTRIES // (s * count), 1)):
         ratios = some[start : start + step] - own
         tops[start : start + step] = top = ratios.max(axis=1)

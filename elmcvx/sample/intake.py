@@ -72,10 +72,13 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
     _check_shape(array.shape, sizes)
     if form == "log-weight" and array.dtype == bool:
         doubt_a_mask(array, "log_weights")
-    names, n, order = checked_names(layout.names, len(array)), array.shape[1], None
+    names = checked_names(layout.names, len(array))
+    n = array.shape[1]
+    order = None
     if layout.states is not None:
         rows = rows_of(layout.states, names, n)
-        sizes, order = _counted(rows, sizes, names), np.argsort(rows, kind="stable")
+        sizes = _counted(rows, sizes, names)
+        order = np.argsort(rows, kind="stable")
         order = order if np.any(np.diff(order) < 0) else None
     if layout.families is not None and not (layout.chains is None and layout.times is None):
         raise InputError("Give families or else chains and times: a family already covers those.")
@@ -143,7 +146,8 @@ def _refuse_entry(
     block = matrix.read(columns)
     bad = np.argwhere(~(block < np.inf))
     if len(bad):
-        row, column = bad[0][0], matrix.given_column(bad[0][1] + columns.start)
+        row = bad[0][0]
+        column = matrix.given_column(bad[0][1] + columns.start)
         value = float(given[row, column])
         if np.isnan(value):
             raise InputError(

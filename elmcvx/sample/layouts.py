@@ -58,7 +58,8 @@ def from_frame(u_nk: Any) -> tuple[Array, list[Name], Array, Array]:
         raise InputError(
             f"u_nk is in {unit}. Convert it with alchemlyb.postprocessors.units.to_kT."
         )
-    names, time = list(u_nk.columns), index.names.index("time") if "time" in index.names else 0
+    names = list(u_nk.columns)
+    time = index.names.index("time") if "time" in index.names else 0
     codes, drawn = index.droplevel(time).factorize()
     rows = np.array([_column_of(state, names) for state in drawn])[codes]
     return numeric(u_nk.to_numpy(), "u_nk").T, names, rows, index.get_level_values(time).to_numpy()

@@ -26,7 +26,8 @@ def per_draw(matrix: WeightMatrix, values: Any, what: str, rows: bool = False) -
 @np.errstate(under="ignore")
 def observed(matrix: WeightMatrix, key: Name, given: Any, row: int) -> Observed:
     """Check values, and standardise them so that neither their origin nor their unit matters."""
-    values, log_weights = per_draw(matrix, given, "The values of a mean"), matrix.row(row)
+    values = per_draw(matrix, given, "The values of a mean")
+    log_weights = matrix.row(row)
     support = log_weights > -np.inf
     for column in np.flatnonzero(support & ~np.isfinite(values))[:1]:
         place = matrix.given_column(column)
@@ -36,7 +37,8 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int) -> Observed:
         raise ConstraintError(f"Density {name!r} is zero at every draw, so it has no mean.")
     if matrix.counts[row]:
         typical = values[matrix.columns(row)]
-        centre, masses = float(np.median(typical)), np.full(len(typical), 1 / len(typical))
+        centre = float(np.median(typical))
+        masses = np.full(len(typical), 1 / len(typical))
     else:  # Its typical values are those that weigh most, by any rough z.
         masses = np.exp(log_masses(matrix, first_guess(matrix), log_weights))[support]
         typical = values[support]

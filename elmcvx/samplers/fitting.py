@@ -69,7 +69,8 @@ def gaussian(points: Array, weights: Array, size: float, hint: Array | None = No
     """Fit one Gaussian to weighted points that are worth ``size`` independent ones."""
     weights, d = weights / weights.sum(), points.shape[1]
     centre = weights @ points
-    centred, mean = (points - centre) * np.sqrt(weights)[:, None], denoised(centre, size, hint)
+    centred = (points - centre) * np.sqrt(weights)[:, None]
+    mean = denoised(centre, size, hint)
     basis = _notable_ways(centred, mean, size)
     sizes, turns = np.linalg.eigh((along := centred @ basis.T).T @ along)
     bulk, others = 1.0, d - len(basis)
@@ -114,7 +115,8 @@ def mixture(
     points: Array, weights: Array, count: int, memory: float, hints: Hints, rng: np.random.Generator
 ) -> Mixture:
     """Fit up to ``count`` Gaussians to points of which ``memory`` are worth an independent one."""
-    weights, members = weights / weights.sum(), np.ones((1, len(points)))
+    weights = weights / weights.sum()
+    members = np.ones((1, len(points)))
     if count > 1:
         reduced = points
         if (d := points.shape[1]) > CLUSTERED_DIMENSIONS:

@@ -80,7 +80,8 @@ class Mixture:
 
     def _transform(self, u: Array, normals: Array) -> Array:
         """Map a uniform and r + d normals for each point, the first r going along the ways."""
-        (_, rank, d), picks = self.ways.shape, np.searchsorted(np.cumsum(self.shares)[:-1], u)
+        (_, rank, d) = self.ways.shape
+        picks = np.searchsorted(np.cumsum(self.shares)[:-1], u)
         points = np.empty((len(u), d))
         for k in np.unique(picks):
             mine, ways = picks == k, self.ways[k]

@@ -53,7 +53,9 @@ def truncated(distribution: Any, low: ArrayLike, high: ArrayLike, n: int, rng: S
         raise InputError(f"{distribution!r} is not a continuous scipy.stats distribution.")
     cdf, ppf, sf, isf = (getattr(distribution, name) for name in names)
     lows, highs = (np.broadcast_to(floats(end, "An end"), n) for end in (low, high))
-    u, points, right = open_uniforms(n, generator(rng)), np.full(n, np.nan), sf(lows) < 0.5
+    u = open_uniforms(n, generator(rng))
+    points = np.full(n, np.nan)
+    right = sf(lows) < 0.5
     for side, tail, inverse, far, near in (
         (right, sf, isf, highs, lows),
         (~right, cdf, ppf, lows, highs),

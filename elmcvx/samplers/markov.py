@@ -89,10 +89,8 @@ def gibbs(
     updates: in order for a "systematic" scan, and chosen by each chain for a "random" one.
     """
     state, random = _starts(starts, (2,)), generator(rng)
-    in_order, (size, d) = (
-        one_of(scan, ("systematic", "random"), "scan") == "systematic",
-        state.shape,
-    )
+    in_order = one_of(scan, ("systematic", "random"), "scan") == "systematic"
+    (size, d) = state.shape
 
     def advance(state: Array) -> Array:
         for turn in range(d):

@@ -1,5 +1,4 @@
-"""Half-spaces of standard normal space, whose probabilities are known and which are easy to
-draw."""
+"""Half-spaces of standard normal space, which have known probabilities and are easy to draw."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -68,8 +67,6 @@ class Planes:
         return self._placed(picks, self.depths[picks].clip(0.0) + rng.standard_normal(n), rng)
 
     def _placed(self, picks: Array, heights: Array, rng: np.random.Generator) -> Array:
-        points, normals = (
-            rng.standard_normal((len(picks), self.normals.shape[1])),
-            self.normals[picks],
-        )
+        points = rng.standard_normal((len(picks), self.normals.shape[1]))
+        normals = self.normals[picks]
         return points + (heights - np.einsum("ij,ij->i", points, normals))[:, None] * normals

@@ -41,7 +41,8 @@ def relaxed(
     (count, d), path = scouts.points.shape, []
     sizes = np.full((2, count, 1), [[[0.5]], [[0.3]]])
     for step in range(SCOUT_STEPS):
-        noise, size = rng.standard_normal((count, d)), sizes[step % 2 if d > 3 else 0]
+        noise = rng.standard_normal((count, d))
+        size = sizes[step % 2 if d > 3 else 0]
         if d > 3 and step % 2:
             # Large coordinates go first: they either matter, or are the furthest from settled.
             urge = rng.random((count, d)) / (0.3 + np.minimum(np.abs(scouts.points), 3.0) / 2)

@@ -48,10 +48,8 @@ class Particles:
     def moved_to(self, points: Array, scores: Array, level: float) -> "Particles":
         """Take the proposed points whose scores reach the level."""
         take = scores >= level
-        points, scores = (
-            np.where(take[:, None], points, self.points),
-            np.where(take, scores, self.scores),
-        )
+        points = np.where(take[:, None], points, self.points)
+        scores = np.where(take, scores, self.scores)
         return replace(self, points=points, scores=scores)
 
 
@@ -129,7 +127,8 @@ def next_level(scores: Array, level: float, gamma: float, passing: float) -> flo
 
     With ties that may be the present ``level``, so it is at least the next score above it.
     """
-    top, higher = np.quantile(scores, 1 - passing, method="higher"), scores[scores > level]
+    top = np.quantile(scores, 1 - passing, method="higher")
+    higher = scores[scores > level]
     return float(min(max(top, higher.min()) if higher.size else top, gamma))
 
 

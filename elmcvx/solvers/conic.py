@@ -74,7 +74,9 @@ def _attempt(
     settings: dict[str, Any],
 ) -> Optimum | None:
     """Solve for the move from ``centre``, so that Clarabel meets only small numbers."""
-    matrix, convex, move = task.matrix, task.convex, cp.Variable(task.size)
+    matrix = task.matrix
+    convex = task.convex
+    move = cp.Variable(task.size)
     shifted = columns.log_weights + task.z(centre)[:, None]
     centred = replace(columns, log_weights=shifted - shifted.max(axis=0), offset=0.0)
     shares = matrix.counts[matrix.sampled] / matrix.n
@@ -100,7 +102,8 @@ def _attempt(
         if move.value is None or (compiled and not compiled.distance() <= TOLERABLE):
             return None
         outcomes = compiled.outcomes(scale) if compiled else {}
-    x, is_pressed = centre + move.value, compiled and np.abs(link.dual_value).max() > IDLE * scale
+    x = centre + move.value
+    is_pressed = compiled and np.abs(link.dual_value).max() > IDLE * scale
     force = -link.dual_value / scale if is_pressed else None
     return Optimum(
         x=x,

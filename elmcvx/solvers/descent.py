@@ -48,7 +48,9 @@ def descend(
         return float(move[: task.s].max() - move[: task.s].min())
 
     # Errors add up along a ladder of densities, so a long one may need a move that spreads widely.
-    here, age, radius = evaluate(task.z(x), None), 0.0, max(4.0, 2 * task.s**0.5)
+    here = evaluate(task.z(x), None)
+    age = 0.0
+    radius = max(4.0, 2 * task.s**0.5)
     factorised = None
     for steps in range(1, most + 1):
         if (model := curvature(here)) is not factorised:

@@ -61,7 +61,8 @@ def factored(
     """
     normals, loose = core.normals, core.loose(flat)
     # With P = NᵀN, this is (I − P) H (I − P) + wall · P + stiffness · L Lᵀ, in one product.
-    across, wall = normals @ hessian, max(hessian.diagonal().max(), stiffness)
+    across = normals @ hessian
+    wall = max(hessian.diagonal().max(), stiffness)
     across -= (across @ normals.T @ normals + wall * normals) / 2
     left = np.concatenate([normals, across, stiffness * loose.T])
     matrix = hessian - left.T @ np.concatenate([across, normals, -loose.T])
@@ -101,7 +102,8 @@ def quadratic_step(gradient: Array, root: Array, x: Array, core: Polyhedron) -> 
         ) is None:
             raise Infeasible(core)
         back = solve_triangular(root, found[0], trans="T", lower=True, check_finite=False)
-        move, multipliers[walls] = move + core.free_part(back), multipliers[walls] + found[1]
+        move = move + core.free_part(back)
+        multipliers[walls] = multipliers[walls] + found[1]
         if np.all(rows @ move <= slack + 1e-12):
             break
     return Step(move, multipliers)

@@ -95,8 +95,10 @@ class Task:
         return x
 
     def steps(self, curvature: Array, ridge: float = 0.0) -> Callable[[Array, Derivatives], Step]:
-        """Return a function of x and the derivatives there: the feasible move that is best for D's
-        quadratic model, gᵀp + ½ pᵀ (curvature + ridge) p."""
+        """Return a function that gives the best feasible move p, from x and the derivatives there.
+
+        That move minimises D's quadratic model, gᵀp + ½ pᵀ (curvature + ridge) p.
+        """
         hessian, flat = padded(curvature, self.size), self.flat
         linear, curves = self.convex.polyhedron, self.convex.curves
         if self.convex.cones:

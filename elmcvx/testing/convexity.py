@@ -42,11 +42,14 @@ def check_shift_invariant(case: Case, objective: Objective = our_objective, rng:
 @takes_a_model
 def check_derivatives(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
     """The gradient and Hessian that Newton's method uses match finite differences of D."""
-    z, tiles, h = case.random_z(generator(rng)), Tiles(sample_of(case.model()).matrix), 1e-4
+    z = case.random_z(generator(rng))
+    tiles = Tiles(sample_of(case.model()).matrix)
+    h = 1e-4
     here, steps = derivatives(tiles, z), h * np.eye(len(z))
     gradient = [(objective(case, z + e) - objective(case, z - e)) / (2 * h) for e in steps]
     ends = [[derivatives(tiles, z + sign * e).gradient for e in steps] for sign in (1, -1)]
-    hessian, allowed = np.subtract(ends[0], ends[1]) / (2 * h), 1e-7 + 10 * here.rounding / h
+    hessian = np.subtract(ends[0], ends[1]) / (2 * h)
+    allowed = 1e-7 + 10 * here.rounding / h
     require(np.abs(here.gradient - gradient).max() < allowed, f"The gradient is not {gradient}.")
     require(np.abs(here.hessian - hessian).max() < allowed, f"The Hessian is not {hessian}.")
 
@@ -59,7 +62,8 @@ def check_cvxpy_objective(case: Case, rng: Seed = 0) -> None:
     z[sampled] = case.random_z(generator(rng))
     with np.errstate(under="ignore"):
         total = logsumexp((case.log_weights + z[:, None])[sampled], axis=0).sum()
-    plain, model.z.value = (total - case.counts @ z) / case.counts.sum(), z
+    plain = (total - case.counts @ z) / case.counts.sum()
+    model.z.value = z
     with quietly():  # What the problem leaves out is of no concern here.
         require(model.problem(case.on(model)).is_dcp(), "The problem is not DCP.")
     require(

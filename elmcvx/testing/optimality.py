@@ -66,11 +66,14 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
 def _excess(part: Linear | Sums, logs: dict[Name, float]) -> tuple[float, Array]:
     """Return by how much a constraint is broken, in logs, and the gradient of that in log ℓ."""
     sides = ([part.left], [part.right]) if isinstance(part, Linear) else (part.left, part.right)
-    excess, slope, values = 0.0, np.zeros(len(logs)), np.nan_to_num([*logs.values()])
+    excess = 0.0
+    slope = np.zeros(len(logs))
+    values = np.nan_to_num([*logs.values()])
     for sign, forms in zip((-1, 1) if part.sense == ">=" else (1, -1), sides):
         slopes = np.array([[dict(form.terms).get(name, 0.0) for name in logs] for form in forms])
         terms = slopes @ values + [form.constant for form in forms]
-        excess, slope = excess + sign * logsumexp(terms), slope + sign * softmax(terms) @ slopes
+        excess = excess + sign * logsumexp(terms)
+        slope = slope + sign * softmax(terms) @ slopes
     return excess, slope
 
 
@@ -94,7 +97,8 @@ def check_added_constraints(case: Case) -> None:
     premises = analysis_of(case.fit()).premises
     later = premises.knowledge.around if premises.is_weighed else set()
     case = replace(case, knowledge=[c for k, c in enumerate(case.knowledge) if k not in later])
-    minima, tolerance = [case.fit().objective], 1e-6 if premises.cones else 1e-9
+    minima = [case.fit().objective]
+    tolerance = 1e-6 if premises.cones else 1e-9
     for k in reversed(range(len(case.knowledge))):
         try:
             minima.insert(0, replace(case, knowledge=case.knowledge[:k]).fit().objective)

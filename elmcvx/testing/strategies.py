@@ -39,10 +39,13 @@ def weight_matrices(
     It may hold exact ``zeros`` and, if ``unsampled``, one more density with no draws.
     """
     counts = draw(st.lists(st.integers(1, max_draws), min_size=2, max_size=max_densities))
-    s, n, extra = len(counts), sum(counts), unsampled and draw(st.booleans())
+    s = len(counts)
+    n = sum(counts)
+    extra = unsampled and draw(st.booleans())
     log_weights = draw(arrays(float, (s + extra, n), elements=_numbers(2.0)))
     if zeros:
-        gone, firsts = draw(arrays(bool, log_weights.shape)), np.cumsum(counts) - counts
+        gone = draw(arrays(bool, log_weights.shape))
+        firsts = np.cumsum(counts) - counts
         gone[np.repeat(np.arange(s), counts), np.arange(n)] = False
         gone[(np.arange(s) + 1) % s, firsts] = False  # A ring of links connects every density.
         gone[s:, 0] = False
@@ -74,8 +77,10 @@ def constraint_sets(
     for _ in range(draw(st.integers(0, max_size))):
         a, b = draw(st.permutations(names * (1 + (len(names) == 1))))[:2]
         power = draw(st.sampled_from([-1.0, 0.0, 0.5, -2.0])) if scaled else -1.0
-        term, value = log_ell(a) + power * log_ell(b), point[a] + power * point[b]
-        slack, kind = abs(draw(_numbers(0.5))), one_of(draw(st.sampled_from(kinds)), KINDS, "kind")
+        term = log_ell(a) + power * log_ell(b)
+        value = point[a] + power * point[b]
+        slack = abs(draw(_numbers(0.5)))
+        kind = one_of(draw(st.sampled_from(kinds)), KINDS, "kind")
         if kind == "parameter":
             found.append(term <= cp.Parameter(value=value + slack))
         elif kind == "vector":
@@ -109,7 +114,8 @@ def constraint_sets(
                 measured(function, 1 + np.cov(values, aweights=free.masses(a), ddof=0), 0.2 + slack)
             )
         elif kind == "correlated":
-            ratio, covariance = log_ell(b) - log_ell(a), (0.05 + slack) ** 2 * (1 + np.eye(2))
+            ratio = log_ell(b) - log_ell(a)
+            covariance = (0.05 + slack) ** 2 * (1 + np.eye(2))
             found.append(
                 measured([term, ratio], [value, point[b] - point[a]], covariance=covariance)
             )

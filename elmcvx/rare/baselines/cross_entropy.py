@@ -43,7 +43,9 @@ def _shifted(scorer: Scorer, fitted: Mixture, n: int, rng: np.random.Generator) 
 @np.errstate(under="ignore")
 def _multilevel(scorer: Scorer, scale: int, budget: int, rng: np.random.Generator) -> Averaged:
     """Refit one Gaussian in normal space to the best tenth of its draws, until they reach γ."""
-    d, gamma, size = scorer.event.inputs.size, scorer.event.level, max(scale // 20, 10)
+    d = scorer.event.inputs.size
+    gamma = scorer.event.level
+    size = max(scale // 20, 10)
     fitted, level, spent = Mixture.round(np.zeros((1, d))), -np.inf, 0
     while level < gamma:
         if spent + size > min(0.8 * budget, 3 * scale):

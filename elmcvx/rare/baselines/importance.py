@@ -52,7 +52,8 @@ def _proposed(scorer: Scorer, proposal: Proposal, n: int, rng: np.random.Generat
             f"The proposal drew {points[np.isfinite(own).argmin()].tolist()}, where its log_pdf is "
             "not finite. Check that sample and log_pdf describe one density."
         )
-    log_weights, points = event.log_pdf(points) - own, event.columns.random_part(points)
+    log_weights = event.log_pdf(points) - own
+    points = event.columns.random_part(points)
     inside = np.flatnonzero(log_weights > -np.inf)
     log_weights[inside[scorer.at(points[inside]) < event.level]] = -np.inf
     return log_weights
@@ -73,7 +74,10 @@ def _from_product(
 
 def mcis(request: Request) -> Averaged:
     """Markov chain importance sampling. As in the thesis, the pilot has half as many draws."""
-    event, n, budget, rng = request.event, request.plan.n, request.budget, request.rng
+    event = request.event
+    n = request.plan.n
+    budget = request.budget
+    rng = request.rng
     target = Conditioned.of(independent_sum(event, "MCIS"), rng)
     pilot = max(min((n or 40_000) // 2, budget // 3, (1 << 21) // event.d), 1)
     weights = partial(_from_product, target.product(pilot, rng), event.level)

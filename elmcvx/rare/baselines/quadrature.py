@@ -53,7 +53,8 @@ class _Recursion:
             y = lows[:, None] + widths[:, None] * _PLACES
             logs = -y - before(x[owners, None] - term.quantile(y))
             peaks = np.maximum(logs.max(axis=1), -1e300)
-            values, scales = np.exp(logs - peaks[:, None]), peaks + np.log(widths)
+            values = np.exp(logs - peaks[:, None])
+            scales = peaks + np.log(widths)
             parts, totals = scales + np.log(values @ _WEIGHTS / 2), done.copy()
             np.logaddexp.at(totals, owners, parts)
             errors = scales + np.log(np.abs(values @ _LAST_TWO).sum(axis=1))

@@ -31,11 +31,13 @@ def _families(scorer: Scorer, stages: list[Stage], n: int, rng: np.random.Genera
 
 def splitting(request: Request) -> Averaged:
     scorer, scale, budget, rng = request.scorer, request.scale, request.budget, request.rng
-    d, size = scorer.event.inputs.size, min(max(scale // 80, 100), scale // 4)
+    d = scorer.event.inputs.size
+    size = min(max(scale // 80, 100), scale // 4)
     climb = Climb(Particles.of(rng.standard_normal((size, d)), scorer), scorer.event.level)
     climb.advance(scorer, scale // 8, min(budget // 2, 2 * scale) - size, rng)
     spent, cost = size + climb.spent, len(climb.stages)
     if not climb.arrived or budget - spent < cost * STEPS:
         raise SamplingError(climb.failure(spent, scorer.event.short_of))
-    weights, block = partial(_families, scorer, climb.stages), max((1 << 21) // d, 4_096)
+    weights = partial(_families, scorer, climb.stages)
+    block = max((1 << 21) // d, 4_096)
     return Averaged(weights, block, max(scale - spent, scale // 2), spent, cost)

@@ -44,7 +44,8 @@ class BlackBox(Scored, Normalised):
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
-        scorer, is_skipping = request.scorer, request.event.on_failure == "skip"
+        scorer = request.scorer
+        is_skipping = request.event.on_failure == "skip"
         if request.event.system:
             scorer.units = _units(request)
         budget = request.budget - scorer.calls
@@ -59,7 +60,8 @@ class BlackBox(Scored, Normalised):
         fit = adapt(survey, budget, request.rng)
         is_poor = fit.doubt or fit.worth < tuning.POOR_WORTH
         noise = survey.noise() if is_poor and calls.spent < budget else None
-        may_split, doubt = survey.is_measured and not (noise or is_skipping), fit.doubt
+        may_split = survey.is_measured and not (noise or is_skipping)
+        doubt = fit.doubt
         doubt = doubt or (noise and "the same point has two scores")
         blend = Mixture.of([fit.fitted, fit.widened], [1, 1])
         densities: tuple[Mixture | Histograms, ...] = (fit.fitted, fit.widened, fit.wide)
@@ -97,7 +99,8 @@ class BlackBox(Scored, Normalised):
 
 def _units(request: Request) -> Array:
     """Return each part's spread near the centre, so that no part's unit hides another's slope."""
-    scorer, count = request.scorer, min(tuning.UNIT_CALLS, request.budget // 20)
+    scorer = request.scorer
+    count = min(tuning.UNIT_CALLS, request.budget // 20)
     margins = scorer.parts(request.rng.standard_normal((count, scorer.event.inputs.size)))
     margins = np.ma.masked_where(~(np.abs(margins) < HUGE), margins) - scorer.event.levels
     spreads, sizes = margins.std(axis=0).filled(0.0), np.abs(margins).mean(axis=0).filled(0.0)
@@ -111,7 +114,8 @@ def _many_regions(survey: Survey, request: Request) -> Regions | None:
         return None
     directions = scouted / (np.linalg.norm(scouted, axis=1, keepdims=True) + 1e-300)
     alike = np.count_nonzero(directions @ directions.T > tuning.SAME_DIRECTION, axis=1)
-    count, room = np.sum(1 / np.maximum(alike, 1)), int(tuning.REGIONS_SHARE * survey.scale)
+    count = np.sum(1 / np.maximum(alike, 1))
+    room = int(tuning.REGIONS_SHARE * survey.scale)
     room = min(room, 3 * (request.budget - request.scorer.calls) // 4)
     if count < tuning.MANY_REGIONS or 1.5 * count * survey.calls.d > room:
         return None

@@ -18,7 +18,9 @@ def tuned_histograms(
     found = survey.climb.particles
     fit = Histograms.fitted(found.points, np.ones(len(found)), found.roots % 2 == 0).cautious()
     used: list[Histograms] = []
-    points, scores, worth = np.zeros((0, survey.calls.d)), np.zeros(0), 0.0
+    points = np.zeros((0, survey.calls.d))
+    scores = np.zeros(0)
+    worth = 0.0
     for _ in range(min(rounds, MOST_HISTOGRAM_ROUNDS)):
         fresh = fit.independent(size, rng)
         used, points = [*used, fit], np.vstack([points, fresh])

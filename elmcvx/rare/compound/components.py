@@ -23,18 +23,20 @@ NONE_AT_ALL = 0.02
 class Components:
     @np.errstate(under="ignore", divide="ignore")
     def __init__(self, event: CompoundExceeds) -> None:
-        self.event, (self._grid, log_counts, self.cells) = event, listed(event)
-        cells, grid, counts = self.cells, self._grid, np.arange(len(log_counts))
+        self.event = event
+        (self._grid, log_counts, self.cells) = listed(event)
+        cells = self.cells
+        grid = self._grid
+        counts = np.arange(len(log_counts))
         self._sizes = np.log(np.maximum(counts, 1.0))
         if event.level > 0:
             self._sizes[0] = min(
                 np.log(NONE_AT_ALL) + log_sum((log_counts + self._sizes)[1:]) - log_counts[0], 0.0
             )
-        self._lows, self._highs = (
-            np.append(cells.lows, 0).astype(int),
-            np.append(cells.highs, len(counts)).astype(int),
-        )
-        self._moments, self._log_counts = np.append(cells.log_moments, 0.0), log_counts
+        self._lows = np.append(cells.lows, 0).astype(int)
+        self._highs = np.append(cells.highs, len(counts)).astype(int)
+        self._moments = np.append(cells.log_moments, 0.0)
+        self._log_counts = log_counts
         self._constants = np.array([log_sum(self._count_law(k)) for k in range(len(self._lows))])
         tilted = cells.thetas[:, None] * grid.values + grid.log_masses
         self._rows = np.where(grid.values > cells.caps[:, None], -np.inf, tilted)
@@ -57,21 +59,26 @@ class Components:
     @np.errstate(under="ignore", over="ignore")
     def draw(self, k: int, n: int, rng: np.random.Generator) -> Array:
         """Return n points of component k."""
-        law, points = np.exp(self._count_law(k) - self._constants[k]), np.zeros((7, n))
+        law = np.exp(self._count_law(k) - self._constants[k])
+        points = np.zeros((7, n))
         counts = self._lows[k] + rng.choice(len(law), n, p=law / law.sum())
-        others, seed, table = np.maximum(counts - 1, 0), int(rng.integers(1 << 52)), self._table(k)
-        starts, stream = np.cumsum(others) - others, np.random.default_rng(seed)
-        points[COUNT], points[COMPONENT], points[SEED], points[OFFSET] = counts, k, seed, starts
+        others = np.maximum(counts - 1, 0)
+        seed = int(rng.integers(1 << 52))
+        table = self._table(k)
+        starts = np.cumsum(others) - others
+        stream = np.random.default_rng(seed)
+        points[COUNT] = counts
+        points[COMPONENT] = k
+        points[SEED] = seed
+        points[OFFSET] = starts
         some = np.flatnonzero(others)
         for part in (
             np.split(some, np.flatnonzero(np.diff(starts[some] // AT_ONCE)) + 1)
             if len(some)
             else ()
         ):
-            y, firsts = (
-                self._hazards(table, stream.random(others[part].sum())),
-                starts[part] - starts[part[0]],
-            )
+            y = self._hazards(table, stream.random(others[part].sum()))
+            firsts = starts[part] - starts[part[0]]
             binned = self._grid.values[0].take(self._grid.bins(y), mode="clip")
             points[TOTAL, part] = np.add.reduceat(self.event.severity.quantile(y), firsts)
             points[MOST, part] = np.maximum.reduceat(y, firsts)
@@ -80,11 +87,9 @@ class Components:
 
     def log_ratios(self, points: Array) -> Array:
         """Return each component's log-density relative to the nominal one, shape (K + 1, n)."""
-        counts, cells, bins = (
-            points[:, COUNT].astype(int),
-            self.cells,
-            self._grid.bins(points[:, MOST]),
-        )
+        counts = points[:, COUNT].astype(int)
+        cells = self.cells
+        bins = self._grid.bins(points[:, MOST])
         most = np.where(counts > 1, np.append(self._grid.values[0], np.inf)[bins], -np.inf)
         logs = np.append(cells.thetas, 0.0)[:, None] * points[:, BINNED]
         logs += self._sizes[counts] - self._constants[:, None]

@@ -48,7 +48,8 @@ class Compound(Normalised):
         components = Components(event)
         usual = int(np.clip(USUAL_TERMS / (1 + event.count.quantile(1.0)), LEAST, USUAL))
         size = min(PILOT, usual // 6, request.budget // 8) * (request.budget >= 2 * PILOT)
-        family, ratios = cls(event, size, components=components), Shared(components.log_ratios)
+        family = cls(event, size, components=components)
+        ratios = Shared(components.log_ratios)
         shares = first_shares(components.cells.log_bounds, [FIRST_SHARE])
         if size:
             everything = CompoundBlend(ratios, np.arange(len(shares)), shares, components)
@@ -92,7 +93,8 @@ class Compound(Normalised):
         return np.where(observed[COUNT] > 0, beyond, 0.0) - level
 
     def inputs(self, points: Array, event: Exceeds, rng: np.random.Generator) -> Array:
-        y, counts = self.components.others(points), points[:, COUNT].astype(int)
+        y = self.components.others(points)
+        counts = points[:, COUNT].astype(int)
         rows, last = np.arange(len(y)), np.maximum(counts - 1, 0)
         largest = self._least(self.observe(points), event.level) + rng.standard_exponential(len(y))
         places = (rng.random(len(y)) * counts).astype(int)

@@ -61,7 +61,8 @@ def _cells(grid: Grid, log_counts: Array, level: float, ceiling: float) -> Cells
     values = grid.values[0]
     places = grid.bins(cell_levels(0.0, grid.edges[values.argmax()]))
     caps = np.unique(np.append(values[np.minimum(places, len(values) - 1)], values.max()))
-    masses, rows = cell_masses(values, caps[:, None], grid.log_masses), [np.zeros((6, 0))]
+    masses = cell_masses(values, caps[:, None], grid.log_masses)
+    rows = [np.zeros((6, 0))]
 
     def at(thetas: Array, counts: Array) -> tuple[Array, Array, Array]:
         """Return each cell's log bound, its log m, and the tilted mean of the total."""

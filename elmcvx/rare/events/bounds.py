@@ -99,10 +99,8 @@ def bounds(event: Exceeds, resolution: int = 16_384) -> Bracket:
     The grid has ``resolution`` cells. The bracket's width falls as 1 / resolution, and the time
     grows as its square.
     """
-    event, cells = (
-        independent_sum(event, "bounds()", discrete=True),
-        whole(resolution, "resolution", 2),
-    )
+    event = independent_sum(event, "bounds()", discrete=True)
+    cells = whole(resolution, "resolution", 2)
     if cells > MOST_CELLS:
         raise InputError(f"resolution is at most {MOST_CELLS:,}; for more digits use 'quadrature'.")
     bracket = _bracket(event, cells)
@@ -124,7 +122,8 @@ def _bracket(event: SumExceeds, cells: int) -> Bracket:
     starts = inputs.quantile(np.full(event.d, cut))
     if not (starts - lows).sum() >= 0.2 * (event.level - lows.sum()):
         starts = lows
-    paid, span = float(inputs.hazard(starts).sum()), event.level - starts.sum()
+    paid = float(inputs.hazard(starts).sum())
+    span = event.level - starts.sum()
     if span <= 0:
         return Bracket(-paid * (1 + 1e-9), 0.0)
     grid = np.arange(cells + 1) / cells

@@ -86,7 +86,8 @@ class Caller:
         )
 
     def _single(self, given: Any, points: Array) -> Answer:
-        n, remedy = len(points), "If it gives a system's parts, say how they combine with system="
+        n = len(points)
+        remedy = "If it gives a system's parts, say how they combine with system="
         if isinstance(given, dict):
             raise InputError(f"score returned a dict. {remedy}.")
         values = floats(given, "The score's answer")

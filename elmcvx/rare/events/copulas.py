@@ -88,22 +88,27 @@ def copula_correlation(marginals: Iterable[Any] | Mapping[str, Any], pearson: Ar
     their coefficients in Hermite's polynomials. It rises with ρ, so bisection finds each pair.
     """
     columns = Columns.of(marginals)
-    laws, wanted = marginals_of(columns), checked_correlation(pearson, columns, "pearson")
+    laws = marginals_of(columns)
+    wanted = checked_correlation(pearson, columns, "pearson")
     distinct = list(dict.fromkeys(laws))
     values, coefficients = map(np.array, zip(*map(_hermite, distinct)))
     rows, others = np.nonzero(np.triu(wanted, 1))
     kinds = np.array([*map(distinct.index, laws)])
     pairs = np.column_stack([kinds[rows], kinds[others], wanted[rows, others]])
     pairs, places = np.unique(pairs, axis=0, return_inverse=True)
-    a, b, goal = pairs[:, 0].astype(int), pairs[:, 1].astype(int), pairs[:, 2]
+    a = pairs[:, 0].astype(int)
+    b = pairs[:, 1].astype(int)
+    goal = pairs[:, 2]
     lows, highs = (values @ values[:, ::-1].T)[a, b], (values @ values.T)[a, b]
     for k in np.flatnonzero(((goal < lows - 1e-6) | (goal > highs + 1e-6))[places.ravel()])[:1]:
-        pair, at = (columns.labels[rows[k]], columns.labels[others[k]]), places.ravel()[k]
+        pair = (columns.labels[rows[k]], columns.labels[others[k]])
+        at = places.ravel()[k]
         raise InputError(
             f"Inputs {pair[0]} and {pair[1]} can have a Pearson correlation only from "
             f"{lows[at]:.4g} to {highs[at]:.4g}, under any copula, and not {goal[at]:g}."
         )
-    products, rho = (coefficients[a] * coefficients[b]).T, np.zeros(len(goal))
+    products = (coefficients[a] * coefficients[b]).T
+    rho = np.zeros(len(goal))
     for step in 0.5 ** np.arange(1, 45):
         rho += np.where(rho * np.polyval(products[::-1], rho) < goal, step, -step)
     found = np.eye(len(laws))

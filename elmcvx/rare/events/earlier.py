@@ -65,8 +65,7 @@ class Earlier:
         return cls(points, Answer(values.reshape(-1, 1), (0,)), names)
 
     def usable(self, event: Exceeds) -> tuple[Array, Array, Array]:
-        """Return the points that the event's inputs could take, whole and in normal space; and
-        their scores."""
+        """Return the points that the inputs could take, those in normal space, and the scores."""
         columns, points = event.columns, self.points
         if self.names and columns.names and set(self.names) == set(columns.names):
             points = points[:, [self.names.index(name) for name in columns.names]]
@@ -127,7 +126,8 @@ def telling(event: Exceeds, points: Array, scores: Array) -> Array:
 def _parting_normal(inside: Array, outside: Array) -> Array:
     """Return the slope of a logistic regression of the side on the point, by Newton's method."""
     x = np.pad(np.vstack([inside, outside]), ((0, 0), (0, 1)), constant_values=1.0)
-    sides, slopes = np.arange(len(x)) < len(inside), np.zeros(x.shape[1])
+    sides = np.arange(len(x)) < len(inside)
+    slopes = np.zeros(x.shape[1])
     for _ in range(20 if x.shape[1] <= 200 else 1):
         chances = (1 + np.tanh(x @ slopes / 2)) / 2
         curvature = x.T * (chances * (1 - chances)) @ x + 1e-3 * np.eye(len(slopes))

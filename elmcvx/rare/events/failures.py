@@ -23,7 +23,8 @@ def scattered_failures(points: Array, has_failed: Array, log_probability: float)
     ``points`` are normal scores. The outer half of them is passed over: a region of failures far
     out is met by a few lone calls too, and does not matter.
     """
-    points, has_failed = points[:MOST_CALLS].clip(-40, 40), has_failed[:MOST_CALLS]
+    points = points[:MOST_CALLS].clip(-40, 40)
+    has_failed = has_failed[:MOST_CALLS]
     squares = np.square(points).sum(axis=1)
     inner = squares <= np.median(squares)
     judged = np.flatnonzero(has_failed & inner)[:MOST_JUDGED]
@@ -51,8 +52,10 @@ def _nearest(points: Array, others: Array, rank: int = 0) -> Array:
 
 
 def from_neighbours(points: Array, others: Array, scores: Array, default: float) -> Array:
-    """Return the score of the nearest sound call. A search must not take a skipped call for a safe
-    one, or it would learn to avoid wherever calls fail."""
+    """Return the score of the nearest sound call.
+
+    If a search took a skipped call for a safe one, it would learn to avoid wherever calls fail.
+    """
     return scores[_nearest(points, others)] if len(others) else np.full(len(points), default)
 
 
@@ -62,7 +65,8 @@ def telling_failures(points: Array, scores: Array) -> str | None:
     Every call is judged by its nearest other sound one, so that the two kinds are compared alike.
     """
     some = slice(None, None, -(-len(points) // MOST_COMPARED))
-    points, has_failed = points[some].clip(-40, 40), np.isnan(scores[some])
+    points = points[some].clip(-40, 40)
+    has_failed = np.isnan(scores[some])
     sound, values = points[~has_failed], scores[some][~has_failed]
     if len(sound) > 2 and not has_failed.any():
         return None

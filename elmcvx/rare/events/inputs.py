@@ -122,7 +122,8 @@ class Inputs:
 
     def unmapped(self, x: Array) -> Array:
         """Return normals that ``from_normal`` takes to x, as far as any do."""
-        z, rest = self.to_normal(x).clip(-38, 38), np.zeros((len(x), self.size - self.d))
+        z = self.to_normal(x).clip(-38, 38)
+        rest = np.zeros((len(x), self.size - self.d))
         if any(marginal.grain for marginal, _ in self.groups):
             # An atom is given the middle of its own range of normal scores.
             above = self.to_normal(np.nextafter(x, np.inf)).clip(-38, 38)

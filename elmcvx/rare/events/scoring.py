@@ -61,8 +61,7 @@ class Scorer:
         self.event = self.event.at_level(level)
 
     def start_from(self, earlier: Earlier) -> None:
-        """Enter earlier calls in the ledger, once a few new ones show that the score is the
-        same."""
+        """Enter earlier calls in the ledger, once a few new ones show that the score is theirs."""
         self.event = self.event.with_parts(earlier.answer.parts)
         points, u, values = earlier.usable(self.event)
         if change := changed(self.event, points, values, self._values):
@@ -95,7 +94,8 @@ class Scorer:
     def parts(self, u: Array) -> Array:
         """Return each part's signed score at points in normal space, shape (n, k)."""
         x = self.event.inputs.from_normal(u)
-        far, new = np.flatnonzero(np.abs(u[:, 0]) > SATURATED), np.ones(len(x), bool)
+        far = np.flatnonzero(np.abs(u[:, 0]) > SATURATED)
+        new = np.ones(len(x), bool)
         keys = {k: x[k].tobytes() for k in far[np.abs(u[far]).min(axis=1) > SATURATED].tolist()}
         firsts = {key: k for k, key in keys.items() if key not in self._saturated}
         new[list(keys)], new[list(firsts.values())] = False, True

@@ -60,7 +60,8 @@ class System:
     @cached_property
     def cut_sets(self) -> list[list[int]]:
         """The columns of each cut set. A part is given by its name, or else by its place."""
-        names, sets = self.names or (), self.rule if isinstance(self.rule, tuple) else ()
+        names = self.names or ()
+        sets = self.rule if isinstance(self.rule, tuple) else ()
         places = [k for k in range(len(names)) if k not in names]
         return [[p if p in places else _place(names, p) for p in own] for own in sets]
 

@@ -48,7 +48,8 @@ def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
         fitted = _blend(rounds, [*fits[-3:], *cautious, wide])
         # The cautious blend leans the same way, but stays nearer to even.
         widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
-        unseen, count = unseen_share(survey, rounds, fits, wide), len(rounds.proposals)
+        unseen = unseen_share(survey, rounds, fits, wide)
+        count = len(rounds.proposals)
         lacking = count > 1 and unseen > tuning.UNSEEN
         wanted = count < tuning.LEAST_ROUNDS or lacking or rounds.worth < tuning.POOR_WORTH
         # Scouts cost about as much as two and a half rounds.

@@ -25,7 +25,8 @@ class Calls:
 
     def __init__(self, scorer: Scorer, margin: Score | None = None) -> None:
         self.scorer, self.spent, self._score = scorer, 0, margin or scorer
-        self.d, self.gamma = scorer.event.inputs.size, 0.0 if margin else scorer.event.level
+        self.d = scorer.event.inputs.size
+        self.gamma = 0.0 if margin else scorer.event.level
         self._near: list[tuple[Array, Array]] = []
 
     def far(self, points: Array) -> Array:

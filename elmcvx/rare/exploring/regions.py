@@ -6,6 +6,7 @@ parts were folded. New hits are sought in the directions that the planes leave m
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,9 @@ STEP = 0.005
 
 RAY_CALLS, INSIDE = 7, 0.1
 """The search along a ray has so many calls, and aims this far inside the region."""
+
+CLOSE, FURTHEST_AIM = 3 * INSIDE, 1.5
+"""Two distances agree within the first. Under a warp, a slope misleads beyond the second."""
 
 MOST_STEPS = 3
 """Slopes that are taken at the boundary, on the way to one design point."""
@@ -77,7 +81,8 @@ class Regions:
         points, signed = scorer.ledger.calls()
         d, limit = points.shape[1], scorer.calls + room
         hits = points[scorer.folded(signed) >= scorer.event.level]
-        self, failed = cls(scorer, rng, Planes(np.zeros((0, d)), np.zeros(0)), hits, limit), 0
+        self = cls(scorer, rng, Planes(np.zeros((0, d)), np.zeros(0)), hits, limit)
+        failed = 0
         while scorer.calls + 2 * d + 3 * RAY_CALLS + 2 <= limit and failed <= 3 + len(self.planes):
             self.hits = self.hits[self._is_unexplained(self.hits)]
             if len(self.hits):
@@ -94,7 +99,8 @@ class Regions:
     @property
     def count(self) -> int:
         """How many separate regions matter."""
-        planes, chosen = self.planes[np.argsort(self.planes.depths)], list[Array]()
+        planes = self.planes[np.argsort(self.planes.depths)]
+        chosen = list[Array]()
         for normal in planes.normals[planes.shares > 0.01 * planes.shares.max(initial=0.0)]:
             chosen += [normal] * all(normal @ other < DISTINCT for other in chosen)
         return len(chosen)
@@ -130,9 +136,9 @@ class Regions:
         if (first := self._tangent(point) or self._tangent(point := start)) is None:
             return False
         normal, depth, slope = first
-        own, nearest = point / np.linalg.norm(point), min(self.planes.depths, default=depth)
-        # On a curved boundary the slope at a far hit leans away, so try nearer to the hit's own
-        # ray.
+        own = point / np.linalg.norm(point)
+        nearest = min(self.planes.depths, default=depth)
+        # On a curved boundary the slope at a far hit leans away, so try nearer its own ray too.
         between = (normal + own) / np.linalg.norm(normal + own)
         edge = self._along(normal, min(max(depth, nearest), nearest + 1), slope)
         edge = edge or self._along(between, float(between @ point + nearest) / 2, slope)
@@ -140,21 +146,20 @@ class Regions:
         if edge is None:
             return False
         is_flat = abs(edge.distance - depth) < 0.02 and np.allclose(edge.way, normal)
-        # Only a plane through a true point of the boundary is kept, so each step is tried on its
-        # ray.
+        # Only a plane through a true point of the boundary is kept, so each step is checked.
         for _ in range(0 if is_flat else MOST_STEPS):
             if len(self.planes) and normal @ edge.point > nearest + DEEPER:
                 break
             if self.scorer.calls + len(point) + RAY_CALLS >= self.limit:
                 break
-            if not (second := self._tangent(edge.point + 3 * INSIDE * edge.way)):
+            if not (second := self._tangent(edge.point + CLOSE * edge.way)):
                 break
             goal, depth = _bent(point, normal, edge.point, second[0])
             last = self._along(goal, depth, second[2]) if goal @ edge.way < SAME else None
-            if last is None or last.distance > edge.distance + 3 * INSIDE:
+            if last is None or last.distance > edge.distance + CLOSE:
                 break
             point, normal, edge = edge.point, second[0], last
-            if abs(last.distance - depth) < 3 * INSIDE:
+            if abs(last.distance - depth) < CLOSE:
                 break
         self._add(edge.way, edge.distance)
         return True
@@ -170,11 +175,10 @@ class Regions:
         self.planes = Planes(np.vstack([planes.normals, normal]), np.append(planes.depths, depth))
 
     def _tangent(self, point: Array) -> tuple[Array, float, float] | None:
-        """Return the normal and the depth of the plane that the slope at a hit gives, and the
-        slope."""
+        """Return the normal and depth of the tangent plane at a hit, and the slope's length."""
         if not 0 <= (value := self._margins(point)[0]) < HUGE:
             return None
-        slopes = (self._margins(point + STEP * np.eye(len(point))).clip(-HUGE, HUGE) - value) / STEP
+        slopes = _slopes(self._margins, point, value)
         if not 0 < (length := float(np.hypot.reduce(slopes))) < HUGE:
             return None
         normal = slopes / length
@@ -185,29 +189,38 @@ class Regions:
 
         Only margins inside are used. Outside, another part with a smaller unit may hide this one.
         """
-        low, high, margin, t, step = -math.inf, math.inf, math.nan, max(guess, 0.0) + INSIDE, INSIDE
+        low = -math.inf
+        high = math.inf
+        margin = math.nan
+        t = max(guess, 0.0) + INSIDE
+        step = INSIDE
         for attempt in range(RAY_CALLS):
             if 0 <= (found := self._margins(t * way)[0]) < HUGE:
                 slope = (margin - found) / (high - t) if found < margin else slope
                 high, margin = t, found
             else:
                 low = t
-            if high - low < 3 * INSIDE or (high == math.inf and attempt == 2):
+            if high - low < CLOSE or (high == math.inf and attempt == 2):
                 break
             # Aim just past where the slope says the boundary is. A warp can fool it, so steps grow.
             step *= 2
             if high == math.inf:
                 t = low + 2 * step
             elif low == -math.inf:
-                t = high - max(min(margin / slope, 1.5) + INSIDE / 2, step)
+                t = high - max(min(margin / slope, FURTHEST_AIM) + INSIDE / 2, step)
             else:
                 t = high - margin / slope + INSIDE
                 t = t if low + INSIDE < t < high - INSIDE else (low + high) / 2
         if high == math.inf:
             return None
-        distance = high - min(margin / slope, 1.5)
+        distance = high - min(margin / slope, FURTHEST_AIM)
         distance = distance if distance > low else (low + high) / 2
         return Edge(way=way, distance=distance)
+
+
+def _slopes(score: Callable[[Array], Array], point: Array, value: float) -> Array:
+    """Return the gradient by forward differences, at a point whose score is ``value``."""
+    return (score(point + STEP * np.eye(len(point))).clip(-HUGE, HUGE) - value) / STEP
 
 
 def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array, float]:
@@ -216,7 +229,8 @@ def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array
     Hasofer and Lind's step u ← depth · normal(u) overshoots by the curvature, which the change of
     the normal between the two points measures, along the one direction in which it changed.
     """
-    depth, across = float(second @ edge), (first @ second) * second - first
+    depth = float(second @ edge)
+    across = (first @ second) * second - first
     if (turn := float(np.linalg.norm(across))) < 0.01 or depth < 0.5:
         return second, depth
     across /= turn
@@ -232,6 +246,5 @@ def is_round(scorer: Scorer, hit: Array) -> bool:
 
     No number of planes would explain such an event.
     """
-    scores = scorer(hit + STEP * np.eye(len(hit) + 1, len(hit), -1)).clip(-HUGE, HUGE)
-    slopes = scores[1:] - scores[0]
+    slopes = _slopes(scorer, hit, np.clip(scorer(hit[None])[0], -HUGE, HUGE))
     return bool(slopes @ hit > ROUND * np.hypot.reduce(slopes) * np.linalg.norm(hit))

@@ -101,7 +101,8 @@ def _press_on(survey: Survey, scanned: Particles, limit: int, rng: np.random.Gen
         if climb.stalls:
             higher = scanned[scanned.scores > climb.particles.scores.max()]
             if not len(higher):
-                scanned, scans = _scan(calls, survey.scale, survey.radius, rng), scans + 1
+                scanned = _scan(calls, survey.scale, survey.radius, rng)
+                scans = scans + 1
                 survey.unvisited = scanned[scanned.scores >= calls.gamma]
                 continue
             climb.particles, survey.was_helped = higher, True
@@ -112,7 +113,9 @@ def _press_on(survey: Survey, scanned: Particles, limit: int, rng: np.random.Gen
 
 def send_scouts(survey: Survey, rng: np.random.Generator) -> bool:
     """Follow more of the scan's failures inwards, and say whether any were left."""
-    calls, scale, any_left = survey.calls, survey.scale, len(survey.unvisited) > 0
+    calls = survey.calls
+    scale = survey.scale
+    any_left = len(survey.unvisited) > 0
     # In few dimensions a scout's own path locates its region well enough.
     with_slopes = 3 < calls.d <= scale * tuning.SLOPE_SHARE
     cost = scouting.SCOUT_STEPS + with_slopes * (calls.d + 1)
@@ -122,7 +125,8 @@ def send_scouts(survey: Survey, rng: np.random.Generator) -> bool:
     for party in (count - count // 3, count // 3):
         if not (party and len(survey.unvisited)):
             continue
-        strange, everyone = np.flatnonzero(survey.unexplained()), np.arange(len(survey.unvisited))
+        strange = np.flatnonzero(survey.unexplained())
+        everyone = np.arange(len(survey.unvisited))
         among = strange if len(strange) else everyone
         chosen = among[scouting.varied(survey.unvisited.points[among], party)]
         scouts, centres = scouting.relaxed(survey.unvisited[chosen], calls.gamma, calls.far, rng)

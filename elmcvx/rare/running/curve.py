@@ -43,7 +43,8 @@ class Curve:
         """Each draw's mass under the inputs' own law, without control variates."""
         analysis = analysis_of(self.fit)
         matrix = analysis.parts[0].matrix
-        masses, name = log_masses(analysis, np.zeros(matrix.n)), matrix.names[matrix.sampled[0]]
+        masses = log_masses(analysis, np.zeros(matrix.n))
+        name = matrix.names[matrix.sampled[0]]
         return masses - log_sum(masses + row_of(matrix, name)) + self.fit.log_ell[name]
 
     def _row(self, level: float) -> Array:
@@ -83,7 +84,8 @@ class Curve:
             return Estimate(rough, math.inf), ()
         tail, found = self._constant(self._row(rough))
         aim = log_probability + self.plain(rough) - tail.value
-        level, window = self.root(aim, rough), 2.5 * min(tail.std_error, 1.0)
+        level = self.root(aim, rough)
+        window = 2.5 * min(tail.std_error, 1.0)
         low, high = self.root(min(aim + window, -1e-9), level), self.root(aim - window, level)
         if high - low < 1e-8 * self.stride:  # The whole band lies within one atom.
             return Estimate(
@@ -93,7 +95,9 @@ class Curve:
             # The quantile is one of a few atoms, and the interval should reach them all.
             return Estimate(level, max(high - level, level - low) / 1.9, tail.dof), found
         if window < (wider := min(SLOPE_WINDOW, -aim / 4)):
-            window, low, high = wider, self.root(aim + wider, level), self.root(aim - wider, level)
+            window = wider
+            low = self.root(aim + wider, level)
+            high = self.root(aim - wider, level)
         return Estimate(level, tail.std_error * (high - low) / (2 * window), tail.dof), found
 
     def _atom(self, level: float) -> float:
@@ -109,7 +113,8 @@ class Curve:
         self, level: float, log_probability: float
     ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
         """Return level + E(S − level)⁺ / p, which an error in the level moves at second order."""
-        row, excess = self._row(level), self.family.excess(self.observed, level)
+        row = self._row(level)
+        excess = self.family.excess(self.observed, level)
         row = np.where((row > -np.inf) & (excess > 0), row + np.log(excess), -np.inf)
         if row.max() == -np.inf:
             return Estimate(level, 0.0), ()

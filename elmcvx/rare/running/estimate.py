@@ -67,7 +67,8 @@ def estimate(
         Calls to the same score that are already paid for. They teach the pilot, and are never
         pooled or counted. gamma and the inputs' laws may have changed.
     """
-    name, plan = method_name(checked_event(event), method), Plan.of(n, rel_error, max_evaluations)
+    name = method_name(checked_event(event), method)
+    plan = Plan.of(n, rel_error, max_evaluations)
     with scoring(event, method, checked_executor(executor), store) as scorer:
         if start is not None:
             scorer.start_from(_earlier(start, event, method))
@@ -111,7 +112,10 @@ def run_once(
     progress: bool | None = False,
 ) -> Result:
     """Do what ``estimate`` does, on checked arguments, without issuing the warnings."""
-    began, rng, evaluations, scored = time.perf_counter(), generator(seed), 0, None
+    began = time.perf_counter()
+    rng = generator(seed)
+    evaluations = 0
+    scored = None
     event = scorer.event
     if (exact := event.exact) is not None:
         reading = _known(event, exact)
@@ -162,7 +166,9 @@ def _with_marginals_error(
     event: Exceeds, reading: Reading, scored: tuple[Array, Array] | None
 ) -> Reading:
     """Keep the error bar above that of the tails, and warn if they were rounded or extrapolated."""
-    estimate, depth, accuracy = reading.estimate, -reading.estimate.value, event.inputs.accuracy
+    estimate = reading.estimate
+    depth = -reading.estimate.value
+    accuracy = event.inputs.accuracy
     if math.isinf(depth) or (depth == 0 and estimate.std_error == 0):
         return reading
     error = max(estimate.std_error, accuracy * (abs(depth) + event.d))

@@ -85,7 +85,8 @@ class Given:
     def expectation(self, function: Callable[[Array], ArrayLike]) -> Estimate:
         if not callable(function):
             raise InputError("Give a function of the inputs, such as lambda x: x[:, 0].")
-        inside, values = self.log_masses > -np.inf, np.zeros(len(self.points))
+        inside = self.log_masses > -np.inf
+        values = np.zeros(len(self.points))
         rows, rng = np.flatnonzero(inside), self._own_rng()
         for part in np.array_split(rows, 1 if self.event.is_costly else -(-len(rows) // AT_ONCE)):
             x = self.event.whole(self.to_inputs(self.points[part], rng))

@@ -27,7 +27,8 @@ PLANNED_DRAWS = 20_000
 
 
 def exactly(event: SumExceeds, log_probability: float) -> tuple[Estimate, Estimate]:
-    marginal, hazard = event.inputs.marginals[0], np.array([-log_probability])
+    marginal = event.inputs.marginals[0]
+    hazard = np.array([-log_probability])
     beyond = float(mean_beyond(marginal, hazard)[0]) if event.tail_index < NO_MEAN else math.inf
     level = float(marginal.quantile(hazard)[0])
     return Estimate(level, 0.0), Estimate(beyond, 1e-6 * (beyond - level))
@@ -119,7 +120,8 @@ def sampled(
         first, stride, spent = located(request, log_probability)
         _require_finite(first, log_probability, event)
         scorer.aim_at(first)
-        uncounted, method = spent - scorer.calls, "mixtures" if event.is_costly else "auto"
+        uncounted = spent - scorer.calls
+        method = "mixtures" if event.is_costly else "auto"
         told = replace(request, plan=_pilot_plan(plan, event, uncounted))
         run = start(method, told, scorer.executor)
         pilot = run.pilot + uncounted

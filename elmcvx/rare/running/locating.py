@@ -56,7 +56,9 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
     level = float(
         np.quantile(scores, 1 - max(math.exp(log_probability), 3 / count), method="lower")
     )
-    stride, spent, size = _stride(scores), count, min(ROUND_DRAWS, request.budget // 12)
+    stride = _stride(scores)
+    spent = count
+    size = min(ROUND_DRAWS, request.budget // 12)
     for _ in range(MOST_ROUNDS):
         if math.isinf(level):
             break
@@ -66,7 +68,8 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
         request.scorer.aim_at(level)
         run = start("auto", replace(request, plan=Plan(None, None, max(size, 100))), None)
         run.extend(size, max(size, 100), rng, int)
-        curve, spent = Curve.of(run.read(), level, stride), spent + run.pilot + run.size
+        curve = Curve.of(run.read(), level, stride)
+        spent = spent + run.pilot + run.size
         found = curve.root(log_probability, level)
         is_near = (
             abs(curve.plain(level) - log_probability) < NEAR or abs(found - level) < 0.01 * stride
@@ -78,11 +81,9 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
 
 
 def _by_climbing(request: Request, log_probability: float) -> tuple[float, float, int]:
-    scorer, rng, aim = (
-        request.scorer,
-        request.rng,
-        min(log_probability + math.log(MARGIN), log_probability / 2),
-    )
+    scorer = request.scorer
+    rng = request.rng
+    aim = min(log_probability + math.log(MARGIN), log_probability / 2)
     levels = 1 + math.ceil(-aim / math.log(STEPS))
     size = min(max(int(CLIMB_SHARE * request.scale / levels), 10 * STEPS), 1_000)
     start = rng.standard_normal((min(size, request.budget // 2), scorer.event.inputs.size))
@@ -108,12 +109,15 @@ def _past_plateau(request: Request, plateau: float, aim: float) -> tuple[float, 
 
     A loss beyond a deductible is 0 nearly everywhere, so that a climb has no slope to follow.
     """
-    scorer, rng, radius = request.scorer, request.rng, max(-float(ndtri_exp(aim)), 1.0)
+    scorer = request.scorer
+    rng = request.rng
+    radius = max(-float(ndtri_exp(aim)), 1.0)
     count = max(int(SCAN_SHARE * request.scale), 3)
     scores = wide_scan(scorer.event.inputs.size, count, radius, scorer, rng).scores
     if not len(higher := scores[scores > plateau]):
         return None
-    stride, size = _stride(np.append(higher, plateau)), int(LEAP_SHARE * request.scale)
+    stride = _stride(np.append(higher, plateau))
+    size = int(LEAP_SHARE * request.scale)
     least = float(higher.min())
     level = math.nextafter(max(plateau, -FAILED) + 1e-6 * min(least - plateau, stride), math.inf)
     scorer.aim_at(level)

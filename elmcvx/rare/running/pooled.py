@@ -77,7 +77,9 @@ class Pooled:
         return np.log(np.maximum(counts, 1) / np.sum(counts)) - constants
 
     def read(self) -> Reading:
-        scheme, batches, family = self._scheme, self._batches, self._scheme.family
+        scheme = self._scheme
+        batches = self._batches
+        family = self._scheme.family
         counts = np.array([batch.counts for batch in batches])
         ends = np.cumsum(counts, axis=1)
         if not counts.any():

@@ -113,7 +113,8 @@ def quantile(
     The other options are those of ``estimate``. Where the score has atoms, the value is the most
     extreme gamma whose event has at least this probability.
     """
-    began, event = time.perf_counter(), checked_event(event, needs_gamma=False).at(None)
+    began = time.perf_counter()
+    event = checked_event(event, needs_gamma=False).at(None)
     log_probability = math.log(fraction(probability, "probability"))
     if method != "auto":
         raise InputError(f"A quantile cannot be had by method={method!r}. Use method='auto'.")
@@ -121,7 +122,9 @@ def quantile(
     found: tuple[ElmWarning, ...]
     with scoring(event, method, checked_executor(executor), store) as scorer:
         if isinstance(event, SumExceeds) and event.d == 1:
-            (level, shortfall), found, spent = exactly(event, log_probability), (), 0
+            (level, shortfall) = exactly(event, log_probability)
+            found = ()
+            spent = 0
         else:
             request = Request(scorer, plan, generator(rng))
             level, shortfall, found, spent = sampled(request, log_probability, progress)

@@ -38,7 +38,9 @@ class Reliability:
     def of(
         cls, event: Exceeds, reading: Reading, method: str, scored: tuple[Array, Array] | None
     ) -> "Reliability":
-        known, inputs, parts = _known(event, reading, method, scored), event.inputs, None
+        known = _known(event, reading, method, scored)
+        inputs = event.inputs
+        parts = None
         if event.system:
             chances = [*part_shares(event, reading, method).items()]
             design = Design.by_part(known, event.system, np.array([p for _, p in chances]))
@@ -99,12 +101,14 @@ def _known(
     event: Exceeds, reading: Reading, method: str, scored: tuple[Array, Array] | None
 ) -> Prediction:
     """Return weighted hits and a tangent, by the best means that cost no calls."""
-    family, inputs = reading.scheme and reading.scheme.family, event.inputs
+    family = reading.scheme and reading.scheme.family
+    inputs = event.inputs
     if family and reading.estimate.value > -np.inf and (predicted := family.predicted()):
         return predicted
     given, observed = Given.of(event, reading, method), reading.observed
     if isinstance(family, Scored) and observed is not None and reading.points is not None:
-        points, masses = reading.points[:, : inputs.size], np.exp(given.log_masses)
+        points = reading.points[:, : inputs.size]
+        masses = np.exp(given.log_masses)
         known, margins, fails = points, observed[:1].T - event.level, None
         if event.system and event.parts and scored:
             known = inputs.unmapped(event.columns.random_part(scored[0]))

@@ -89,10 +89,8 @@ class Study(Summarised):
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
         """Return the study as plain JSON, with each run under "results"."""
-        first, fields = (
-            self.results[0],
-            ("probability", "log_probability", "rel_error", "rel_variance"),
-        )
+        first = self.results[0]
+        fields = ("probability", "log_probability", "rel_error", "rel_variance")
         found = {"question": first.question, "method": first.method, "runs": len(self.results)}
         found |= {
             name: getattr(self, name)
@@ -134,7 +132,8 @@ def replicate(
 
     Each run is one task for the executor. An interrupt returns the runs already finished.
     """
-    name, plan = method_name(checked_event(event), method), Plan.of(n, rel_error, max_evaluations)
+    name = method_name(checked_event(event), method)
+    plan = Plan.of(n, rel_error, max_evaluations)
     seeds = streams(generator(rng), whole(runs, "runs", 2))
     tasks = [(MOST_ENTRIES // len(seeds), event, method, name, plan, seed) for seed in seeds]
     results: list[Result] = []

@@ -176,7 +176,9 @@ class Result(Summarised):
 
         A threshold that those do not reach gets an infinite ``rel_error``, and a warning.
         """
-        fit, scheme, observed = self.fit, self.scheme, self._reading.observed
+        fit = self.fit
+        scheme = self.scheme
+        observed = self._reading.observed
         if fit is None or scheme is None or observed is None:
             raise InputError(
                 "A tail curve needs the draws of a built-in ELM method, a million at most. "
@@ -252,10 +254,8 @@ def calls_of(result: Result) -> Earlier:
     (points, scores), event = result.scored, result._event
     values = scores.reshape(len(points), -1)
     if earlier := result._earlier:
-        points, values = (
-            np.vstack([earlier.points, points]),
-            np.vstack([earlier.answer.values, values]),
-        )
+        points = np.vstack([earlier.points, points])
+        values = np.vstack([earlier.answer.values, values])
     return Earlier(points, Answer(values, event.parts), event.columns.names)
 
 

@@ -30,7 +30,8 @@ class Binomial(Estimate):
     trials: int = 0
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        tail, misses = (1 - fraction(level, "level")) / 2, self.trials - self.hits
+        tail = (1 - fraction(level, "level")) / 2
+        misses = self.trials - self.hits
         low = math.log(betaincinv(self.hits, misses + 1, tail)) if self.hits else -math.inf
         return low, math.log(betaincinv(self.hits + 1, misses, 1 - tail)) if misses else 0.0
 
@@ -54,8 +55,12 @@ class Tally:
     """The ``Run`` of a baseline. A task covers ``blocks`` of the estimator's blocks."""
 
     def __init__(self, estimator: Averaged, blocks: int, executor: Executor | None) -> None:
-        self.size, self.pilot, self.default = 0, estimator.pilot, estimator.n
-        self._estimator, self._executor, self._batch = estimator, executor, blocks * estimator.block
+        self.size = 0
+        self.pilot = estimator.pilot
+        self.default = estimator.n
+        self._estimator = estimator
+        self._executor = executor
+        self._batch = blocks * estimator.block
         self._largest = np.zeros(0)
         self._rows: list[list[float]] = []
 
@@ -87,7 +92,8 @@ class Tally:
                 "weights",
             )
         scatter = float(scatters @ units**2 + sizes @ np.square(means * units - mean))
-        value, error = tops.max() + math.log(mean), math.sqrt(scatter / n / max(n - 1, 1)) / mean
+        value = tops.max() + math.log(mean)
+        error = math.sqrt(scatter / n / max(n - 1, 1)) / mean
         if self._estimator.binomial:
             return Reading(Binomial(value, max(error, 1 / n), hits=round(mean * n), trials=n))
         squares = scatter + n * mean**2

@@ -20,7 +20,7 @@ from elmcvx.rare.schemes.family import Normalised
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.prediction import Prediction
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
-from elmcvx.rare.schemes.scored import Scored, ways_of
+from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
 from elmcvx.samplers.planes import Planes
 
 SURE, UNSURE = np.array([0.86, 0.07, 0.07]), np.array([0.35, 0.45, 0.2])
@@ -33,8 +33,8 @@ LOWERED = 1.2
 FREE_DRAWS, MOST_PRODUCTS = (8_000, 200_000), 1e11
 """The union is measured by five free draws for each call, within this range and this arithmetic."""
 
-IMAGINED = 1.5
-"""The error allows for this many hits more than were seen outside the planes."""
+BATCH_ENTRIES, LEAST_BATCH = 1 << 23, 1_000
+"""A batch's points, and their heights above every plane, each take at most 64 MB."""
 
 NEGLIGIBLE_SHARE = 1e-7
 """A plane with less of the probability is never drawn from, and would only cost time."""
@@ -57,7 +57,7 @@ class HalfSpaces(Scored, Normalised):
 
     @property
     def batch(self) -> int:
-        return max((1 << 23) // max(self.planes.normals.shape), 1_000)
+        return max(BATCH_ENTRIES // max(self.planes.normals.shape), LEAST_BATCH)
 
     def judged(
         self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
@@ -68,7 +68,8 @@ class HalfSpaces(Scored, Normalised):
         return replace(estimate, std_error=math.sqrt(estimate.std_error**2 + unseen)), self.warnings
 
     def predicted(self) -> Prediction:
-        planes, is_system = self.planes, self.scorer.event.system is not None
+        planes = self.planes
+        is_system = self.scorer.event.system is not None
         hits = planes.sample(2_000, np.random.default_rng(0))
         fails = planes.heights(hits) >= planes.depths
 
@@ -90,7 +91,8 @@ def half_space_scheme(
     n = request.draws_left(usual=request.plan.scale(event))
     stray = min(reach * blur, 0.5)
     shares = SURE + (UNSURE - SURE) * math.sqrt(2 * stray)
-    lowered, heights = planes.lowered(max(LOWERED / reach, 2 * blur)), Shared(planes.heights)
+    lowered = planes.lowered(max(LOWERED / reach, 2 * blur))
+    heights = Shared(planes.heights)
     family = HalfSpaces(
         event,
         scorer.calls,

@@ -13,8 +13,7 @@ Tangent = Callable[[Array], tuple[Array, Array]]
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Weighted ``hits`` in normal space, and a ``tangent``. ``fails`` says which parts fail at
-    each.
+    """Weighted ``hits`` in normal space, which parts each ``fails``, and a ``tangent``.
 
     ``parts`` has each part's chance of failing given the event, unless the draws tell that better.
     """

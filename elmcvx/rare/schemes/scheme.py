@@ -184,7 +184,8 @@ class Shared:
     def __call__(self, points: Array) -> Any:
         last = self._last
         if points.flags.writeable or getattr(last, "points", lambda: None)() is not points:
-            last.answer, last.points = self._function(points), weakref.ref(points)
+            last.answer = self._function(points)
+            last.points = weakref.ref(points)
         return last.answer
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -13,6 +13,10 @@ from elmcvx.rare.schemes.scheme import Shared, indicator
 MOST_WAYS, LEAST_DRAWS = 6, 8
 """So many ways of failing get a density of their own, if each is due so many draws."""
 
+IMAGINED = 1.5
+"""Draws that all agree with a prediction show no variance, so the error allows for this many more
+disagreements than were seen."""
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scored(Family):

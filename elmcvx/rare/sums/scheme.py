@@ -38,10 +38,12 @@ class IndependentSum(Normalised):
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
-        event, budget = independent_sum(request.event, "This scheme", discrete=True), request.budget
+        event = independent_sum(request.event, "This scheme", discrete=True)
+        budget = request.budget
         pilot = min(PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
         mixture = TunedMixture.of(event, pilot, request.rng)
-        largest, blends = mixture.components.largest, mixture.blends(MOST_BANDS if pilot else 1)
+        largest = mixture.components.largest
+        blends = mixture.blends(MOST_BANDS if pilot else 1)
         shares = {name: max(float(b.shares.sum()), DEFENSIVE) for name, b in blends.items()}
         if mixture.is_flat:
             # A tilt would differ from the nominal density only in rare draws: a poor control.

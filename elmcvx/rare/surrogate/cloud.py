@@ -16,6 +16,7 @@ from elmcvx.errors import SamplingError, Unsuited
 from elmcvx.rare.exploring.adaptation import adapt
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.survey import search
+from elmcvx.rare.schemes.scored import IMAGINED
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.samplers.gaussians import Mixture
 
@@ -25,8 +26,6 @@ HOPE = 1.0
 """The cloud covers where the event is within so many standard deviations of the prediction."""
 SHARES = (0.7, 0.15, 0.15)
 """Of the calls: where the side is in doubt, within the event, and anywhere in the cloud."""
-IMAGINED = 1.5
-"""The error allows for this many disagreements more than were seen."""
 WIDENINGS, PLAUSIBLE = np.geomspace(1, 2**24, 49), 4.0
 """Factors to try on the process's deviations; the checks rule out one this far below the best."""
 OVERCONFIDENT = 1.9
@@ -78,10 +77,12 @@ class Cloud:
         log_masses = -mixture.log_ratio(points) - math.log(len(points))
         (mean, spread), system = predictor.predict(points), predictor.system
         own = mean / np.minimum(spread, cap)
-        z, lax = system.fold(own), system.fold(mean / np.minimum(4 * spread, cap))
+        z = system.fold(own)
+        lax = system.fold(mean / np.minimum(4 * spread, cap))
         logs = log_masses + log_ndtr(z)
         means = np.exp(logs - logs.max()).reshape(NETS, -1).mean(axis=1)
-        error, order = means.std(ddof=1) / means.mean() / math.sqrt(NETS - 2), np.argsort(z)
+        error = means.std(ddof=1) / means.mean() / math.sqrt(NETS - 2)
+        order = np.argsort(z)
         both = np.exp(log_masses[:, None] + log_ndtr(np.minimum(own, z[:, None])) - logs.max())
         # A process is wrong by several of its deviations more often than it thinks.
         wrong = 0.95 * ndtr(-np.abs(z)) + 0.05 * ndtr(-np.abs(lax))
@@ -136,7 +137,8 @@ class Cloud:
 
     def is_refuted(self, picking: Array, places: Array, hits: Array) -> bool:
         """Say if the checks need a far wider doubt than the process had, and if that matters."""
-        distances, was_wrong = np.abs(self.margins), hits != (self.margins[places] >= 0)
+        distances = np.abs(self.margins)
+        was_wrong = hits != (self.margins[places] >= 0)
         chances = np.maximum(self.wrong[places], ndtr(-distances[places] / WIDENINGS[:, None]))
         logs = np.log(np.where(was_wrong, chances + 1e-300, 1 - chances)).sum(axis=1)
         factor = WIDENINGS[np.argmax(logs >= logs.max() - PLAUSIBLE)]
@@ -147,7 +149,8 @@ class Cloud:
 def sized_cloud(learner: Learner, n: int, target: float | None) -> tuple[Cloud, Array]:
     """Return a cloud for n checks, and its picking. Its error aims at half of the whole run's."""
     cloud = Cloud.of(learner, max(LEAST_SIZE, 3 * n // 2))
-    picking, fine = cloud.picking(n), FINE * min(FINE_CALLS / (learner.scorer.calls + n), 1.0)
+    picking = cloud.picking(n)
+    fine = FINE * min(FINE_CALLS / (learner.scorer.calls + n), 1.0)
     excess = 2 * cloud.error / (target or max(math.sqrt(cloud.variance(picking, n)), fine))
     if excess <= WORTH_GROWING or len(cloud.points) >= MOST_SIZE:
         return cloud, picking

@@ -85,7 +85,8 @@ class Kernel:
     def loss(self, z: Array, h: Array, y: Array) -> tuple[float, Array]:
         """Return minus the log of the parameters' posterior, and its gradient."""
         value, slope, scales = self._curved(z, z)
-        curved, plane = value * scales, math.exp(self.sizes[0]) * (9 + h @ h.T)
+        curved = value * scales
+        plane = math.exp(self.sizes[0]) * (9 + h @ h.T)
         root, failed = lapack.dpotrf(curved + plane + self.noise * np.eye(len(y)), lower=True)
         if failed:
             return 1e10, np.zeros(3 + self.rates.size + self.free.size)
@@ -95,7 +96,8 @@ class Kernel:
         pull = (inverse - np.outer(weights, weights)) / 2  # The loss's slope in each covariance.
         rows, bends = (pull * curved).sum(axis=1), pull * slope * scales
         mapped = self._mapped(z)[0]
-        moves, d = 2 * (bends @ mapped - bends.sum(axis=1)[:, None] * mapped), z.shape[1]
+        moves = 2 * (bends @ mapped - bends.sum(axis=1)[:, None] * mapped)
+        d = z.shape[1]
         rates = (moves[:, :d] * mapped[:, :d]).sum(axis=0).reshape(len(self.rates), -1).sum(axis=1)
         levelling = 1 - np.tanh(z @ self.free[RIDGES:].T / MOST_GROWTH) ** 2
         free = np.hstack([moves[:, d:], 2 * rows[:, None] * levelling]).T @ z

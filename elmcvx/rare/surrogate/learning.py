@@ -57,8 +57,15 @@ class Learner:
     """
 
     def __init__(self, scorer: Scorer, points: Array, values: Array, rng: np.random.Generator):
-        self.scorer, self.rng, self.points, self.values = scorer, rng, points, values
-        self.earlier, self.doubt, self.radius, self.cap, self.surprises = 0, 1.0, 5.0, math.inf, 0
+        self.scorer = scorer
+        self.rng = rng
+        self.points = points
+        self.values = values
+        self.earlier = 0
+        self.doubt = 1.0
+        self.radius = 5.0
+        self.cap = math.inf
+        self.surprises = 0
         self.scanned: list[Particles] = []
         self._paid: dict[bytes, Array] = {}
         self._fitter, self._tuned_at = Fitter(scorer.event, points, rng), 0
@@ -77,7 +84,8 @@ class Learner:
         points, values = points[kept], values[kept]
         if not len(points) or not _has_slopes(values):
             raise Unsuited("the score has too few values to learn a slope from")
-        learner, size = cls(scorer, points, values, rng), max(n, 0) + 2 * points.shape[1] + 12
+        learner = cls(scorer, points, values, rng)
+        size = max(n, 0) + 2 * points.shape[1] + 12
         learner.earlier = min(scorer.ledger.earlier, len(points))
         while learner.earlier and size < len(points):
             learner._fitter.fitted(points[:size], values[:size], tune=True)
@@ -220,7 +228,8 @@ class Learner:
             around = stage.run(seeds, 3 * PARTICLES, perhaps, self.rng, True)[0].points[
                 -PARTICLES:, :-1
             ]
-            found, radius = np.unique(np.vstack([found[::4], around]), axis=0), norms.min()
+            found = np.unique(np.vstack([found[::4], around]), axis=0)
+            radius = norms.min()
         found = found[self.rng.permutation(len(found))[:CANDIDATES]]
         self.radius = min(max(radius, 2.0), 30.0)
         if arrived := climb.arrived or missed.any():

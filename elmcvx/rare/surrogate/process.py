@@ -87,7 +87,9 @@ class Process:
         cls, form: Form, features: Features, u: Array, warped: Warped, start: Kernel, tune: bool
     ) -> "Process":
         """Fit with the parameters of ``start``, or if ``tune`` with better ones near them."""
-        known, y, kernel = features(u, form.in_units), warped.values, replace(start, nu=form.nu)
+        known = features(u, form.in_units)
+        y = warped.values
+        kernel = replace(start, nu=form.nu)
         kernel = kernel.tuned(*known, y, STEPS) if tune else kernel
         covariance, failed = kernel(*known, *known), True
         while failed:

@@ -102,7 +102,9 @@ class Surrogate(Scored, Normalised):
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
-        scorer, plan, planned = request.scorer, request.plan, _planned(request)
+        scorer = request.scorer
+        plan = request.plan
+        planned = _planned(request)
         if len(scorer.event.parts or ()) > MOST_PARTS:
             raise Unsuited(f"it takes at most {MOST_PARTS} parts")
         schedule = Schedule.of(scorer, planned, plan.rel_error or 0.0, request.rng)
@@ -236,7 +238,8 @@ class _Remembering:
 def _regions(request: Request, schedule: Schedule, room: int) -> Regions | None:
     """Look for a single score's regions with true calls, if there are calls to spare."""
     scorer, learner = request.scorer, schedule.learner
-    before, least = scorer.calls, 2 * scorer.event.inputs.size + LEAST_SEARCH
+    before = scorer.calls
+    least = 2 * scorer.event.inputs.size + LEAST_SEARCH
     # Under a target for the error every call counts, so there must be some sign of another region.
     is_wanted = not request.plan.rel_error or learner.mispredicted()
     if scorer.event.system or room < least or not (request.has_fallback and is_wanted):

@@ -50,7 +50,9 @@ class LinearParts(HalfSpaces):
         if has_rival and len(scorer.event.parts or ()) <= FEW_PARTS:
             raise Unsuited("the parts are few")
         first, lengths = _tangent_planes(request)
-        planes, points, margins = first, np.zeros((0, size)), np.zeros((0, len(first)))
+        planes = first
+        points = np.zeros((0, size))
+        margins = np.zeros((0, len(first)))
         for _ in range(MOST_TRIALS):
             count = int(np.clip(TRIAL_SHARE * request.draws_left(request.scale), *TRIAL_DRAWS))
             trial = planes.sample_around(count, request.rng)
@@ -100,10 +102,8 @@ def _tangent_planes(request: Request) -> tuple[Planes, Array]:
     at_centre = margins.mean(axis=0) - slopes @ points.mean(axis=0)
     lengths = np.hypot.reduce(slopes, axis=1)
     is_level = lengths <= 1e-12 * np.abs(at_centre)
-    slopes[is_level], lengths[is_level] = (
-        np.eye(1, size),
-        np.abs(at_centre[is_level]) / FARTHEST + 1e-300,
-    )
+    slopes[is_level] = np.eye(1, size)
+    lengths[is_level] = np.abs(at_centre[is_level]) / FARTHEST + 1e-300
     normals = slopes / np.hypot.reduce(slopes, axis=1)[:, None]
     return Planes(normals, (-at_centre / lengths).clip(-FARTHEST, FARTHEST)), lengths
 

@@ -41,7 +41,8 @@ def log_tails_and_slopes(log_rates: Array) -> tuple[Array, Array]:
     order, d = np.argsort(log_rates, axis=1), log_rates.shape[1]
     rates = _capped(np.sort(log_rates, axis=1))
     occupied = _log_occupancy(np.hstack([rates, rates]), np.minimum(np.arange(2 * d - 1), d - 1))
-    values, slopes = np.logaddexp.reduce(occupied[:, :d], axis=1), np.empty_like(log_rates)
+    values = np.logaddexp.reduce(occupied[:, :d], axis=1)
+    slopes = np.empty_like(log_rates)
     np.put_along_axis(slopes, order, occupied[:, d:] - values[:, None], axis=1)
     return values, slopes
 
@@ -62,12 +63,14 @@ def _log_occupancy(rates: Array, sources: Array) -> Array:
     decay = rates - slowest
     # Each link is rescaled to the size that keeps the entries near 1; the logs undo that.
     links = np.maximum(decay[:, 1:], 1.0 + sources / 2)
-    gains, log_scales = np.log(rates[:, sources] / links), np.zeros((m, size))
+    gains = np.log(rates[:, sources] / links)
+    log_scales = np.zeros((m, size))
     log_scales[:, 1:] = (np.cumsum(gains, axis=1) - gains)[:, sources] + gains
     halvings = int(np.ceil(np.log2(max(links.max(initial=1.0), size)))) + 2
     step, shift = 2.0**-halvings, decay.max(axis=1)[:, None, None]
     small = np.zeros((m, size, size))
-    small[:, sources, own[1:]], small[:, own, own] = links, shift[:, 0] - decay
+    small[:, sources, own[1:]] = links
+    small[:, own, own] = shift[:, 0] - decay
     power = unit = np.eye(size)
     for order in range(14, 0, -1):
         power = unit + small @ power * (step / order)

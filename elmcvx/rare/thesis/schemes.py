@@ -85,8 +85,10 @@ class SchemeA(_Thesis):
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
-        event, rng = independent_sum(request.event, f"Scheme {cls.method}"), request.rng
-        target, pilot = Conditioned.of(event, rng), max(min(5_000, request.budget // 8), 1)
+        event = independent_sum(request.event, f"Scheme {cls.method}")
+        rng = request.rng
+        target = Conditioned.of(event, rng)
+        pilot = max(min(5_000, request.budget // 8), 1)
         heavy, product = _Heavy(event), target.product(pilot, rng)
         densities = [Density("product", product.log_ratio, product.sample, 0.0)]
         if (log_heavy := heavy.log_constant) > -math.inf:  # Otherwise no term can reach γ alone.
@@ -111,7 +113,8 @@ class SchemeB(_Thesis):
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
         weibull_sum(event := independent_sum(request.event, "Scheme B"), "Scheme B")
-        lower, target = _Tangent(event, lower_bound(event)), Conditioned.of(event, request.rng)
+        lower = _Tangent(event, lower_bound(event))
+        target = Conditioned.of(event, request.rng)
         densities = [
             Density("lower", lower.log_weight, lower.sample, lower.bound.log_lower),
             Density("target", target.log_weight, target.sample),

@@ -81,7 +81,8 @@ class _Problem:
         alone = np.append(typical[:-1], max(self.alpha * math.log(self.gamma), typical[-1]))
         total = np.logaddexp.reduce(typical / self.alpha)
         points = np.array([alone, typical + self.alpha * (math.log(self.gamma) - total)])
-        (values, gradients, steps), lengths = self.ascent(points), np.ones((2, 1))
+        (values, gradients, steps) = self.ascent(points)
+        lengths = np.ones((2, 1))
         for _ in range(300):
             promise = (gradients * steps).sum(axis=1)
             if not np.any(promise > np.maximum(1e-7, 1e-5 * (values.max() - values))):
@@ -98,7 +99,9 @@ class _Problem:
 
     def by_cross_entropy(self, rng: np.random.Generator) -> Array:
         """Refit a Gaussian in log λ to the best tenth of its draws, until it has collapsed."""
-        size, mean, spread = 100 * self.d, np.zeros(self.d), np.full(self.d, 3.0)
+        size = 100 * self.d
+        mean = np.zeros(self.d)
+        spread = np.full(self.d, 3.0)
         best, highest = mean, -math.inf
         for _ in range(1_000):
             draws = np.sort(mean + spread * rng.standard_normal((size, self.d)), axis=1)
@@ -110,7 +113,8 @@ class _Problem:
             if np.ptp(values[order]) < 1e-7:
                 break
             elite = draws[order]
-            mean, spread = elite.mean(axis=0), 0.5 * elite.std(axis=0) + 0.5 * spread
+            mean = elite.mean(axis=0)
+            spread = 0.5 * elite.std(axis=0) + 0.5 * spread
         return best
 
 

@@ -28,7 +28,8 @@ class Components:
     @np.errstate(under="ignore", divide="ignore", invalid="ignore")
     def __init__(self, event: SumExceeds) -> None:
         self.largest = largest = Largest.of(event)
-        laws, deepest = [law for law, _ in event.inputs.groups], min(event.depth, 1e9) + 30
+        laws = [law for law, _ in event.inputs.groups]
+        deepest = min(event.depth, 1e9) + 30
         self._grid = grid = Grid.of(laws, largest.medians, deepest, max(largest.excess, 0.0))
         self.tilts = chernoff_tilts(largest, grid)
         self._group_of = np.empty(event.d, np.intp)
@@ -50,7 +51,8 @@ class Components:
         """Return the logs of h − 1 and of 1 − h, or next to nothing, by group and bin."""
         largest, values = self.largest, self._grid.unclipped
         g = int(largest.log_tails().argmax())
-        marginal, median = largest.event.inputs.groups[g][0], largest.medians[g]
+        marginal = largest.event.inputs.groups[g][0]
+        median = largest.medians[g]
         needed = marginal.hazard(median + np.maximum(values, largest.excess - values))
         usual = np.minimum(marginal.hazard(median + max(largest.excess, 0.0)), needed.min() + 1e4)
         log_h = np.nan_to_num(usual - needed, nan=0.0, neginf=-1e3)

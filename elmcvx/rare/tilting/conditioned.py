@@ -50,10 +50,8 @@ class Conditioned:
         y, log_drawn = self.mixture.draw(n, rng)
         observed, absent = largest.observe(y), largest.absent(y)
         ceilings = inputs.hazard(np.full(inputs.d, self.cap))
-        low, high = (
-            largest.least_hazards(observed, self.event.level),
-            ceilings[largest.lasts[absent]],
-        )
+        low = largest.least_hazards(observed, self.event.level)
+        high = ceilings[largest.lasts[absent]]
         room = np.log(-np.expm1(low - high))
         log_weights = largest.log_weights(observed, self.event.level) + room - log_drawn
         possible = (low < high) & ~np.any(y >= ceilings, axis=1)

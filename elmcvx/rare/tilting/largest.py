@@ -87,7 +87,8 @@ class Largest:
 
     def excess_over(self, observed: Array, level: float) -> Array:
         """Return the sum's mean excess over a level, given the others and that it is reached."""
-        least, means = self.least_hazards(observed, level), observed[0] - level
+        least = self.least_hazards(observed, level)
+        means = observed[0] - level
         for g, (marginal, _) in enumerate(self.event.inputs.groups):
             means[observed[2] == g] += mean_beyond(marginal, least[observed[2] == g])
         return means

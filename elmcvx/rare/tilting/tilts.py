@@ -79,7 +79,8 @@ def cell_levels(low: float, high: float) -> Array:
 
 def cell_masses(values: Array, caps: Array, log_masses: Array) -> Array:
     """Return the log-masses up to each cap, and those within its cell. Caps rise along axis 0."""
-    below, floors = values <= caps, np.insert(caps[:-1], 0, -np.inf, axis=0)
+    below = values <= caps
+    floors = np.insert(caps[:-1], 0, -np.inf, axis=0)
     return np.where([below, below & (values > floors)], log_masses, -np.inf)
 
 

@@ -44,10 +44,8 @@ class Continuous(Tails):
             first, median, third = map(float, self.ppf(QUARTILES))
             low = true_end(self.cdf, self._height, median, first - third, self.ends[0])
             high = true_end(self.sf, self._height, median, third - first, self.ends[1])
-            axis, source = (
-                Axis(low, high, median, third - first),
-                Source if self.has_pdf else TailsAlone,
-            )
+            axis = Axis(low, high, median, third - first)
+            source = Source if self.has_pdf else TailsAlone
             return Tabulated(source(axis, self.cdf, self.sf, self.log_pdf))
 
     def _height(self, x: Array) -> Array:
@@ -80,16 +78,16 @@ class Continuous(Tails):
 
     def _with_atoms(self, landmarks: Array, pairs: Array) -> Law:
         """Return a histogram that spans the atoms, with a table for each tail beyond them."""
-        (lower, start), (upper, stop) = (
-            self._beyond(pairs[0, 0], -1.0),
-            self._beyond(pairs[-1, 1], 1.0),
-        )
+        (lower, start) = self._beyond(pairs[0, 0], -1.0)
+        (upper, stop) = self._beyond(pairs[-1, 1], 1.0)
         inside = landmarks[(landmarks > start) & (landmarks < stop)]
         edges, masses = broken_line(self, np.append(inside, [start, stop]), pairs)
         if lower:
-            edges, masses = np.append(lower.support[0], edges), np.append(self.cdf(start), masses)
+            edges = np.append(lower.support[0], edges)
+            masses = np.append(self.cdf(start), masses)
         if upper:
-            edges, masses = np.append(edges, upper.support[1]), np.append(masses, self.sf(stop))
+            edges = np.append(edges, upper.support[1])
+            masses = np.append(masses, self.sf(stop))
         return Spliced(edges, masses, lower, upper, BROKEN_LINE)
 
     def _beyond(self, atom: Array, side: float) -> tuple[Law | None, Array]:

@@ -42,7 +42,8 @@ class Discrete(Law):
         self._is_sparse = whole and np.diff(values).max(initial=1) > 1
         blocks, beyond = log_masses, -math.inf
         if self._is_sparse:
-            blocks, self.accuracy = block_masses(values, log_masses), SPARSE_ACCURACY
+            blocks = block_masses(values, log_masses)
+            self.accuracy = SPARSE_ACCURACY
         if values[-1] < support[1] and len(values) > 2:
             # The rest is a power law, with the slope that the last half of the range shows.
             lengths = values - values[0] + 1
@@ -63,10 +64,8 @@ class Discrete(Law):
     @np.errstate(all="ignore")
     def listed(cls, values: Array, masses: Array) -> "Discrete":
         order = np.argsort(values)
-        values, masses = (
-            values[order][masses[order] > 0].astype(float),
-            masses[order][masses[order] > 0],
-        )
+        values = values[order][masses[order] > 0].astype(float)
+        masses = masses[order][masses[order] > 0]
         return cls(values, np.log(masses), (values[0], values[-1]), False)
 
     @property

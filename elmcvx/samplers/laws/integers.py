@@ -40,7 +40,9 @@ def on_integers(given: Any, is_scipys: bool) -> Discrete:
     def log_pmf(k: Array) -> Array:
         return np.nan_to_num(given.logpmf(k + offset), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
-    median, low, high = math.floor(median - offset), low - offset, high - offset
+    median = math.floor(median - offset)
+    low = low - offset
+    high = high - offset
     below, above = (_side(log_pmf, median, end, is_scipys) for end in (low, high))
     values, logs = _refined(log_pmf, *np.hstack([below[:, :0:-1], above]))
     total = math.exp(log_sum(block_masses(values, logs)))
@@ -69,7 +71,8 @@ def _side(log_pmf: LogPmf, median: float, end: float, is_scipys: bool) -> Array:
     """Return integers from the median towards an end, and their log-masses, in two rows."""
     far = DENSE * np.exp(GROWTH * np.arange(int(math.log(2**52 / DENSE) / GROWTH)))
     chunks = [np.arange(1.0, 256), np.arange(256.0, DENSE), *np.array_split(np.round(far), 8)]
-    sign, values = math.copysign(1.0, end - median), np.array([float(median)])
+    sign = math.copysign(1.0, end - median)
+    values = np.array([float(median)])
     logs = log_pmf(values)
     for k, offsets in enumerate(chunks):
         # A user's own law may have another mode, which is sought out to about a million.

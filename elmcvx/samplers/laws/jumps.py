@@ -56,7 +56,8 @@ class Tails:
 
     def signed(self, x: Array, is_upper: Array) -> Array:
         """Return the cdf, less 1 where ``is_upper``: it rises as the cdf does, with more digits."""
-        found, is_upper = np.empty(x.shape), np.broadcast_to(is_upper, x.shape)
+        found = np.empty(x.shape)
+        is_upper = np.broadcast_to(is_upper, x.shape)
         found[is_upper], found[~is_upper] = -self.sf(x[is_upper]), self.cdf(x[~is_upper])
         return found
 

@@ -24,7 +24,8 @@ class Layer(Law):
     limit: float
 
     def __post_init__(self) -> None:
-        law, top = self.loss.law, float(self.loss.hazard(self.deductible + self.limit))
+        law = self.loss.law
+        top = float(self.loss.hazard(self.deductible + self.limit))
         has_limit = self.deductible + self.limit < self.loss.high
         has_atoms = self.loss.grain or has_limit or self.loss.low < self.deductible
         vars(self).update(
@@ -86,10 +87,8 @@ def layer(loss: Any, deductible: float = 0.0, limit: float | None = None) -> Mar
         marginal = as_marginal(loss)
     except InputError as error:
         raise InputError(f"The loss of a layer {error}") from error.__cause__
-    taken, most = (
-        real(deductible, "deductible"),
-        math.inf if limit is None else real(limit, "limit"),
-    )
+    taken = real(deductible, "deductible")
+    most = math.inf if limit is None else real(limit, "limit")
     if not (math.isfinite(taken) and most > 0):
         raise InputError(
             f"A layer needs a finite deductible and a positive limit, not {taken:g} and {most:g}. "

@@ -46,13 +46,12 @@ class TailIntegral:
         self._log_density, self._tail = log_density, tail
         self._edges, remainder, unknown = self._scanned(steps)
         masses, errors = self._refined(remainder)
-        self._beyond, self._doubts = (
-            _from_the_end(masses, remainder),
-            _from_the_end(errors, unknown),
-        )
+        self._beyond = _from_the_end(masses, remainder)
+        self._doubts = _from_the_end(errors, unknown)
 
     def __call__(self, s: Array) -> Array:
-        after, found = np.searchsorted(self._edges, s), np.full(len(s), np.nan)
+        after = np.searchsorted(self._edges, s)
+        found = np.full(len(s), np.nan)
         outside = (after == len(self._edges)) | (self._beyond[after - 1] < DEEP + 40) & (after > 0)
         found[outside] = self._decaying(s[outside])
         inside = np.flatnonzero(~outside)
@@ -130,7 +129,8 @@ class TailIntegral:
         """Integrate outwards from s, by Gauss–Laguerre at the density's own rate of decay."""
         here = self._log_density(s)
         rate = (here - self._log_density(s + 1e-3)) / 1e-3
-        usable, result = (rate > 0) & np.isfinite(rate), np.full(len(s), np.nan)
+        usable = (rate > 0) & np.isfinite(rate)
+        result = np.full(len(s), np.nan)
         logs = self._log_density(s[usable] + _LAGUERRE_NODES[:, None] / rate[usable])
         leads = (_LAGUERRE_NODES + np.log(_LAGUERRE_WEIGHTS))[:, None]
         total = log_sum(np.where(logs < np.inf, logs, -np.inf) + leads) - np.log(rate[usable])

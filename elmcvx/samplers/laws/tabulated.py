@@ -112,7 +112,8 @@ def _crept(source: Source, last: Array, beyond: float, sign: float) -> list[Arra
         nodes = _nodes_at(source, t[:-1])
         count = int(_usable(sign * nodes[1], sign * last[1, 0]).sum())
         parts.append(nodes[:, :count])
-        last, beyond = nodes[:, count - 1 : count] if count else last, t[count]
+        last = nodes[:, count - 1 : count] if count else last
+        beyond = t[count]
     return parts
 
 
@@ -170,5 +171,6 @@ def _hermite(x: Array, y: Array, slope: Array) -> PPoly:
     keep = width > 0  # A gap in the support is a jump in the inverse.
     width, secant = width[keep], np.maximum(np.diff(y)[keep], 0.0) / width[keep]
     left, right = (np.fmin(ends[keep], 3 * secant) for ends in (slope[:-1], slope[1:]))
-    cubic, square = (left + right - 2 * secant) / width**2, (3 * secant - 2 * left - right) / width
+    cubic = (left + right - 2 * secant) / width**2
+    square = (3 * secant - 2 * left - right) / width
     return PPoly(np.array([cubic, square, left, y[:-1][keep]]), np.append(x[:-1][keep], x[-1]))

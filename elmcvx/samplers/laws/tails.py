@@ -24,7 +24,9 @@ class Source:
     """The functions of one SciPy distribution, whichever class it is of."""
 
     def __init__(self, axis: Axis, cdf: Function, sf: Function, log_pdf: Function) -> None:
-        self.axis, self._log_pdf, self._tails = axis, log_pdf, {1.0: sf, -1.0: cdf}
+        self.axis = axis
+        self._log_pdf = log_pdf
+        self._tails = {1.0: sf, -1.0: cdf}
 
     @cached_property
     def _integrals(self) -> dict[float, TailIntegral]:
@@ -46,10 +48,8 @@ class Source:
 
     def logit(self, t: Array) -> tuple[Array, Array]:
         """Return v = log(F / (1 − F)) and dv/dt, or NaN where they cannot be had."""
-        sides, log_tail = (
-            np.where(self.axis.x_of(t) > self.axis.median, 1.0, -1.0),
-            np.empty(len(t)),
-        )
+        sides = np.where(self.axis.x_of(t) > self.axis.median, 1.0, -1.0)
+        log_tail = np.empty(len(t))
         for side in np.unique(sides).tolist():
             log_tail[sides == side] = self._log_tail(side, side * t[sides == side])
         log_rest = np.log(-np.expm1(log_tail))
