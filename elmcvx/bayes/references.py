@@ -43,11 +43,11 @@ RECIPES: tuple[Recipe, ...] = (
     (Marginal, Autoregressive, Marginal, Radial),
 )
 FLEXIBLE: tuple[Recipe, ...] = (
-    (Uncentring, Marginal, Autoregressive, Marginal, Radial),
     (Modal, Linear),
     (Modal, Tree),
     (Turned, Modal),
     (Turned, Autoregressive, Marginal, Radial),
+    (Uncentring, Marginal, Autoregressive, Marginal, Radial),
 )
 POOR, MOST_FLEXIBLE = 0.1, 200
 """Those are slower. They are tried while the best log ratio has this variance, up to this

@@ -19,15 +19,13 @@ from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.terms import log_ell, measured
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.doubts import FOLDED
-from elmcvx.rare.exploring.regions import BLUR, Regions
 from elmcvx.rare.schemes.family import Normalised
-from elmcvx.rare.schemes.half_spaces import half_space_scheme
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.prediction import Prediction, by_differences
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored, ways_of
+from elmcvx.rare.surrogate import folds
 from elmcvx.rare.surrogate.cloud import Cloud, sized_cloud
-from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.predictor import Predictor
 from elmcvx.rare.surrogate.schedule import Schedule
 
@@ -43,33 +41,11 @@ ROUGH = 0.15
 FIRST_CHECKS = 60
 """Under ``rel_error``, so many checks are made before the error is first read."""
 
-LEAST_UNFOLDING, UNFOLDING_SHARE, MOST_UNFOLDING, PATIENCE = 400, 0.7, 6_000, 60
-"""With so many calls left, this share of them, up to a limit, may look for a single score's
-regions. The search ends after so many scanned points bring no news."""
-
-LEAST_CHECKS, LEAST_SEARCH = 30, 50
-"""With fewer, a search leaves so many checks. It needs so many calls, and two for each input."""
-
-FEW_REGIONS, IN_DOUBT, LEAST_AFTER_LEARNING = 4, 0.05, 800
-"""The regions' planes take over at once if they are more than so few, and the process doubts this
-share of the probability; or if it misses one, and learning would leave fewer calls than this."""
-
-UNPREDICTED, PLANES_VARIANCE, APART = 0.01, 1.0, 2.0
-"""They take over later if it still misses this share, if a check has more variance than their
-draws, or if its log probability is this far from theirs."""
-
-TRIAL, LEAST_HIT_RATE = 30, 0.45
-"""But they must fit: of so many draws beyond them, this share must hit. At a corner few do."""
-
-UNSETTLED, LOST, SURE = 0.015, 0.18, 0.01
-"""A process that the scan surprised, and that still doubts this share, has usually missed a region.
-So has any that doubts the second share, unless its last fit expects less error than the third."""
-
 LEAST_FALLBACK = 1_200
 """With fewer calls left than this, mixtures would do no better than a poor surrogate."""
 
-AMPLE, MIXTURES_ERROR = 8_000, 300
-"""From so many calls mixtures are reliable. On a hard problem their error is about this / calls."""
+MIXTURES_ERROR = 300
+"""On a hard problem, the relative error of mixtures is about this / calls."""
 
 FAIR_VARIANCE = 10.0
 """A surrogate is kept if one check's relative variance is below this, however many are left."""
@@ -110,17 +86,13 @@ class Surrogate(Scored, Normalised):
         schedule = Schedule.of(scorer, planned, plan.rel_error or 0.0, request.rng)
         learner = schedule.learner
         schedule.learn(until_scanned=True)
-        spare = request.budget - scorer.calls
-        room = min(int(UNFOLDING_SHARE * spare), MOST_UNFOLDING) * (spare >= LEAST_UNFOLDING)
-        if regions := _regions(request, schedule, room):
-            is_short = request.budget - schedule.most < LEAST_AFTER_LEARNING
-            is_hopeless = regions.count > FEW_REGIONS and learner.doubt > IN_DOUBT
-            if (is_hopeless or (is_short and _misses(learner, regions))) and _fit(request, regions):
-                return _unfolded(request, regions)
+        if regions := folds.early_regions(request, schedule):
+            is_hopeless = folds.is_hopeless(request, schedule, regions)
+            if is_hopeless and (planes := folds.unfolded(request, regions)):
+                return planes
             learner.add(regions.planes.normals * regions.planes.depths[:, None])
         schedule.learn()
-        if not room and schedule.calm >= 2:  # A settled process needs few checks, so look further.
-            regions = _regions(request, schedule, request.budget - scorer.calls - LEAST_CHECKS)
+        regions = regions or folds.late_regions(request, schedule)
         left = (request.budget - scorer.calls) * request.has_fallback
         if not len(learner.hits):
             raise (Unsuited if left >= LEAST_FALLBACK else SamplingError)(
@@ -132,16 +104,16 @@ class Surrogate(Scored, Normalised):
         n = min(plan.n or usual, request.budget - scorer.calls)
         cloud, picking = sized_cloud(learner, n, plan.rel_error)
         variance = cloud.variance(picking, 1)
-        if regions and (_is_poor(cloud, variance, regions) or _misses(learner, regions)):
-            if _fit(request, regions):
-                return _unfolded(request, regions)
+        if regions and folds.is_poor(learner, cloud, variance, regions):
+            if planes := folds.unfolded(request, regions):
+                return planes
             n = min(n, request.budget - scorer.calls)
         if _mixtures_win(cloud, variance, left, plan.rel_error):
             raise Unsuited("the surrogate predicts badly")
         family = cls(
             request.event,
             scorer.calls,
-            _doubts_of(learner, regions, is_rough=variance / n > SURE**2),
+            folds.missed_regions(learner, cloud, regions, math.sqrt(variance / n)),
             scorer=scorer,
             scores=Shared(_Remembering(scorer)),
             predictor=learner.predictor,
@@ -235,64 +207,9 @@ class _Remembering:
         return np.array([self.known[place] for place in places])
 
 
-def _regions(request: Request, schedule: Schedule, room: int) -> Regions | None:
-    """Look for a single score's regions with true calls, if there are calls to spare."""
-    scorer, learner = request.scorer, schedule.learner
-    before = scorer.calls
-    least = 2 * scorer.event.inputs.size + LEAST_SEARCH
-    # Under a target for the error every call counts, so there must be some sign of another region.
-    is_wanted = not request.plan.rel_error or learner.mispredicted()
-    if scorer.event.system or room < least or not (request.has_fallback and is_wanted):
-        return None
-    found = Regions.found(scorer, room, PATIENCE, request.rng)
-    schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
-    return found if len(found.planes) else None
-
-
-def _misses(learner: Learner, regions: Regions) -> bool:
-    """Say whether the process sees no event beyond some plane that matters."""
-    planes = regions.planes
-    inside = planes.normals * (planes.depths + 2 * BLUR)[:, None]
-    is_missed = learner.predictor.margin(inside, 1.0, learner.cap) < 0
-    return bool(planes.shares @ is_missed > UNPREDICTED)
-
-
-def _is_poor(cloud: Cloud, variance: float, regions: Regions) -> bool:
-    """Say whether checks would be noisier than the planes' draws, or far from the planes' total."""
-    is_apart = abs(cloud.log_probability - regions.planes.log_total) > APART
-    return bool(cloud.doubt) or variance > PLANES_VARIANCE or is_apart
-
-
-def _fit(request: Request, regions: Regions) -> bool:
-    has_room = request.budget - request.scorer.calls >= 3 * TRIAL
-    return has_room and regions.hit_rate(TRIAL) >= LEAST_HIT_RATE
-
-
-def _unfolded(request: Request, regions: Regions) -> Scheme:
-    if not regions.is_complete and request.budget - request.scorer.calls >= AMPLE:
-        raise Unsuited("the event has too many regions")
-    message = f"The error bar may be too small: the search for regions was cut short. {FOLDED}"
-    doubts = (ElmWarning(message, "weights"),) * (not regions.is_complete)
-    return half_space_scheme(request, regions.planes, BLUR, doubts)
-
-
-def _doubts_of(learner: Learner, regions: Regions | None, is_rough: bool) -> tuple[ElmWarning, ...]:
-    """Return a warning if there are signs of a region that the process has not learnt."""
-    is_doubtful = bool(regions and _misses(learner, regions))
-    if not (regions and regions.is_complete):
-        was_surprised = learner.surprises + learner.mispredicted() > 0
-        is_doubtful |= was_surprised and learner.doubt > UNSETTLED
-        is_doubtful |= is_rough and learner.doubt > LOST
-    remedy = "Raise max_evaluations." if learner.scorer.event.system else FOLDED
-    message = (
-        f"The error bar may be too small: the surrogate has probably missed a region. {remedy}"
-    )
-    return (ElmWarning(message, "weights"),) if is_doubtful else ()
-
-
 def _mixtures_win(cloud: Cloud, variance: float, left: int, target: float | None) -> bool:
     """Say if the calls ``left`` are better spent on mixtures than on checks of this variance."""
-    if left >= AMPLE and (cloud.doubt or cloud.error > CLOUD_PART * (target or 1)):
+    if left >= folds.AMPLE and (cloud.doubt or cloud.error > CLOUD_PART * (target or 1)):
         return True
     return left >= LEAST_FALLBACK and variance > max(MIXTURES_ERROR**2 / left, FAIR_VARIANCE)
 

@@ -1,0 +1,148 @@
+"""A single score that may fold several regions into one, as ``min`` does.
+
+A process is smooth, and learns such a score badly. So spare calls look for the regions themselves,
+and a plane for each may take the process's place. Failing that, signs of a fold earn a warning.
+"""
+
+import numpy as np
+
+from elmcvx.errors import ElmWarning, Unsuited
+from elmcvx.rare.exploring.doubts import FOLDED
+from elmcvx.rare.exploring.regions import BLUR, Regions
+from elmcvx.rare.schemes.half_spaces import half_space_scheme
+from elmcvx.rare.schemes.plan import Request
+from elmcvx.rare.schemes.scheme import Scheme
+from elmcvx.rare.surrogate.cloud import Cloud
+from elmcvx.rare.surrogate.learning import Learner
+from elmcvx.rare.surrogate.process import slopes_of
+from elmcvx.rare.surrogate.schedule import Schedule
+
+AMPLE = 8_000
+"""From so many calls, mixtures are reliable."""
+
+LEAST_SPARE, SEARCH_SHARE, MOST_SEARCH, PATIENCE = 400, 0.7, 6_000, 60
+"""With so many calls left, this share of them, up to a limit, may look for the regions. The search
+ends after so many scanned points bring no news."""
+
+LEAST_CHECKS, LEAST_SEARCH = 30, 50
+"""With fewer, a search leaves so many checks. It needs so many calls, and two for each input."""
+
+FEW_REGIONS, IN_DOUBT, LEAST_AFTER_LEARNING = 4, 0.05, 800
+"""The regions' planes take over at once if they are more than so few, and the process doubts this
+share of the probability; or if it misses one, and learning would leave fewer calls than this."""
+
+UNPREDICTED, PLANES_VARIANCE, APART = 0.01, 1.0, 2.0
+"""They take over later if it still misses this share, if a check has more variance than their
+draws, or if its log probability is this far from theirs."""
+
+TRIAL, LEAST_HIT_RATE = 30, 0.45
+"""But they must fit: of so many draws beyond them, this share must hit. At a corner few do."""
+
+UNSETTLED, LOST, SURE = 0.015, 0.18, 0.01
+"""A process that the scan surprised, and that still doubts this share, has usually missed a region.
+So has any that doubts the second share, unless its last fit expects less error than the third."""
+
+OPPOSED, PROBES = 0.12, 100
+"""The predicted event has several regions if, among so many of its points, this share of the pairs
+have slopes more than a right angle apart. One curved boundary seldom turns so far."""
+
+FEW_INPUTS = 2
+"""With no more inputs than this, the calls go all round the origin, and no region can hide."""
+
+
+def early_regions(request: Request, schedule: Schedule) -> Regions | None:
+    """Search before most of the learning, if the budget is large enough for both."""
+    spare = request.budget - request.scorer.calls
+    room = min(int(SEARCH_SHARE * spare), MOST_SEARCH)
+    return _searched(request, schedule, room) if spare >= LEAST_SPARE else None
+
+
+def late_regions(request: Request, schedule: Schedule) -> Regions | None:
+    """A settled process needs few checks, so the other calls search, or at least scan."""
+    room = request.budget - request.scorer.calls - LEAST_CHECKS
+    if not (0 < room < LEAST_SPARE and schedule.calm >= 2):
+        return None
+    learner = schedule.learner
+    if room < _least_room(request) and _is_wanted(request, learner):
+        if room > learner.following:
+            learner.scan(room - learner.following)
+        return None
+    return _searched(request, schedule, room)
+
+
+def _least_room(request: Request) -> int:
+    return 2 * request.scorer.event.inputs.size + LEAST_SEARCH
+
+
+def _is_wanted(request: Request, learner: Learner) -> bool:
+    # Under a target for the error every call counts, so there must be some sign of another region.
+    has_cause = not request.plan.rel_error or learner.mispredicted() > 0
+    return has_cause and request.has_fallback and not request.scorer.event.system
+
+
+def _searched(request: Request, schedule: Schedule, room: int) -> Regions | None:
+    if room < _least_room(request) or not _is_wanted(request, schedule.learner):
+        return None
+    scorer, before = request.scorer, request.scorer.calls
+    found = Regions.found(scorer, room, PATIENCE, request.rng)
+    schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
+    return found if len(found.planes) else None
+
+
+def is_hopeless(request: Request, schedule: Schedule, regions: Regions) -> bool:
+    """Say whether more learning would only take calls from the planes."""
+    learner, is_short = schedule.learner, request.budget - schedule.most < LEAST_AFTER_LEARNING
+    are_too_many = regions.count > FEW_REGIONS and learner.doubt > IN_DOUBT
+    return are_too_many or (is_short and _misses(learner, regions))
+
+
+def is_poor(learner: Learner, cloud: Cloud, variance: float, regions: Regions) -> bool:
+    """Say whether the learnt process is noisier than the planes, or disagrees with them."""
+    is_apart = abs(cloud.log_probability - regions.planes.log_total) > APART
+    return bool(cloud.doubt) or variance > PLANES_VARIANCE or is_apart or _misses(learner, regions)
+
+
+def _misses(learner: Learner, regions: Regions) -> bool:
+    """Say whether the process sees no event beyond some plane that matters."""
+    planes = regions.planes
+    inside = planes.normals * (planes.depths + 2 * BLUR)[:, None]
+    is_missed = learner.predictor.margin(inside, 1.0, learner.cap) < 0
+    return bool(planes.shares @ is_missed > UNPREDICTED)
+
+
+def unfolded(request: Request, regions: Regions) -> Scheme | None:
+    """Return the scheme of the regions' planes, or None if a trial shows that they do not fit."""
+    if request.budget - request.scorer.calls < 3 * TRIAL:
+        return None
+    if regions.hit_rate(TRIAL) < LEAST_HIT_RATE:
+        return None
+    if not regions.is_complete and request.budget - request.scorer.calls >= AMPLE:
+        raise Unsuited("the event has too many regions")
+    message = f"The error bar may be too small: the search for regions was cut short. {FOLDED}"
+    doubts = () if regions.is_complete else (ElmWarning(message, "weights"),)
+    return half_space_scheme(request, regions.planes, BLUR, doubts)
+
+
+def missed_regions(
+    learner: Learner, cloud: Cloud, regions: Regions | None, expected_error: float
+) -> tuple[ElmWarning, ...]:
+    """Return a warning if there are signs of a region that the process has not learnt."""
+    event, is_rough = learner.scorer.event, expected_error > SURE
+    is_doubtful = bool(regions and _misses(learner, regions))
+    if not (regions and regions.is_complete):
+        was_surprised = learner.surprises + learner.mispredicted() > 0
+        is_doubtful |= was_surprised and learner.doubt > UNSETTLED
+        is_doubtful |= is_rough and learner.doubt > LOST
+        # A thin scan meets few of a score's regions, so if it has two it may well have more.
+        if not event.system and event.inputs.size > FEW_INPUTS:
+            is_doubtful |= was_surprised or (is_rough and _has_several_regions(learner, cloud))
+    remedy = "Raise max_evaluations." if event.system else FOLDED
+    message = f"The error bar may be too small: the surrogate may have missed a region. {remedy}"
+    return (ElmWarning(message, "weights"),) if is_doubtful else ()
+
+
+def _has_several_regions(learner: Learner, cloud: Cloud) -> bool:
+    ends = np.exp(cloud.log_masses + cloud.log_chances - cloud.log_probability).cumsum()
+    points = cloud.points[np.searchsorted(ends, (np.arange(PROBES) + 0.5) / PROBES * ends[-1])]
+    slopes = slopes_of(learner.predictor.margins, points)[..., 0]
+    return bool(np.mean(slopes @ slopes.T < 0) > OPPOSED)
