@@ -12,6 +12,8 @@ import pytest
 from scipy import optimize, stats
 
 import elmcvx as elm
+from benchmarks.audit.groups import GROUPS
+from benchmarks.audit.trials import run
 from benchmarks.problems import HARD, REFERENCE, total
 from benchmarks.simulators import COSTLY
 from elmcvx.rare.surrogate.kernel import Kernel
@@ -178,3 +180,10 @@ def test_a_remote_threshold(gamma):
 def test_points_that_cost_no_call_still_end_the_learning():
     with pytest.raises(elm.SamplingError, match="may be impossible"):
         elm.estimate(elm.Exceeds(total, [stats.uniform()], 5), max_evaluations=150)
+
+
+@pytest.mark.parametrize("seed", [300_033, 300_037, 300_042])
+def test_a_folded_score_is_right_or_warns(seed):
+    """These audit problems show two regions, a surprise, and nothing but to a longer scan."""
+    trial = run(GROUPS["box-300"], seed)
+    assert trial.is_answered and (trial.covers or "system=" in trial.warning)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import elmcvx as elm
 from benchmarks import hard_evidence
+from elmcvx.bayes.flows import Flow
 from elmcvx.bayes.modal import Modal
-from elmcvx.bayes.references import Flow
 from elmcvx.bayes.tree import Tree
 from elmcvx.bayes.turning import Turned
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
@@ -103,6 +103,17 @@ def test_a_bayes_factor_adds_the_errors(rng):
 )
 def test_hard_shapes(problem, rng):
     assert_holds(found := problem.evidence(4_000, 12_000, rng), problem.truth)
+    assert found.std_error < 0.01
+
+
+def test_many_modes_each_get_a_reference(rng):
+    centres = rng.normal(0, 6, (15, 8))
+    draws = centres[rng.integers(15, size=4_000)] + rng.normal(size=(4_000, 8))
+
+    def log_modes(x):
+        return special.logsumexp(stats.norm.logpdf(x[:, None] - centres).sum(axis=2), axis=1)
+
+    assert_holds(found := elm.evidence(draws, log_modes), np.log(15))
     assert found.std_error < 0.01
 
 

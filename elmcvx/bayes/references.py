@@ -1,40 +1,21 @@
-"""Normalised densities that resemble the posterior: mixtures of normals, each seen through layers.
+"""The search for the reference that is most like the posterior, among recipes of layers."""
 
-The layers are fitted to the draws. A last linear one is fitted to the log-density itself, by
-regression, which has none of the draws' sampling noise and so gains most when chains mix slowly.
-"""
-
-import math
-from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Linear, Uncentring
+from elmcvx.bayes.flows import Flow, Layer, Recipe, Reference
 from elmcvx.bayes.halves import Split
+from elmcvx.bayes.islands import islands
 from elmcvx.bayes.modal import Modal
 from elmcvx.bayes.monotone import Marginal, Radial
 from elmcvx.bayes.tree import Tree
 from elmcvx.bayes.turning import Turned
 from elmcvx.errors import SamplingError
-from elmcvx.samplers import sobol
-from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.fitting import clusters
-from elmcvx.weights import log_sum
 
-
-class Layer(Protocol):
-    @classmethod
-    def fitted(cls, points: Array, worth: float) -> Self: ...
-
-    def forward(self, points: Array) -> tuple[Array, Array]: ...
-
-    def backward(self, points: Array) -> Array: ...
-
-
-Recipe = tuple[type[Layer], ...]
 RECIPES: tuple[Recipe, ...] = (
     (Linear,),
     (Linear, Radial),
@@ -49,180 +30,104 @@ FLEXIBLE: tuple[Recipe, ...] = (
     (Turned, Autoregressive, Marginal, Radial),
     (Uncentring, Marginal, Autoregressive, Marginal, Radial),
 )
-POOR, MOST_FLEXIBLE = 0.1, 200
-"""Those are slower. They are tried while the best log ratio has this variance, up to this
-dimension."""
+MOST_FLEXIBLE = 200
+"""Those are slower, and are tried only up to this dimension."""
+EXCELLENT, POOR, FAIR = 0.01, 0.1, 0.3
+"""Variances of log p − log q. Below the first no mixture is tried, and below the second no slow
+recipe. Below the third, a mixture that gains little ends the search for larger ones."""
 MOST_CLUSTERED = 30
 """The dimension beyond which mixtures cost more time than they can repay."""
 COMPONENTS = (2, 3, 5, 8)
 MOST_FITTED = 20_000
 """More draws than this are thinned, since the regression mends what they would."""
-POINTS_PER_TERM = 3
-"""The least number of known log-densities for each coefficient of a regression."""
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
-    """The density that ``layers`` turn into the standard normal."""
+class Candidate:
+    """A reference, before and after its regression, and how it does at the known points.
 
-    layers: tuple[Layer, ...]
+    ``variance`` is that of log p − log q, which is 0 for a perfect one. ``height`` is log q's mean.
+    """
 
-    @classmethod
-    def fitted(
-        cls, points: Array, memory: float, recipe: Recipe, done: dict[Recipe, Layer]
-    ) -> "Flow":
-        """``done`` keeps the layers that were fitted to these points, since recipes begin alike."""
-        layers = []
-        for k, kind in enumerate(recipe, 1):
-            if recipe[:k] not in done:
-                done[recipe[:k]] = kind.fitted(points, len(points) / memory)
-            layers.append(done[recipe[:k]])
-            points = layers[-1].forward(points)[0]
-        return cls(tuple(layers))
-
-    def forward(self, points: Array) -> tuple[Array, Array]:
-        """Return the normal points, and the log-density."""
-        logs = np.full(len(points), -points.shape[1] * math.log(2 * math.pi) / 2)
-        for layer in self.layers:
-            points, jacobian = layer.forward(points)
-            logs += jacobian
-        return points, logs - np.square(points).sum(axis=1) / 2
-
-    def backward(self, points: Array) -> Array:
-        for layer in reversed(self.layers):
-            points = layer.backward(points)
-        return points
-
-    def then(self, mean: Array, whiten: Array) -> "Flow":
-        return Flow((*self.layers, Linear(mean, whiten)))
-
-    def regressed(self, points: Array, log_density: Array) -> tuple["Flow", int]:
-        """Return the flow times the exponential of a quadratic, and how many terms that took."""
-        (z, logs), d = self.forward(points), points.shape[1]
-        rows, columns = np.triu_indices(d)
-        if POINTS_PER_TERM * (len(rows) + d) > len(z):
-            rows = columns = np.arange(d)
-        if POINTS_PER_TERM * (len(rows) + d) > len(z):
-            return self, 0
-        terms = np.hstack([z, z[:, rows] * z[:, columns]])
-        gaps = log_density - logs
-        gaps = np.clip(gaps, *np.quantile(gaps, [0.002, 0.998])) if gaps.std() > 0.3 else gaps
-        terms, gaps = terms - terms.mean(axis=0), gaps - gaps.mean()
-        squares = terms.T @ terms
-        squares.flat[:: len(squares) + 1] += 1e-12 * squares.trace()
-        slopes = np.linalg.solve(squares, gaps @ terms)
-        # James and Stein: shrink by the share of the fit that noise alone would give.
-        noise = np.var(gaps - terms @ slopes) * len(slopes) / (len(z) - len(slopes))
-        slopes *= max(1 - noise / max(np.var(terms @ slopes), 1e-300), 0.0)
-        precision = np.eye(d)
-        np.subtract.at(
-            precision, (np.append(rows, columns), np.append(columns, rows)), np.tile(slopes[d:], 2)
-        )
-        sizes, ways = np.linalg.eigh(precision)
-        sizes = np.clip(sizes, 0.1, 10.0)
-        return self.then(ways / sizes @ ways.T @ slopes[:d], ways * np.sqrt(sizes) @ ways.T), len(
-            slopes
-        )
+    recipe: Recipe
+    plain: Reference
+    refined: Reference
+    variance: float
+    height: float
 
 
-@dataclass(frozen=True, eq=False)
-class Reference:
-    flows: tuple[Flow, ...]
-    shares: Array
+class Search:
+    """The candidates so far, each fitted to the same draws and compared at the same points."""
 
-    def log_parts(self, points: Array) -> Array:
-        with np.errstate(all="ignore"):
-            logs = np.array([flow.forward(points)[1] for flow in self.flows])
-        return np.where(np.isnan(logs), -np.inf, logs) + np.log(self.shares)[:, None]
+    def __init__(self, split: Split) -> None:
+        step = max(len(split.fitted) // MOST_FITTED, 1)
+        self.points, self.memory = split.fitted[::step], max(split.memory / step, 1.0)
+        self.tried: list[Candidate] = []
+        self._split = split
+        self._done: dict[Recipe, Layer] = {}
 
-    def log_density(self, points: Array) -> Array:
-        return log_sum(self.log_parts(points))
+    def attempt(self, recipe: Recipe, groups: list[Array] | None = None) -> None:
+        """Fit one flow to all the draws, or a mixture with one for each group."""
+        if self.points.shape[1] > MOST_AUTOREGRESSIVE and Autoregressive in recipe:
+            return
+        known, done = self._split.known, None if groups else self._done
+        groups = groups or [self.points]
+        sizes = np.array([len(group) for group in groups])
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                flows = tuple(Flow.fitted(group, self.memory, recipe, done) for group in groups)
+                plain = Reference(flows, sizes / sizes.sum())
+                refined, variance = plain.regressed(known, self._split.known_heights)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return  # A recipe that breaks down on these draws is one that does not fit them.
+        if np.isfinite(variance):
+            height = float(refined.log_density(known).mean())
+            self.tried.append(Candidate(recipe, plain, refined, variance, height))
 
-    def sample(self, n: int, d: int, rng: np.random.Generator) -> Draws:
-        u, nets = sobol.replicated(d + 1, n, rng)
-        points = ndtri(u[1:].T)
-        picks = np.searchsorted(np.cumsum(self.shares)[:-1], u[0])
-        for k, flow in enumerate(self.flows):
-            points[picks == k] = flow.backward(points[picks == k])
-        return Draws(points, nets)
+    def attempt_mixtures(self, labels: Array, recipes: list[Recipe], least: int) -> bool:
+        """Try a flow for each label that has at ``least`` so many draws. Say if several have."""
+        groups = [self.points[labels == k] for k in np.unique(labels)]
+        groups = [group for group in groups if len(np.unique(group[:, 0])) >= least]
+        for recipe in dict.fromkeys(recipes) if len(groups) > 1 else ():
+            self.attempt(recipe, groups)
+        return len(groups) > 1
 
-    def widened(self, d: int) -> "Reference":
-        """Return the density with its radius about one of its standard deviations further out."""
-        shrink = np.eye(d) / (1 + 0.8 / math.sqrt(d))
-        return replace(self, flows=tuple(flow.then(np.zeros(d), shrink) for flow in self.flows))
-
-    def regressed(self, points: Array, log_density: Array) -> tuple["Reference", float]:
-        """Refit each part to its share of the log-density. Also return the variance left."""
-        found, terms = self, 0
-        for _ in range(1 if len(self.flows) == 1 else 2):
-            parts, flows, masses, terms = found.log_parts(points), [], [], 0
-            targets = parts - log_sum(parts) + log_density
-            for k, flow in enumerate(found.flows):
-                mine = parts.argmax(axis=0) == k
-                flow, count = flow.regressed(points[mine], targets[k, mine])
-                gaps = targets[k, mine] - flow.forward(points[mine])[1]
-                flows.append(flow)
-                masses.append(np.median(gaps) if mine.any() else -np.inf)
-                terms += count
-            shares = np.exp(np.maximum(np.subtract(masses, max(masses)), -8.0))
-            found = Reference(tuple(flows), shares / shares.sum())
-        gaps = log_density - found.log_density(points)
-        return found, float(gaps.var() * len(points) ** 2 / max(len(points) - terms, 1) ** 2)
+    @property
+    def best(self) -> Candidate:
+        # A density can follow the posterior's shape at the draws and yet lie mostly elsewhere. Its
+        # height there is then below the others', by more than its variance explains.
+        top = max(candidate.height for candidate in self.tried)
+        return min(self.tried, key=lambda c: max(c.variance, top - c.height - 0.5))
 
 
 def references(split: Split, rng: np.random.Generator) -> tuple[Reference, Reference]:
     """Return the best reference as fitted to the draws alone, and after its regression.
 
-    The best is that whose log differs least, in variance, from the known log-densities.
+    The quick recipes are tried first, then mixtures of them, and the slow ones only if need be.
     """
-    step = max(len(split.fitted) // MOST_FITTED, 1)
-    points, memory = split.fitted[::step], max(split.memory / step, 1.0)
-    known, log_density = split.known, split.known_heights
-    d, done = points.shape[1], dict[Recipe, Layer]()
-    tried: list[tuple[float, float, Recipe, Reference, Reference]] = []
-
-    def attempt(groups: list[Array], recipe: Recipe) -> None:
-        try:
-            with np.errstate(over="raise", invalid="raise", divide="raise"):
-                flows = tuple(
-                    Flow.fitted(group, memory, recipe, done if group is points else {})
-                    for group in groups
-                )
-                plain = Reference(flows, np.array([*map(len, groups)]) / sum(map(len, groups)))
-                refined, variance = plain.regressed(known, log_density)
-        except (FloatingPointError, np.linalg.LinAlgError):
-            return  # A recipe that breaks down on these draws is one that does not fit them.
-        if np.isfinite(variance):
-            tried.append(
-                (variance, float(refined.log_density(known).mean()), recipe, plain, refined)
-            )
-
-    def best() -> tuple[float, float, Recipe, Reference, Reference]:
-        # A density can follow the posterior's shape at the draws and yet lie mostly elsewhere.
-        top = max(row[1] for row in tried)
-        return min(tried, key=lambda row: row[0] + max(top - row[1] - row[0] - 0.5, 0.0))
-
+    search = Search(split)
     for recipe in RECIPES:
-        if d <= MOST_AUTOREGRESSIVE or Autoregressive not in recipe:
-            attempt([points], recipe)
-    if not tried:
+        search.attempt(recipe)
+    if not search.tried:
         raise SamplingError("No reference could be fitted to the draws. Give more distinct ones.")
+    points, (n, d) = search.points, search.points.shape
     standard = (points - points.mean(axis=0)) / points.std(axis=0)
-    simplest = best()[2]
+    recipes = [RECIPES[0], RECIPES[2], search.best.recipe]
+    # Fitting d² / 2 correlations to the draws leaves this much variance, which no map can mend.
+    poor = POOR + 1.5 * d * d * search.memory / n
+    if search.best.variance > poor and search.attempt_mixtures(
+        islands(standard, rng), recipes[:2], least=d + 15
+    ):
+        poor *= len(search.best.plain.flows)
     for count in COMPONENTS if d <= MOST_CLUSTERED else ():
-        if (before := best()[0]) < 0.01:
-            break
-        members = clusters(standard, np.full(len(points), 1 / len(points)), count, rng)
-        labels = (members.cumsum(axis=0) < rng.random(len(points))).sum(axis=0)
-        groups = [points[labels == k] for k in range(count)]
-        groups = [g for g in groups if len(np.unique(g[:, 0])) >= max(30, 3 * d)]
-        for recipe in dict.fromkeys([RECIPES[0], RECIPES[2], simplest]) if len(groups) > 1 else ():
-            attempt(groups, recipe)
-        if count > 2 and best()[0] > 0.9 * before and before < 0.3:
-            break
-    # Fitting d² / 2 correlations to the draws leaves this much, which no map can mend.
-    noise = 1.5 * d * d * memory / len(points)
+        if (before := search.best.variance) < EXCELLENT or len(search.best.plain.flows) > count:
+            continue
+        members = clusters(standard, np.full(n, 1 / n), count, rng)
+        labels = (members.cumsum(axis=0) < rng.random(n)).sum(axis=0)
+        search.attempt_mixtures(labels, recipes, least=max(30, 3 * d))
+        if count > 2 and before < FAIR and search.best.variance > 0.9 * before:
+            break  # More components have stopped helping.
     for recipe in FLEXIBLE if d <= MOST_FLEXIBLE else ():
-        if best()[0] > POOR + noise and (d <= MOST_AUTOREGRESSIVE or Autoregressive not in recipe):
-            attempt([points], recipe)
-    return best()[3:]
+        if search.best.variance > poor:
+            search.attempt(recipe)
+    return search.best.plain, search.best.refined
