@@ -10,6 +10,9 @@ from elmcvx.arrays import Array
 NEIGHBOURS, ALONE = 6, 0.25
 """Failures are scattered if under this share of their nearest neighbours failed too."""
 
+MATTERS = 0.01
+"""The share of the probability that matters. A region at distance r has about exp(−r² / 2)."""
+
 MOST_JUDGED, MOST_CALLS = 100, 20_000
 """So many failures are judged, among the first so many calls."""
 
@@ -20,13 +23,13 @@ MOST_COMPARED, FALSE_ALARM = 4_000, 1e-4
 def scattered_failures(points: Array, has_failed: Array, log_probability: float) -> str | None:
     """Say so if calls fail among sound ones, more often than the estimate allows.
 
-    ``points`` are normal scores. The outer half of them is passed over: a region of failures far
-    out is met by a few lone calls too, and does not matter.
+    ``points`` are normal scores. A region of failures far out is met by a few lone calls too. So
+    those of the outer half are passed over, if a region there would be too unlikely to matter.
     """
     points = points[:MOST_CALLS].clip(-40, 40)
     has_failed = has_failed[:MOST_CALLS]
     squares = np.square(points).sum(axis=1)
-    inner = squares <= np.median(squares)
+    inner = squares <= max(np.median(squares), -2 * (log_probability + math.log(MATTERS)))
     judged = np.flatnonzero(has_failed & inner)[:MOST_JUDGED]
     if not len(judged) or len(points) <= 2 * NEIGHBOURS:
         return None

@@ -30,6 +30,9 @@ MOST_LEARNT = 520
 MOST_EARLIER, REPLAYED = 400, 1.35
 """So many earlier calls are fitted. They are taken in as if they came in batches that grow so fast,
 since a form is found by many small steps."""
+UPSET, UPSETTING_DOUBT = 10.0, 0.2
+"""A new form can fit the calls better and yet be wild between them. It is undone if it multiplies
+the doubt by the first, to over the second."""
 EXPLORING = 0.3
 """The share of a batch that goes by the process's whole doubt, and not by the capped one."""
 CAP = 0.9
@@ -110,11 +113,15 @@ class Learner:
     def step(self, room: int, may_tune: bool = True) -> None:
         """Make one batch of at most ``room`` calls where the process is in doubt."""
         count = min(max(int(GROWTH * len(self.scores)), LEAST_BATCH), room)
+        before = self.doubt
         if self.doubt < 1 / 20 or math.isinf(self.cap):
             chosen = self._chosen(count, math.inf, self.points[:0])
         else:
             chosen = self._chosen(round(EXPLORING * count), math.inf, self.points[:0])
             chosen = self._chosen(count - len(chosen), self.cap, chosen)
+        if self.doubt > max(UPSET * before, UPSETTING_DOUBT) and self._fitter.undo():
+            # These calls go where the new form was wild, so they can judge it against the old.
+            self.doubt, self._tuned_at, may_tune = before, 0, True
         self.add(chosen, may_tune)
 
     @property

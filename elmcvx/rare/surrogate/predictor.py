@@ -55,16 +55,25 @@ class Fitter:
         self._features = Features.of(event.inputs, points)
         count = len(self._levels) if len(self._levels) <= MOST_PROCESSES else 1
         self._last: list[Process | None] = [None] * count
+        self._untuned = list(self._last)
         self._turns = [0] * count
         self._blend = None if count == len(self._levels) else rng.standard_normal(len(self._levels))
 
     def fitted(self, points: Array, values: Array, tune: bool) -> tuple[Process, ...]:
+        self._untuned = list(self._last)
         if self._blend is None:
             own = enumerate(zip(values.T, self._levels))
             return tuple(self._one(k, points, scores, level, tune) for k, (scores, level) in own)
         parts = [Warped.plain(scores, level) for scores, level in zip(values.T, self._levels)]
         blend = self._blend @ [part.values for part in parts]
         return (self._one(0, points, blend, None, tune).sharing(parts),)
+
+    def undo(self) -> bool:
+        """Go back to the processes from before the last fit, if it changed a form. Say if so."""
+        pairs = zip(self._untuned, self._last)
+        if has_changed := any(old and new and old.form != new.form for old, new in pairs):
+            self._last = list(self._untuned)
+        return has_changed
 
     def _one(
         self, k: int, points: Array, scores: Array, level: float | None, tune: bool
