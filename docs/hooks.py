@@ -5,15 +5,23 @@ import json
 import re
 from pathlib import Path
 
-from latex2mathml.converter import convert
+from latex2mathml import converter
 from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
 NOTEBOOKS = Path(__file__).parent.parent / "notebooks"
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 VERBATIM = re.compile(r"(<pre.*?</pre>|<code.*?</code>|<math.*?</math>|<[^>]*>)", re.DOTALL)
-SUBSCRIPT = re.compile(r"(?<=[^\W_])(?<!\w\w)_([a-z]{1,2})(?![a-z_])")
+SUBSCRIPT = re.compile(r"(?<=[^\W_])(?<!\w\w)_([a-z]{1,2}|[0-9N])(?![a-z0-9_])")
 """The pages write w_t in plain text, which reads well in an editor too."""
+
+
+def convert(latex: str, display: str = "inline") -> str:
+    """Return MathML, with the thin spaces about a function's name that the converter leaves out."""
+    spaced = re.sub(r"(?<=[\w}])\s*(?=\\(log|exp)\b)", r"\\,", latex)
+    return converter.convert(
+        re.sub(r"(\\log|\\exp)(?=\s+[^\s(])", r"\1\\,", spaced), display=display
+    )
 
 
 def _statement(latex: str) -> str:

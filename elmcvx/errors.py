@@ -93,7 +93,7 @@ class ElmWarning(UserWarning):
     ----------
     kind : str
         One of "overlap", "mixing", "weights", "contradiction", "mismatch", "precision",
-        "interrupted", "impossible", "omitted" and "shortfall".
+        "interrupted", "impossible", "omitted", "unnormalised" and "shortfall".
     """
 
     def __init__(self, message: str, kind: str = "precision") -> None:

@@ -42,9 +42,12 @@ class Fit(Summarised):
     Attributes
     ----------
     names : tuple
-    solver, iterations : which solver ran, and for how many steps.
-    status : always "optimal", because any other outcome raises ``SolverError``.
-    kkt_residual : the worst violation of the optimality conditions, for the objective D/n.
+    solver, iterations : str, int
+        Which solver ran, and for how many steps.
+    status : str
+        Always "optimal", because any other outcome raises ``SolverError``.
+    kkt_residual : float
+        The worst violation of the optimality conditions, for the objective D/n.
     warnings : tuple of ElmWarning
     """
 
@@ -256,7 +259,7 @@ class Fit(Summarised):
 
         Parameters
         ----------
-        term : as for ``estimate``
+        term : term
             For a vector, the sum of the variances is minimised.
         draws : int
             How many more to make. With ``costs``, it is the total that they may cost.

@@ -110,8 +110,10 @@ def measured(
     ----------
     term : a term, a vector of terms, or a list of them
     value : one number for each
-    std_error : one number, or one for each, if the errors are independent
-    covariance : array of shape (k, k), in place of ``std_error`` if they are not
+    std_error : float or array
+        One number, or one for each term, if the errors are independent.
+    covariance : array, shape (k, k)
+        In place of ``std_error``, if the errors are correlated.
 
     Examples
     --------

@@ -33,7 +33,7 @@ class Exceeds:
     score : callable
         Maps points of shape (n, d) to values of shape (n,). Named inputs come as keywords instead.
         With ``system`` it gives shape (n, k), or a dict by part.
-    marginals : list or dict of ``scipy.stats`` distributions
+    marginals : list or dict of SciPy distributions
         Continuous or discrete. A plain number is a constant.
     gamma : float
         It may be left out of an event that is only given to ``quantile``. A system may have one

@@ -136,8 +136,10 @@ class CompoundExceeds(Exceeds):
 
     Parameters
     ----------
-    count : a discrete ``scipy.stats`` distribution on 0, 1, 2, …
-    severity : a ``scipy.stats`` distribution
+    count : distribution
+        A discrete one from ``scipy.stats``, on 0, 1, 2, ….
+    severity : distribution
+        That of each term.
     gamma : float
 
     Notes

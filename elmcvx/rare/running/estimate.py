@@ -56,7 +56,7 @@ def estimate(
         Keep drawing until the relative standard error is this small.
     max_evaluations : int, optional
         The most evaluations to make, pilots included. Given alone, it is spent.
-    rng : anything that ``numpy.random.default_rng`` takes
+    rng : seed or Generator
     executor : concurrent.futures.Executor, optional
         Spreads the work without changing the numbers.
     progress : bool, optional

@@ -64,7 +64,7 @@ def late_regions(request: Request, schedule: Schedule) -> Regions | None:
         return None
     learner = schedule.learner
     if room < _least_room(request) and _is_wanted(request, learner):
-        if room > learner.following:
+        if room > learner.following and request.scorer.event.inputs.size > FEW_INPUTS:
             learner.scan(room - learner.following)
         return None
     return _searched(request, schedule, room)

@@ -76,7 +76,8 @@ def layer(loss: Any, deductible: float = 0.0, limit: float | None = None) -> Mar
 
     Parameters
     ----------
-    loss : a ``scipy.stats`` distribution, an array of observations, or another layer
+    loss : distribution
+        One from ``scipy.stats``, an array of observations, or another layer.
         The law of X.
     deductible : float
         What is taken off each loss. A smaller loss pays 0, and still counts as a term.
