@@ -123,3 +123,10 @@ def test_the_flexible_layers_make_a_density(rng):
     assert flow.layers[1].edges and flow.backward(flow.forward(x)[0]) == pytest.approx(x, abs=1e-6)
     logs = flow.forward(np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2))[1]
     assert np.exp(logs).sum() * 1e-4 == pytest.approx(1, abs=0.005)
+
+
+def test_a_perfect_reference_leaves_an_error_that_covers_its_rounding():
+    for seed in (4, 9):  # With these, the match is exact.
+        rng = np.random.default_rng(seed)
+        draws = rng.normal(size=(2_000, 30))[rng.integers(2_000, size=6_000)]
+        assert_holds(elm.evidence(draws, lambda x: stats.norm.logpdf(x).sum(axis=1), rng=seed), 0.0)

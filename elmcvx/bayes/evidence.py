@@ -43,8 +43,16 @@ WALKED = 0.9
 SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
 """The second owes nothing to the log-density, so it shows if the draws disagree."""
 
+LEAST_ERROR = 1e-8
+"""A reference can match a normal posterior exactly. What is left is the solve's rounding."""
+
 MOST_CALLS, MOST_ENTRIES = 200_000, 20_000_000
 """The default budget's limits: in calls, and in numbers held, which are 160 MB to a copy."""
+
+
+def _log_evidence(fit: Fit) -> Estimate:
+    found = fit.log_estimate("posterior")
+    return replace(found, std_error=max(found.std_error, LEAST_ERROR))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +68,7 @@ class Evidence(Summarised):
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Return a confidence interval for the log evidence."""
-        return self.fit.log_interval("posterior", level)
+        return _log_evidence(self.fit).interval(level)
 
     def log_bayes_factor(self, other: "Evidence") -> Estimate:
         """Return the log of this evidence over another's, whose error is independent of this."""
@@ -68,7 +76,7 @@ class Evidence(Summarised):
             raise InputError(f"Give what elm.evidence returned for the other model, not {other!r}.")
         if other is self:
             return Estimate(0.0, 0.0)
-        both = [z.fit.log_estimate("posterior") for z in (self, other)]
+        both = [_log_evidence(z.fit) for z in (self, other)]
         variance, dof = added(
             np.square([e.std_error for e in both]), np.array([e.dof for e in both])
         )
@@ -201,7 +209,7 @@ def _estimated(
             missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses)
         )
     doubts += reworded(fit, missing)
-    found = fit.log_estimate("posterior")
+    found = _log_evidence(fit)
     return Evidence(
         log_evidence=found.value,
         std_error=found.std_error,

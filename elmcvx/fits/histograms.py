@@ -88,7 +88,8 @@ class Histogram(Summarised):
             for place in zip(*np.unravel_index(likeliest, logs.shape))
         ]
         title = f"Histogram of {' × '.join(map(str, logs.shape))} bins"
-        title += f"; the likeliest {MOST_SHOWN}" * (logs.size > MOST_SHOWN)
+        if logs.size > MOST_SHOWN:
+            title += f"; the likeliest {MOST_SHOWN}"
         return Summary(title, [Table(["bin", "probability", "rel. error"], rows)])
 
 

@@ -94,7 +94,8 @@ def _sum(operands: tuple[Expression, ...]) -> Expression:
         flat += operand.operands if is_sum else [operand]  # type: ignore[union-attr]
     linear = LinearForm.total((1.0, part) for part in flat if isinstance(part, LinearForm))
     parts: list[Expression] = [part for part in flat if not isinstance(part, LinearForm)]
-    parts += [linear] * bool(linear.terms or linear.constant or not parts)
+    if linear.terms or linear.constant or not parts:
+        parts.append(linear)
     return parts[0] if len(parts) == 1 else Call("add", tuple(parts))
 
 

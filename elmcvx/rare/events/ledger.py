@@ -31,7 +31,8 @@ class Ledger:
         is_sound = ~np.isnan(signed).any(axis=1)
         batch = points[is_sound], signed[is_sound]
         self._entries += batch[0].size + batch[1].size
-        self._batches += [batch] * (self._entries <= MOST_KEPT or is_earlier)
+        if self._entries <= MOST_KEPT or is_earlier:
+            self._batches.append(batch)
         self.earlier += len(batch[0]) * is_earlier
         self._last.append((batch[0][-LATEST:], batch[1][-LATEST:]))
         while sum(len(points) for points, _ in self._last[1:]) >= LATEST:

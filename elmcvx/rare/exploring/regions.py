@@ -102,7 +102,8 @@ class Regions:
         planes = self.planes[np.argsort(self.planes.depths)]
         chosen = list[Array]()
         for normal in planes.normals[planes.shares > 0.01 * planes.shares.max(initial=0.0)]:
-            chosen += [normal] * all(normal @ other < DISTINCT for other in chosen)
+            if all(normal @ other < DISTINCT for other in chosen):
+                chosen.append(normal)
         return len(chosen)
 
     def hit_rate(self, n: int) -> float:

@@ -36,7 +36,8 @@ class Form:
         """Return the forms that differ in one choice."""
         found = [replace(self, warp=warp) for warp in WARPS]
         found += [replace(self, nu=nu) for nu in SMOOTHNESS]
-        found += [replace(self, in_units=not self.in_units)] * has_units
+        if has_units:
+            found.append(replace(self, in_units=not self.in_units))
         return [form for form in found if form != self]
 
 

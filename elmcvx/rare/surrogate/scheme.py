@@ -169,7 +169,9 @@ class Surrogate(Scored, Normalised):
         self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
     ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
         error = math.sqrt(estimate.std_error**2 + self.cloud.unseen(self.picking, n))
-        doubt = self.cloud.doubt or ("the surrogate predicts the score badly" * (error > ROUGH))
+        doubt = self.cloud.doubt
+        if not doubt and error > ROUGH:
+            doubt = "the surrogate predicts the score badly"
         if not doubt and points is not None and observed is not None:
             hits = observed[0] >= self.scorer.event.level
             if self.cloud.is_refuted(self.picking, points[:, -1].astype(int), hits):
@@ -177,7 +179,7 @@ class Surrogate(Scored, Normalised):
         is_folded = not self.scorer.event.system and doubt != WRONG
         remedy = FOLDED if is_folded else "Raise max_evaluations."
         message = f"The error bar may be too small: {doubt}. {remedy}"
-        found = self.warnings or (ElmWarning(message, "weights"),) * bool(doubt)
+        found = self.warnings or ((ElmWarning(message, "weights"),) if doubt else ())
         return replace(estimate, std_error=error), found
 
     def predicted(self) -> Prediction:

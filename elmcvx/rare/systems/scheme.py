@@ -63,15 +63,14 @@ class LinearParts(HalfSpaces):
             reach = max(float(planes.depths.min()), 1.0)
             if abs(planes.log_total - last.log_total) + blur * reach < EXACT:
                 break
-        if blur * reach > (CLOSE if has_rival else USABLE) and (
-            has_rival or request.scale > 5 * size
-        ):
+        has_fallback = has_rival or request.scale > 5 * size
+        if has_fallback and blur * reach > (CLOSE if has_rival else USABLE):
             raise Unsuited("the parts are far from linear")
         message = (
             "The error bar may be too small: the parts are far from linear in the inputs. Raise "
             "max_evaluations, and give each side of a two-sided limit as a part of its own."
         )
-        doubts = (ElmWarning(message, "weights"),) * (blur * reach > USABLE)
+        doubts = (ElmWarning(message, "weights"),) if blur * reach > USABLE else ()
         return half_space_scheme(request, planes, blur, doubts)
 
 
