@@ -72,7 +72,8 @@ class Design:
                 break
             start = hits[first := np.flatnonzero(left)[norms[left].argmin()]]
             point, normal = _descended(start, tangent)
-            if all(normal @ other < SAME_DIRECTION for _, other in found):
+            is_new = all(normal @ other < SAME_DIRECTION for _, other in found)
+            if is_new:
                 found.append((point, normal))
             left &= hits @ normal < point @ normal - 0.5
             left &= hits @ start < SAME_DIRECTION * norms * norms[first]
