@@ -64,10 +64,16 @@ def late_regions(request: Request, schedule: Schedule) -> Regions | None:
         return None
     learner = schedule.learner
     if room < _least_room(request) and _is_wanted(request, learner):
-        if room > learner.following and request.scorer.event.inputs.size > FEW_INPUTS:
+        if _may_hide(learner) and room > learner.following:
             learner.scan(room - learner.following)
         return None
     return _searched(request, schedule, room)
+
+
+def _may_hide(learner: Learner) -> bool:
+    """Say whether the scans so far are too thin to have met most regions."""
+    is_thin = sum(map(len, learner.scanned)) < PATIENCE
+    return is_thin and learner.scorer.event.inputs.size > FEW_INPUTS
 
 
 def _least_room(request: Request) -> int:
@@ -134,7 +140,7 @@ def missed_regions(
         is_doubtful |= was_surprised and learner.doubt > UNSETTLED
         is_doubtful |= is_rough and learner.doubt > LOST
         # A thin scan meets few of a score's regions, so if it has two it may well have more.
-        if not event.system and event.inputs.size > FEW_INPUTS:
+        if not event.system and _may_hide(learner):
             is_doubtful |= was_surprised or (is_rough and _has_several_regions(learner, cloud))
     remedy = "Raise max_evaluations." if event.system else FOLDED
     message = f"The error bar may be too small: the surrogate may have missed a region. {remedy}"
