@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import elmcvx as elm
+from benchmarks.audit.groups import GROUPS
+from benchmarks.audit.trials import FAR_OFF, run
 from elmcvx.cli import main
 from tests.statistics import assert_near, assert_right, quiet_study
 
@@ -179,3 +181,8 @@ def test_a_method_that_needs_a_density_says_so():
 def test_crude_sampling_of_a_huge_count_is_refused():
     with pytest.raises(elm.InputError, match="limit is 200,000"):
         elm.estimate(elm.CompoundExceeds(stats.poisson(1e7), stats.expon(), 1e7), "crude")
+
+
+def test_a_quantile_of_capped_losses_sees_what_only_a_lower_threshold_reaches():
+    """Two losses that are mostly 0, and that each have an atom at their limit."""
+    assert abs(run(GROUPS["quantiles"], 400_007).errors_off) < FAR_OFF

@@ -22,6 +22,9 @@ NEAR = 0.7
 CLIMB_SHARE = 0.2
 MARGIN = 1.5
 """A climb aims at this many times the probability, as a scheme sees better above its threshold."""
+BOUNDED_MARGIN = 1.2
+"""So does a sum with a bounded term. Its scheme hardly draws the others where that term could not
+make up the rest, though at a lower threshold it could."""
 SCAN_SHARE, LEAP_SHARE = 0.04, 0.25
 """Of the run: for a scan past a plateau that stopped the climb, and for a small run beyond it."""
 
@@ -48,6 +51,9 @@ def _uncertain(event: Exceeds, level: float, step: float) -> float:
 def _by_curves(request: Request, log_probability: float) -> tuple[float, float, int]:
     """Step from one small run's curve to the next. With a term integrated out, each sees far."""
     event, rng = request.event, request.rng
+    aim = log_probability
+    if any(math.isfinite(law.high) for law, _ in event.inputs.groups):
+        aim = min(aim + math.log(BOUNDED_MARGIN), aim / 2)
     count = max(min(FIRST_DRAWS, request.budget // 20, (1 << 22) // event.d), 5)
     if isinstance(event, CompoundExceeds):
         scores = event.totals(count, rng)
@@ -70,10 +76,8 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
         run.extend(size, max(size, 100), rng, int)
         curve = Curve.of(run.read(), level, stride)
         spent = spent + run.pilot + run.size
-        found = curve.root(log_probability, level)
-        is_near = (
-            abs(curve.plain(level) - log_probability) < NEAR or abs(found - level) < 0.01 * stride
-        )
+        found = curve.root(aim, level)
+        is_near = abs(curve.plain(level) - aim) < NEAR or abs(found - level) < 0.01 * stride
         stride, level = max(stride, abs(found - level) / 4), found
         if is_near:
             break
