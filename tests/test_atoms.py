@@ -183,6 +183,7 @@ def test_crude_sampling_of_a_huge_count_is_refused():
         elm.estimate(elm.CompoundExceeds(stats.poisson(1e7), stats.expon(), 1e7), "crude")
 
 
-def test_a_quantile_of_capped_losses_sees_what_only_a_lower_threshold_reaches():
-    """Two losses that are mostly 0, and that each have an atom at their limit."""
-    assert abs(run(GROUPS["quantiles"], 400_007).errors_off) < FAR_OFF
+@pytest.mark.parametrize("seed", [400_007, 500_035])
+def test_a_quantile_of_capped_losses_has_an_honest_error(seed):
+    """In the first, a lower threshold reaches new draws. The second is close to the next atom."""
+    assert abs(run(GROUPS["quantiles"], seed).errors_off) < FAR_OFF

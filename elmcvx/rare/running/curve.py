@@ -17,6 +17,8 @@ from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import Family, not_moot
 from elmcvx.weights import log_sum
 
+BAND, SURE_BAND = 2.5, 4.0
+"""The curve's band, in standard errors. An atom is exact only if it holds the second band too."""
 SLOPE_WINDOW = 0.05
 """The least half-width, in log probability, over which the curve's slope is measured."""
 LONE_DRAW = 0.5
@@ -85,12 +87,14 @@ class Curve:
         tail, found = self._constant(self._row(rough))
         aim = log_probability + self.plain(rough) - tail.value
         level = self.root(aim, rough)
-        window = 2.5 * min(tail.std_error, 1.0)
-        low, high = self.root(min(aim + window, -1e-9), level), self.root(aim - window, level)
+        window = BAND * min(tail.std_error, 1.0)
+        low, high = self._band(aim, window, level)
         if high - low < 1e-8 * self.stride:  # The whole band lies within one atom.
-            return Estimate(
-                self._atom(level), 0.0 if tail.std_error < LONE_DRAW else math.inf
-            ), found
+            if tail.std_error >= LONE_DRAW:
+                return Estimate(self._atom(level), math.inf), found
+            low, high = self._band(aim, SURE_BAND * tail.std_error, level)
+            reach = max(high - level, level - low) if high - low >= 1e-8 * self.stride else 0.0
+            return Estimate(self._atom(level), reach / (SURE_BAND - 1)), found
         if self._jumps(low) or self._jumps(high):
             # The quantile is one of a few atoms, and the interval should reach them all.
             return Estimate(level, max(high - level, level - low) / 1.9, tail.dof), found
@@ -99,6 +103,10 @@ class Curve:
             low = self.root(aim + wider, level)
             high = self.root(aim - wider, level)
         return Estimate(level, tail.std_error * (high - low) / (2 * window), tail.dof), found
+
+    def _band(self, aim: float, window: float, near: float) -> tuple[float, float]:
+        """Return the levels whose log probability is ``window`` above and below the aim."""
+        return self.root(min(aim + window, -1e-9), near), self.root(aim - window, near)
 
     def _atom(self, level: float) -> float:
         """Return the round number that the search for a jump stopped just short of, if any."""
