@@ -183,7 +183,7 @@ def test_crude_sampling_of_a_huge_count_is_refused():
         elm.estimate(elm.CompoundExceeds(stats.poisson(1e7), stats.expon(), 1e7), "crude")
 
 
-@pytest.mark.parametrize("seed", [400_007, 500_035])
+@pytest.mark.parametrize("seed", [400_007, 500_035, 400_036])
 def test_a_quantile_of_capped_losses_has_an_honest_error(seed):
-    """In the first, a lower threshold reaches new draws. The second is close to the next atom."""
+    """In the first, a lower threshold reaches new draws. The others are close to the next atom."""
     assert abs(run(GROUPS["quantiles"], seed).errors_off) < FAR_OFF

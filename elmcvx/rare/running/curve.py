@@ -21,6 +21,8 @@ BAND, SURE_BAND = 2.5, 4.0
 """The curve's band, in standard errors. An atom is exact only if it holds the second band too."""
 SLOPE_WINDOW = 0.05
 """The least half-width, in log probability, over which the curve's slope is measured."""
+LEAST_JUMP = 1e-5
+"""A smaller fall in the log probability, over a tiny step, may be only the curve's slope."""
 LONE_DRAW = 0.5
 """A tail with this relative error rests on so few draws that each of them looks like an atom."""
 
@@ -95,7 +97,8 @@ class Curve:
             low, high = self._band(aim, SURE_BAND * tail.std_error, level)
             reach = max(high - level, level - low) if high - low >= 1e-8 * self.stride else 0.0
             return Estimate(self._atom(level), reach / (SURE_BAND - 1)), found
-        if self._jumps(low) or self._jumps(high):
+        least_jump = float(np.clip(window, LEAST_JUMP, SLOPE_WINDOW))
+        if self._jump(low) > least_jump or self._jump(high) > least_jump:
             # The quantile is one of a few atoms, and the interval should reach them all.
             return Estimate(level, max(high - level, level - low) / 1.9, tail.dof), found
         if window < (wider := min(SLOPE_WINDOW, -aim / 4)):
@@ -113,8 +116,9 @@ class Curve:
         rounded = round(level, -math.ceil(math.log10(1e-8 * self.stride + 1e-11 * abs(level))))
         return rounded + 0.0 if self.plain(rounded) == self.plain(level) else level
 
-    def _jumps(self, level: float) -> bool:
-        return self.plain(level) - self.plain(level + 1e-8 * self.stride) > SLOPE_WINDOW
+    def _jump(self, level: float) -> float:
+        """Return the fall in the log probability just past a level."""
+        return self.plain(level) - self.plain(level + 1e-8 * self.stride)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def shortfall(
