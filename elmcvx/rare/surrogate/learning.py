@@ -121,7 +121,8 @@ class Learner:
             chosen = self._chosen(count - len(chosen), self.cap, chosen)
         if self.doubt > max(UPSET * before, UPSETTING_DOUBT) and self._fitter.undo():
             # These calls go where the new form was wild, so they can judge it against the old.
-            self.doubt, self._tuned_at, may_tune = before, 0, True
+            # Whichever wins is then neither known to be settled nor lost.
+            self.doubt, self._tuned_at, may_tune = UPSETTING_DOUBT / 2, 0, True
         self.add(chosen, may_tune)
 
     @property
