@@ -130,6 +130,12 @@ class Cloud:
         """Return the relative variance that the process expects of n calls, being cautious."""
         return float(np.sum(np.square(self._relative) * self.wrong / picking)) / n
 
+    def riskiest(self, picking: Array, count: int) -> Array:
+        """Return so many points, spread by their parts in that variance."""
+        ends = np.cumsum(np.square(self._relative) * self.wrong / picking)
+        places = np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
+        return self.points[np.unique(places)]
+
     def unseen(self, picking: Array, n: int) -> float:
         """Return the relative variance that a few disagreements, missed by chance, would add."""
         expected = n * float(picking @ self.wrong)

@@ -38,6 +38,10 @@ MOST_PARTS = 200
 ROUGH = 0.15
 """Beyond this relative error a process has often missed part of the event altogether."""
 
+NEARLY_SETTLED, HOLE, HOLE_CALLS = 0.02, 0.08, 16
+"""A process that doubts less than the first share of its boundary, and yet expects the second
+error, has left a hole in the safe bulk. So many calls there narrow it."""
+
 FIRST_CHECKS = 60
 """Under ``rel_error``, so many checks are made before the error is first read."""
 
@@ -103,6 +107,11 @@ class Surrogate(Scored, Normalised):
         usual = FIRST_CHECKS if plan.rel_error else planned - scorer.calls
         n = min(plan.n or usual, request.budget - scorer.calls)
         cloud, picking = sized_cloud(learner, n, plan.rel_error)
+        has_hole = learner.doubt < NEARLY_SETTLED and cloud.variance(picking, n) > HOLE**2
+        if has_hole and request.budget - scorer.calls >= FIRST_CHECKS:
+            learner.add(cloud.riskiest(picking, HOLE_CALLS), may_tune=False)
+            n = min(n, request.budget - scorer.calls)
+            cloud, picking = sized_cloud(learner, n, plan.rel_error)
         variance = cloud.variance(picking, 1)
         if regions and folds.is_poor(learner, cloud, variance, regions):
             if planes := folds.unfolded(request, regions):
