@@ -206,9 +206,7 @@ def _conditional(x: Array, terms: Array, earlier: Array, worth: float) -> tuple[
     """Fit the mean and the log scale in turn, each given the other."""
     d = terms.shape[1] // 3
     curved, quadratic = np.append(earlier + d, earlier + 2 * d), np.append(earlier, earlier + d)
-    scales = np.zeros(terms.shape[1])
     weights = np.ones(len(x))
-    used = [0]
     for _ in range(3):
         means = _regressed(x * weights, terms * weights[:, None], [0, *earlier], curved, worth)[0]
         residuals = np.abs(x - terms @ means) + 1e-300

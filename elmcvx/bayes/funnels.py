@@ -63,7 +63,7 @@ def unreached_share(points: Array, memory: float, posterior: Posterior) -> float
     if not funnel.pulls.any():
         return 0.0
     axis = funnel.pulls.sum(axis=1).argmax()
-    (z, narrowness) = funnel.forward(points)
+    z, narrowness = funnel.forward(points)
     z = z[np.argsort(z[:, axis] * -np.sign(np.cov(z[:, axis], narrowness)[0, 1]))]
     outer = _spaced(z[: int(OUTER * len(z))], MIRRORED)
     images = outer.copy()

@@ -128,13 +128,20 @@ class Cloud:
 
     def variance(self, picking: Array, n: int) -> float:
         """Return the relative variance that the process expects of n calls, being cautious."""
-        return float(np.sum(np.square(self._relative) * self.wrong / picking)) / n
+        return float(self._risks(picking).sum()) / n
+
+    def _risks(self, picking: Array) -> Array:
+        """Return each point's part in the variance of one call."""
+        return np.square(self._relative) * self.wrong / picking
 
     def riskiest(self, picking: Array, count: int) -> Array:
-        """Return so many points, spread by their parts in that variance."""
-        ends = np.cumsum(np.square(self._relative) * self.wrong / picking)
-        places = np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
-        return self.points[np.unique(places)]
+        """Return up to so many points, spread by their parts in the variance."""
+        return self.points[np.unique(_evenly(self._risks(picking), count))]
+
+    def typical(self, count: int) -> Array:
+        """Return so many points that follow the predicted event."""
+        shares = np.exp(self.log_masses + self.log_chances - self.log_probability)
+        return self.points[_evenly(shares, count)]
 
     def unseen(self, picking: Array, n: int) -> float:
         """Return the relative variance that a few disagreements, missed by chance, would add."""
@@ -150,6 +157,12 @@ class Cloud:
         factor = WIDENINGS[np.argmax(logs >= logs.max() - PLAUSIBLE)]
         humbled = replace(self, wrong=np.maximum(self.wrong, ndtr(-distances / factor)))
         return factor > OVERCONFIDENT and humbled.unseen(picking, len(places)) > self.error**2
+
+
+def _evenly(weights: Array, count: int) -> Array:
+    """Return the places of so many evenly spaced quantiles of the weights."""
+    ends = np.cumsum(weights)
+    return np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
 
 
 def sized_cloud(learner: Learner, n: int, target: float | None) -> tuple[Cloud, Array]:

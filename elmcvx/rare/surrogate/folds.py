@@ -148,7 +148,5 @@ def missed_regions(
 
 
 def _has_several_regions(learner: Learner, cloud: Cloud) -> bool:
-    ends = np.exp(cloud.log_masses + cloud.log_chances - cloud.log_probability).cumsum()
-    points = cloud.points[np.searchsorted(ends, (np.arange(PROBES) + 0.5) / PROBES * ends[-1])]
-    slopes = slopes_of(learner.predictor.margins, points)[..., 0]
+    slopes = slopes_of(learner.predictor.margins, cloud.typical(PROBES))[..., 0]
     return bool(np.mean(slopes @ slopes.T < 0) > OPPOSED)
