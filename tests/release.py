@@ -38,6 +38,9 @@ def objects():
         "quantile": elm.quantile(elm.SumExceeds([stats.expon()]), 0.01),
         "verdict": fit.test([elm.ell("target") == 1e-6]),
         "below": elm.Below(np.sum, [stats.norm()], 0, vectorized=False),
+        "network": elm.Model.join([result.model]),
+        "vector": fit.estimate(elm.log_ell(["target", "lower"])),
+        "histogram": fit.histogram(result.points[:, 0], [0, 1, np.inf], "target"),
         "compound": elm.CompoundExceeds(stats.poisson(2), stats.expon(), 9),
     }
 

@@ -30,7 +30,7 @@ def accepts(now, then):
     return all("=" in p or p in then for p in now)
 
 
-@pytest.mark.parametrize("commit", ["1879fbf", "b8e1847"])
+@pytest.mark.parametrize("commit", ["1879fbf", "b8e1847", "a34343d"])
 def test_every_released_name_takes_its_released_parameters(commit):
     pinned = Path(__file__).with_name("released") / f"{commit}.json"
     owners, broken = objects(), []
