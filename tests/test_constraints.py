@@ -122,9 +122,11 @@ def test_a_fit_is_frozen_and_independent_of_later_solves(model):
         fit.solver = "other"
 
 
-def test_an_unsampled_density_sets_the_scale_but_cannot_pull(rng):
+def test_an_unsampled_density_sets_the_scale_and_can_pull(rng):
     model = gaussian_model([0, 1, 0.5], [1, 1, 0.8], [500, 500, 0], rng)
     fit = model.solve([ell("c") == 0.8])
     assert abs(fit.log_ell["a"]) < 4 * fit.rel_error["a"] < 0.2 and np.isnan(fit.z[2])
-    with pytest.raises(elm.ConstraintError, match="unsampled"):
-        model.solve([ell("a") == 1, ell("c") == 0.8])
+    both = model.solve([ell("a") == 1, ell("c") == 0.8])
+    assert both.ell["c"] == pytest.approx(0.8)
+    assert abs(both.log_ell["b"]) < 4 * both.rel_error["b"]
+    assert both.rel_error["b"] < model.solve([ell("a") == 1]).rel_error["b"]

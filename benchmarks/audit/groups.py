@@ -7,6 +7,7 @@ from benchmarks.audit import (
     designs,
     funnels,
     matrices,
+    mixes,
     networks,
     posteriors,
     sums,
@@ -26,6 +27,7 @@ LANGUAGE = {
 GROUPS = {
     "matrices": matrices.problem,
     "means": matrices.with_known_means,
+    "mixes": mixes.problem,
     **LANGUAGE,
     "allocate": designs.problem,
     "sums": sums.fixed,

@@ -1,12 +1,14 @@
 """Every reason to doubt a fit."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.agreement import mismatches
 from elmcvx.diagnostics.contradictions import contradictions, open_cycles
+from elmcvx.diagnostics.moves import rounded_knowledge, unexplained_moves
 from elmcvx.diagnostics.serial import unlabelled_chains
 from elmcvx.errors import ElmWarning
 from elmcvx.formulation.connectivity import REMEDY
@@ -24,7 +26,10 @@ def doubts(analysis: Analysis) -> tuple[ElmWarning, ...]:
         own = [*mismatches(part), *_poor_overlap(analysis, k), *_mixing(analysis, k)]
         own += weights.of_densities(part, part.matrix.unsampled.tolist())
         found += [type(w)(f"In part {labels[k]!r}: {w}", w.kind) for w in own] if labels else own
-    found += [*open_cycles(analysis), *contradictions(analysis)]
+    found += [*open_cycles(analysis), *contradictions(analysis), *rounded_knowledge(analysis)]
+    if not any(warning.kind == "contradiction" for warning in found):
+        unknowns = len(analysis.y) - len(analysis.premises.knowledge.own)
+        found += islice(unexplained_moves(analysis, np.arange(unknowns)), 1)
     # A sampler that is wrong explains a contradiction, and either can explain the rest.
     return tuple(sorted(found, key=lambda w: (w.kind != "mismatch", w.kind != "contradiction")))
 
@@ -44,7 +49,7 @@ def _poor_overlap(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
 
 def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
     """Say whether ranges, equations or other parts tie together what few draws link."""
-    if not (analysis.premises.knowledge.is_weighed or analysis.cycles or analysis.spread.narrow):
+    if not (analysis.premises.knowledge.around or analysis.cycles or analysis.spread.narrow):
         return False
     matrix = analysis.parts[k].matrix
     first, *others = (matrix.names[row] for row in matrix.sampled)

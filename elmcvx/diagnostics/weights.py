@@ -63,6 +63,14 @@ def of_means(part: Linearisation, places: list[int]) -> Iterator[ElmWarning]:
     matrix, moments = part.matrix, part.moments
     rows = matrix.mean_rows[np.subtract(places, len(matrix.names))]
     yield from of_densities(part, rows.tolist())
+    for observed in (matrix.observed[place - len(matrix.names)] for place in places):
+        if observed.unseen:
+            yield ElmWarning(
+                f"The values of a mean are {observed.centre:g} at every draw of density "
+                f"{matrix.names[observed.row]!r}, so the draws give only a limit for the chance of "
+                "any other value. Draw from a density that reaches it.",
+                "overlap",
+            )
     centres = moments.mean[places] / moments.mean[rows]
     sums = np.zeros((3, len(places)))
     # In units of their root mean square, so that fourth powers stay within range.

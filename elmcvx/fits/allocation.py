@@ -23,7 +23,7 @@ from elmcvx.fits.estimating import expressions_of, knowing, linear_parts
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.belief import Belief
-from elmcvx.inference.conditioning import conditioned
+from elmcvx.inference.conditioning import Conditioning
 from elmcvx.inference.joining import joined
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.noise.features import features
@@ -171,7 +171,7 @@ def _variance(
         belief = joined([trial.belief for trial in trials], premises.places, len(analysis.y)).belief
     if equalities := tuple(s for s in premises.knowledge.statements if s.equal):
         system = System(equalities, analysis.coordinates).frozen_at(analysis.y)
-        belief = conditioned(belief, system, premises.knowledge, widening=0.0).belief
+        belief = Conditioning.of(belief, system).solved(premises.knowledge, widening=0.0).belief
     slopes = rows @ belief.response
     variance = belief.noise.along(slopes)[0].sum() + np.square(rows @ belief.outside).sum()
     blocks = analysis.by_part(slopes)

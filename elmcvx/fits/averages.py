@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
 from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
@@ -21,7 +20,7 @@ from elmcvx.sample.observed import per_draw
 def expectation(analysis: Analysis, values: Any, density: Any, part: Name = None) -> Estimate:
     k = holder(analysis, density, part)
     matrix = analysis.parts[k].matrix
-    per_draw(matrix, values := floats(values, "values"), "values")
+    per_draw(matrix, values, "values")
     if not is_name(density):
         analysis, density = with_density(
             analysis, k, reached(row_of(matrix, density), density), "reweighted"
@@ -39,7 +38,7 @@ def masses(analysis: Analysis, density: Any, part: Name = None) -> Array:
     matrix, y = analysis.parts[k].matrix, analysis.local(k)
     log_weights = reached(row_of(matrix, density), density)
     s = len(matrix.names)
-    if not (analysis.belief.used or analysis.cycles or matrix.observed):
+    if not (analysis.is_weighed or matrix.observed):
         return matrix.as_given(np.exp(log_masses(analysis, log_weights, k)))
     stated = set(analysis.premises.knowledge.keys)
     rows = np.flatnonzero((matrix.counts > 0) | [name in stated for name in matrix.names])

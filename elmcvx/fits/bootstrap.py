@@ -128,7 +128,7 @@ def bootstrap(
         for part, resample in zip(analysis.parts, resamplers):
             columns, labels = resample(rng)
             # Only weighing needs the dependence again, to fit its gains.
-            view = part.matrix.resampled(columns, labels if premises.is_weighed else None)
+            view = part.matrix.resampled(columns, labels if analysis.is_weighed else None)
             parts.append(Sample(view, Graph.of(view, scan(view))))
         samples = replace(premises.samples, parts=tuple(parts))
         again = replace(premises, samples=samples, knowledge=_remeasured(premises.knowledge, rng))

@@ -14,7 +14,7 @@ import numpy as np
 
 from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
-from elmcvx.diagnostics import weights
+from elmcvx.diagnostics import moves, weights
 from elmcvx.display.mathematics import TEXT
 from elmcvx.errors import ConstraintError, ElmWarning, emit
 from elmcvx.inference.analysis import Analysis
@@ -26,7 +26,7 @@ from elmcvx.knowledge.raw import Copier
 from elmcvx.knowledge.tangents import Point, exp, tangent
 from elmcvx.knowledge.term import Term, broadcast
 from elmcvx.knowledge.writing import written
-from elmcvx.tolerances import DISTINCT
+from elmcvx.tolerances import CONIC, DISTINCT
 
 NO_SCALE = (
     "No constant is known, so the draws give only ratios. Add a constraint such as "
@@ -39,14 +39,16 @@ NEVER_SEEN = -1e5
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """An expression along a line through the estimate."""
+    """An expression along a line through the estimate. Each mean stops at the end of its range."""
 
     expression: Expression
     point: Point
     direction: Point
+    ranges: dict[Name, tuple[float, float]]
 
     def __call__(self, t: float) -> float:
         moved = {key: value + t * self.direction[key] for key, value in self.point.items()}
+        moved |= {key: min(max(moved[key], low), high) for key, (low, high) in self.ranges.items()}
         return tangent(self.expression, moved).value
 
 
@@ -96,9 +98,11 @@ def doubts_of(analysis: Analysis, keys: tuple[Name, ...]) -> list[ElmWarning]:
     """Return the warnings about any means among these unknowns, which no solve has judged."""
     found: list[ElmWarning] = []
     for part in analysis.parts if any(isinstance(key, MeanOf) for key in keys) else ():
-        means = enumerate(part.matrix.observed, len(part.matrix.names))
-        if places := [place for place, mean in means if mean.key in keys]:
+        observed = enumerate(part.matrix.observed, len(part.matrix.names))
+        if places := [place for place, mean in observed if mean.key in keys]:
             found += weights.of_means(part, places)
+    if means := [analysis.coordinates.places[key] for key in keys if isinstance(key, MeanOf)]:
+        found += moves.unexplained_moves(analysis, np.array(means))
     return found
 
 
@@ -150,6 +154,11 @@ def estimated(
     """Return the estimates of expressions in the analysis's own unknowns, with their gradients."""
     values, rows, lengths = linear_parts(analysis, expressions)
     inner = analysis.spread.estimates(rows, np.zeros(len(rows)))
+    for k, rounding in enumerate(moves.rounding_errors(analysis, rows).tolist()):
+        if rounding > (error := inner[k].std_error) / 2 > 0:
+            inner[k] = Estimate(0.0, math.hypot(error, rounding), inner[k].dof)
+            if rounding * lengths[k] > CONIC * abs(values[k]):
+                emit([moves.eaten_by_rounding(written(expressions[k], TEXT))])
     found: list[Estimate] = []
     for expression, value, row, length, linear in zip(
         expressions, values.tolist(), rows, lengths.tolist(), inner
@@ -176,10 +185,13 @@ def _along_its_line(
         return Estimate(value, math.inf)
     pull = analysis.belief.times(row[None])[:, 0] if 0 < linear.std_error < math.inf else row
     direction = (pull / (row @ pull) if row @ pull > 0 else row) * coordinates.units
+    low, high = coordinates.centres + coordinates.units * np.array(analysis.ranges)
+    places = {key: coordinates.places[key] for key in keys if isinstance(key, MeanOf)}
     path = Path(
         expression,
         point=_finite_point(analysis, keys),
         direction={key: float(direction[coordinates.places[key]]) for key in keys},
+        ranges={key: (float(low[k]), float(high[k])) for key, k in places.items()},
     )
     error = linear.std_error * length if 0 < linear.std_error < math.inf else linear.std_error
     return Mapped(value, error, linear.dof, inner=linear, path=path)

@@ -15,7 +15,7 @@ from elmcvx.fits.estimating import NO_SCALE, knowing
 from elmcvx.formulation.system import System
 from elmcvx.inference import requirements
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.conditioning import conditioned
+from elmcvx.inference.conditioning import Conditioning
 from elmcvx.knowledge.constraints import Constraint, as_list, now
 from elmcvx.knowledge.sorting import Densities, Knowledge, by_shape
 from elmcvx.tolerances import DISTINCT
@@ -52,7 +52,7 @@ def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
     system = System(statements, analysis.coordinates)
     if np.abs(system.at(belief.y).rows @ belief.loose).max(initial=0.0) > DISTINCT:
         raise ConstraintError(NO_SCALE)
-    found = conditioned(belief, system, claims, widening=0.0)
+    found = Conditioning.of(belief, system).solved(claims, widening=0.0)
     count, varying = len(found.varying), found.varying
     if len(found.broken):  # What the fit already fixes has nothing left to test, unless it differs.
         return Verdict(np.inf, count + 1, 0.0)

@@ -10,7 +10,9 @@ from elmcvx.arrays import Array
 from elmcvx.formulation.compiled import Outcome
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.nearest import multipliers_of_equations
 from elmcvx.knowledge.constraints import Constraint, Rows
+from elmcvx.knowledge.statements import Statement
 from elmcvx.tolerances import CONIC
 
 
@@ -71,8 +73,8 @@ class ConstraintReport:
         The distance to the bound: in log ℓ, or in a mean's units. For a measurement, its value
         less the estimate.
     dual : float
-        The Lagrange multiplier for the objective D/n, with CVXPY's sign. It is 0 for a constraint
-        on an unsampled density or a mean, which D does not see.
+        The Lagrange multiplier for the objective D/n, with CVXPY's sign. Where knowledge is weighed
+        by the covariance, half the squared distance in standard errors takes the place of D.
     active : bool
         Whether the constraint holds with equality, or is a measurement.
     """
@@ -111,19 +113,33 @@ def report_constraints(analysis: Analysis) -> tuple[ConstraintReport, ...]:
 
 
 def _outcomes(analysis: Analysis) -> list[Outcome]:
-    """Return what became of each statement. One that is not in the convex problem has no dual."""
-    premises, part = analysis.premises, analysis.parts[0]
-    statements = premises.knowledge.statements
-    optimum = part.certificate.optimum
-    multipliers = np.where(
-        np.abs(part.certificate.multipliers) < 1e-13, 0.0, part.certificate.multipliers
-    )
-    solved = dict(zip(part.task.convex.statements, multipliers / optimum.planes.lengths))
-    duals = np.array([solved.get(statement, 0.0) for statement in statements])
+    """Return what became of each statement."""
+    premises, optimum = analysis.premises, analysis.parts[0].certificate.optimum
+    statements, known = premises.knowledge.statements, _duals(analysis)
+    duals = np.array([known.get(statement, 0.0) for statement in statements])
     planes = System(statements, analysis.coordinates).at(analysis.y)
     slacks = planes.slack(analysis.y)
     near = 10 * planes.tolerance(analysis.y) + CONIC * (
         optimum.solver == "conic" or bool(premises.cones)
     )
-    actives = planes.equal | (slacks <= near) | ((duals != 0) & (not premises.is_weighed))
+    actives = planes.equal | (slacks <= near) | (duals != 0)
     return [*map(Outcome, slacks * planes.lengths, duals, actives)]
+
+
+def _duals(analysis: Analysis) -> dict[Statement, float]:
+    """Return the statements' multipliers, each from the last problem that it stood in.
+
+    Stage 7's objective, ½ (y − ŷ)ᵀ Σ⁻¹ (y − ŷ), is divided by n as D is.
+    """
+    premises, part = analysis.premises, analysis.parts[0]
+    multipliers = part.certificate.multipliers * (np.abs(part.certificate.multipliers) >= 1e-13)
+    lengths = part.certificate.optimum.planes.lengths
+    duals = dict(zip(part.task.convex.statements, multipliers / lengths))
+    if found := analysis.nearest:
+        n, planes = premises.samples.counts.sum(), premises.exact.at(analysis.y)
+        bounds = [statement for statement in premises.exact.statements if not statement.equal]
+        duals.update(zip(bounds, found.multipliers / planes.lengths[~planes.equal] / n))
+        multipliers = multipliers_of_equations(analysis.prior, premises, found)
+        lengths = premises.equations.at(analysis.y).lengths
+        duals.update(zip(premises.equations.statements, multipliers / lengths / n))
+    return duals

@@ -78,12 +78,14 @@ class Contact:
     ----------
     rest, duals : that set's u, and the multipliers of its cones.
     force : the gradient in y of the Lagrangian's terms for that set: an outward normal, or 0.
+    multipliers : those of the polyhedron's inequalities.
     """
 
     move: Array
     rest: Array
     duals: Array
     force: Array
+    multipliers: Array
 
 
 class ConeProgram:
@@ -106,7 +108,7 @@ class ConeProgram:
             clarabel.NonnegativeConeT(len(order) - equalities),
         ]
         self._cones += [cone for one in sets for cone in dims_to_solver_cones(one.dims)]
-        self._first, self._start = sets[0], len(order)
+        self._first, self._start, self._equalities = sets[0], len(order), equalities
         self._stretch, self._size = stretch, on_v.shape[1]
         self.is_empty = False
         """Whether a solve has proved that no move will do."""
@@ -136,6 +138,7 @@ class ConeProgram:
                     rest=x[size:][: first.on_rest.shape[1]],
                     duals=duals,
                     force=first.on_y.T @ duals,
+                    multipliers=np.array(answer.z[self._equalities : self._start]),
                 )
             if self.is_empty:
                 break

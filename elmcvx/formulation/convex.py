@@ -46,7 +46,7 @@ class Convex:
             statements=(*linear, *sums),
             polyhedron=System(tuple(linear), x).linear,
             curves=tuple(Curve.of(statement, x) for statement in sums),
-            cones=cones and cones.on(x),
+            cones=cones.on(x) if cones and not knowledge.are_cones_weighed else None,
         )
 
     def holding(self, statements: list[Statement], x: Array) -> "Convex":

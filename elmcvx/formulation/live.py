@@ -51,6 +51,7 @@ def stated(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
         densities.names, keys, centres=np.zeros(len(keys)), units=np.ones(len(keys))
     )
     found, left_out = [], set(usual.around)
+    solved_cones = curved.copies if curved and not usual.are_cones_weighed else ()
     for owner, constraint in enumerate(given):
         if isinstance(constraint, cp.Constraint) and owner not in left_out:
             found.append(constraint)
@@ -69,7 +70,7 @@ def stated(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
             elif _parameters_of(constraint):  # Raw, and only partly here: it cannot be kept live.
                 continue
             found.append(_bound(rows @ y + offsets, statements[places[0]]))
-        for entry in (e for o, e in (curved.copies if curved else ()) if o == owner):
+        for entry in (e for o, e in solved_cones if o == owner):
             if (convex := _with_its_slots(entries_of(constraint)[entry], variables.convex)) is None:
                 left_out.add(owner)
             found += [] if convex is None else [convex]

@@ -45,6 +45,19 @@ class Region:
         mentioned = [places[key] for statement in self.system.statements for key in statement.keys]
         return np.union1d(mentioned, self.cones.on_y.nonzero()[1] if self.cones else []).astype(int)
 
+    @property
+    def axes(self) -> Array:
+        """A unit row for each of the touched entries."""
+        rows = np.zeros((len(self.touched), len(self.y)))
+        rows[np.arange(len(rows)), self.touched] = 1.0
+        return rows
+
+    def felt_part(self, directions: Array) -> Array:
+        """Return orthonormal columns for those mixes of these that a bound or a cone feels."""
+        walls = self.planes.rows[~self.planes.equal] @ directions
+        felt = np.vstack([walls, self.cones.on_y @ directions]) if self.cones else walls
+        return row_space(row_space(felt * (np.abs(felt) > DISTINCT)) @ directions.T).T
+
     @cached_property
     def _straight(self) -> Polyhedron:
         """The linear statements, and what a sum implies for each term: none can exceed it."""
@@ -69,8 +82,7 @@ class Region:
         sets += [Cones.of_curves(curves, coordinates)] if curves else []
         if not sets:
             return None
-        axes = np.zeros((len(self.touched), len(self.y)))
-        axes[np.arange(len(axes)), self.touched] = 1.0
+        axes = self.axes
         box = np.vstack([axes, -axes])
         return ConeProgram(sets, self._straight.cut(box, box @ self.y + BOX, False), self.y, axes.T)
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from elmcvx.arrays import Array, Name
 from elmcvx.formulation.compiled import Outcome
-from elmcvx.formulation.cones import Contact
 from elmcvx.formulation.coordinates import Coordinates
 from elmcvx.formulation.region import Region
 from elmcvx.inference.belief import Belief
 from elmcvx.inference.conditioning import Conditioned
 from elmcvx.inference.intervals import Spread
 from elmcvx.inference.linearising import Linearisation
+from elmcvx.inference.nearest import Nearest
 from elmcvx.inference.premises import Premises
 from elmcvx.knowledge.forms import SHIFT
 from elmcvx.knowledge.tangents import Point
@@ -27,19 +27,29 @@ class Analysis:
     Attributes
     ----------
     parts : each sample's optimum and moments.
+    unaided : stage 6's estimate, which has used only the convex problem's equalities.
+    prior : what stage 7 started from: the same, after any control variates and second-order terms.
     belief : the conditioned estimate, with its error. It takes no account of inequalities.
+    nearest : stage 7's solution, or None if the answer is the convex problem's own.
     checks, cycles : the residuals that the knowledge left, and those of a network's ties.
-    contact, outcomes : how the last projection met any cones, and what became of each.
+    outcomes : what became of each curved constraint.
     """
 
     premises: Premises
     parts: tuple[Linearisation, ...]
+    unaided: Belief
+    prior: Belief
     belief: Belief
     y: Array
+    nearest: Nearest | None
     checks: tuple[Conditioned, ...] = ()
     cycles: Conditioned | None = None
-    contact: Contact | None = None
     outcomes: dict[tuple[int, int], Outcome] = field(default_factory=dict)
+
+    @property
+    def is_weighed(self) -> bool:
+        """Whether the answer is stage 7's, and not the convex problem's own."""
+        return self.nearest is not None
 
     @property
     def coordinates(self) -> Coordinates:
@@ -60,9 +70,19 @@ class Analysis:
         return np.where(self.unseen, -np.inf, self.y)[: len(self.names)]
 
     @cached_property
+    def ranges(self) -> tuple[Array, Array]:
+        """The least and the greatest that each entry of y can be. Only a mean has finite ones."""
+        low, high = np.full(len(self.y), -np.inf), np.full(len(self.y), np.inf)
+        for observed in (observed for part in self.parts for observed in part.matrix.observed):
+            place = self.coordinates.places[observed.key]
+            low[place], high[place] = observed.range
+        return low, high
+
+    @cached_property
     def point(self) -> Point:
         """Every unknown, in the user's units."""
-        return {**self.coordinates.point(self.y), **dict(zip(self.names, self.log_ell.tolist()))}
+        found = self.coordinates.point(self.y.clip(*self.ranges))
+        return found | dict(zip(self.names, self.log_ell.tolist()))
 
     @cached_property
     def has_scale(self) -> bool:
@@ -83,13 +103,14 @@ class Analysis:
 
     def by_part(self, slopes: Array) -> list[Array]:
         """Cut slopes on the features into each part's own."""
-        return np.split(slopes, np.cumsum([p.matrix.size for p in self.parts])[:-1], axis=1)
+        return by_part(self.parts, slopes)
 
     @property
     def force(self) -> Array | None:
         """The outward normal of the cones, if they press on the answer."""
-        if self.contact and np.abs(self.contact.move).max() > CONIC and self.contact.force.any():
-            return self.contact.force / np.linalg.norm(self.contact.force)
+        if self.nearest:
+            force = self.nearest.force
+            return None if force is None else force / np.linalg.norm(force)
         if (force := self.parts[0].certificate.optimum.force) is None:
             return None
         found = np.zeros(len(self.y))
@@ -105,16 +126,23 @@ class Analysis:
 
     @cached_property
     def region(self) -> Region:
-        cones = self.premises.cones and self.premises.cones.on(self.coordinates)
-        return Region(self.premises.exact, cones, self.y)
+        return self.premises.region(self.y)
 
     @cached_property
     def spread(self) -> Spread:
         """The errors and intervals, with the inequalities taken into account."""
-        curvature = None if self.premises.is_weighed else self.parts[0]
+        curvature = None if self.is_weighed else self.parts[0]
         return Spread(
-            belief=self.belief, region=self.region, unseen=self.unseen, curvature=curvature
+            belief=self.belief,
+            region=self.region,
+            unseen=self.unseen,
+            ranges=self.ranges,
+            curvature=curvature,
         )
+
+
+def by_part(parts: tuple[Linearisation, ...], slopes: Array) -> list[Array]:
+    return np.split(slopes, np.cumsum([part.matrix.size for part in parts])[:-1], axis=1)
 
 
 def unseen_in(premises: Premises, parts: tuple[Linearisation, ...]) -> Array:

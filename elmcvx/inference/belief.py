@@ -7,16 +7,16 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.inference.whitening import whitening
-from elmcvx.noise.noise import JointNoise, Noise, added
+from elmcvx.noise.noise import JointNoise, Noise
 from elmcvx.tolerances import CONIC, FEASIBLE, ROUNDING
 
 LEAST_DOF = 3.0
 """Regression takes degrees of freedom away, but an error with fewer than these says nothing."""
 
-UNSEEN_SIZE, UNSEEN_LIMIT, UNSEEN_DOF = 2.0, 2.0, 1.0
-"""A draw beyond the sample has features of about twice their usual size. It adds at most twice the
-measured error, since a tiny one means nearly equal densities; and one draw tells little of a
-variance. Without this, intervals with three known variances cover 59%: docs/mathematics.md."""
+UNSEEN_LIMIT = 12.0
+"""The most that a draw beyond the sample adds, as a multiple of the measured variance. It is fitted
+to simulation: with less, three known variances cover under 90%; with more, four known moments have
+intervals over three times as wide as needed."""
 
 CANCELLING = 1e-3
 """Whitening resolves 1e-6 of a residual's scale. This much of its parts' errors is added to that
@@ -82,7 +82,7 @@ class Belief:
     loose : the directions that nothing has fixed, such as the scale.
     sizes : roughly the error of each entry of y before any conditioning, to judge rounding by.
     used : the whitened residuals that it has been conditioned on.
-    one_draw : if means are known, the variance that a single draw gives each entry of g.
+    unseen : if means are known, the variance that a draw beyond the sample gives each entry of g.
     """
 
     y: Array
@@ -92,7 +92,7 @@ class Belief:
     loose: Array
     sizes: Array
     used: tuple[Residuals, ...] = ()
-    one_draw: Array | None = None
+    unseen: Array | None = None
 
     def residuals(self, rows: Array, values: Array, errors: Array | None = None) -> Residuals:
         """Return the residuals of equations with these Jacobian ``rows`` A, and a root of R."""
@@ -152,15 +152,9 @@ class Belief:
             # understate the variance by 1 + k / ν, and the coefficients' errors add k / (ν − 1).
             dof = np.maximum(dof - fitted, np.minimum(dof, LEAST_DOF))
             variance *= (1 + fitted / dof) * (1 + fitted / np.maximum(dof - 1, LEAST_DOF - 1))
-        if self.one_draw is not None:
-            # Known means can cancel the error wherever the draws lie. What is left comes from the
-            # tail that they missed, whose mass is about that of one draw.
-            # It makes the variance doubtful at once, and adds to it as far as it dominates.
-            unseen = UNSEEN_SIZE**2 * np.square(slopes) @ self.one_draw
-            most = UNSEEN_LIMIT**2 * variance
-            dofs = np.array([dof, np.full_like(dof, UNSEEN_DOF)])
-            dof = added(np.array([variance, np.minimum(unseen, most)]), dofs)[1]
-            variance += np.minimum(unseen**2 / (unseen + variance + 1e-300), most)
+        if self.unseen is not None:
+            # The features' errors cancel wherever the draws lie, but need not in the tail.
+            variance += np.minimum(np.square(slopes) @ self.unseen, UNSEEN_LIMIT * variance)
         if not self.noise.is_measured:
             return np.where(variance > 1e-6, np.inf, variance), dof
         if not outside.size:

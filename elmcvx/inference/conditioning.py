@@ -1,4 +1,4 @@
-"""Stage 7: conditioning on equations r(y) = 0, with Jacobian A and errors of covariance R.
+"""Conditioning on equations r(y) = 0, with Jacobian A and errors of covariance R.
 
     y ← y − K r,    K = Σ Aᵀ (A Σ Aᵀ + R)⁻¹.
 
@@ -14,10 +14,9 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
 from elmcvx.formulation.polyhedron import independent_rows, null_space
-from elmcvx.formulation.system import System, Undefined
+from elmcvx.formulation.system import System, Tangents, Undefined
 from elmcvx.inference.belief import Belief, Residuals
 from elmcvx.knowledge.sorting import Knowledge
-from elmcvx.knowledge.statements import Role
 from elmcvx.tolerances import DISTINCT, FEASIBLE
 
 PLAUSIBLE = 5.0
@@ -32,11 +31,15 @@ LARGEST_ERROR = 1e100
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """A belief, and the whitened residuals that it met: ``varying`` ones, and ``broken`` ones."""
+    """A belief, and the whitened residuals that it met: ``varying`` ones, and ``broken`` ones.
+
+    ``widening`` is the noise that was added to each feature, to make the residuals plausible.
+    """
 
     belief: Belief
     varying: Residuals
     broken: Residuals
+    widening: float
 
 
 def regressed(belief: Belief, residuals: Residuals, widening: float | None = None) -> Conditioned:
@@ -47,12 +50,13 @@ def regressed(belief: Belief, residuals: Residuals, widening: float | None = Non
     """
     varying, broken = residuals.whitened(belief.noise)
     used = varying
-    if widening := unexplained(varying, broken) if widening is None else widening:
+    widening = unexplained(varying, broken) if widening is None else widening
+    if widening:
         belief = replace(belief, noise=belief.noise.widened(widening))
         used = residuals.whitened(belief.noise)[0]
     if len(used):
         belief = replace(belief.less(belief.covariance_with(used), used), used=(*belief.used, used))
-    return Conditioned(belief=belief, varying=varying, broken=broken)
+    return Conditioned(belief=belief, varying=varying, broken=broken, widening=widening)
 
 
 def unexplained(*whitened: Residuals) -> float:
@@ -83,65 +87,94 @@ def fixed(belief: Belief, rows: Array, values: Array, errors: Array | None = Non
     return replace(moved, loose=belief.loose @ null_space(slopes))
 
 
-def conditioned(
-    prior: Belief,
-    equations: System,
-    knowledge: Knowledge,
-    only_fix: bool = False,
-    widening: float | None = None,
-) -> Conditioned:
-    """Condition on a system of equations, or with ``only_fix`` on those that fix what is loose.
+def unit_errors(root: Array, planes: Tangents) -> Array:
+    """Return a root of R for the statements' unit rows, given one in their own units."""
+    with np.errstate(over="ignore"):
+        return (root / planes.lengths[:, None]).clip(-LARGEST_ERROR, LARGEST_ERROR)
 
-    A curved equation is replaced by its tangent at the answer, which is found by repetition. The
-    answer is then the nearest y that meets the equations, however they were spelt.
+
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    """A belief, and a system of equations to condition it on.
+
+    Attributes
+    ----------
+    root : a root of R, with a column for each of the belief's outside errors.
+    fixing, others : the equations that are spent on fixing loose directions, and the rest.
     """
-    root = np.pad(equations.errors, ((0, 0), (prior.outside.shape[1], 0)))
-    prior = replace(prior, outside=np.pad(prior.outside, ((0, 0), (0, equations.errors.shape[1]))))
-    # The most exact come first, since the others can then still be weighed against the draws.
-    is_weighed = [statement.role is Role.WEIGHED for statement in equations.statements]
-    order = np.lexsort((is_weighed, np.abs(root).max(axis=1, initial=0.0)))
-    fixing = independent_rows(equations.at(prior.y).rows @ prior.loose, order, DISTINCT)
-    others = np.zeros(0, int) if only_fix else np.delete(np.arange(len(order)), fixing)
 
-    def linearised_at(point: Array, rest: Array, widening: float | None) -> Conditioned:
-        planes = equations.at(point)
-        with np.errstate(over="ignore"):
-            errors = (root / planes.lengths[:, None]).clip(-LARGEST_ERROR, LARGEST_ERROR)
-        belief = fixed(prior, planes.rows[fixing], -planes.slack(prior.y)[fixing], errors[fixing])
-        residuals = belief.residuals(planes.rows[rest], -planes.slack(belief.y)[rest], errors[rest])
+    prior: Belief
+    equations: System
+    root: Array
+    fixing: Array
+    others: Array
+
+    @classmethod
+    def of(cls, prior: Belief, equations: System) -> "Conditioning":
+        root = np.pad(equations.errors, ((0, 0), (prior.outside.shape[1], 0)))
+        outside = np.pad(prior.outside, ((0, 0), (0, equations.errors.shape[1])))
+        # The most exact come first, since the others can then still be weighed against the draws.
+        is_curved = [not statement.is_linear for statement in equations.statements]
+        order = np.lexsort((is_curved, np.abs(root).max(axis=1, initial=0.0)))
+        fixing = independent_rows(equations.at(prior.y).rows @ prior.loose, order, DISTINCT)
+        return cls(
+            prior=replace(prior, outside=outside),
+            equations=equations,
+            root=root,
+            fixing=fixing,
+            others=np.delete(np.arange(len(order)), fixing),
+        )
+
+    def _fixed(self, planes: Tangents) -> Belief:
+        rows, errors = self.fixing, unit_errors(self.root, planes)
+        return fixed(self.prior, planes.rows[rows], -planes.slack(self.prior.y)[rows], errors[rows])
+
+    def at(self, point: Array, widening: float | None) -> Conditioned:
+        """Condition on the equations' tangents at a point."""
+        planes, rows = self.equations.at(point), self.others
+        belief, errors = self._fixed(planes), unit_errors(self.root, planes)
+        residuals = belief.residuals(planes.rows[rows], -planes.slack(belief.y)[rows], errors[rows])
         return regressed(belief, residuals, widening)
 
-    if equations.is_linear:
-        return linearised_at(prior.y, others, widening)
-    # First find the scale, without which the other tangents would be taken in the wrong place.
-    point, is_settled = _repeated(lambda y: linearised_at(y, others[:0], 0.0), prior.y, equations)
-    left_over = np.abs(equations.at(point).slack(point)[fixing]).max(initial=0.0)
-    if not is_settled or left_over > DISTINCT * (1 + np.abs(point).max()):
-        owners = [equations.statements[row].owner for row in fixing]
-        raise ConstraintError(
-            f"No constants were found for {knowledge.describe(owners)} together with the other "
-            "constraints. Correct or remove one."
+    def solved(self, knowledge: Knowledge, widening: float | None = None) -> Conditioned:
+        """Condition on the tangents at the answer, which is found by repetition.
+
+        The answer is then the nearest y that meets the equations, however they were spelt.
+        """
+        equations = self.equations
+        if equations.is_linear:
+            return self.at(self.prior.y, widening)
+        # First find the scale, without which the other tangents would be taken in the wrong place.
+        point, is_settled = fixed_point(
+            lambda y: self._fixed(equations.at(y)).y, self.prior.y, equations
         )
-    if len(others):
-        if widening is None:
-            first = linearised_at(point, others, 0.0)
-            widening = unexplained(first.varying, first.broken)
-        point = _repeated(lambda y: linearised_at(y, others, widening), point, equations)[0]
-    return linearised_at(point, others, widening)
+        left_over = np.abs(equations.at(point).slack(point)[self.fixing]).max(initial=0.0)
+        if not is_settled or left_over > DISTINCT * (1 + np.abs(point).max()):
+            owners = [equations.statements[row].owner for row in self.fixing]
+            raise ConstraintError(
+                f"No constants were found for {knowledge.describe(owners)} together with the other "
+                "constraints. Correct or remove one."
+            )
+        if len(self.others):
+            if widening is None:
+                first = self.at(point, 0.0)
+                widening = unexplained(first.varying, first.broken)
+            point = fixed_point(lambda y: self.at(y, widening).belief.y, point, equations)[0]
+        return self.at(point, widening)
 
 
-def _repeated(
-    step: Callable[[Array], Conditioned], point: Array, equations: System
+def fixed_point(
+    step: Callable[[Array], Array], point: Array, system: System, tolerance: float = FEASIBLE / 10
 ) -> tuple[Array, bool]:
     """Return a point that ``step`` leaves where it is, and whether one was found."""
     for attempt in range(MOST_TANGENTS):
-        move = step(point).belief.y - point
+        move = step(point) - point
         if not np.abs(move).max() < 1e12:
             break
-        if np.abs(move).max() <= FEASIBLE / 10 + 1e-14 * np.abs(point).max():
+        if np.abs(move).max() <= tolerance + 1e-14 * np.abs(point).max():
             return point + move, True
         move *= 1.0 if attempt < UNDAMPED else 0.5
-        while not _is_defined(equations, point + move):
+        while not _is_defined(system, point + move):
             move /= 2
         point = point + move
     return point, False

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from elmcvx.arrays import Array
 from elmcvx.formulation.compiled import Compiled
 from elmcvx.formulation.convex import Convex
-from elmcvx.formulation.region import Region
 from elmcvx.formulation.samples import Sample, Samples
 from elmcvx.inference import requirements
-from elmcvx.inference.analysis import Analysis, local, unseen_in
+from elmcvx.inference.analysis import Analysis, by_part, local, unseen_in
 from elmcvx.inference.belief import Belief
-from elmcvx.inference.bounds import with_unsampled_alone, within_bounds
-from elmcvx.inference.conditioning import Conditioned, conditioned, regressed
+from elmcvx.inference.conditioning import Conditioned, Conditioning, regressed
 from elmcvx.inference.joining import joined
-from elmcvx.inference.likelihood import beyond_first_order
+from elmcvx.inference.likelihood import beyond_first_order, largest_leverage
 from elmcvx.inference.linearising import Linearisation, linearise
+from elmcvx.inference.nearest import Nearest, nearest
 from elmcvx.inference.premises import Premises
 from elmcvx.knowledge.sorting import Densities, sort
 from elmcvx.sample.tiles import Tiles
@@ -38,8 +38,8 @@ def analyse(
     1. The draws were taken when the model was made; the values of any means join them.
     2. Sort the knowledge into convex constraints, and equations.
     3–6. For each sample: state the problem, solve it, measure the noise, and linearise.
-    7. Condition on the equations.
-    8. Respect the bounds. Then linearise again at the answer, until it stays where it is.
+    7. Find the nearest y that meets all the knowledge.
+    8. Linearise again at that answer, until it stays where it is.
     """
     knowledge, curved = sort(given, densities)
     compiled = Compiled(curved, knowledge) if curved else None
@@ -60,7 +60,7 @@ def from_premises(premises: Premises, solver: str, compiled: Compiled | None = N
     else:
         (sample,) = premises.samples.parts
         convex = Convex.of(sample.matrix, premises.knowledge, premises.cones)
-        parts = [_solved(sample, convex, solver, compiled)]
+        parts = [_solved(sample, convex, solver, compiled if convex.cones else None)]
     return settled(premises, tuple(parts))
 
 
@@ -89,43 +89,50 @@ def _alone(samples: Samples, k: int, solver: str) -> Linearisation:
 
 
 def _concluded(premises: Premises, parts: Parts) -> Analysis:
-    """Stages 7 and 8, on the linearisations as they stand."""
+    """Stage 7, on the linearisations as they stand."""
     requirements.seen(premises, unseen_in(premises, parts))
     cycles = _joined(premises, parts) if premises.samples.is_network else None
-    prior = belief = cycles.belief if cycles else parts[0].belief
+    unaided = prior = cycles.belief if cycles else parts[0].belief
     checks = []
     if not cycles and (unused := parts[0].unused):
-        checks.append(regressed(belief, unused))  # Tested always, and used if asked.
-        belief = checks[-1].belief if premises.control_variates else belief
-    equations, knowledge = premises.equations, premises.knowledge
-    if equations.statements:
-        checks.append(conditioned(belief, equations, knowledge, only_fix=not premises.is_weighed))
-        belief = checks[-1].belief
+        checks.append(regressed(prior, unused))  # Tested always, and used if asked.
+        prior = checks[-1].belief if premises.control_variates else prior
+    checks.append(Conditioning.of(prior, premises.equations).solved(premises.knowledge))
+    belief, found = checks[-1].belief, None
     requirements.determined(premises, belief)
-
-    if belief.used or cycles:
-        y = (belief := _beyond_first_order(premises, parts, belief)).y
-    else:  # Nothing was weighed, so the convex problem's own answer stands, put on its scale.
-        y = parts[0].optimum
-        if equations.statements:
-            y = conditioned(replace(prior, y=y), equations, knowledge, only_fix=True).belief.y
-    contact = None
-    if premises.is_weighed or knowledge.around:
-        cones = premises.cones and premises.cones.on(premises.coordinates)
-        region = Region(premises.exact, cones if premises.is_weighed else None, y)
-        if premises.is_weighed:
-            y, contact = within_bounds(premises, region, prior, belief)
-        else:
-            y = with_unsampled_alone(premises, region, belief)
+    y = None if belief.used or cycles else _convex_answer(premises, parts[0], belief)
+    if y is None:
+        found = nearest(prior, premises, checks[-1])
+        if (shift := _second_order(premises, parts, prior, found)).any():
+            found = nearest(prior := replace(prior, y=prior.y + shift), premises)
+        y, belief = found.y, _with_unseen_tail(premises, parts, found.conditioned.belief)
     return Analysis(
         premises=premises,
         parts=parts,
+        unaided=unaided,
+        prior=prior,
         belief=belief,
         y=y,
+        nearest=found,
         checks=tuple(checks),
         cycles=cycles,
-        contact=contact,
     )
+
+
+def _convex_answer(premises: Premises, part: Linearisation, belief: Belief) -> Array | None:
+    """Return the convex problem's own answer, put on its scale, if it meets all the knowledge."""
+    knowledge, optimum = premises.knowledge, part.certificate.optimum
+    if not knowledge.around:
+        return part.optimum
+    if knowledge.are_cones_weighed:
+        return None
+    start = Conditioning.of(replace(part.belief, y=part.optimum), premises.equations)
+    region = premises.region(start.solved(knowledge).belief.y)
+    accuracy = optimum.accuracy if region.cones or optimum.solver == "conic" else 0.0
+    if region.planes.violation(region.y) <= region.planes.tolerance(region.y) + accuracy:
+        return region.y
+    slid = region.nearest(belief.loose) if belief.loose.size else None
+    return slid[0] if slid else None
 
 
 def settled(premises: Premises, parts: Parts, may_measure: bool = True) -> Analysis:
@@ -135,7 +142,7 @@ def settled(premises: Premises, parts: Parts, may_measure: bool = True) -> Analy
     it is the square of the distance from the anchor to the answer.
     """
     analysis, last = _concluded(premises, parts), np.inf
-    for _ in range(MOST_ROUNDS if analysis.belief.used or analysis.cycles else 0):
+    for _ in range(MOST_ROUNDS if analysis.is_weighed else 0):
         moves = [_nearer(analysis, k, may_measure) for k in range(len(parts))]
         if not SETTLED < (distance := max(distance for distance, _ in moves)) < last:
             break
@@ -169,33 +176,44 @@ def _joined(premises: Premises, parts: Parts) -> Conditioned:
     return joined([part.belief for part in parts], places, premises.coordinates.size)
 
 
-def _beyond_first_order(premises: Premises, parts: Parts, belief: Belief) -> Belief:
-    """Add what is known of the next order.
+def _second_order(premises: Premises, parts: Parts, prior: Belief, found: Nearest) -> Array:
+    """Return what Owen's masses, and the linearity of averages, add to the first-order answer.
 
-    That is Owen's masses, that averages are linear, and the error from a tail that no draw reached.
+    It is added to the estimate that stage 7 starts from, so the answer still meets the knowledge.
     """
-    y = belief.y.copy()
-    # One fitted gain cancels too little for the tail to matter, so it counts from the second.
-    if premises.knowledge.means and (share := min(belief.fitted - 1, 1.0)) > 0:
-        one_draw = [
-            part.moments.one_draw(part.matrix) * _has_known_means(premises, part) for part in parts
-        ]
-        belief = replace(belief, one_draw=share * np.concatenate(one_draw))
-    if premises.knowledge.means and not premises.samples.is_network:
-        y += belief.response @ beyond_first_order(parts[0], belief.used)
+    shift, y = np.zeros(len(found.y)), found.y.copy()
+    has_masses = premises.knowledge.means and not premises.samples.is_network
+    if has_masses and (held := found.held.belief).used:
+        gaps = beyond_first_order(parts[0], held.used)
+        shift, y = prior.response @ gaps, y + held.response @ gaps
     for k, (part, places) in enumerate(zip(parts, premises.places)):
         own = part.exactly(local(premises, parts, k, y), premises.is_stated[places])
-        y[places] = own[: len(places)]
-    return replace(belief, y=y)
+        shift[places] += own[: len(places)] - y[places]
+    return shift
+
+
+def _with_unseen_tail(premises: Premises, parts: Parts, belief: Belief) -> Belief:
+    """Allow for the tail that no draw has reached, which has about the mass of one draw.
+
+    Known means can cancel the error wherever the draws lie, and what is left comes from that tail.
+    The largest leverage says how far the regression leans on its outermost draws, and so how far it
+    would have to extrapolate to a draw beyond them.
+    """
+    if not (premises.knowledge.means and belief.used):
+        return belief
+    slopes = by_part(parts, np.vstack([residuals.slopes for residuals in belief.used]))
+    unseen = [
+        part.moments.one_draw(part.matrix)
+        * (_has_known_means(premises, part) and largest_leverage(part, own))
+        for part, own in zip(parts, slopes)
+    ]
+    return replace(belief, unseen=np.concatenate(unseen))
 
 
 def _with_outcomes(analysis: Analysis, compiled: Compiled) -> Analysis:
-    """Report on the cones: the duals are the convex problem's, and the slacks the answer's."""
+    """Report on the cones, from whichever problem gave the answer."""
     outcomes = analysis.parts[0].certificate.optimum.outcomes
-    if analysis.contact:
-        compiled.unpack(analysis.coordinates.point(analysis.y), analysis.contact)
-        outcomes = {
-            place: replace(own, dual=outcomes[place].dual if outcomes else 0 * own.dual)
-            for place, own in compiled.outcomes(scale=1.0).items()
-        }
+    if analysis.nearest and (contact := analysis.nearest.contact):
+        compiled.unpack(analysis.coordinates.point(analysis.y), contact)
+        outcomes = compiled.outcomes(scale=float(analysis.premises.samples.counts.sum()))
     return replace(analysis, outcomes=outcomes)

@@ -11,10 +11,14 @@ from elmcvx.inference.belief import Belief
 from elmcvx.inference.estimates import Estimate, Ranged
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.inference.narrow import Narrow, gains_of
-from elmcvx.tolerances import NEGLIGIBLE
+from elmcvx.tolerances import CONIC, FEASIBLE, NEGLIGIBLE
 
 ALONE = 1e6
 """What D has no part in gives way to a bound this many times more readily than the rest."""
+
+TIED, SURE = 0.01, 4.0
+"""A functional is tied to a bound if its regression on the bound leaves under 1% of its error. The
+bound then limits it too, to within 4 of the errors that are left."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class Spread:
     belief: Belief
     region: Region
     unseen: Array
+    ranges: tuple[Array, Array]
     curvature: Linearisation | None
 
     def _metric(self, rows: Array) -> Array:
@@ -59,6 +64,47 @@ class Spread:
         errors[np.abs(self.region.planes.free_part(rows)).max(axis=1) < NEGLIGIBLE] = 0.0
         return np.where(rows[:, self.unseen].any(axis=1), np.inf, errors), dof
 
+    def _extent(self, row: Array) -> tuple[float, float]:
+        """Return how far a functional can fall and rise, by the constraints and the means' ranges."""
+        used, y = np.flatnonzero(row), self.region.y.clip(*self.ranges)
+        ends = row[used] * (np.array(self.ranges)[:, used] - y[used])
+        low, high = np.transpose(
+            [
+                self.region.extent(row),
+                (ends.min(axis=0).sum(), ends.max(axis=0).sum()),
+                self._tied(row),
+            ]
+        )
+        return float(low.max()), float(high.min())
+
+    @cached_property
+    def _walls(self) -> tuple[Array, Array, Array]:
+        """Each noisy bound's covariance with y, its variance, and its slack."""
+        planes = self.region.planes
+        is_noisy = np.abs(planes.rows @ self.belief.loose).max(axis=1, initial=0.0) < CONIC
+        walls = planes.only(~planes.equal & is_noisy & self.belief.noise.is_measured)
+        across = self.belief.times(walls.rows)
+        variances = np.einsum("ij,ji->i", walls.rows, across)
+        varies = variances > FEASIBLE**2
+        return across[:, varies], variances[varies], walls.slack(self.region.y)[varies].clip(0.0)
+
+    def _tied(self, row: Array) -> tuple[float, float]:
+        """Return the limits set by bounds on what equals this functional at every draw.
+
+        If w_b = x w_a, then ℓ_b / ℓ_a is the mean of x under a, though no constraint says so.
+        """
+        across, variances, slacks = self._walls
+        if not len(slacks):
+            return -np.inf, np.inf
+        variance, slopes = row @ self.belief.times(row[None])[:, 0], row @ across / variances
+        left = np.sqrt(np.maximum(variance - slopes**2 * variances, 0.0))
+        is_tied = left < TIED * np.sqrt(max(variance, 0.0))
+        reach = np.abs(slopes) * slacks + SURE * left
+        return (
+            -reach[is_tied & (slopes < 0)].min(initial=np.inf),
+            reach[is_tied & (slopes > 0)].min(initial=np.inf),
+        )
+
     def estimates(self, rows: Array, values: Array) -> list[Estimate]:
         """Return functionals of these values, each with its error and its feasible range."""
         found: list[Estimate] = []
@@ -68,7 +114,7 @@ class Spread:
             if not np.isfinite(value):
                 found.append(Estimate(value, np.inf))
                 continue
-            low, high = self.region.extent(row)
+            low, high = self._extent(row)
             plain = Estimate(value, 0.0 if low == high else error, dof, (value + low, value + high))
             found.append(
                 self._ranged(plain, row, self.narrow) if self.narrow and low < high else plain

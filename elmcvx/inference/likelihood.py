@@ -53,3 +53,18 @@ def beyond_first_order(part: Linearisation, used: tuple[Residuals, ...]) -> Arra
     for columns in owners:
         gaps[columns] -= gaps[columns].mean()
     return weighted_sum(matrix, z, gaps) / matrix.n
+
+
+def largest_leverage(part: Linearisation, slopes: Array) -> float:
+    """Return the largest share that one draw has in the variance of some whitened residuals.
+
+    That is the draw's leverage in the regression on them. In a chain, the τ draws of one excursion
+    count as one.
+    """
+    matrix, largest = part.matrix, 0.0
+    psi = combinations(matrix, part.moments.z, slopes) / matrix.n
+    for row in matrix.sampled:
+        own = psi[:, matrix.columns(row)]
+        squares = np.square(own - own.mean(axis=1, keepdims=True)).sum(axis=0)
+        largest = max(largest, squares.max() * max(part.moments.memory[row], 1.0) ** 2)
+    return min(largest, 1.0)

@@ -75,7 +75,12 @@ class Linearisation:
         own = matrix.mean_rows
         across = gram[:, matrix.sampled_rows]
         averages = across[matrix.unsampled] / m[matrix.unsampled, None]
-        means = (across[self._means] - self._plain[self._means, None] * across[own]) / m[own, None]
+        # A mean's equation is m_h − μ m_r = 0. Under a sampled density it is differentiated at the
+        # anchor's μ, so that quantities which are equal at every draw have equal slopes.
+        plain, is_sampled = self._plain[self._means], matrix.counts[own] > 0
+        centres = np.where(is_sampled, self.anchor[self._means], plain)
+        means = (across[self._means] - centres[:, None] * across[own]) / m[own, None]
+        means -= (plain - centres)[:, None] * (own[:, None] == matrix.sampled)
         return rest, np.vstack([averages, means])
 
     def followed(self, moves: Array) -> Array:

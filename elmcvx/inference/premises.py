@@ -8,6 +8,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.formulation.cones import Cones
 from elmcvx.formulation.coordinates import Coordinates
+from elmcvx.formulation.region import Region
 from elmcvx.formulation.samples import Samples
 from elmcvx.formulation.system import System
 from elmcvx.knowledge.sorting import Knowledge
@@ -22,11 +23,6 @@ class Premises:
     knowledge: Knowledge
     cones: Cones | None
     control_variates: bool
-
-    @property
-    def is_weighed(self) -> bool:
-        """Whether the estimate is the conditioned one, and not the convex problem's own."""
-        return self.control_variates or self.knowledge.is_weighed or self.samples.is_network
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -56,9 +52,21 @@ class Premises:
         return System(tuple(s for s in self.knowledge.statements if not s.errors), self.coordinates)
 
     @cached_property
+    def _cones_on_y(self) -> Cones | None:
+        return self.cones and self.cones.on(self.coordinates)
+
+    def region(self, y: Array) -> Region:
+        """Return the set that the exact statements and the cones allow, as seen from y."""
+        return Region(self.exact, self._cones_on_y, y)
+
+    @cached_property
     def is_stated(self) -> Array:
-        """Which entries of y stand in an equation, counting those that tie a network together."""
-        keys = {key for statement in self.equations.statements for key in statement.keys}
+        """Which entries of y stage 7 constrains, counting those that tie a network together."""
+        keys = {key for s in self.knowledge.statements if s.role is Role.WEIGHED for key in s.keys}
+        keys |= {key for statement in self.equations.statements for key in statement.keys}
         if self.samples.is_network:
             keys |= {name for name, parts in self.samples.holders.items() if len(parts) > 1}
-        return np.array([key in keys for key in self.coordinates.keys])
+        found = np.array([key in keys for key in self.coordinates.keys])
+        if self._cones_on_y and self.knowledge.are_cones_weighed:
+            found[self._cones_on_y.on_y.nonzero()[1]] = True
+        return found

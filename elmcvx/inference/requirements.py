@@ -46,7 +46,10 @@ def seen(premises: Premises, unseen: Array, knowledge: Knowledge | None = None) 
     """Refuse a statement about a density that no draw has reached."""
     knowledge = knowledge or premises.knowledge
     for name in (premises.coordinates.keys[k] for k in np.flatnonzero(unseen)):
-        if owners := [s.owner for s in knowledge.statements if name in s.keys]:
+        owners = [s.owner for s in knowledge.statements if name in s.keys]
+        if knowledge.are_cones_weighed and premises.is_stated[premises.coordinates.places[name]]:
+            owners = owners or [*knowledge.curved]
+        if owners:
             raise ConnectivityError(
                 f"Density {name!r} is zero at every draw, so the sample cannot use "
                 f"{knowledge.describe(owners)}. Draw from it, or from a density that overlaps it."

@@ -62,12 +62,14 @@ class Knowledge:
     curved : the places of the constraints that only CVXPY can express.
     gauges : our own equalities, λ · z = 0 and c = 0, for the shift and the scale if nothing in the
         convex problem feels them. They pick one optimum among equals, and claim nothing.
+    are_cones_weighed : whether the curved constraints are left out of the convex problem.
     """
 
     given: tuple[Constraint | Text, ...]
     statements: tuple[Statement, ...]
     curved: tuple[int, ...]
     gauges: tuple[LinearForm, ...]
+    are_cones_weighed: bool = False
 
     @cached_property
     def keys(self) -> tuple[Name, ...]:
@@ -82,14 +84,11 @@ class Knowledge:
         """The unknowns on which D does not depend: c, and the entries of the user's variables."""
         return tuple(dict.fromkeys([SHIFT, *(key for key in self.keys if isinstance(key, Own))]))
 
-    @cached_property
-    def is_weighed(self) -> bool:
-        return any(statement.role is Role.WEIGHED for statement in self.statements)
-
     @property
     def around(self) -> set[int]:
         """The places of the constraints that are applied around the convex problem."""
-        return {s.owner for s in self.statements if s.role is not Role.SOLVED}
+        weighed = {s.owner for s in self.statements if s.role is Role.WEIGHED}
+        return weighed.union(self.curved if self.are_cones_weighed else ())
 
     def describe(self, owners: Iterable[int]) -> str:
         return "; ".join(str(self.given[k]) for k in sorted(set(owners)) if k >= 0)
@@ -101,7 +100,7 @@ def sort(
     """Break the constraints into statements, and give each its role.
 
     Shape decides first: what is convex can be solved, and the rest must be weighed. Then whatever
-    depends on an unsampled density, or on a scale that is set only later, is deferred.
+    depends on an unsampled density, or on a scale that is set only later, is weighed too.
     """
     given = tuple(now(constraint, read) for constraint in as_list(knowledge))
     statements, raw = [], {}
@@ -121,11 +120,10 @@ def sort(
         affine, copies = _split({place: copier.copy(c) for place, c in raw.items()}, copier)
         statements = statements + affine
         curved = Curved(copier, copies) if copies else None
-    statements, gauges = _deferred(statements, curved, densities)
     texts = tuple(Text.of(c) if isinstance(c, cp.Constraint) else c for c in given)
     places = tuple(owner for owner, _ in curved.copies) if curved else ()
-    found = Knowledge(given=texts, statements=tuple(statements), curved=places, gauges=gauges)
-    return found, curved
+    found = Knowledge(given=texts, statements=tuple(statements), curved=places, gauges=())
+    return _beyond_the_solvers(found, curved, densities), curved
 
 
 def by_shape(constraint: Constraint, owner: int, densities: Densities) -> Iterator[Statement]:
@@ -206,11 +204,11 @@ def _feels(slopes: dict[Name, float], moves: Callable[[Name], bool]) -> bool:
     return abs(change) > NEGLIGIBLE * max(map(abs, own), default=1.0)
 
 
-def _deferred(
-    statements: list[Statement], curved: Curved | None, densities: Densities
-) -> tuple[list[Statement], tuple[LinearForm, ...]]:
-    """Defer what the solvers cannot see, and return the gauges that they then need."""
-    names = densities.names
+def _beyond_the_solvers(
+    knowledge: Knowledge, curved: Curved | None, densities: Densities
+) -> Knowledge:
+    """Leave to stage 7 what the solvers cannot see, and add the gauges that they then need."""
+    names, statements = densities.names, knowledge.statements
 
     def is_felt_by_curved(direction: Array) -> bool:
         copies = curved.copies.values() if curved else ()
@@ -219,35 +217,39 @@ def _deferred(
     slopes = [_slopes(statement) for statement in statements]
     on_shift = [_feels(own, lambda key: key == SHIFT) for own in slopes]
     on_scale = [_feels(own, lambda key: is_density(key) or key == SHIFT) for own in slopes]
-    is_later = [s.role is not Role.SOLVED for s in statements]
+    is_later = [s.role is Role.WEIGHED for s in statements]
+    cones_on_shift = is_felt_by_curved(np.eye(1, len(names) + 1, len(names))[0])
+    cones_on_scale, are_cones_later = is_felt_by_curved(np.ones(len(names) + 1)), False
     for row in np.flatnonzero(densities.counts == 0).tolist():
         touching = [k for k, own in enumerate(slopes) if own.get(names[row])]
-        axis = np.eye(1, len(names) + 1, row)[0]
-        if any(on_shift[k] for k in touching) or is_felt_by_curved(axis):
+        is_in_a_cone = is_felt_by_curved(np.eye(1, len(names) + 1, row)[0])
+        if any(on_shift[k] for k in touching) or (is_in_a_cone and cones_on_shift):
             raise ConstraintError(
-                f"Density {names[row]!r} is unsampled, so it has no z, and CVXPY can give it only "
-                "linear constraints on its log ℓ. Restate it with ell(), or draw from it."
+                f"Density {names[row]!r} is unsampled, so it has no z. Write these constraints on "
+                "log_ell, or draw from it."
             )
+        are_cones_later |= is_in_a_cone
         for k in touching:
             is_later[k] = True
-    curved_on_scale = is_felt_by_curved(np.ones(len(names) + 1))
     setting_scale = [k for k, s in enumerate(statements) if s.equal and on_scale[k]]
     if setting_scale and all(is_later[k] for k in setting_scale):
-        if curved_on_scale:
+        if cones_on_scale and cones_on_shift:
             raise ConstraintError(
                 "The scale is set by an unsampled density, a sum or a measurement, and so is not "
-                "known until after the solve. Write the CVXPY constraints that are not affine on "
-                "ratios, or restate them with ell()."
+                "known until after the solve. Write the curved constraints on log_ell, not on z."
             )
+        are_cones_later |= cones_on_scale
         is_later = [later or felt for later, felt in zip(is_later, on_scale)]
-    gauges = []
-    if not any(on_shift) and not is_felt_by_curved(np.eye(1, len(names) + 1, len(names))[0]):
-        gauges.append(densities.homogeneous)
-    if not curved_on_scale and all(later for later, felt in zip(is_later, on_scale) if felt):
+    gauges = [] if any(on_shift) or cones_on_shift else [densities.homogeneous]
+    is_scale_felt = any(felt and not later for later, felt in zip(is_later, on_scale))
+    if not is_scale_felt and (are_cones_later or not cones_on_scale):
         gauges.append(LinearForm.of(SHIFT))
-    for k, statement in enumerate(statements):
-        if is_later[k] and statement.role is Role.SOLVED:
-            statements[k] = replace(
-                statement, role=Role.WEIGHED if statement.sides else Role.DEFERRED
-            )
-    return statements, tuple(gauges)
+    return replace(
+        knowledge,
+        statements=tuple(
+            replace(statement, role=Role.WEIGHED) if later else statement
+            for statement, later in zip(statements, is_later)
+        ),
+        gauges=tuple(gauges),
+        are_cones_weighed=are_cones_later,
+    )

@@ -22,8 +22,7 @@ class Role(Enum):
     """Where a statement is applied."""
 
     SOLVED = "in the convex problem"
-    DEFERRED = "after it, since D has no part in an unsampled constant or in a scale that one sets"
-    WEIGHED = "by the covariance, since it is uncertain, or not convex, or about a mean"
+    WEIGHED = "by the covariance, since it is uncertain, or not convex, or D has no part in it"
 
 
 Sides = tuple[tuple[LinearForm, ...], tuple[LinearForm, ...]]

@@ -84,6 +84,8 @@ def mean(
         return LinearForm.of(MeanOf(column, plain_name(density), label, plain_name(part)))
 
     given = values if callable(values) else floats(values, "The values of a mean")
+    if not callable(given) and np.asarray(values).dtype == bool:
+        given = given.astype(bool)  # An indicator that no draw shows is not the constant 0 or 1.
     if callable(given) or given.ndim != 2:
         return Term((form(given, str(symbol)),))
     if not 0 < given.shape[1] <= len(given):

@@ -15,7 +15,7 @@ from elmcvx.noise.crossings import unseen_crossings
 from elmcvx.noise.dependence import Dependence, dependence
 from elmcvx.noise.features import binned, features
 from elmcvx.noise.noise import Noise
-from elmcvx.noise.ties import unseen_draws
+from elmcvx.noise.ties import unseen_draws, unseen_events
 from elmcvx.sample.matrix import WeightMatrix
 
 
@@ -81,6 +81,9 @@ def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -
         noise = found.noise if found else Noise(gram)
     if (imagined := unseen_draws(matrix, mean, gram)) is not None:
         noise = noise.plus(imagined / matrix.n**2)
+    if any(observed.unseen for observed in matrix.observed):
+        memory = found.memory if found else np.ones(len(mean))
+        noise = noise.plus(np.diag(unseen_events(matrix, mean, gram, memory)))
     if found:
         noise = noise.plus(unseen_crossings(matrix, here.hessian, islands, mean, gram, noise))
     return Moments(

@@ -1,4 +1,4 @@
-"""Imagined draws that break a tie between two densities.
+"""Imagined draws that break a tie between two densities, or show an event that no draw has.
 
 Indicators give weight ratios that are constant until a draw falls outside one support. If none did,
 the sample variance is zero, though the next draw might. So for each density that is tied with a
@@ -39,3 +39,19 @@ def unseen_draws(matrix: WeightMatrix, mean: Array, gram: Array) -> Array | None
         imagined /= np.maximum(imagined[:, matrix.sampled].sum(axis=1, keepdims=True), 1 / matrix.n)
         found.append(imagined - typical)
     return np.vstack(found).T @ np.vstack(found) if found else None
+
+
+def unseen_events(matrix: WeightMatrix, mean: Array, gram: Array, memory: Array) -> Array:
+    """Return a variance for each feature that is an indicator with one value at every draw.
+
+    After no success in n trials, the exact 95% interval for a chance ends at 3.7 / n (Clopper and
+    Pearson, 1934). A standard error of 2 / n ends it near there. For n we take the effective sample
+    size under the mean's density r, which is n m_r² / (G_rr τ_r).
+    """
+    variances = np.zeros(matrix.size)
+    for place, observed in enumerate(matrix.observed, len(matrix.names)):
+        if observed.unseen:
+            r = observed.row
+            size = matrix.n * mean[r] ** 2 / (gram[r, r] * max(memory[r], 1.0))
+            variances[place] = np.square(2 / size * mean[r])
+    return variances

@@ -148,7 +148,7 @@ def profile(
     analysis = analysis_of(fit)
     heights = np.square((values - centre) / fit.rel_error[name])
     premises = analysis.premises
-    if not (premises.is_weighed or premises.knowledge.around or analysis.spread.narrow):
+    if not (analysis.is_weighed or premises.knowledge.around or analysis.spread.narrow):
         # D's own curvature gives this variance, which ignores chains and takes counts as random.
         place = np.searchsorted(analysis.parts[0].matrix.sampled, row)
         calibration = analysis.parts[0].inverse[place, place] / fit.rel_error[name] ** 2

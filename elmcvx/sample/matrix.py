@@ -23,7 +23,10 @@ ONE_SPAN = 1 << 13
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Values with a mean under density ``row``: ``centre + unit · values`` on ``support``."""
+    """Values with a mean under density ``row``: ``centre + unit · values`` on ``support``.
+
+    An indicator may be the same at every draw. ``unseen`` is then its other value, and otherwise 0.
+    """
 
     key: Name
     row: int
@@ -31,6 +34,14 @@ class Observed:
     support: Array
     centre: float
     unit: float
+    unseen: float = 0.0
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        """The least and the greatest of ``values``, counting the unseen one."""
+        return float(self.values.min(initial=self.unseen)), float(
+            self.values.max(initial=self.unseen)
+        )
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int) -> Observed:
         centre = float(typical[masses.argmax()] + masses @ (typical - typical[masses.argmax()]))
     values = np.where(support, values, centre) - centre
     unit = float(masses @ np.abs(typical - centre) or np.abs(values).max() or abs(centre) or 1.0)
+    # Zeros may stand for False. A column of ones is more likely meant as the constant 1.
+    is_indicator = np.asarray(given).dtype == bool or centre == 0
     return Observed(
         key=key,
         row=row,
@@ -52,4 +54,5 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int) -> Observed:
         support=support,
         centre=centre,
         unit=unit,
+        unseen=1 - 2 * centre if is_indicator and not values.any() else 0.0,
     )

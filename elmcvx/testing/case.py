@@ -97,8 +97,8 @@ def require_same(
     """Require two vectors of log ℓ to agree, or their ratios to if the case has no scale."""
     one, other = np.asarray(first, float), np.asarray(second, float)
     fit = case.fit()
-    premises = analysis_of(fit).premises
-    if premises.cones or premises.is_weighed:
+    analysis = analysis_of(fit)
+    if analysis.premises.cones or analysis.is_weighed:
         tolerance = max(tolerance, 2e-4)  # Clarabel, and the rounds around a solve, stop sooner.
     if not fit.has_scale:
         row = np.flatnonzero(case.counts)[0]

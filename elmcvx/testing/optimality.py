@@ -50,11 +50,11 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
                     f"{part} is off by {excess}.",
                 )
                 require(equal or dual >= 0, f"{part} has the negative dual {dual}.")
-                idle = abs(dual * excess) < 10 * tolerance or analysis.premises.is_weighed
+                idle = abs(dual * excess) < 10 * tolerance or analysis.is_weighed
                 require(idle, f"{part} is slack but has a dual.")
                 force += dual * slope
     if (
-        analysis.premises.is_weighed
+        analysis.is_weighed
         or analysis.premises.cones
         or any(isinstance(r.constraint, str) for r in fit.constraints)
     ):
@@ -95,7 +95,7 @@ def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
 def check_added_constraints(case: Case) -> None:
     """Adding the constraints one at a time never lowers the minimum of D, if they are convex."""
     premises = analysis_of(case.fit()).premises
-    later = premises.knowledge.around if premises.is_weighed else set()
+    later = premises.knowledge.around
     case = replace(case, knowledge=[c for k, c in enumerate(case.knowledge) if k not in later])
     minima = [case.fit().objective]
     tolerance = 1e-6 if premises.cones else 1e-9
