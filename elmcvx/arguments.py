@@ -116,6 +116,9 @@ def suggestion(given: object, choices: Iterable[object]) -> str:
     completed = [text for text in by_text if text.startswith(f"{given}_".lower())]
     # Of weibull_max and weibull_min, the second is the usual one.
     nearest = sorted(completed, reverse=True) or nearest
+    numbers = {text: option for text, option in by_text.items() if isinstance(option, float)}
+    if isinstance(given, Real) and numbers:  # Digits that look alike need not be near.
+        nearest = [min(numbers, key=lambda text: abs(numbers[text] - float(given)))]
     hint = f"Did you mean {by_text[nearest[0]]!r}? " if nearest else ""
     listed = ", ".join(map(repr, options[:12])) + (", …" if len(options) > 12 else "")
     return f"{hint}The choices are {listed}."

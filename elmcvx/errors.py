@@ -105,7 +105,8 @@ def emit(found: Iterable[ElmWarning]) -> None:
     """Issue warnings, attributed to the first caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("elmcvx."):
+    ours = ("elmcvx.", "contextlib", "numpy._core._ufunc_config")  # The last two are decorators.
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     for warning in found:
         warnings.warn(warning, stacklevel=level)

@@ -16,6 +16,7 @@ from elmcvx.formulation.samples import Sample, Samples
 from elmcvx.inference.driver import analyse
 from elmcvx.sample import layouts
 from elmcvx.sample.intake import Form, Layout, checked_counts, weight_matrix
+from elmcvx.sample.names import checked_names
 
 
 class Solvable(Formulation):
@@ -79,6 +80,11 @@ class Model(Solvable):
     times : array, shape (n,), optional
         Columns near in time may depend on each other, across densities too, as in replica exchange.
         This covers any ``chains``.
+
+    Notes
+    -----
+    Series, frames, DataArrays and dicts are aligned by their labels: to ``names`` for what is given
+    by density, and to the matrix's own columns for what is given by draw.
     """
 
     def __init__(
@@ -136,22 +142,32 @@ class Model(Solvable):
         """
         values = numeric(u_kn, "u_kn")
         if values.ndim == 3:
-            values, N_k = layouts.from_cube(values, checked_counts(N_k))
+            u_kn, N_k = layouts.from_cube(values, checked_counts(N_k))
         layout = Layout(N_k, names, chains, families, states, times)
-        return cls.__new__(cls)._take(values, "potential", layout)
+        return cls.__new__(cls)._take(u_kn, "potential", layout)
 
     @classmethod
-    def from_frame(cls, u_nk: Any, *, independent: bool = False) -> Self:
+    def from_frame(
+        cls, u_nk: Any, *, independent: bool = False, names: Iterable[Name] | None = None
+    ) -> Self:
         """Build a model from alchemlyb's frame of reduced potentials, with its rows in any order.
 
         The columns give the names, and the index gives each draw's time and state. Draws near in
         time may depend on each other, unless they are declared ``independent``, as pymbar assumes.
+        ``names``, one for each column, keep the states of different legs apart in ``join``.
         """
-        values, names, rows, times = layouts.from_frame(u_nk)
-        states = np.fromiter(names, object, len(names))[rows]
-        return cls.from_potentials(
-            values, None, names, states=states, times=None if independent else times
+        values, columns, rows, times = layouts.from_frame(u_nk)
+        known = checked_names(columns if names is None else names, len(columns))
+        layout = Layout(
+            counts=None,
+            names=known,
+            chains=None,
+            families=None,
+            states=np.fromiter(known, object, len(known))[rows],
+            times=None if independent else times,
+            draw_labels=u_nk.index,
         )
+        return cls.__new__(cls)._take(values, "potential", layout)
 
     @staticmethod
     def join(models: "Iterable[Model] | Mapping[Name, Model]") -> Network:

@@ -24,6 +24,7 @@ RANDOMISED = [
     testing.check_row_scaling,
     testing.check_reordering,
     testing.check_gauge,
+    testing.check_spelling,
 ]
 EXACT = [
     testing.check_solvers_agree,
@@ -136,3 +137,18 @@ def test_a_cycle_of_tight_bounds_survives_rescaling(seed):
     knowledge = [elm.log_ell("a") == -1.48, elm.log_ell("c") - 2 * elm.log_ell("a") == 2.98, cycle]
     case = testing.Case(weights, np.array([6, 6, 1, 6]), names, knowledge)
     testing.check_row_scaling(case, rng=seed)
+
+
+@pytest.mark.parametrize("check", [testing.check_spelling, testing.check_reordering])
+@settings(max_examples=25)
+@given(case=testing.cases(testing.weight_matrices(max_draws=30, zeros=False), kinds=["mix"]))
+def test_mixes_do_not_depend_on_order_or_spelling(check, case):
+    check(case)
+
+
+def test_spelling_check_catches_a_solver_that_reads_only_one_side(model):
+    def one_sided(case):
+        return np.array([0, 0, sum(c.sense == "<=" for c in case.knowledge)])
+
+    with pytest.raises(AssertionError, match="Spelt as"):
+        testing.check_spelling(testing.Case.of(model, [elm.ell("a") <= elm.ell("b")]), one_sided)

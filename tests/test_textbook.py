@@ -78,3 +78,30 @@ def test_equations(seed, kind):
     # The two linearise in ways that differ at second order, which is 1 / n; the errors are 1 / √n.
     assert logs == pytest.approx(y[:-1], abs=2 / counts.sum())
     assert errors == pytest.approx(np.sqrt(np.abs(covariance.diagonal()[:-1])), rel=0.05, abs=1e-3)
+
+
+@settings(max_examples=12)
+@given(SEEDS, st.sampled_from([1, 2, np.inf]), st.sampled_from([-1, 1]))
+def test_bounds_curved_equations_and_several_means_at_once(seed, order, sign):
+    x, log_weights, counts, _, truth, centres = problem(seed, 300)
+    # Density 1's log-weight is −(x − centre)² / (2 · variance).
+    s, variance = len(counts), -((x[0] - centres[1]) ** 2) / (2 * log_weights[1, 0])
+    means = [(x, 1), (x**2, 1), (x, 2), (x > 1, 0)]
+    sample = textbook.Sample(log_weights, counts, means)
+
+    def on_logs(logs):
+        return [cp.norm(logs[1:s] - truth[1:], order) <= 0.01]
+
+    y = sample.knowing(
+        sample.solved(lambda logs: [logs[0] == 0]),
+        held=np.eye(s + 4)[0],
+        residuals=lambda y: np.array([y[s + 1] - y[s] ** 2 - variance]),
+        bounds=lambda y: [*on_logs(y), sign * y[s + 2] <= sign * centres[2]],
+    )[0]
+    model, terms = elm.Model(log_weights, counts), [mean(*pair) for pair in means]
+    knowledge = [terms[1] - terms[0] ** 2 == variance, sign * terms[2] <= sign * centres[2]]
+    fit = model.solve([ell(0) == 1, *knowledge, *on_logs(model.log_ell)])
+    plain = model.solve([ell(0) == 1]).estimate([log_ell(range(1, s)), *terms])
+    found = fit.estimate([log_ell(range(1, s)), *terms])
+    # The package adds Owen's second-order term, which is a small share of a standard error.
+    assert np.all(np.abs(found.value - y[1:]) < 0.15 * plain.std_error)

@@ -79,10 +79,11 @@ class Sample:
         response = -free @ np.linalg.solve(used @ jacobian(self.equations, y) @ free, used)
         return y + response @ self.equations(y), response @ self.noise(y) @ response.T
 
-    def knowing(self, y, held, residuals, errors=0.0):
-        """Condition on ``residuals``, and linearise again at the answer until it stays put."""
-        for _ in range(10):
-            y, covariance = conditioned(*self.linearised(y, held), residuals, errors)
+    def knowing(self, y, held, residuals, errors=0.0, bounds=lambda y: []):
+        """Find the nearest y that meets the knowledge, and linearise again until it stays put."""
+        for _ in range(6):
+            start, covariance = self.linearised(y, held)
+            y, covariance = nearest(start, covariance, residuals, errors, bounds)
         return y, covariance
 
 
@@ -93,14 +94,22 @@ def jacobian(function, y, step=1e-6):
     return np.transpose(columns)
 
 
-def conditioned(y, covariance, residuals, errors=0.0):
-    """Return y and Σ given that ``residuals(y)`` is 0, up to errors of covariance R.
+def nearest(start, covariance, residuals, errors, bounds):
+    """Return the y nearest to ``start`` that meets the knowledge, and Σ given the equations.
 
-    That is y − K r, with K = Σ Aᵀ (A Σ Aᵀ + R)⁻¹. A curved r is linearised again at the answer.
+    ``residuals(y)`` is 0 up to normal errors with the variances ``errors``, and is replaced by its
+    tangent at the answer. ``bounds(y)`` lists CVXPY constraints. The distance is ‖u‖² + ‖e‖².
     """
-    answer = y
-    for _ in range(50):
+    sizes, ways = np.linalg.eigh(covariance)
+    u, e, answer = cp.Variable(len(start)), cp.Variable(len(residuals(start))), start
+    y = start + ways * np.sqrt(sizes.clip(0)) @ u
+    for _ in range(4):
         slopes = jacobian(residuals, answer)
-        gain = covariance @ slopes.T @ np.linalg.inv(slopes @ covariance @ slopes.T + errors)
-        answer = y - gain @ (residuals(answer) + slopes @ (y - answer))
-    return answer, covariance - gain @ slopes @ covariance
+        tangent = residuals(answer) + slopes @ (y - answer)
+        constraints = [tangent == cp.multiply(np.sqrt(errors), e), *bounds(y)]
+        cp.Problem(cp.Minimize(cp.sum_squares(u) + cp.sum_squares(e)), constraints).solve(
+            cp.CLARABEL
+        )
+        answer = y.value
+    spread = slopes @ covariance @ slopes.T + np.diag(np.broadcast_to(errors, len(slopes)))
+    return answer, covariance - covariance @ slopes.T @ np.linalg.solve(spread, slopes @ covariance)

@@ -15,7 +15,7 @@ from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.writing import written
-from elmcvx.tolerances import CONIC, FEASIBLE
+from elmcvx.tolerances import CONIC, NEGLIGIBLE
 
 SECOND_ORDER = 2.0
 """In standard errors: what a move may owe to the terms that a first-order bound leaves out."""
@@ -85,7 +85,6 @@ def rounded_knowledge(analysis: Analysis) -> Iterator[ElmWarning]:
     if not knowledge.means:
         return
     rows = System(knowledge.statements, analysis.coordinates).at(analysis.y).rows
-    errors = analysis.unaided.errors(rows)[0]
-    is_eaten = (rounding_errors(analysis, rows) > errors / 2) & (errors > FEASIBLE)
+    is_eaten = rounding_errors(analysis, rows) > analysis.unaided.errors(rows)[0] / 2 + NEGLIGIBLE
     if owners := [knowledge.statements[k].owner for k in np.flatnonzero(is_eaten)]:
         yield eaten_by_rounding(knowledge.describe(owners))

@@ -26,6 +26,7 @@ from elmcvx.inference.belief import Belief
 from elmcvx.inference.conditioning import Conditioning
 from elmcvx.inference.joining import joined
 from elmcvx.inference.linearising import Linearisation
+from elmcvx.labels import labels_of
 from elmcvx.noise.features import features
 from elmcvx.noise.noise import Noise
 
@@ -229,8 +230,8 @@ def _keys(analysis: Analysis) -> list[Name]:
 def _prices(costs: Any, keys: list[Name], analysis: Analysis) -> Array:
     if costs is None:
         return np.ones(len(keys))
-    if hasattr(costs, "keys"):
-        costs = dict(costs)
+    if (labels := labels_of(costs)) is not None:
+        costs = dict(costs) if hasattr(costs, "keys") else dict(zip(labels, np.asarray(costs)))
         names = [name for part in analysis.parts for name in part.matrix.names]
         for key in (key for key in costs if key not in keys):
             position(analysis.names, key)

@@ -6,7 +6,7 @@ only on the function, not on its spelling, and never leaves the function's range
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -20,12 +20,12 @@ from elmcvx.errors import ConstraintError, ElmWarning, emit
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate, Estimates, Mapped
 from elmcvx.inference.extending import with_means
-from elmcvx.knowledge.expressions import Expression, filled, keys_of, present_value
+from elmcvx.knowledge.expressions import Expression, filled, keys_of, not_too_deep, present_value
 from elmcvx.knowledge.forms import LinearForm, MeanOf, Own, is_density
 from elmcvx.knowledge.raw import Copier
 from elmcvx.knowledge.tangents import Point, exp, tangent
 from elmcvx.knowledge.term import Term, broadcast
-from elmcvx.knowledge.writing import written
+from elmcvx.knowledge.writing import distinctly, written
 from elmcvx.tolerances import CONIC, DISTINCT
 
 NO_SCALE = (
@@ -81,6 +81,7 @@ def knowing(analysis: Analysis, expressions: tuple[Expression, ...]) -> Analysis
     return with_means(analysis, keys)
 
 
+@not_too_deep()
 def estimate(analysis: Analysis, term: Any) -> Any:
     """Return an ``Estimate`` of a scalar term, or ``Estimates`` of a vector."""
     expressions, is_vector = expressions_of(term)
@@ -158,7 +159,7 @@ def estimated(
         if rounding > (error := inner[k].std_error) / 2 > 0:
             inner[k] = Estimate(0.0, math.hypot(error, rounding), inner[k].dof)
             if rounding * lengths[k] > CONIC * abs(values[k]):
-                emit([moves.eaten_by_rounding(written(expressions[k], TEXT))])
+                emit([moves.eaten_by_rounding(written(distinctly(expressions)[k], TEXT))])
     found: list[Estimate] = []
     for expression, value, row, length, linear in zip(
         expressions, values.tolist(), rows, lengths.tolist(), inner
@@ -166,10 +167,31 @@ def estimated(
         if not isinstance(expression, LinearForm):
             found.append(_along_its_line(analysis, expression, value, row, length, linear))
         elif math.isfinite(value):
-            found.append(linear * length + value)
+            found.append(_within_range(analysis, expression, linear * length + value))
         else:
             found.append(Estimate(value, math.inf))
     return found, rows, lengths
+
+
+def _within_range(analysis: Analysis, form: LinearForm, found: Estimate) -> Estimate:
+    """Work out a linear term's limits again from the means' ranges, so that 0 is not −1e-18."""
+    ranges = _ranges(analysis, keys_of(form))
+    ends = [
+        sorted(size * end for end in ranges.get(key, (-math.inf, math.inf)))
+        for key, size in form.terms
+    ]
+    low, high = (form.constant + sum(pair[side] for pair in ends) for side in (0, 1))
+    return replace(found, limits=(max(found.limits[0], low), min(found.limits[1], high)))
+
+
+def _ranges(analysis: Analysis, keys: tuple[Name, ...]) -> dict[Name, tuple[float, float]]:
+    """Return the range of each mean among the keys, in the user's units."""
+    observed = (observed for part in analysis.parts for observed in part.matrix.observed)
+    return {
+        o.key: (o.centre + o.unit * o.range[0], o.centre + o.unit * o.range[1])
+        for o in observed
+        if o.key in keys
+    }
 
 
 def _along_its_line(
@@ -185,13 +207,11 @@ def _along_its_line(
         return Estimate(value, math.inf)
     pull = analysis.belief.times(row[None])[:, 0] if 0 < linear.std_error < math.inf else row
     direction = (pull / (row @ pull) if row @ pull > 0 else row) * coordinates.units
-    low, high = coordinates.centres + coordinates.units * np.array(analysis.ranges)
-    places = {key: coordinates.places[key] for key in keys if isinstance(key, MeanOf)}
     path = Path(
         expression,
         point=_finite_point(analysis, keys),
         direction={key: float(direction[coordinates.places[key]]) for key in keys},
-        ranges={key: (float(low[k]), float(high[k])) for key, k in places.items()},
+        ranges=_ranges(analysis, keys),
     )
     error = linear.std_error * length if 0 < linear.std_error < math.inf else linear.std_error
     return Mapped(value, error, linear.dof, inner=linear, path=path)

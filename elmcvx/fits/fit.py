@@ -1,7 +1,7 @@
 """The solved model."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,9 +27,11 @@ from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
 from elmcvx.inference.extending import with_rows
 from elmcvx.knowledge.tangents import exp
+from elmcvx.labels import by_name, labels_of
 from elmcvx.sample.matrix import read_array
 from elmcvx.sample.names import ByName, checked_names
 from elmcvx.sample.observed import per_draw
+from elmcvx.tolerances import CONIC
 
 AT_ONCE = 1_024
 """Densities whose errors are worked out together, which bounds the memory in a large network."""
@@ -196,9 +198,13 @@ class Fit(Summarised):
         """
         k, old = densities.holder(self._analysis, [], part), len(self.names)
         matrix = self._analysis.parts[k].matrix
+        names = [names] if isinstance(names, str) else names
+        if names is not None and labels_of(log_weights, 1) is not None:
+            names = checked_names(names, len(log_weights))  # type: ignore[arg-type]
+            log_weights = by_name(log_weights, names, "log_weights")
         rows = densities.new_rows(matrix, log_weights)
         new = range(old, old + len(rows)) if names is None else names
-        new = checked_names([new] if isinstance(new, str) else new, len(rows))
+        new = checked_names(new, len(rows))
         checked_names(self.names + new, old + len(rows))
         wider = with_rows(self._analysis, partial(read_array, rows, None), new, k)
         emit(
@@ -248,7 +254,9 @@ class Fit(Summarised):
             )
         observed = np.array([densities.row_of(matrix, density), values])
         rows = tail_curves.TailRows(tail_curves.above_levels, observed, levels)
-        return tail_curves.tail_curve(self._analysis, rows, k=k)
+        curve = tail_curves.tail_curve(self._analysis, rows, k=k)
+        is_normalised = densities.is_name(density) and abs(self.log_ell[density]) < CONIC
+        return curve if is_normalised else replace(curve, quantity="integral")
 
     def divergence(self, first: Name, second: Name, kind: str = "kullback-leibler") -> Estimate:
         """Return the "kullback-leibler", "burg", "hellinger" or "pearson" divergence."""

@@ -25,6 +25,7 @@ from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.extending import Passing, with_matrix
 from elmcvx.inference.linearising import LEAST_FACTOR
 from elmcvx.knowledge.forms import MeanOf
+from elmcvx.labels import labels_of
 from elmcvx.sample.matrix import Bin, read_array
 from elmcvx.sample.observed import per_draw
 from elmcvx.weights import effective_size
@@ -99,7 +100,11 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
     matrix = analysis.parts[k].matrix
     log_weights = reached(row_of(matrix, density), density)
     x, axes = _checked(values, edges)
-    labels = _labels(per_draw(matrix, x.T, "values", rows=True), axes, log_weights > -np.inf)
+    labels = _labels(
+        per_draw(matrix, x.T, "values", rows=True, labels=labels_of(values)),
+        axes,
+        log_weights > -np.inf,
+    )
     if not is_name(density):
         analysis, density = with_density(analysis, k, log_weights, "reweighted")
     own = analysis.parts[k]

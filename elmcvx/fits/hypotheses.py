@@ -4,9 +4,10 @@ That is Wald's test, with the sandwich covariance, so it holds for chains too. I
 nearest point that meets the equalities, so it does not depend on how they are spelt.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy.special import fdtrc
 
@@ -16,8 +17,8 @@ from elmcvx.formulation.system import System
 from elmcvx.inference import requirements
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.conditioning import Conditioning
-from elmcvx.knowledge.constraints import Constraint, as_list, now
-from elmcvx.knowledge.sorting import Densities, Knowledge, by_shape
+from elmcvx.knowledge.constraints import as_list
+from elmcvx.knowledge.sorting import Densities, Knowledge, sort
 from elmcvx.tolerances import DISTINCT
 
 
@@ -36,15 +37,25 @@ class Verdict:
         return f"χ² = {self.statistic:.3g} on {self.dof} dof, p = {self.p_value:.2g}"
 
 
-def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
-    given = tuple(map(now, as_list(hypothesis)))
-    if not given or not all(isinstance(c, Constraint) for c in given):
+def claims_of(analysis: Analysis, hypothesis: Any) -> Knowledge:
+    """Return the equalities to be tested."""
+    if not (given := as_list(hypothesis)):
         raise ConstraintError("Give equalities to test, built with ell(), log_ell() or mean().")
-    densities = Densities(analysis.names, analysis.premises.samples.counts, variables=None)
-    statements = tuple(s for k, c in enumerate(given) for s in by_shape(c, k, densities))
-    if not all(statement.equal for statement in statements):
+    variables = (v for c in given if isinstance(c, cp.Constraint) for v in c.variables())
+    model: Any = next((v.model for v in variables if hasattr(v, "model")), None)
+    claims = sort(
+        given, Densities(analysis.names, analysis.premises.samples.counts, lambda: model)
+    )[0]
+    # What a variable's sign or bounds imply is no claim of the user's.
+    statements = tuple(statement for statement in claims.statements if statement.entry >= 0)
+    if claims.curved or not (statements and all(statement.equal for statement in statements)):
         raise ConstraintError("Only equalities can be tested. For a bound, read the interval.")
-    claims = Knowledge(given=given, statements=statements, curved=(), gauges=())
+    return replace(claims, statements=statements)
+
+
+def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
+    claims = claims_of(analysis, hypothesis)
+    statements = claims.statements
     residuals = tuple(statement.residual for statement in statements)
     analysis = knowing(analysis, residuals)
     requirements.seen(analysis.premises, analysis.unseen, claims)

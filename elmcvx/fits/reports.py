@@ -11,7 +11,8 @@ from elmcvx.formulation.compiled import Outcome
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.nearest import multipliers_of_equations
-from elmcvx.knowledge.constraints import Constraint, Rows
+from elmcvx.knowledge.constraints import Constraint, Rows, entries_of
+from elmcvx.knowledge.raw import Text
 from elmcvx.knowledge.statements import Statement
 from elmcvx.tolerances import CONIC
 
@@ -75,6 +76,7 @@ class ConstraintReport:
     dual : float
         The Lagrange multiplier for the objective D/n, with CVXPY's sign. Where knowledge is weighed
         by the covariance, half the squared distance in standard errors takes the place of D.
+        For a cone it is the whole dual: a matrix for ``>> 0``, and otherwise its parts in order.
     active : bool
         Whether the constraint holds with equality, or is a measurement.
     """
@@ -101,15 +103,26 @@ def report_constraints(analysis: Analysis) -> tuple[ConstraintReport, ...]:
             entries[statement.owner][statement.entry] = outcome
     reports = []
     for owner, constraint in enumerate(knowledge.given):
-        own = [outcome for _, outcome in sorted(entries[owner].items())]
-        slack, dual, active = (
-            np.hstack([getattr(o, name) for o in own]) for name in ("slack", "dual", "active")
-        )
-        overall = float(slack.min()), float(dual[np.abs(dual).argmax()]), bool(active.any())
+        own = _by_row(constraint, entries[owner])
+        slack, active = (np.hstack([getattr(o, name) for o in own]) for name in ("slack", "active"))
+        dual = own[0].dual if np.ndim(own[0].dual) > 1 else np.hstack([o.dual for o in own])
+        overall = float(slack.min()), float(dual.flat[np.abs(dual).argmax()]), bool(active.any())
         is_vector = isinstance(constraint, Rows) or getattr(constraint, "is_vector", len(slack) > 1)
-        figures = map(ByRow.of, (slack, dual, active), overall) if is_vector else overall
+        figures = (
+            ByRow.of(rows, single) if is_vector or rows.size > 1 else single
+            for rows, single in zip((slack, dual, active), overall)
+        )
         reports.append(ConstraintReport(constraint, *figures))
     return tuple(reports)
+
+
+def _by_row(constraint: Constraint | Text, known: dict[int, Outcome]) -> list[Outcome]:
+    """Return a constraint's outcomes in order. A row that has none has an infinite bound."""
+    if isinstance(constraint, Text) and any(np.ndim(own.slack) for own in known.values()):
+        return [*known.values()]  # A curved constraint's one outcome has all its rows.
+    size = constraint.rows if isinstance(constraint, Text) else len(entries_of(constraint))
+    idle = Outcome(slack=np.array(np.inf), dual=np.array(0.0), active=np.array(False))
+    return [known.get(row, idle) for row in range(max(size, len(known)))]
 
 
 def _outcomes(analysis: Analysis) -> list[Outcome]:

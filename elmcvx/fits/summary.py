@@ -48,7 +48,10 @@ def _short(constraint: object) -> str:
 def _constraints(fit: Any) -> Table:
     rows = []
     for report in fit.constraints:
-        figures = zip(*map(np.ravel, (report.slack, report.dual, report.active)))
+        # A cone's dual has a shape of its own, so its largest entry is shown.
+        is_by_row = np.shape(report.dual) == np.shape(report.slack)
+        duals = report.dual if is_by_row else np.full(np.shape(report.slack), float(report.dual))
+        figures = zip(*map(np.ravel, (report.slack, duals, report.active)))
         cells = [
             ["0" if active and abs(slack) < 1e-5 else f"{slack:.3g}", f"{round(dual, 10) or 0:.3g}"]
             + ["yes" if active else "no"]

@@ -20,11 +20,15 @@ from elmcvx.inference.extending import Passing, with_rows
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TailCurve(Summarised):
-    """Estimates of log P(score ≥ γ) for each γ in ``gammas``, all from the same draws."""
+    """Estimates of log P(score ≥ γ) for each γ in ``gammas``, all from the same draws.
+
+    Under a weight that is not known to be normalised, ``quantity`` calls them integrals.
+    """
 
     gammas: Array
     estimates: tuple[Estimate, ...]
     warnings: tuple[ElmWarning, ...] = ()
+    quantity: str = "probability"
 
     @property
     def log_probability(self) -> Array:
@@ -55,7 +59,7 @@ class TailCurve(Summarised):
             [f"{gamma:g}", from_log(e.value), f"{e.std_error:.2g}", span(e.interval())]
             for gamma, e in zip(self.gammas, self.estimates)
         ]
-        table = Table(["γ", "probability", "rel. error", "95% interval"], rows)
+        table = Table(["γ", self.quantity, "rel. error", "95% interval"], rows)
         return Summary("Tail curve", [table], self.warnings)
 
 

@@ -10,7 +10,6 @@ from typing import Any, Self
 import clarabel
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
 from elmcvx.arrays import Array, Name
@@ -18,6 +17,7 @@ from elmcvx.errors import quietly
 from elmcvx.formulation.coordinates import Coordinates
 from elmcvx.formulation.curves import Curve
 from elmcvx.formulation.polyhedron import Polyhedron
+from elmcvx.knowledge.cvxpy_internals import columns_of, dims_to_solver_cones
 
 ATTEMPTS = ((1e-12, 0.99), (1e-10, 0.9), (1e-8, 0.7))
 """Clarabel's tolerance and longest step. A point is good only to the tolerance's root."""
@@ -63,11 +63,6 @@ class Cones:
             (coordinates.units[new], (old, new)), (len(self.keys), coordinates.size)
         )
         return replace(self, keys=coordinates.keys, on_y=self.on_y @ change)
-
-
-def columns_of(data: dict[str, Any], variables: list[Any]) -> Array:
-    firsts = data["param_prob"].var_id_to_col
-    return np.concatenate([firsts[v.id] + np.arange(v.size) for v in variables])
 
 
 @dataclass(frozen=True, eq=False)

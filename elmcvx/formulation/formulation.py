@@ -12,7 +12,7 @@ from elmcvx.errors import ElmWarning, emit
 from elmcvx.formulation.live import stated
 from elmcvx.formulation.problem import distinct_columns, log_sum_exp_objective
 from elmcvx.formulation.samples import Samples
-from elmcvx.knowledge.constraints import as_list
+from elmcvx.knowledge.constraints import as_list, distinctly_written
 from elmcvx.knowledge.sorting import Densities, sort
 from elmcvx.knowledge.variables import Variables
 from elmcvx.sample.guess import first_guess
@@ -80,7 +80,7 @@ class Formulation:
 
         What follows "then apply" is not in the convex problem, and is applied around it.
         """
-        given = as_list(knowledge)
+        given = distinctly_written(as_list(knowledge))
         around = sort(given, densities_of(self))[0].around
         return Shown(
             names=self.names,

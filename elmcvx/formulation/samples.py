@@ -35,7 +35,8 @@ class Sample:
                     "one value for each draw: mean(function(points), name)."
                 )
             row = position(matrix.names, key.density)
-            found.append(observed(matrix, key, self.evaluated.get(key, key.values), row))
+            values = self.evaluated.get(key, key.values)
+            found.append(observed(matrix, key, values, row, key.labels))
         return (
             replace(self, matrix=replace(matrix, observed=(*matrix.observed, *found)))
             if found

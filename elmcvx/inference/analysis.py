@@ -82,7 +82,7 @@ class Analysis:
     def point(self) -> Point:
         """Every unknown, in the user's units."""
         found = self.coordinates.point(self.y.clip(*self.ranges))
-        return found | dict(zip(self.names, self.log_ell.tolist()))
+        return {**found, **dict(zip(self.names, self.log_ell.tolist()))}
 
     @cached_property
     def has_scale(self) -> bool:

@@ -18,6 +18,7 @@ from elmcvx.inference.likelihood import beyond_first_order, largest_leverage
 from elmcvx.inference.linearising import Linearisation, linearise
 from elmcvx.inference.nearest import Nearest, nearest
 from elmcvx.inference.premises import Premises
+from elmcvx.knowledge.expressions import not_too_deep
 from elmcvx.knowledge.sorting import Densities, sort
 from elmcvx.sample.tiles import Tiles
 from elmcvx.solvers.dispatch import optimise, well_posed
@@ -30,6 +31,7 @@ SETTLED, MOST_ROUNDS = 1e-4, 12
 """A linearisation serves within this distance of the answer. It misses the square of that."""
 
 
+@not_too_deep()
 def analyse(
     samples: Samples, densities: Densities, given: Any, solver: str, control_variates: bool
 ) -> Analysis:

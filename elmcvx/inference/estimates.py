@@ -141,7 +141,7 @@ class Mapped(Estimate):
         ends = self.inner.interval(level)
         if isinstance(self.path, Line):
             low, high = sorted(map(self.path, ends))
-            return low, high
+            return max(low, self.limits[0]), min(high, self.limits[1])
         low, high = np.clip(ends, -FAR, FAR)
         places = np.union1d(np.linspace(low, high, 17), [self.inner.value])
         return self._extreme(places, 1.0), -self._extreme(places, -1.0)

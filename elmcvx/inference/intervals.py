@@ -65,7 +65,7 @@ class Spread:
         return np.where(rows[:, self.unseen].any(axis=1), np.inf, errors), dof
 
     def _extent(self, row: Array) -> tuple[float, float]:
-        """Return how far a functional can fall and rise, by the constraints and the means' ranges."""
+        """Return how far a functional can fall and rise, given the bounds and means' ranges."""
         used, y = np.flatnonzero(row), self.region.y.clip(*self.ranges)
         ends = row[used] * (np.array(self.ranges)[:, used] - y[used])
         low, high = np.transpose(
@@ -98,7 +98,7 @@ class Spread:
             return -np.inf, np.inf
         variance, slopes = row @ self.belief.times(row[None])[:, 0], row @ across / variances
         left = np.sqrt(np.maximum(variance - slopes**2 * variances, 0.0))
-        is_tied = left < TIED * np.sqrt(max(variance, 0.0))
+        is_tied = left < TIED * np.sqrt(np.abs(variance))
         reach = np.abs(slopes) * slacks + SURE * left
         return (
             -reach[is_tied & (slopes < 0)].min(initial=np.inf),

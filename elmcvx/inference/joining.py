@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse.linalg import splu
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.polyhedron import independent_rows
 from elmcvx.inference.belief import Belief
-from elmcvx.inference.conditioning import Conditioned, fixed, regressed
+from elmcvx.inference.conditioning import Conditioned, regressed
 from elmcvx.noise.noise import JointNoise, Noise
-from elmcvx.tolerances import DISTINCT
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Blocks:
 
     blocks: Any
     left: Array
-    right: Array
+    right: Any
 
     __array_ufunc__ = None  # So that an array on the left of @ leaves the product to us.
 
@@ -35,7 +35,11 @@ class Blocks:
         return self.blocks @ columns - self.left @ (self.right @ columns)
 
     def less(self, left: Array, right: Array) -> "Blocks":
-        return Blocks(self.blocks, np.hstack([self.left, left]), np.vstack([self.right, right]))
+        return Blocks(
+            self.blocks,
+            np.hstack([self.left, left]),
+            sparse.vstack([self.right, sparse.csr_array(right)], format="csr"),
+        )
 
 
 def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned:
@@ -49,12 +53,13 @@ def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned
     known, firsts = np.unique(where, return_index=True)
     known, firsts = known[known >= 0], firsts[known >= 0]
     repeats = np.setdiff1d(np.flatnonzero(where >= 0), firsts)
-    ties = np.zeros((len(repeats), len(where)))
-    ties[np.arange(len(ties)), repeats] = 1.0
-    ties[np.arange(len(ties)), firsts[np.searchsorted(known, where[repeats])]] = -1.0
-    fixing = independent_rows(ties @ stacked.loose, np.arange(len(ties)), DISTINCT)
-    tree = fixed(stacked, ties[fixing], ties[fixing] @ stacked.y)
-    cycles = np.delete(ties, fixing, axis=0)
+    pairs = repeats, firsts[np.searchsorted(known, where[repeats])]
+    ties = sparse.eye_array(len(where), format="csr")
+    ties = ties[pairs[0]] - ties[pairs[1]]
+    owners = np.repeat(np.arange(len(places)), [*map(len, places)])
+    is_fixing, groups = _spanning_forest(owners[pairs[0]], owners[pairs[1]], len(places))
+    tree = _on_common_scales(stacked, ties[np.flatnonzero(is_fixing)], groups)
+    cycles = ties[np.flatnonzero(~is_fixing)].toarray()
     found = regressed(tree, tree.residuals(cycles, cycles @ tree.y), widening=0.0)
 
     pick = sparse.csr_array((np.ones(len(known)), (known, firsts)), (size, len(where)))
@@ -73,6 +78,33 @@ def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned
     return replace(found, belief=network)
 
 
+def _spanning_forest(first: Array, second: Array, count: int) -> tuple[Array, Array]:
+    """Return which ties link parts that no earlier ones did, and one part for each one's group."""
+    linked = DisjointSet(range(count))
+    is_new = np.array([linked.merge(a, b) for a, b in zip(first.tolist(), second.tolist())], bool)
+    return is_new, np.array([linked[part] for part in range(count)])
+
+
+def _on_common_scales(stacked: Belief, ties: Any, groups: Array) -> Belief:
+    """Move the parts' scales until a forest of ties holds. One part of each group keeps its own.
+
+    This is ``conditioning.fixed``, with the sparse factors that a forest allows.
+    """
+    scales, roots = sparse.csc_array(stacked.loose), np.unique(groups)
+    moving = scales[:, np.setdiff1d(np.arange(len(groups)), roots)]
+    together = np.equal.outer(groups, roots).astype(float)
+    if not ties.shape[0]:
+        return stacked
+    gain = moving @ splu(sparse.csc_array(ties @ moving)).solve(np.eye(ties.shape[0]))
+    blocks = stacked.response.blocks
+    return replace(
+        stacked,
+        y=stacked.y - gain @ (ties @ stacked.y),
+        response=Blocks(blocks, left=gain, right=ties @ blocks),
+        loose=scales @ together,
+    )
+
+
 def _side_by_side(beliefs: list[Belief], places: list[Array]) -> Belief:
     """Stack the parts' densities and means. Each part's c is its own affair, and is left out."""
     own = [(belief, slice(len(where))) for belief, where in zip(beliefs, places)]
@@ -82,9 +114,13 @@ def _side_by_side(beliefs: list[Belief], places: list[Array]) -> Belief:
     noises: list[Noise] = [belief.noise for belief in beliefs]  # type: ignore[misc]
     return Belief(
         y=np.concatenate([b.y[rows] for b, rows in own]),
-        response=Blocks(blocks, np.zeros((blocks.shape[0], 0)), np.zeros((0, blocks.shape[1]))),
+        response=Blocks(
+            blocks, np.zeros((blocks.shape[0], 0)), sparse.csr_array((0, blocks.shape[1]))
+        ),
         noise=JointNoise(tuple(noises)),
         outside=np.zeros((blocks.shape[0], 0)),
-        loose=sparse.block_diag([scale / np.abs(scale).max() for scale in scales]).toarray(),
+        loose=sparse.block_diag(
+            [scale / scale.flat[np.abs(scale).argmax()] for scale in scales]
+        ).toarray(),
         sizes=np.concatenate([b.sizes[rows] for b, rows in own]),
     )

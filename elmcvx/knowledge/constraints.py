@@ -1,6 +1,6 @@
 """Constraints as small, immutable values that belong to no model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NoReturn, Self
 
@@ -11,11 +11,20 @@ from elmcvx.display import mathematics
 from elmcvx.display.mathematics import TEXT, Style
 from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.algebra import Ratio, as_logs, as_ratio, log_of
-from elmcvx.knowledge.expressions import Expression, Read, filled, keys_of, present_value, slots_of
+from elmcvx.knowledge.expressions import (
+    Expression,
+    Read,
+    filled,
+    keys_of,
+    not_too_deep,
+    present_value,
+    slots_of,
+)
 from elmcvx.knowledge.forms import ONE, LinearForm, MeanOf, collected, times
-from elmcvx.knowledge.writing import written
+from elmcvx.knowledge.writing import distinctly, written
 
 Sense = Literal["==", "<=", ">="]
+REFLECTED: dict[Sense, Sense] = {"==": "==", "<=": ">=", ">=": "<="}
 Change = Callable[[tuple[Expression, ...]], tuple[Expression, ...]]
 
 
@@ -51,11 +60,12 @@ class Constraint:
         """Return the same kind of constraint on other expressions, given in the same order."""
         return self
 
+    @not_too_deep()
     def __repr__(self) -> str:
-        return self.in_ell() + (f"  ({self.label})" if self.label else "")
+        return changed(self, distinctly).in_ell() + (f"  ({self.label})" if self.label else "")
 
     def _repr_latex_(self) -> str:
-        return mathematics.constraint(self)
+        return mathematics.constraint(changed(self, distinctly))
 
     def __bool__(self) -> NoReturn:
         raise ConstraintError(
@@ -130,6 +140,24 @@ class Smooth(Constraint):
 
     def _rebuilt(self, expressions: tuple[Expression, ...]) -> Constraint:
         return replace(compared(expressions[0], self.sense, expressions[1]), label=self.label)
+
+
+@dataclass(frozen=True, repr=False)
+class Unbounded(Constraint):
+    """A bound at infinity, which says nothing. It keeps its row's place in a vector."""
+
+    term: Expression
+    sense: Sense
+
+    def in_ell(self, style: Style = TEXT) -> str:
+        bound = style.name("∞" if self.sense == "<=" else "-∞")
+        return f"{written(self.term, style)} {style.senses[self.sense]} {bound}"
+
+    def _expressions(self) -> tuple[Expression, ...]:
+        return (self.term,)
+
+    def _rebuilt(self, expressions: tuple[Expression, ...]) -> Constraint:
+        return replace(self, term=expressions[0])
 
 
 @dataclass(frozen=True, repr=False)
@@ -266,6 +294,17 @@ def changed(constraint: Constraint, change: Change) -> Constraint:
     """Return the constraint with its expressions changed."""
     old = constraint._expressions()
     return constraint if (new := change(old)) is old else constraint._rebuilt(new)
+
+
+def distinctly_written(given: Sequence[Any]) -> tuple[Any, ...]:
+    """Return the constraints with different symbols for the different values in their means."""
+    if (new := distinctly(old := expressions_in(*given))) is old:
+        return tuple(given)
+    left = iter(new)
+    return tuple(
+        c._rebuilt(tuple(next(left) for _ in c._expressions())) if isinstance(c, Constraint) else c
+        for c in given
+    )
 
 
 def now(constraint: Any, read: Read = present_value) -> Any:

@@ -1,7 +1,9 @@
 """What a scalar term is made of: a tree of a few operations, with linear forms for its leaves."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, TypeAlias
@@ -38,6 +40,18 @@ Read = Callable[[Any], Array]
 """Gives the value of an expression in CVXPY parameters."""
 
 
+@contextmanager
+def not_too_deep() -> Iterator[None]:
+    """Name the cause if a tree is too deep to walk. A level takes up to five frames."""
+    try:
+        yield
+    except RecursionError:
+        raise ConstraintError(
+            f"A term may be nested about {sys.getrecursionlimit() // 5} operations deep, and this "
+            "one is deeper. Sums are not nested, so write a product as np.exp of a sum of logs."
+        ) from None
+
+
 def number(value: Any) -> LinearForm:
     if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
         value = value.item()
@@ -45,7 +59,8 @@ def number(value: Any) -> LinearForm:
         raise ConstraintError(f"Expected a number or a term, not {value!r}.")
     if not math.isfinite(value):
         raise ConstraintError(
-            f"A constraint needs finite numbers, not {value!r}. Leave out a bound that is infinite."
+            f"A term needs finite numbers, not {value!r}. A bound may be infinite only if it "
+            "then always holds."
         )
     return LinearForm((), float(value))
 

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,13 +23,14 @@ CANCELLED = 1e-13
 class MeanOf:
     """The key of a mean: a value for each draw, or a function of a scheme's points.
 
-    In a network, ``part`` says whose draws they are.
+    In a network, ``part`` says whose draws they are. ``labels`` are any that the values had.
     """
 
     values: Array | Callable[[Array], ArrayLike]
     density: Name
     symbol: str = "h"
     part: Name = None
+    labels: Any = None
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, MeanOf) or (self.density, self.part) != (
@@ -38,6 +40,8 @@ class MeanOf:
             return False
         if callable(self.values) or callable(other.values):
             return self.values is other.values
+        if not (self.labels is None or other.labels is None or self.labels.equals(other.labels)):
+            return False
         return self is other or np.array_equal(self.values, other.values, equal_nan=True)
 
     @cached_property

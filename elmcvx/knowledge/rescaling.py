@@ -10,13 +10,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 from scipy import sparse
 
 from elmcvx.arrays import Array
+from elmcvx.knowledge.cvxpy_internals import (
+    AddExpression,
+    DivExpression,
+    Elementwise,
+    MulExpression,
+    NegExpression,
+)
 
 
 def dense(value: Any) -> Array:

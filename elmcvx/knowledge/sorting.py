@@ -11,10 +11,20 @@ import numpy as np
 from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
-from elmcvx.knowledge.constraints import Constraint, Homogeneous, Measured, as_list, entries_of, now
-from elmcvx.knowledge.expressions import Read, present_value
+from elmcvx.knowledge.constraints import (
+    Constraint,
+    Homogeneous,
+    Measured,
+    Unbounded,
+    as_list,
+    distinctly_written,
+    entries_of,
+    now,
+)
+from elmcvx.knowledge.copies import Copy
+from elmcvx.knowledge.expressions import Read, not_too_deep, present_value
 from elmcvx.knowledge.forms import SHIFT, LinearForm, MeanOf, Own, is_density
-from elmcvx.knowledge.raw import Copier, Copy, Text, is_plain
+from elmcvx.knowledge.raw import Copier, Text, is_plain
 from elmcvx.knowledge.statements import Role, Statement, measured_statements, statements_of
 from elmcvx.knowledge.tangents import tangent
 from elmcvx.knowledge.variables import Variables
@@ -94,6 +104,7 @@ class Knowledge:
         return "; ".join(str(self.given[k]) for k in sorted(set(owners)) if k >= 0)
 
 
+@not_too_deep()
 def sort(
     knowledge: Any, densities: Densities, read: Read = present_value
 ) -> tuple[Knowledge, Curved | None]:
@@ -102,7 +113,7 @@ def sort(
     Shape decides first: what is convex can be solved, and the rest must be weighed. Then whatever
     depends on an unsampled density, or on a scale that is set only later, is weighed too.
     """
-    given = tuple(now(constraint, read) for constraint in as_list(knowledge))
+    given = distinctly_written([now(constraint, read) for constraint in as_list(knowledge)])
     statements, raw = [], {}
     for owner, constraint in enumerate(given):
         if isinstance(constraint, cp.Constraint):
@@ -117,7 +128,9 @@ def sort(
     if raw:
         assert densities.variables is not None
         copier = Copier(densities.variables(), read)
-        affine, copies = _split({place: copier.copy(c) for place, c in raw.items()}, copier)
+        affine, copies = _split(
+            {place: copy for place, c in raw.items() if (copy := copier.copy(c))}, copier
+        )
         statements = statements + affine
         curved = Curved(copier, copies) if copies else None
     texts = tuple(Text.of(c) if isinstance(c, cp.Constraint) else c for c in given)
@@ -135,7 +148,8 @@ def by_shape(constraint: Constraint, owner: int, densities: Densities) -> Iterat
         yield from measured_statements(constraint, owner)
     else:
         for entry, comparison in enumerate(entries_of(constraint)):
-            yield from statements_of(comparison, owner, entry)
+            if not isinstance(comparison, Unbounded):
+                yield from statements_of(comparison, owner, entry)
 
 
 def _for_cvxpy(statement: Statement, densities: Densities) -> Any:
@@ -145,8 +159,9 @@ def _for_cvxpy(statement: Statement, densities: Densities) -> Any:
         is_smooth_bound
         and densities.variables
         and all(key in densities.shares for key in statement.keys)
+        and (variables := densities.variables())
     ):
-        return densities.variables().convex(statement.residual)
+        return variables.convex(statement.residual)
     return None
 
 
@@ -165,8 +180,8 @@ def _split(
     statements, curved = [], {}
     for (owner, entry), copy in copies.items():
         if copy.is_affine and all(v.id in unknowns for v in copy.constraint.variables()):
-            forms = enumerate(copier.forms(copy.excess), entry)
-            statements += [Statement(owner, k, form, copy.equal) for k, form in forms]
+            forms = zip(copy.rows, copier.forms(copy.excess))
+            statements += [Statement(owner, entry + k, form, copy.equal) for k, form in forms]
         else:
             curved[owner, entry] = copy
     for twin in (twin for twin in copier.twins.values() if twin.id in unknowns):

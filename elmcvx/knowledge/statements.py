@@ -90,7 +90,7 @@ def statements_of(comparison: Constraint, owner: int, entry: int) -> Iterator[St
         yield Statement(owner, entry, residual, equal, Role.WEIGHED)
 
 
-def _total(forms: list[LinearForm] | tuple[LinearForm, ...]) -> Expression:
+def sum_of_exps(forms: list[LinearForm] | tuple[LinearForm, ...]) -> Expression:
     return call("add", *(Call("exp", (form,)) for form in forms))
 
 
@@ -102,9 +102,9 @@ def _gap_of_sums(lower: tuple[LinearForm, ...], upper: tuple[LinearForm, ...], e
     for own, other, order in ((lower, upper, 1), (upper, lower, -1)):
         constants = [form for form in other if not form.terms]
         if equal and constants and len(other) > 1:
-            rest = minus(_total(own), _total([form for form in other if form.terms]))
-            return Call("gap", (rest, _total(constants))[::order])
-    return Call("gap", (_total(lower), _total(upper)))
+            rest = minus(sum_of_exps(own), sum_of_exps([form for form in other if form.terms]))
+            return Call("gap", (rest, sum_of_exps(constants))[::order])
+    return Call("gap", (sum_of_exps(lower), sum_of_exps(upper)))
 
 
 def _simpler(lower: Expression, upper: Expression) -> list[Constraint]:

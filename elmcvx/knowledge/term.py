@@ -8,12 +8,24 @@ import numpy as np
 from scipy import sparse
 
 from elmcvx.arguments import floats
+from elmcvx.arrays import Name
 from elmcvx.display import mathematics
 from elmcvx.display.mathematics import LATEX, TEXT, Style
 from elmcvx.errors import ConstraintError
-from elmcvx.knowledge.constraints import Constraint, Rows, Sense, compared
-from elmcvx.knowledge.expressions import Expression, Operation, Slot, call, minus, number
-from elmcvx.knowledge.writing import written
+from elmcvx.knowledge.constraints import REFLECTED, Constraint, Rows, Sense, Unbounded, compared
+from elmcvx.knowledge.expressions import (
+    Expression,
+    Operation,
+    Slot,
+    call,
+    keys_of,
+    minus,
+    not_too_deep,
+    number,
+)
+from elmcvx.knowledge.forms import MeanOf
+from elmcvx.knowledge.writing import distinctly, written
+from elmcvx.labels import by_name, labels_of
 
 
 class NotCvxpy(ConstraintError, AttributeError):
@@ -46,10 +58,37 @@ def term_of(entries: Any) -> "Term":
     return Term(tuple(np.ravel(entries)), is_vector=np.ndim(entries) == 1)
 
 
+def _names(term: Any) -> list[Name] | None:
+    """Return a label for each entry of a vector, if each is of one density or one mean's values."""
+    keys = [keys_of(entry) for entry in np.ravel(as_entries(term))]
+    if any(len(own) != 1 for own in keys):
+        return None
+    for field in ("density", "symbol"):
+        names = [getattr(key, field) if isinstance(key, MeanOf) else key for (key,) in keys]
+        if len(set(names)) == len(names):
+            return names
+    return None
+
+
+def aligned(operand: Any, term: Any, what: str = "An operand", axis: int = 0) -> Any:
+    """Return an operand with its labels, if it has any, in the order of a vector term's entries."""
+    if labels_of(operand, axis) is None or (names := _names(term)) is None:
+        return operand
+    return by_name(operand, names, what, axis)
+
+
+def _is_vector_of_terms(operand: Any) -> bool:
+    if isinstance(operand, list | tuple):
+        return bool(operand) and all(isinstance(item, Term) for item in operand)
+    return isinstance(operand, Term) and operand._is_vector
+
+
 def broadcast(*operands: Any) -> tuple[list[tuple[Expression, ...]], bool]:
     """Return the operands entry by entry, and whether any is a vector."""
     if all(type(o) in (int, float) or (type(o) is Term and not o._is_vector) for o in operands):
         return [tuple(o._entries[0] if type(o) is Term else number(o) for o in operands)], False
+    for term in [*filter(_is_vector_of_terms, operands)][:1]:
+        operands = tuple(aligned(operand, term) for operand in operands)
     arrays = [as_entries(operand) for operand in operands]
     lengths = [len(array) for array in arrays if array.ndim]
     if len(set(lengths)) > 1 or any(array.ndim > 1 for array in arrays) or 0 in lengths:
@@ -69,20 +108,36 @@ def _apply(operation: Operation, *operands: Any) -> "Term":
     return _each(lambda *entry: call(operation, *entry), *operands)
 
 
-_REFLECTED: dict[Sense, Sense] = {"==": "==", "<=": ">=", ">=": "<="}
-
-
+@not_too_deep()
 def _compare(left: Any, sense: Sense, right: Any) -> Constraint:
     if not isinstance(left, Term):  # As Python does for its own numbers, put the term first.
-        return _compare(right, _REFLECTED[sense], left)
+        return _compare(right, REFLECTED[sense], left)
+    right = aligned(right, left) if left._is_vector else right
+    right, is_idle = _without_infinities(right, sense)
     entries, is_vector = broadcast(left, right)
-    rows = tuple(compared(a, sense, b) for a, b in entries)
+    rows = tuple(
+        Unbounded(a, sense) if idle else compared(a, sense, b)
+        for (a, b), idle in zip(entries, np.broadcast_to(is_idle, len(entries)))
+    )
     return Rows(rows) if is_vector else rows[0]
+
+
+def _without_infinities(bounds: Any, sense: Sense) -> tuple[Any, Any]:
+    """Return the bounds with 0 for each infinite one that always holds, and which they are."""
+    items = bounds if isinstance(bounds, list | tuple) else [bounds]
+    if sense == "==" or any(isinstance(item, cp.Expression) for item in items):
+        return bounds, False
+    is_idle = np.asarray(bounds, object) == (np.inf if sense == "<=" else -np.inf)
+    return (np.where(is_idle, 0.0, bounds), is_idle) if np.any(is_idle) else (bounds, False)
 
 
 def _matmul(left: Any, right: Any) -> "Term":
     """Return a matrix, or a vector, times a vector of terms; or the same the other way round."""
     vector, other = (right, left) if isinstance(right, Term) else (left, right)
+    if labels_of(other) is not None:
+        other = aligned(
+            other, vector, "The matrix", max(np.ndim(other) - 1, 0) if vector is right else 0
+        )
     other = other.toarray() if sparse.issparse(other) else other
     is_plain = not isinstance(other, cp.Expression)
     matrix = floats(other, "The matrix") if is_plain else as_entries(other)
@@ -156,6 +211,7 @@ class Term(cp.Parameter):
     # A CVXPY parameter on the left of an operator gives way only to its own subclasses. That is the
     # sole reason for the base class, none of whose state exists.
     __deepcopy__ = __copy__ = None
+    __pandas_priority__ = 5_000  # Above a frame's, so that pandas gives way too.
 
     def __init__(self, entries: tuple[Expression, ...], is_vector: bool = False) -> None:
         self._entries, self._is_vector = entries, is_vector
@@ -264,10 +320,12 @@ class Term(cp.Parameter):
             "ell('a') <= 2 * cap."
         )
 
+    @not_too_deep()
     def _written(self, style: Style) -> str:
+        entries = distinctly(self._entries)
         if not self._is_vector:
-            return written(self._entries[0], style)
-        return mathematics.listed(self._entries, lambda entry: written(entry, style), style)
+            return written(entries[0], style)
+        return mathematics.listed(entries, lambda entry: written(entry, style), style)
 
     def __repr__(self) -> str:
         return self._written(TEXT)

@@ -13,7 +13,8 @@ from elmcvx.knowledge.constraints import Constraint, Measured
 from elmcvx.knowledge.expressions import Call, Expression, slots_of
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.statements import measured_statements
-from elmcvx.knowledge.term import Term, broadcast
+from elmcvx.knowledge.term import Term, aligned, broadcast
+from elmcvx.labels import is_default, labels_of
 
 
 def _by_name(name: Any, make: Callable[[LinearForm], Expression]) -> Term:
@@ -81,7 +82,9 @@ def mean(
         if not callable(column):
             column = column.copy()
             column.flags.writeable = False
-        return LinearForm.of(MeanOf(column, plain_name(density), label, plain_name(part)))
+        return LinearForm.of(
+            MeanOf(column, plain_name(density), label, plain_name(part), labels_of(values))
+        )
 
     given = values if callable(values) else floats(values, "The values of a mean")
     if not callable(given) and np.asarray(values).dtype == bool:
@@ -93,7 +96,10 @@ def mean(
             f"The values of a mean have shape {given.shape}. Give a row for each draw, and a "
             "column for each mean."
         )
-    return Term(tuple(form(c, f"{symbol}{k}") for k, c in enumerate(given.T)), is_vector=True)
+    symbols = labels_of(values, axis=1)
+    if symbols is None or is_default(symbols):
+        symbols = [f"{symbol}{k}" for k in range(given.shape[1])]
+    return Term(tuple(map(form, given.T, symbols)), is_vector=True)
 
 
 def measured(
@@ -131,6 +137,8 @@ def measured(
         raise ConstraintError("Give a measurement its std_error, or else its covariance.")
     correlations = None
     if covariance is not None:
+        for axis in (0, 1):
+            covariance = aligned(covariance, term, "covariance", axis)
         std_error, correlations = _split(covariance, len(broadcast(term)[0]))
     entries, is_vector = broadcast(term, value, std_error)
     own, values, errors = zip(*entries)

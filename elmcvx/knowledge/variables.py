@@ -7,10 +7,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
 
 from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
+from elmcvx.knowledge.cvxpy_internals import AddExpression
 from elmcvx.knowledge.expressions import Expression, Slot, constant_of, minus
 from elmcvx.knowledge.forms import LinearForm
 

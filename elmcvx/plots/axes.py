@@ -1,6 +1,7 @@
 """What the plots share."""
 
 import math
+import re
 from typing import Any
 
 from matplotlib import pyplot, ticker
@@ -17,8 +18,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.6, 3.6)) -> Axes:
 
 
 def literal(name: object) -> str:
-    """Return a name that matplotlib will not typeset as mathematics, or hide from a legend."""
-    text = str(name).replace("$", r"\$")
+    """Return a name that matplotlib will not typeset as mathematics, or hide from a legend.
+
+    A float that prints with all its digits, as 2.3009999999999997 does, is cut to six.
+    """
+    text = re.sub(r"\d+\.\d{11,}", lambda long: f"{float(long[0]):.6g}", str(name))
+    text = text.replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 

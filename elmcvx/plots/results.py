@@ -28,7 +28,7 @@ def tail_curve(
     band = f"{100 * level:g}% band"
     ax.fill_between(curve.gammas[order], low, high, color=line.get_color(), alpha=0.25, label=band)
     decades(ax.yaxis)
-    ax.set(xlabel="threshold γ", ylabel="probability")
+    ax.set(xlabel="threshold γ", ylabel=curve.quantity)
     ax.legend(fontsize="small")
     return ax
 

@@ -2,8 +2,8 @@
 
 import math
 import mmap
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -12,6 +12,7 @@ import numpy as np
 from elmcvx.arguments import doubt_a_mask, numeric, unmasked
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
+from elmcvx.labels import by_name, labels_of, order_by_draw, places_among
 from elmcvx.sample.layouts import rows_of
 from elmcvx.sample.matrix import Reader, WeightMatrix, read_array, read_through
 from elmcvx.sample.names import checked_names
@@ -55,6 +56,7 @@ class Layout:
     families: Any
     states: Any
     times: Any
+    draw_labels: Any = None
 
 
 def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix, Array]:
@@ -63,6 +65,7 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
     ``links[a, b]`` says whether some draw from density a has positive weight under b. An array
     in memory is copied, so that later changes to it cannot alter a fit; a memory map is not.
     """
+    values, layout = _aligned(values, layout, f"The {form} matrix")
     array = numeric(values, f"The {form} matrix")
     sizes = (
         None
@@ -95,8 +98,47 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
         next(labels),
         order,
         is_mapped=_is_mapped(array),
+        draw_labels=layout.draw_labels,
     )
     return matrix, scan(matrix, partial(_refuse_entry, matrix, array, form))
+
+
+def _aligned(values: Any, layout: Layout, what: str) -> tuple[Any, Layout]:
+    """Put labelled rows and counts in the names' order, and labelled draws in the matrix's."""
+    rows, counts, names = labels_of(values, 0), layout.counts, layout.names
+    size = len(values) if hasattr(values, "__len__") else 0
+    if not size or (rows is None and labels_of(counts) is None and layout.draw_labels is None):
+        return values, layout
+    if names is None and rows is not None and set(rows) != set(range(size)):
+        known = tuple(rows)  # They say which count is whose, though the names stay 0, 1, ….
+    else:
+        known = checked_names(names, size)
+        values = by_name(values, known, what)
+    if (labels := labels_of(counts)) is not None:
+        if names is None and rows is None and not set(labels) <= set(known):
+            known = _sorted_labels(labels)
+        places = places_among(labels, known, "counts")
+        given = checked_counts([*counts.values()] if isinstance(counts, Mapping) else counts)
+        counts = np.bincount(places, given, len(known))  # As value_counts() leaves out a 0.
+    draws = labels_of(values, 1) if layout.draw_labels is None else layout.draw_labels
+    columns = {
+        field: np.asarray(given)[order]
+        for field in ("chains", "families", "states", "times")
+        if not isinstance(given := getattr(layout, field), Mapping)
+        and not isinstance(order := order_by_draw(labels_of(given), draws, field), slice)
+    }
+    names = None if names is None else known
+    return values, replace(layout, counts=counts, names=names, draw_labels=draws, **columns)
+
+
+def _sorted_labels(labels: Any) -> tuple[Name, ...]:
+    """Return the labels of counts for a matrix that has none, if their order is not in doubt."""
+    if [*labels] != sorted(labels, key=lambda label: (str(type(label)), label)):
+        raise InputError(
+            f"counts is labelled {[*labels]}, but the matrix's rows have no names, and "
+            "value_counts() puts the largest first. Give names= in the order of the rows."
+        )
+    return tuple(labels)
 
 
 def _reader(array: Array, form: Form, order: Array | None) -> Reader:

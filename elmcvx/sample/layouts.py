@@ -7,6 +7,7 @@ import numpy as np
 from elmcvx.arguments import numeric, suggestion, unmasked
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
+from elmcvx.labels import places_among
 
 
 def rows_of(states: Any, names: tuple[Name, ...], n: int) -> Array:
@@ -22,12 +23,7 @@ def rows_of(states: Any, names: tuple[Name, ...], n: int) -> Array:
         distinct = found.tolist()
     if inverse.shape != (n,):
         raise InputError(f"states has shape {inverse.shape}; give one label per column, {(n,)}.")
-    for known in (names, range(len(names))):
-        rows = {name: row for row, name in enumerate(known)}
-        if all(label in rows for label in distinct):
-            return np.array([rows[label] for label in distinct])[inverse]
-    unknown = next(label for label in distinct if label not in names)
-    raise InputError(f"states holds {unknown!r}, which is no density. {suggestion(unknown, names)}")
+    return places_among(distinct, names, "states")[inverse]
 
 
 def from_cube(u_kln: Array, counts: Array) -> tuple[Array, Array]:

@@ -87,7 +87,8 @@ class WeightMatrix:
     """log w_t(X_j) for s densities and n draws, with columns grouped by who drew them.
 
     ``chains``, ``families`` and ``times`` are the dependence labels described on ``Model``. If the
-    caller's columns were not grouped, ``order`` says which of them each of ours is.
+    caller's columns were not grouped, ``order`` says which of them each of ours is. If they were
+    a frame's, ``draw_labels`` has their labels.
     """
 
     read: Reader
@@ -101,6 +102,7 @@ class WeightMatrix:
     bins: tuple[Bin, ...] = ()
     bin_labels: Array | None = None
     is_mapped: bool = False
+    draw_labels: Any = None
 
     @property
     def means(self) -> tuple[Observed | Bin, ...]:

@@ -1,5 +1,6 @@
 """Values for each draw, whose mean under a density is known or wanted."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,26 +8,34 @@ import numpy as np
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError, InputError
+from elmcvx.labels import labels_of, order_by_draw
 from elmcvx.sample.guess import first_guess
 from elmcvx.sample.matrix import Observed, WeightMatrix
 from elmcvx.sample.mixture import log_masses
 
 
-def per_draw(matrix: WeightMatrix, values: Any, what: str, rows: bool = False) -> Array:
-    """Return a copy of ``values`` that has one number, or column of numbers, for each draw."""
+def per_draw(
+    matrix: WeightMatrix, values: Any, what: str, rows: bool = False, labels: Any = None
+) -> Array:
+    """Return a copy of ``values`` that has one number, or column of numbers, for each draw.
+
+    They are aligned by their own labels, or by the ``labels`` that they once had.
+    """
     array = np.array(floats(values, what), ndmin=1 + rows)
+    if labels is None and np.ndim(values):
+        labels = labels_of(values, np.ndim(values) - 1)
     if array.ndim != 1 + rows or array.shape[-1] != matrix.n:
         raise InputError(
             f"{what} has shape {np.shape(values)}; give one entry for each of the {matrix.n} "
             "draws, along the last axis and in the order of the model's columns."
         )
-    return matrix.grouped(array)
+    return matrix.grouped(array[..., order_by_draw(labels, matrix.draw_labels, what)])
 
 
 @np.errstate(under="ignore")
-def observed(matrix: WeightMatrix, key: Name, given: Any, row: int) -> Observed:
+def observed(matrix: WeightMatrix, key: Name, given: Any, row: int, labels: Any = None) -> Observed:
     """Check values, and standardise them so that neither their origin nor their unit matters."""
-    values = per_draw(matrix, given, "The values of a mean")
+    values = per_draw(matrix, given, "The values of a mean", labels=labels)
     log_weights = matrix.row(row)
     support = log_weights > -np.inf
     for column in np.flatnonzero(support & ~np.isfinite(values))[:1]:
@@ -45,6 +54,7 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int) -> Observed:
         centre = float(typical[masses.argmax()] + masses @ (typical - typical[masses.argmax()]))
     values = np.where(support, values, centre) - centre
     unit = float(masses @ np.abs(typical - centre) or np.abs(values).max() or abs(centre) or 1.0)
+    unit = 2.0 ** math.frexp(unit)[1] if values.any() else unit  # A power of 2 loses no digit.
     # Zeros may stand for False. A column of ones is more likely meant as the constant 1.
     is_indicator = np.asarray(given).dtype == bool or centre == 0
     return Observed(

@@ -25,6 +25,7 @@ from elmcvx.testing.invariance import (
     check_gauge,
     check_reordering,
     check_row_scaling,
+    check_spelling,
 )
 from elmcvx.testing.optimality import (
     check_added_constraints,
@@ -52,6 +53,7 @@ __all__ = [
     "check_shift_invariant",
     "check_slack_inequality",
     "check_solvers_agree",
+    "check_spelling",
     "constraint_sets",
     "scheme_cases",
     "weight_matrices",

@@ -14,6 +14,7 @@ from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.formulation import objective
 from elmcvx.knowledge.constraints import Constraint, as_list
 from elmcvx.model import Model, sample_of, solve_quietly
+from elmcvx.sample.observed import per_draw
 from elmcvx.testing.restating import moved_to, restated
 
 
@@ -34,7 +35,11 @@ class Case:
             as_list(knowledge), model, values=lambda k: sample.evaluated.get(k, k.values)
         )
         # A case has its columns grouped by density.
-        given = restated(given, model, values=lambda k: sample.matrix.grouped(np.asarray(k.values)))
+        given = restated(
+            given,
+            model,
+            values=lambda k: per_draw(sample.matrix, k.values, "values", labels=k.labels),
+        )
         return cls(
             sample.matrix.grouped(model.log_weights), model.counts, model.names, tuple(given), model
         )

@@ -10,7 +10,7 @@ from elmcvx.fits.fit import analysis_of
 from elmcvx.knowledge.constraints import Homogeneous
 from elmcvx.model import solve_quietly
 from elmcvx.testing.case import Case, Solve, our_solve, require_same, takes_a_model
-from elmcvx.testing.restating import restated
+from elmcvx.testing.restating import respelt, restated
 
 
 @takes_a_model
@@ -49,6 +49,18 @@ def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> Non
         case.log_weights[order][:, columns], case.counts[order], names, knowledge, case.source
     )
     require_same(case, solve(case), np.asarray(solve(mixed))[np.argsort(order)], "After reordering")
+
+
+@takes_a_model
+def check_spelling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
+    """The order of the constraints does not matter, nor how each comparison is written.
+
+    Vectors are broken into rows, and each comparison is scaled and written from its other side.
+    """
+    random = generator(rng)
+    rows = [row for constraint in case.knowledge for row in respelt(constraint, random)]
+    shuffled = replace(case, knowledge=[rows[k] for k in random.permutation(len(rows))])
+    require_same(case, solve(case), solve(shuffled), f"Spelt as {shuffled.knowledge}")
 
 
 @takes_a_model

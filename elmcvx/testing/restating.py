@@ -8,10 +8,21 @@ import numpy as np
 
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
-from elmcvx.knowledge.constraints import Constraint, changed, now
-from elmcvx.knowledge.expressions import Expression, mapped
+from elmcvx.knowledge.constraints import (
+    REFLECTED,
+    Constraint,
+    Linear,
+    Smooth,
+    Sums,
+    changed,
+    compared,
+    entries_of,
+    now,
+)
+from elmcvx.knowledge.expressions import Expression, call, mapped, number
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.raw import substituted
+from elmcvx.knowledge.statements import sum_of_exps
 from elmcvx.model import Model
 
 
@@ -45,6 +56,24 @@ def restated(
         )
 
     return [constraint(given) for given in knowledge]
+
+
+def respelt(constraint: Any, rng: np.random.Generator) -> list[Any]:
+    """Return comparisons that say the same, each scaled and with its sides swapped."""
+    if not isinstance(constraint, Constraint):
+        return [constraint]
+    found: list[Constraint] = []
+    for row in entries_of(now(constraint)):
+        if not isinstance(row, Linear | Sums | Smooth):
+            found.append(row)
+            continue
+        factor = number(rng.uniform(0.5, 2))
+        left, right = (
+            call("mul", factor, sum_of_exps(side) if isinstance(side, tuple) else side)
+            for side in (row.left, row.right)
+        )
+        found.append(compared(right, REFLECTED[row.sense], left))
+    return found
 
 
 def moved_to(constraint: Any, source: Model | None, model: Model) -> Any:

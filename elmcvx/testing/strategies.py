@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from elmcvx.arguments import one_of
-from elmcvx.fits.fit import analysis_of
+from elmcvx.arrays import Name
+from elmcvx.errors import quietly
+from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.knowledge.constraints import Constraint, homogeneous
 from elmcvx.knowledge.terms import log_ell, mean, measured
 from elmcvx.rare.running.batches import draw_batch
@@ -19,7 +21,7 @@ from elmcvx.testing.case import Case
 from elmcvx.testing.restating import restated
 
 CONVEX = ("product", "vector", "parameter", "sum")
-KINDS = (*CONVEX, "curved", "sum equality", "mean", "measured", "function", "correlated")
+KINDS = (*CONVEX, "curved", "sum equality", "mean", "measured", "function", "correlated", "mix")
 
 
 def _numbers(size: float) -> st.SearchStrategy[float]:
@@ -64,6 +66,8 @@ def constraint_sets(
     ``kinds`` are among "product", "vector", "parameter", "sum" and "curved", which are convex; and
     "sum equality", "mean", "measured", "function" and "correlated", which are applied around the
     convex problem. Those keep the invariances, but not what only holds of a convex optimum.
+    A "mix" is one or two equations, one of them curved, beside one or two tight bounds. Its hidden
+    point lies near the draws' own estimate.
     """
     names = [name for name, count in zip(case.names, case.counts) if count]
     free = replace(case, knowledge=()).fit()
@@ -81,6 +85,8 @@ def constraint_sets(
         value = point[a] + power * point[b]
         slack = abs(draw(_numbers(0.5)))
         kind = one_of(draw(st.sampled_from(kinds)), KINDS, "kind")
+        if kind == "mix":
+            return draw(_mixes(free, names))
         if kind == "parameter":
             found.append(term <= cp.Parameter(value=value + slack))
         elif kind == "vector":
@@ -124,6 +130,28 @@ def constraint_sets(
                 draw(st.sampled_from([term <= value + slack, term >= value - slack, term == value]))
             )
     return found
+
+
+@st.composite
+def _mixes(draw: st.DrawFn, free: Fit, names: list[Name]) -> list[Constraint]:
+    """Draw equations and bounds that all hold with equality at one point, or nearly."""
+    a, b = draw(st.permutations(names))[:2]
+    x = np.sin(np.arange(free.counts.sum()) * (1 + abs(draw(_numbers(0.5)))))
+    ratios = log_ell(names[1:]) - log_ell(names[0])
+    with quietly():  # So small a sample earns warnings.
+        found = free.estimate([mean(x, a), mean(x**2, a), mean(x, b), ratios])
+    # A point that the draws find plausible: within a standard error along their own covariance.
+    pull = found.covariance @ draw(arrays(float, len(found), elements=_numbers(1.0)))
+    point = found.value + pull / max(np.abs(pull / (found.std_error + 1e-9)).max(), 1e-9) / 2
+    equations = [mean(x**2, a) - mean(x, a) ** 2 == point[1] - point[0] ** 2]
+    sign = draw(st.sampled_from([-1, 1]))
+    bounds = [sign * ratios[-1] <= sign * point[-1]]
+    if draw(st.booleans()):
+        equations.append(measured(ratios[0], point[3], 0.3))
+    if draw(st.booleans()):
+        ball = np.sum((ratios - point[3:]) ** 2) <= 0.01
+        bounds.append(draw(st.sampled_from([ball, sign * mean(x, b) >= sign * point[2]])))
+    return [*equations, *bounds]
 
 
 @st.composite

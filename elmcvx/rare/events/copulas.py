@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
+from elmcvx.labels import is_default, labels_of
 from elmcvx.rare.events.columns import Columns
 from elmcvx.samplers.laws.marginal import Marginal
 from elmcvx.samplers.laws.reading import as_marginal
@@ -32,12 +33,14 @@ def marginals_of(columns: Columns) -> tuple[Marginal, ...]:
 def checked_correlation(correlation: Any, columns: Columns, what: str = "correlation") -> Array:
     """Return the matrix over the random inputs. It may have rows for the constants too."""
     matrix, d = floats(correlation, what), len(columns.random)
-    if (
-        columns.names
-        and hasattr(correlation, "loc")
-        and set(correlation.columns) >= set(columns.labels)
-    ):
-        matrix = floats(correlation.loc[[*columns.labels], [*columns.labels]], what)
+    axes = [labels_of(correlation, axis) for axis in (0, 1)]
+    if columns.names and any(own is not None and not is_default(own) for own in axes):
+        first, second = (
+            axes[1 - k] if own is None or is_default(own) else own for k, own in enumerate(axes)
+        )
+        if missing := [name for name in columns.labels if name not in first or name not in second]:
+            raise InputError(f"{what} is labelled, but has no row and column for {missing[0]!r}.")
+        matrix = matrix[np.ix_(*(own.get_indexer([*columns.labels]) for own in (first, second)))]
     if matrix.shape == (len(columns.given),) * 2:
         matrix = columns.random_part(columns.random_part(matrix).T)
     if matrix.shape != (d, d):
