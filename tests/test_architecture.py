@@ -115,4 +115,4 @@ def test_no_part_reads_the_private_attributes_of_another():
         kinds = ast.Attribute | ast.FunctionDef | ast.Name
         defined.setdefault(layer, set()).update(private_names(path, kinds))
     for layer, path in modules():
-        assert private_names(path, ast.Attribute) <= defined[layer] | {"_getframe"}, path
+        assert private_names(path, ast.Attribute) <= defined[layer] | {"_getframe", "_parent"}, path

@@ -130,3 +130,36 @@ def test_a_perfect_reference_leaves_an_error_that_covers_its_rounding():
         rng = np.random.default_rng(seed)
         draws = rng.normal(size=(2_000, 30))[rng.integers(2_000, size=6_000)]
         assert_holds(elm.evidence(draws, lambda x: stats.norm.logpdf(x).sum(axis=1), rng=seed), 0.0)
+
+
+def standard_normal(x):
+    return -np.square(x).sum(axis=1) / 2 - x.shape[1] * np.log(2 * np.pi) / 2
+
+
+@pytest.mark.parametrize("kind", ["draws", "labelled", "unequal"])
+def test_our_own_draws_and_chains_of_unequal_length(kind):
+    x = np.random.default_rng(0).normal(size=(3_000, 2))
+    draws = {
+        "draws": elm.samplers.Draws(x),
+        "labelled": elm.samplers.Draws(x, np.repeat([7, 3], [1_400, 1_600])),
+        "unequal": np.split(x, [900, 1_900]),
+    }[kind]
+    assert abs(elm.evidence(draws, standard_normal).log_evidence) < 1e-3
+
+
+def test_a_junk_row_is_named():
+    x = np.random.default_rng(0).normal(size=(2_000, 4))
+    x[0] = 1e6
+    with pytest.raises(elm.InputError, match="Row 0 of the draws"):
+        elm.evidence(x, standard_normal)
+
+
+def test_single_precision_counts_in_the_error_bar_and_in_the_fit():
+    x, offset = np.random.default_rng(0).normal(size=(4_000, 2)), -425_000.013
+
+    def rounded(x):
+        return np.float32(offset) + standard_normal(x).astype(np.float32)
+
+    z = elm.evidence(x, rounded)
+    assert 0.005 < abs(z.log_evidence - offset) < 2 * z.std_error < 0.1
+    assert z.fit.rel_error["posterior"] == z.std_error

@@ -1,5 +1,7 @@
 """Real PyMC and NumPyro fits against closed forms and quadrature, for ``make test-newest``."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -200,3 +202,143 @@ def test_numpyro_refusals():
         elm.evidence(mcmc, model)
     with pytest.raises(elm.InputError, match="no arguments"):
         elm.evidence(mcmc, lambda y: model())
+
+
+def sampled(pm, **options):
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    return pm.sample(500, tune=300, chains=2, cores=1, random_seed=0, **quiet, **options)
+
+
+def test_a_pymc_model_must_be_the_one_that_was_sampled():
+    pm = pytest.importorskip("pymc")
+
+    def model_of(width):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Normal("mu", 0, width), 1, observed=pm.Data("data", [0.3, 1.0]))
+        return model
+
+    with model_of(1) as model:
+        fit, trace = sampled(pm), sampled(pm, return_inferencedata=False)
+    truth = stats.multivariate_normal(cov=np.eye(2) + 1).logpdf([0.3, 1.0])
+    for draws in (fit, trace):
+        assert_holds(elm.evidence(draws, model), truth, 0.01)
+        with pytest.raises(elm.InputError, match="not from this model"):
+            elm.evidence(draws, model_of(1.1))
+    pm.set_data({"data": [0.3, 1.1]}, model)
+    for draws in (fit, trace):
+        with pytest.raises(elm.InputError, match="set_data"):
+            elm.evidence(draws, model)
+
+
+def prior_draws(pm, model):
+    draws = pm.draw(model.free_RVs, 2_000, 0, mode="FAST_COMPILE")
+    return dict(zip([rv.name for rv in model.free_RVs], draws))
+
+
+def test_a_prior_that_lacks_its_constant_is_mended_or_warned_of():
+    pm, path = pytest.importorskip("pymc"), np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    with pm.Model() as model:
+        pm.Normal("y", pm.CAR("x", np.zeros(3), path, 0.5, 1.0), 1, observed=[0.3, -0.5, 1])
+        fit = sampled(pm)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PyMC's draws from a CAR are wrong too, in some versions.
+        found = elm.evidence(fit, model)
+    assert [w.kind for w in found.warnings] == [
+        "unnormalised"
+    ] or found.log_evidence == pytest.approx(-4.145, abs=0.01)
+    with pm.Model() as model:
+        pm.CustomDist(
+            "x",
+            logp=lambda x: -(x**2) / 2,
+            random=lambda rng=None, size=None: rng.normal(size=size),
+            shape=2,
+        )
+    assert_holds(elm.evidence(prior_draws(pm, model), model), 0.0, 0.01)
+    with pm.Model() as model:
+        pm.CustomDist(
+            "x",
+            pm.Gamma("width", 20, 20),
+            logp=lambda x, width: -((x / width) ** 2) / 2,
+            random=lambda width, rng=None, size=None: width * rng.normal(size=size),
+        )
+    with pytest.warns(elm.ElmWarning, match="does not integrate to 1"):
+        elm.evidence(prior_draws(pm, model), model)
+
+
+@pytest.mark.parametrize(("width", "is_normalised"), [(1.0, True), (2.0, False)])
+def test_a_custom_prior_is_integrated(width, is_normalised, recwarn):
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        pm.CustomDist("x", logp=lambda x: -((x / width) ** 2) / 2 - np.log(2 * np.pi) / 2, shape=2)
+    found = elm.evidence({"x": width * RNG.normal(size=(2, 500, 2))}, model)
+    assert [w.kind for w in found.warnings] == ["unnormalised"] * (not is_normalised)
+
+
+def test_flat_priors_are_found_by_their_flatness():
+    pm = pytest.importorskip("pymc")
+    for make in [
+        lambda: pm.GaussianRandomWalk("x", init_dist=pm.Flat.dist(), steps=2),
+        lambda: pm.CustomDist("x", logp=lambda x: 0 * x, shape=3),
+    ]:
+        with pm.Model() as model:
+            make()
+        with pytest.raises(elm.InputError, match="improper"):
+            elm.evidence({"x": RNG.normal(size=(2, 500, 3))}, model)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x"), 1, observed=[0.0, 0.0], total_size=8)
+    with pytest.warns(elm.ElmWarning, match="total_size"):
+        elm.evidence({"x": RNG.normal(size=(2, 500)) / 3}, model)
+
+
+def run_numpyro(model, *arguments, kernel=lambda nuts: nuts):
+    numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
+    nuts = kernel(numpyro.infer.NUTS(model))
+    mcmc = numpyro.infer.MCMC(nuts, num_warmup=200, num_samples=1_000, progress_bar=False)
+    mcmc.run(jax.random.key(0), *arguments)
+    return mcmc
+
+
+def test_a_numpyro_model_must_be_bound_as_it_was_run():
+    numpyro, az = pytest.importorskip("numpyro"), pytest.importorskip("arviz")
+    normal = numpyro.distributions.Normal
+
+    def model(y=0.0):
+        numpyro.sample("y", normal(numpyro.sample("mu", normal())), obs=y)
+
+    mcmc = run_numpyro(model, 1.5)
+    with pytest.raises(elm.InputError, match="Bind the arguments"):
+        elm.evidence(mcmc, model)
+    for draws in (mcmc, mcmc.get_samples(), az.from_numpyro(mcmc)):
+        assert_holds(
+            elm.evidence(draws, lambda: model(1.5)), stats.norm(0, 2**0.5).logpdf(1.5), 0.01
+        )
+
+
+@pytest.mark.parametrize("kind", ["scored elsewhere", "angle", "true mask"])
+def test_proper_priors_that_look_flat_are_taken(kind):
+    numpyro = pytest.importorskip("numpyro")
+    laws, sample = numpyro.distributions, numpyro.sample
+
+    def model():
+        if kind == "scored elsewhere":
+            sample("prior", laws.Normal(), obs=sample("x", laws.Normal().mask(False)))
+        elif kind == "angle":
+            with numpyro.handlers.reparam(config={"x": numpyro.infer.reparam.CircularReparam()}):
+                sample("x", laws.VonMises(1.0, 2.0))
+        else:
+            sample("x", laws.Uniform(np.zeros(2), 1).mask(np.array([True, True])))
+
+    assert_holds(elm.evidence(run_numpyro(model), model), 0.0, 0.03)
+
+
+def test_a_subsampled_model_is_refused():
+    numpyro = pytest.importorskip("numpyro")
+    normal = numpyro.distributions.Normal
+
+    def model():
+        mu = numpyro.sample("mu", normal())
+        with numpyro.plate("rows", 30, subsample_size=10):
+            numpyro.sample("y", normal(mu), obs=numpyro.subsample(np.asarray(Y) + 0 * mu, 0))
+
+    with pytest.raises(elm.InputError, match="subsample"):
+        elm.evidence(run_numpyro(model, kernel=numpyro.infer.HMCECS), model)

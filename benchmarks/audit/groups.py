@@ -5,6 +5,7 @@ from functools import partial
 from benchmarks.audit import (
     black_boxes,
     designs,
+    fault_trees,
     funnels,
     matrices,
     mixes,
@@ -37,7 +38,9 @@ GROUPS = {
     "funnels": funnels.problem,
     **{f"box-{calls}": partial(black_boxes.problem, calls=calls) for calls in (30_000, 300, 2_000)},
     **{f"system-{calls}": partial(systems.problem, calls=calls) for calls in (300, 30_000)},
+    "fault-trees": fault_trees.tree,
+    "voting": fault_trees.voting,
 }
 
-COSTLY = ("box", "system", "funnels")
+COSTLY = ("box", "system", "funnels", "fault-trees", "voting")
 """The groups whose names start so take seconds a problem, and have fewer problems."""

@@ -9,6 +9,7 @@ from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, InputError
 from elmcvx.noise.chains import autocorrelation_time
+from elmcvx.samplers.draws import Draws
 
 LEAST_DRAWS = 100
 CLEARLY_MORE = 0.2
@@ -24,7 +25,7 @@ STUCK = 0.1
 
 def as_chains(draws: Any, is_ordered: bool = True) -> Array:
     """Return the draws with shape (chains, draws, d). Draws in no order keep their places."""
-    is_sampler = hasattr(draws, "get_chain")
+    is_sampler, draws = hasattr(draws, "get_chain"), _of_one_length(draws)
     try:
         array = floats(draws.get_chain() if is_sampler else draws, "draws")
     except AttributeError as error:
@@ -60,6 +61,21 @@ def as_chains(draws: Any, is_ordered: bool = True) -> Array:
             "(steps, walkers, d). Pass draws.swapaxes(0, 1), or the sampler itself."
         )
     return array
+
+
+def _of_one_length(draws: Any) -> Any:
+    """Cut chains of unequal length to the last steps of each, keeping as many draws as can be."""
+    if isinstance(draws, Draws):
+        if draws.chains is None:
+            return draws.points
+        draws = [draws.points[draws.chains == label] for label in np.unique(draws.chains)]
+    elif not isinstance(draws, list | tuple) or len({np.shape(own)[:1] for own in draws}) < 2:
+        return draws
+    lengths = np.sort([np.shape(chain)[0] if np.ndim(chain) else 0 for chain in draws])
+    if not lengths[0]:
+        return draws
+    length = int(lengths[np.argmax(lengths * np.arange(len(lengths), 0, -1))])
+    return [np.reshape(c[-length:], (length, -1)) for c in draws if len(c) >= length]
 
 
 def moving(chains: Array) -> tuple[Array, tuple[ElmWarning, ...]]:

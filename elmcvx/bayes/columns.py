@@ -19,6 +19,9 @@ EXACT = 1e-13
 PROBE, LEAST_FALL = 10.0, 3.0
 """A real posterior that is merely thin falls by 50 at ten residual deviations; this is far less."""
 
+JUNK = 100.0
+"""No draw lies this many spreads from the median with a log-density this much lower."""
+
 MOST_ROWS = 5_000
 """An identity holds at every draw, so a few thousand show it."""
 
@@ -47,6 +50,7 @@ def require_free(points: Array, log_density: Callable[[Array], float]) -> None:
     Each tie is a linear one, among the values, their logs or their ranks. ``log_density`` takes one
     point, and tells a tie from a posterior that is only thin: it does not fall smoothly off a tie.
     """
+    given = points
     points = np.unique(points[:: -(-len(points) // max(MOST_ROWS, 5 * points.shape[1]))], axis=0)
     if len(points) <= 2 * points.shape[1]:
         return
@@ -66,12 +70,26 @@ def require_free(points: Array, log_density: Callable[[Array], float]) -> None:
         spread = np.subtract(*np.quantile(points[:, column], [0.84, 0.16])) / 2
         moved = start + PROBE * residual * spread * (np.arange(len(start)) == column)
         if not LEAST_FALL < log_density(start) - log_density(moved) < np.inf:
+            _refuse_junk(given, log_density)
             tied = np.flatnonzero(loads > 1e-3 * loads.max()).tolist()
             raise InputError(
                 f"Columns {tied} of the draws determine each other, so together they have no "
                 "density. Drop one: a derived quantity, or the last part of a simplex, which "
                 "log_density can work out from the rest."
             )
+
+
+def _refuse_junk(points: Array, log_density: Callable[[Array], float]) -> None:
+    """Name a row so far from the rest that it makes the columns look tied."""
+    low, middle, high = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
+    distances = (np.abs(points - middle) / (high - low + 1e-300)).max(axis=1)
+    row = int(distances.argmax())
+    fall = log_density(points[distances.argmin()]) - log_density(points[row])
+    if distances[row] > JUNK and not fall < JUNK:
+        raise InputError(
+            f"Row {row} of the draws, {points[row].tolist()}, is far from all the others, where "
+            "log_density has next to no mass. If it is a header or a starting value, drop it."
+        )
 
 
 def require_used(points: Array, highs: Array, log_density: Callable[[Array], float]) -> None:

@@ -14,9 +14,10 @@ from elmcvx.bayes import columns, funnels
 from elmcvx.bayes.chains import as_chains, moving
 from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE
 from elmcvx.bayes.doubts import Reach, falling_short, reworded
-from elmcvx.bayes.from_numpyro import numpyro_source
+from elmcvx.bayes.from_numpyro import is_model, numpyro_source
 from elmcvx.bayes.from_pymc import pymc_source
 from elmcvx.bayes.halves import Halves, Split, resampled
+from elmcvx.bayes.named import is_named
 from elmcvx.bayes.posterior import Posterior
 from elmcvx.bayes.references import references
 from elmcvx.bayes.sources import Source, is_from, plain_source
@@ -27,7 +28,7 @@ from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
 from elmcvx.fits.fit import Fit
 from elmcvx.inference.estimates import Estimate
-from elmcvx.knowledge.terms import ell
+from elmcvx.knowledge.terms import log_ell, measured
 from elmcvx.model import Model, solve_quietly
 from elmcvx.noise.noise import added
 from elmcvx.samplers.draws import Draws, Pool, pool
@@ -50,11 +51,6 @@ MOST_CALLS, MOST_ENTRIES = 200_000, 20_000_000
 """The default budget's limits: in calls, and in numbers held, which are 160 MB to a copy."""
 
 
-def _log_evidence(fit: Fit) -> Estimate:
-    found = fit.log_estimate("posterior")
-    return replace(found, std_error=max(found.std_error, LEAST_ERROR))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence(Summarised):
     """The log of a posterior's normalising constant, from ``evaluations`` of its density."""
@@ -68,7 +64,7 @@ class Evidence(Summarised):
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Return a confidence interval for the log evidence."""
-        return _log_evidence(self.fit).interval(level)
+        return self.fit.log_interval("posterior", level)
 
     def log_bayes_factor(self, other: "Evidence") -> Estimate:
         """Return the log of this evidence over another's, whose error is independent of this."""
@@ -76,7 +72,7 @@ class Evidence(Summarised):
             raise InputError(f"Give what elm.evidence returned for the other model, not {other!r}.")
         if other is self:
             return Estimate(0.0, 0.0)
-        both = [_log_evidence(z.fit) for z in (self, other)]
+        both = [z.fit.log_estimate("posterior") for z in (self, other)]
         variance, dof = added(
             np.square([e.std_error for e in both]), np.array([e.dof for e in both])
         )
@@ -135,7 +131,8 @@ def evidence(
         One for each draw, as nested sampling and sequential Monte Carlo give.
     """
     most = None if max_evaluations is None else whole(max_evaluations, "max_evaluations", 200)
-    if (is_pymc := is_from("pymc", log_density)) or is_from("numpyro", draws):
+    is_pymc = is_from("pymc", log_density)
+    if is_pymc or is_from("numpyro", draws) or (is_named(draws) and is_model(log_density)):
         if bounds is not None:
             raise InputError("A PyMC or NumPyro model has its own bounds. Leave bounds= out.")
         source = (pymc_source if is_pymc else numpyro_source)(draws, log_density)
@@ -195,11 +192,20 @@ def _estimated(
         )
 
     pooled, rows = _pooled(split, posterior, budget - posterior.calls, rng)
+    # What is the same at every draw does not average out: the rounding of a large log-density, and
+    # the error of any prior's measured constant. It enters as an error in the references' scale.
+    constants, unmeasured = _constants_of(source, rng)
+    doubts += unmeasured
+    rows[0] -= sum(constant.log_evidence for constant in constants)
+    rounding = posterior.epsilon * float(np.median(np.abs(split.judged_heights))) / 2
+    error = math.hypot(LEAST_ERROR, rounding, *(constant.std_error for constant in constants))
+    first, *others = map(log_ell, SHARES)
+    knowledge = [measured(first, 0.0, error), *(other == first for other in others)]
     try:
         model = Model(rows, pooled.counts, ["posterior", *SHARES], pooled.chains)
-        fit = solve_quietly(model, [ell(name) == 1 for name in SHARES], control_variates=True)
-    except ElmError as error:
-        raise _no_overlap(draws) from error
+        fit = solve_quietly(model, knowledge, control_variates=True)
+    except ElmError as fault:
+        raise _no_overlap(draws) from fault
 
     if not walkers:  # Weighted to the posterior, the references' draws show mass that was missed.
         fresh = slice(len(split.judged), None)
@@ -209,7 +215,7 @@ def _estimated(
             missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses)
         )
     doubts += reworded(fit, missing)
-    found = _log_evidence(fit)
+    found = fit.log_estimate("posterior")
     return Evidence(
         log_evidence=found.value,
         std_error=found.std_error,
@@ -218,6 +224,22 @@ def _estimated(
         model=model,
         warnings=tuple(doubts),
     )
+
+
+def _constants_of(
+    source: Source, rng: np.random.Generator
+) -> tuple[list[Evidence], list[ElmWarning]]:
+    """Measure the constants that some priors lack, from those priors' own draws, or say why not."""
+    constants, doubts = [], []
+    for prior in source.unnormalised:
+        found = _estimated(prior.source, None, None, rng)
+        if not any(warning.kind == "mismatch" for warning in found.warnings):
+            constants.append(found)
+        elif isinstance(prior.otherwise, ElmWarning):
+            doubts.append(prior.otherwise)
+        else:
+            raise prior.otherwise
+    return constants, doubts
 
 
 def _split(

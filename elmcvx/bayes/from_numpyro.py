@@ -1,52 +1,93 @@
 """A NumPyro fit, in the unconstrained space that NumPyro samples in, with its Jacobians."""
 
-from collections.abc import Iterator
+import inspect
+import sys
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.named import Layout, variables_of
+from elmcvx.bayes import records
+from elmcvx.bayes.named import Layout, is_named, variables_of
 from elmcvx.bayes.sources import Source, discrete, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError
 
 AT_ONCE = 256
 """JAX compiles once for each shape, so every batch is padded to this many points."""
 
+BIND = "Bind the arguments and the data that it was run with, as in lambda: model(x, y)."
 
-def numpyro_source(mcmc: Any, model: Any) -> Source:
-    import jax
+
+def is_model(function: Any) -> bool:
+    """Say whether a function is a NumPyro model that can be called with no arguments."""
+    if "numpyro" not in sys.modules:
+        return False
+    try:
+        inspect.signature(function).bind()
+        return any(site["type"] == "sample" for site in _trace(function, {}).values())
+    except NotImplementedError:  # As a flat prior raises when it is drawn from.
+        return True
+    except (TypeError, ValueError, LookupError):
+        return False
+
+
+def _trace(model: Any, values: dict[str, Any]) -> dict[str, Any]:
     from numpyro import handlers
+
+    return dict(handlers.trace(handlers.seed(handlers.substitute(model, values), 0)).get_trace())
+
+
+def _samples(fit: Any) -> dict[str, Array]:
+    """Return each variable's draws with shape (chains, draws, …)."""
+    if is_named(fit):
+        return variables_of(fit)
+    try:
+        return {name: np.asarray(own) for name, own in fit.get_samples(group_by_chain=True).items()}
+    except (AttributeError, KeyError, TypeError):
+        raise InputError("Give a NumPyro MCMC that has been run, or its samples.") from None
+
+
+def numpyro_source(fit: Any, model: Any) -> Source:
+    import jax
     from numpyro.infer.util import potential_energy, unconstrain_fn
 
+    samples = _samples(fit)
+    first, last = ({name: own[k, k] for name, own in samples.items()} for k in (0, -1))
     try:
-        samples = mcmc.get_samples(group_by_chain=True)
-    except (KeyError, TypeError):
-        raise InputError("The MCMC has no draws yet. Call its run() first.") from None
-    first = {name: own[0, 0] for name, own in samples.items()}
-    try:
-        trace = handlers.trace(handlers.seed(handlers.substitute(model, first), 0)).get_trace()
+        trace = _trace(model, first)
     except TypeError as error:
         raise InputError(
-            f"The model could not be called with no arguments ({error}). Bind its data, as in "
-            "lambda: model(x, y)."
+            f"The model could not be called with no arguments ({error}). {BIND}"
         ) from error
+    for name, site in trace.items():
+        if site["type"] == "plate" and len(site["value"]) < site["args"][0]:
+            raise InputError(
+                f"The plate {name!r} takes a subsample, so the model's density is random. Pass the "
+                "same draws with a model that uses all the data."
+            )
     sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
     latent = [name for name, site in sites.items() if not site["is_observed"]]
-    for name in latent:
-        _require_proper(name, sites[name]["fn"])
+    for name in (name for name in latent if sites[name]["fn"].support.is_discrete):
+        raise discrete(name)
     if missing := [name for name in latent if name not in samples]:
-        raise InputError(
-            f"The fit has no draws of {missing}. Bind the same data that it was run with, the "
-            "observations included."
-        )
-    drawn = variables_of({name: np.asarray(samples[name]) for name in latent})
+        raise InputError(f"The fit has no draws of {missing}. {BIND}")
+    angles = [
+        n
+        for n in latent
+        if f"{n.removesuffix('_unwrapped')}_factor" in sites and n.endswith("_unwrapped")
+    ]
+    for name in (name for name in latent if _is_flat(sites[name]["fn"]) and name not in angles):
+        moved = _trace(model, first | {name: last[name]})
+        # Its prior may be given at an observed site, whose value then follows the variable's.
+        if all(np.array_equal(sites[n]["value"], moved[n]["value"]) for n in sites.keys() - latent):
+            raise improper(name)
     shape = np.shape(samples[latent[0]])[:2]
-    flat = {
-        name: np.reshape(own, (-1, *np.shape(samples[name])[2:])) for name, own in drawn.items()
-    }
+    flat = {name: np.reshape(samples[name], (-1, *samples[name].shape[2:])) for name in latent}
     free = jax.vmap(partial(unconstrain_fn, model, (), {}))(flat)
+    # CircularReparam lets an angle run along the whole line, so it is brought back to one turn.
+    free |= {name: (free[name] + np.pi) % (2 * np.pi) - np.pi for name in angles}
     layout, columns = Layout.of(
         {
             name: np.asarray(free[name], float).reshape(shape + free[name].shape[1:])
@@ -60,20 +101,45 @@ def numpyro_source(mcmc: Any, model: Any) -> Source:
 
     def at(x: Array) -> Array:
         padded = np.resize(x, (-(-len(x) // AT_ONCE), AT_ONCE, x.shape[1]))
-        found = -np.concatenate([np.asarray(energies(some), float) for some in padded])[: len(x)]
+        found = -np.concatenate([np.asarray(energies(some)) for some in padded])[: len(x)]
         return np.where(found < np.inf, found, -np.inf)  # As NumPyro's own samplers take a NaN.
 
-    flags = np.asarray(mcmc.get_extra_fields().get("diverging", False))
+    _require_its_own(fit, layout, columns, at)
+    stats = (
+        fit.get_extra_fields()
+        if hasattr(fit, "get_extra_fields")
+        else getattr(fit, "sample_stats", {})
+    )
+    factors = {f"{name.removesuffix('_unwrapped')}_factor" for name in angles}
     return Source(
         draws=columns,
         log_density=at,
-        bounds=None,
+        bounds=layout.bounds(dict.fromkeys(angles, (-np.pi, np.pi))),
         vectorized=True,
         layout=layout,
-        warnings=tuple(_doubts(sites)),
+        warnings=tuple(_doubts({n: site for n, site in sites.items() if n not in factors})),
         is_compiled=True,
-        diverged=float(flags.mean()),
+        diverged=float(np.mean(np.asarray(stats.get("diverging", False)))),
     )
+
+
+def _require_its_own(
+    fit: Any, layout: Layout, columns: Array, at: Callable[[Array], Array]
+) -> None:
+    """Compare the model with the sampler's record. Each chain's last state always has one."""
+    state = getattr(fit, "last_state", None)
+    if (energies := getattr(state, "potential_energy", None)) is not None:
+        z, chains = state.z, np.size(energies)  # type: ignore[union-attr]
+        sizes = {name: chains * len(own) for name, own in layout.columns.items()}
+        if {name: np.size(own) for name, own in z.items()} != sizes:
+            raise InputError(f"The model's variables are not the ones that were sampled. {BIND}")
+        points = np.hstack([np.reshape(z[name], (chains, -1)) for name in sizes])
+        records.require_match(at(points), -np.ravel(energies), BIND)
+    elif (recorded := records.recorded_in(fit, columns.shape[:2])) is not None:
+        some = records.spaced(recorded.size)
+        records.require_match(
+            at(columns.reshape(recorded.size, -1)[some]), recorded.ravel()[some], BIND
+        )
 
 
 def _layers(law: Any) -> Iterator[Any]:
@@ -83,17 +149,16 @@ def _layers(law: Any) -> Iterator[Any]:
         law = getattr(law, "base_dist", None)
 
 
-def _require_proper(name: str, law: Any) -> None:
-    if law.support.is_discrete:
-        raise discrete(name)
+def _is_flat(law: Any) -> bool:
+    """Say whether a prior adds nothing to the density, or a mask hides some of it."""
     for layer in _layers(law):
-        kind = type(layer).__name__
-        # A masked prior adds nothing to the density, so it is flat.
-        is_masked = kind == "MaskedDistribution" and not np.all(
-            np.exp(layer.log_prob(layer.support.feasible_like(np.zeros(layer.shape())))) != 1
-        )
-        if kind == "ImproperUniform" or is_masked:
-            raise improper(name)
+        if (kind := type(layer).__name__) == "ImproperUniform":
+            return True
+        if kind == "MaskedDistribution":
+            point = layer.support.feasible_like(np.zeros(layer.shape()))
+            if np.any(layer.log_prob(point) != layer.base_dist.log_prob(point)):
+                return True
+    return False
 
 
 def _doubts(sites: dict[str, Any]) -> Iterator[ElmWarning]:

@@ -5,145 +5,143 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from elmcvx.arrays import Array
+from elmcvx.bayes import records
 from elmcvx.bayes.named import Layout, is_named, variables_of
-from elmcvx.bayes.sources import Source, discrete, improper, unnormalised
+from elmcvx.bayes.pymc_priors import Prior, judged
+from elmcvx.bayes.sources import Source, Unnormalised, discrete, unnormalised
 from elmcvx.errors import ElmWarning, InputError, quietly
-
-IMPROPER = ("FlatRV", "HalfFlatRV", "ICARRV")
 
 
 def pymc_source(fit: Any, model: Any) -> Source:
-    import pytensor
+    for rv in (rv for rv in model.free_RVs if not rv.dtype.startswith("float")):
+        raise discrete(rv.name)
+    drawn, recorded, diverged = _read(fit, [rv.name for rv in model.free_RVs])
+    layout, columns = _unconstrained(model, drawn)
+    kinds = {value.name: value.dtype for value in model.value_vars}
 
-    if not is_named(fit):
-        raise InputError("With a PyMC model, draws must be what pm.sample returned.")
-    for rv in model.free_RVs:
-        if not rv.dtype.startswith("float"):
-            raise discrete(rv.name)
-        if type(rv.owner.op).__name__ in IMPROPER:
-            raise improper(rv.name)
-    drawn = variables_of(fit, [rv.name for rv in model.free_RVs])
-    transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
-    # A transform may depend on other variables, as that of Uniform(0, other) does.
-    free = [
-        t.forward(rv, *rv.owner.inputs) if t else rv for rv, t in zip(model.free_RVs, transforms)
-    ]
+    def point_of(x: Array) -> dict[str, Array]:
+        return {name: own.astype(kinds[name]) for name, own in layout.split(x).items()}
+
+    first = {rv: drawn[rv.name][0, 0] for rv in model.free_RVs}
+    priors = [Prior(model, rv, first, point_of(columns[0, 0])) for rv in model.free_RVs]
+    verdicts = [*map(judged, priors)]
     with quietly():
-        forward = pytensor.function(
-            model.free_RVs, free, on_unused_input="ignore", allow_input_downcast=True
-        )
         log_density = model.compile_logp(jacobian=True)
-    shape = next(iter(drawn.values())).shape[:2]
-    values = model.rvs_to_values
-    try:
-        points = [forward(*(own[at] for own in drawn.values())) for at in np.ndindex(shape)]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The draws do not fit this model ({error}). Pass its own.") from error
-    layout, columns = Layout.of(
-        {
-            values[rv].name: np.reshape(own, shape + np.shape(own[0]))
-            for rv, own in zip(model.free_RVs, zip(*points))
-        }
-    )
-    excess = _lkj_excess(model, drawn)
-    kinds = {values[rv].name: values[rv].dtype for rv in model.free_RVs}
-
-    def at(x: Array) -> float:
-        found = float(
-            log_density({name: own.astype(kinds[name]) for name, own in layout.split(x).items()})
+    if changed := _changed_data(fit, model):
+        raise InputError(
+            f"The model's {changed[0]!r} is not the data that it was sampled with. Undo "
+            "pm.set_data, or sample again."
         )
+    if recorded is not None:
+        flat, some = columns.reshape(recorded.size, -1), records.spaced(recorded.size)
+        ours = np.array([log_density(point_of(x)) for x in flat[some]], float)
+        records.require_match(ours, recorded.ravel()[some], _likely_cause(fit))
+    excess = sum(prior.known_excess for prior in priors)
+
+    def at(x: Array) -> Any:
+        found = log_density(point_of(x))
         return -math.inf if math.isnan(found) else found - excess  # As PyMC's own samplers take it.
 
     # An angle's density repeats along the line, so it is kept to one turn.
     angles = (
-        rv for rv, t in zip(model.free_RVs, transforms) if getattr(t, "name", "") == "circular"
+        rv for rv, t in model.rvs_to_transforms.items() if getattr(t, "name", "") == "circular"
     )
-    bounds = layout.bounds({values[rv].name: (-math.pi, math.pi) for rv in angles})
-    flags = np.asarray(getattr(getattr(fit, "sample_stats", None), "diverging", False))
     return Source(
         draws=columns,
         log_density=at,
-        bounds=bounds,
+        bounds=layout.bounds({model.rvs_to_values[rv].name: (-math.pi, math.pi) for rv in angles}),
         vectorized=False,
         layout=layout,
-        warnings=tuple(_doubts(model, drawn)),
+        warnings=(*_doubts(model), *(v for v in verdicts if isinstance(v, ElmWarning))),
         is_compiled=True,
-        diverged=float(flags.mean()),
+        diverged=diverged,
+        unnormalised=tuple(v for v in verdicts if isinstance(v, Unnormalised)),
     )
 
 
-def _lkj_excess(model: Any, drawn: dict[str, Array]) -> float:
-    """Return what PyMC 5 adds by mistake: it multiplies an LKJ density by what should divide it.
+def _read(fit: Any, names: list[str]) -> tuple[dict[str, Array], Array | None, float]:
+    """Return the draws, any record of their log-densities, and the share that diverged."""
+    if hasattr(fit, "get_sampler_stats"):  # From return_inferencedata=False.
+        drawn = {
+            n: np.array(fit.get_values(n, combine=False, squeeze=False))
+            for n in names
+            if n in fit.varnames
+        }
+        drawn = variables_of(drawn, names)
+        recorded, flags = (
+            np.array(fit.get_sampler_stats(name, combine=False, squeeze=False))
+            if name in fit.stat_names
+            else None
+            for name in ("model_logp", "diverging")
+        )
+        shape = drawn[names[0]].shape[:2]
+        recorded = None if recorded is None else recorded.reshape(*shape, -1)[..., -1]
+        return drawn, recorded, 0.0 if flags is None else float(flags.mean())
+    if not is_named(fit):
+        raise InputError("With a PyMC model, draws must be what pm.sample returned.")
+    drawn = variables_of(fit, names)
+    stats = getattr(fit, "sample_stats", None)
+    # Another step method moves its variables after the one that keeps the record.
+    is_whole = stats is not None and not {"accept", "nstep_out"} & set(stats.data_vars)
+    recorded = records.recorded_in(fit, drawn[names[0]].shape[:2]) if is_whole else None
+    return drawn, recorded, float(np.mean(np.asarray(getattr(stats, "diverging", False))))
 
-    The mistake is looked for, not assumed, since later versions have mended it.
+
+def _unconstrained(model: Any, drawn: dict[str, Array]) -> tuple[Layout, Array]:
+    import pytensor
+
+    # A transform may depend on other variables, as that of Uniform(0, other) does.
+    transforms = ((rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs)
+    free = [t.forward(rv, *rv.owner.inputs) if t else rv for rv, t in transforms]
+    with quietly():
+        forward = pytensor.function(
+            model.free_RVs, free, on_unused_input="ignore", allow_input_downcast=True
+        )
+    shape = next(iter(drawn.values())).shape[:2]
+    try:
+        points = [forward(*(own[at] for own in drawn.values())) for at in np.ndindex(shape)]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The draws do not fit this model ({error}). Pass its own.") from error
+    return Layout.of(
+        {
+            model.rvs_to_values[rv].name: np.reshape(own, shape + np.shape(own[0]))
+            for rv, own in zip(model.free_RVs, zip(*points))
+        }
+    )
+
+
+def _changed_data(fit: Any, model: Any) -> list[str]:
+    """Return the names of the data that differ from those stored with the fit.
+
+    Samplers that use no gradient record no log-density, so this is their only check.
     """
-    import pymc
-
-    priors = [rv for rv in model.free_RVs if "LKJ" in type(rv.owner.op).__name__]
-    if not priors or (probe := pymc.LKJCorr.dist(n=2, eta=2)).ndim > 1:
-        return 0.0
-    if pymc.logp(probe, np.zeros(1)).eval() < 0:  # It should be log 3/4.
-        return 0.0
-    total = 0.0
-    for rv in priors:
-        has_scales = "Cov" in type(rv.owner.op).__name__
-        n, eta = (float(own.eval()) for own in rv.owner.inputs[-2 - has_scales :][:2])
-        k = np.arange(1, n)
-        logs = k * np.log(np.pi) / 2 + gammaln(eta + (n - 1 - k) / 2) - gammaln(eta + (n - 1) / 2)
-        total += 2 * logs.sum() * math.prod(drawn[rv.name].shape[2:-1])
-    return float(total)
+    now = {name: own for name, own in model.named_vars.items() if hasattr(own, "get_value")}
+    now |= {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    changed = []
+    for group in (getattr(fit, name, None) for name in ("constant_data", "observed_data")):
+        for name in sorted(now.keys() & set(group.data_vars if group is not None else ())):
+            then, value = np.ravel(group[name]), np.ravel(now[name].eval(mode="FAST_COMPILE"))  # type: ignore[index]
+            if then.shape != value.shape or not np.allclose(then, value, atol=0, equal_nan=True):
+                changed.append(name)
+    return changed
 
 
-def _doubts(model: Any, drawn: dict[str, Array]) -> Iterator[ElmWarning]:
+def _likely_cause(fit: Any) -> str:
+    if getattr(getattr(fit, "posterior", None), "attrs", {}).get("modeling_interface") == "bambi":
+        return (
+            "Bambi samples a centred intercept, and stores it uncentred. Build the model with "
+            "center_predictors=False, or pass what pm.sample returns for model.backend.model."
+        )
+    return "Pass the model as it was when it was sampled, before any pm.set_data."
+
+
+def _doubts(model: Any) -> Iterator[ElmWarning]:
     if names := [potential.name for potential in model.potentials]:
         yield unnormalised(
             f"the Potential {', '.join(names)} may leave out a constant, or reshape the prior. The "
             "evidence is right if it is a whole log-likelihood."
         )
-    for rv in model.free_RVs:
-        if not (transform := model.rvs_to_transforms[rv]):
-            continue
-        steps = [step.name for step in getattr(transform, "transform_list", [transform])]
-        if "ordered" in steps:
-            count = drawn[rv.name].shape[-1]
-            rows = math.prod(drawn[rv.name].shape[2:-1])
-            yield unnormalised(
-                f"the ordered transform of {rv.name!r} leaves out the chance that its prior is in "
-                f"order. If the {count} entries are exchangeable, add "
-                f"{rows * math.lgamma(count + 1):.4f}, which is log "
-                f"{count}!{f' × {rows}' * (rows > 1)}, to the log evidence."
-            )
-        elif _cuts_the_prior(model, rv, transform):
-            yield unnormalised(
-                f"the transform of {rv.name!r} rules out part of its prior, and the rest is not "
-                "scaled up. Use pm.Truncated."
-            )
-
-
-def _cuts_the_prior(model: Any, rv: Any, transform: Any) -> bool:
-    """Say whether a transform fails to give back some of the prior's own draws."""
-    import pymc
-
-    if getattr(transform, "name", "") not in (
-        "log",
-        "log_exp_m1",
-        "logodds",
-        "interval",
-        "chain",
-        "sumto1",
-        "simplex",
-        "zerosum",
-    ):
-        return False
-    back = transform.backward(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs)
-    try:
-        with quietly(), np.errstate(all="ignore"):
-            given, found = pymc.draw([rv, back], 200, random_seed=0, mode="FAST_COMPILE")
-    except (NotImplementedError, ValueError):
-        return False
-    return bool(
-        np.mean(~np.isclose(given, found, rtol=1e-3, atol=1e-3) & np.isfinite(given)) > 0.01
-    )
+    if names := [rv.name for rv in model.basic_RVs if "Minibatch" in type(rv.owner.op).__name__]:
+        yield unnormalised(f"the density of {', '.join(names)} is raised to a power by total_size.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats
+from elmcvx.arguments import numeric
 from elmcvx.arrays import Array
 from elmcvx.bayes.support import Support
 from elmcvx.errors import InputError, quietly
@@ -28,6 +28,8 @@ class Posterior:
         self._has_blobs = hasattr(source, "get_blobs") and source.get_blobs() is not None
         self._names = source.parameter_names if getattr(source, "params_are_named", 0) else None
         self._is_by_name, self.calls = False, 0
+        self.epsilon = float(np.finfo(float).eps)
+        """The relative rounding of the least precise answer so far."""
 
     def __call__(self, points: Array, are_draws: bool = False) -> Array:
         distinct, inverse = np.unique(points, axis=0, return_inverse=True)
@@ -83,7 +85,7 @@ class Posterior:
             answer = answer[0]
         elif isinstance(answer, list | tuple) and len(answer) == len(x):
             return self._firsts(answer)
-        values = floats(answer, "log_density's answer")
+        values = self._numbers(answer)
         # As many columns as parameters are far more often terms that were not summed than blobs.
         has_blobs = values.ndim == 2 and (self._has_blobs or values.shape[1] != x.shape[1])
         if values.size != len(x) and not (has_blobs and len(values) == len(x)):
@@ -93,7 +95,12 @@ class Posterior:
             )
         return values.reshape(len(x), -1)[:, 0]
 
-    @staticmethod
-    def _firsts(answers: Any) -> Array:
-        values = floats([_without_blobs(answer) for answer in answers], "log_density's answer")
+    def _firsts(self, answers: Any) -> Array:
+        values = self._numbers([_without_blobs(answer) for answer in answers])
         return values.reshape(len(answers), -1)[:, 0]
+
+    def _numbers(self, answer: Any) -> Array:
+        values = numeric(answer, "log_density's answer")
+        if values.dtype.kind == "f":
+            self.epsilon = max(self.epsilon, float(np.finfo(values.dtype).eps))
+        return values.astype(float, copy=False)

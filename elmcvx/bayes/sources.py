@@ -14,7 +14,8 @@ class Source:
     """``layout`` says which variable each column is, if they have names.
 
     A framework's fit ``is_compiled``, so calls are cheap beside those that its sampler made. It
-    also says at what share of the draws that sampler ``diverged``.
+    also says at what share of the draws that sampler ``diverged``, and which priors are
+    ``unnormalised``.
     """
 
     draws: Any
@@ -25,6 +26,15 @@ class Source:
     warnings: tuple[ElmWarning, ...] = ()
     is_compiled: bool = False
     diverged: float = 0.0
+    unnormalised: tuple["Unnormalised", ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Unnormalised:
+    """A prior whose constant is to be measured from its own draws, if they follow its density."""
+
+    source: Source
+    otherwise: ElmWarning | InputError
 
 
 def plain_source(draws: Any, log_density: Any, bounds: Any, vectorized: bool) -> Source:

@@ -64,7 +64,7 @@ def of_means(part: Linearisation, places: list[int]) -> Iterator[ElmWarning]:
     rows = matrix.mean_rows[np.subtract(places, len(matrix.names))]
     yield from of_densities(part, rows.tolist())
     for observed in (matrix.observed[place - len(matrix.names)] for place in places):
-        if observed.unseen:
+        if observed.is_unseen:
             yield ElmWarning(
                 f"The values of a mean are {observed.centre:g} at every draw of density "
                 f"{matrix.names[observed.row]!r}, so the draws give only a limit for the chance of "

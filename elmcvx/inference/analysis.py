@@ -75,7 +75,7 @@ class Analysis:
         low, high = np.full(len(self.y), -np.inf), np.full(len(self.y), np.inf)
         for observed in (observed for part in self.parts for observed in part.matrix.observed):
             place = self.coordinates.places[observed.key]
-            low[place], high[place] = observed.range
+            low[place], high[place] = np.subtract(observed.range, observed.centre) / observed.unit
         return low, high
 
     @cached_property

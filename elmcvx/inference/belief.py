@@ -82,7 +82,7 @@ class Belief:
     loose : the directions that nothing has fixed, such as the scale.
     sizes : roughly the error of each entry of y before any conditioning, to judge rounding by.
     used : the whitened residuals that it has been conditioned on.
-    unseen : if means are known, the variance that a draw beyond the sample gives each entry of g.
+    unseen : if means are known, a root of the covariance that a draw beyond the sample gives g.
     """
 
     y: Array
@@ -92,7 +92,7 @@ class Belief:
     loose: Array
     sizes: Array
     used: tuple[Residuals, ...] = ()
-    unseen: Array | None = None
+    unseen: Any = None
 
     def residuals(self, rows: Array, values: Array, errors: Array | None = None) -> Residuals:
         """Return the residuals of equations with these Jacobian ``rows`` A, and a root of R."""
@@ -154,7 +154,9 @@ class Belief:
             variance *= (1 + fitted / dof) * (1 + fitted / np.maximum(dof - 1, LEAST_DOF - 1))
         if self.unseen is not None:
             # The features' errors cancel wherever the draws lie, but need not in the tail.
-            variance += np.minimum(np.square(slopes) @ self.unseen, UNSEEN_LIMIT * variance)
+            variance += np.minimum(
+                np.square(slopes @ self.unseen).sum(axis=1), UNSEEN_LIMIT * variance
+            )
         if not self.noise.is_measured:
             return np.where(variance > 1e-6, np.inf, variance), dof
         if not outside.size:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.compiled import Compiled
@@ -206,10 +207,10 @@ def _with_unseen_tail(premises: Premises, parts: Parts, belief: Belief) -> Belie
     slopes = by_part(parts, np.vstack([residuals.slopes for residuals in belief.used]))
     unseen = [
         part.moments.one_draw(part.matrix)
-        * (_has_known_means(premises, part) and largest_leverage(part, own))
+        * (_has_known_means(premises, part) and largest_leverage(part, own)) ** 0.5
         for part, own in zip(parts, slopes)
     ]
-    return replace(belief, unseen=np.concatenate(unseen))
+    return replace(belief, unseen=sparse.csr_array(sparse.block_diag(unseen)))
 
 
 def _with_outcomes(analysis: Analysis, compiled: Compiled) -> Analysis:

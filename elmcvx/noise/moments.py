@@ -6,8 +6,10 @@ order. Dependent draws have their scatter measured, in ``dependence``.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.objective import Derivatives
@@ -46,10 +48,19 @@ class Moments:
         """Each density's autocorrelation time, by row."""
         return self.dependence.memory if self.dependence else np.ones(len(self.mean))
 
-    def one_draw(self, matrix: WeightMatrix) -> Array:
-        """Return the variance that one draw, or one excursion of a chain, gives each mean of φ."""
-        own = np.append(np.arange(len(matrix.names)), matrix.mean_rows)
-        return self.gram.diagonal() * np.square(np.maximum(self.memory[own], 1.0) / matrix.n)
+    def one_draw(self, matrix: WeightMatrix) -> Any:
+        """Return a root of the covariance that one draw, or one excursion of a chain, gives g.
+
+        The draw's features are taken as unrelated, except that φ_r h holds μ φ_r as well as the
+        centred φ_r (h − μ). So the origin of h does not matter.
+        """
+        s, gram = len(matrix.names), self.gram
+        means, own = np.arange(s, matrix.size), matrix.mean_rows
+        mu, squares = self.mean[s:] / np.maximum(self.mean[own], 1e-300), gram.diagonal().copy()
+        squares[s:] += mu * (mu * squares[own] - 2 * gram[means, own])
+        sizes = np.sqrt(squares.clip(0.0)) * self.memory[np.append(range(s), own)].clip(1.0)
+        holding = sparse.csr_array((mu, (means, own)), gram.shape)
+        return (sparse.eye_array(matrix.size) + holding) * (sizes / matrix.n)
 
     @property
     def doubts(self) -> dict[int, str]:
@@ -81,7 +92,7 @@ def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -
         noise = found.noise if found else Noise(gram)
     if (imagined := unseen_draws(matrix, mean, gram)) is not None:
         noise = noise.plus(imagined / matrix.n**2)
-    if any(observed.unseen for observed in matrix.observed):
+    if any(observed.is_unseen for observed in matrix.observed):
         memory = found.memory if found else np.ones(len(mean))
         noise = noise.plus(np.diag(unseen_events(matrix, mean, gram, memory)))
     if found:

@@ -50,7 +50,7 @@ def unseen_events(matrix: WeightMatrix, mean: Array, gram: Array, memory: Array)
     """
     variances = np.zeros(matrix.size)
     for place, observed in enumerate(matrix.observed, len(matrix.names)):
-        if observed.unseen:
+        if observed.is_unseen:
             r = observed.row
             size = matrix.n * mean[r] ** 2 / (gram[r, r] * max(memory[r], 1.0))
             variances[place] = np.square(2 / size * mean[r])

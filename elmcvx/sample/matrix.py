@@ -25,7 +25,8 @@ ONE_SPAN = 1 << 13
 class Observed:
     """Values with a mean under density ``row``: ``centre + unit · values`` on ``support``.
 
-    An indicator may be the same at every draw. ``unseen`` is then its other value, and otherwise 0.
+    ``range`` has the least and the greatest, in the user's units. An indicator ``is_unseen`` if it
+    is the same at every draw, and its range is then 0 to 1.
     """
 
     key: Name
@@ -34,14 +35,8 @@ class Observed:
     support: Array
     centre: float
     unit: float
-    unseen: float = 0.0
-
-    @cached_property
-    def range(self) -> tuple[float, float]:
-        """The least and the greatest of ``values``, counting the unseen one."""
-        return float(self.values.min(initial=self.unseen)), float(
-            self.values.max(initial=self.unseen)
-        )
+    range: tuple[float, float]
+    is_unseen: bool
 
 
 @dataclass(frozen=True)

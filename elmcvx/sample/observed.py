@@ -1,6 +1,5 @@
 """Values for each draw, whose mean under a density is known or wanted."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -52,11 +51,11 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int, labels: Any 
         masses = np.exp(log_masses(matrix, first_guess(matrix), log_weights))[support]
         typical = values[support]
         centre = float(typical[masses.argmax()] + masses @ (typical - typical[masses.argmax()]))
+    least, most = float(values[support].min()), float(values[support].max())
     values = np.where(support, values, centre) - centre
     unit = float(masses @ np.abs(typical - centre) or np.abs(values).max() or abs(centre) or 1.0)
-    unit = 2.0 ** math.frexp(unit)[1] if values.any() else unit  # A power of 2 loses no digit.
     # Zeros may stand for False. A column of ones is more likely meant as the constant 1.
-    is_indicator = np.asarray(given).dtype == bool or centre == 0
+    is_unseen = least == most and (np.asarray(given).dtype == bool or centre == 0)
     return Observed(
         key=key,
         row=row,
@@ -64,5 +63,6 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int, labels: Any 
         support=support,
         centre=centre,
         unit=unit,
-        unseen=1 - 2 * centre if is_indicator and not values.any() else 0.0,
+        range=(0.0, 1.0) if is_unseen else (least, most),
+        is_unseen=is_unseen,
     )

@@ -122,8 +122,13 @@ def _many_regions(survey: Survey, request: Request) -> Regions | None:
     far = survey.unvisited.points[np.argsort(-np.linalg.norm(survey.unvisited.points, axis=1))[:2]]
     if any(is_round(request.scorer, hit) for hit in far):
         return None
-    found = Regions.found(request.scorer, room, survey.scale // 100, request.rng)
-    return found if found.is_complete else None
+    # The first few planes show whether planes suit the event, before the rest are paid for.
+    first, patience = room // 20, survey.scale // 100
+    found = Regions.found(request.scorer, first, patience, request.rng)
+    if len(found.planes) and not found.fit_the_event():
+        return None
+    found.search(room - first, patience)
+    return found if found.is_complete and found.fit_the_event() else None
 
 
 def _rival(survey: Survey, fit: Adapted, request: Request) -> tuple[Histograms, float] | None:

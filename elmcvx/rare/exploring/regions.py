@@ -44,6 +44,9 @@ BATCH, CANDIDATES = 20, 30
 SAME, DISTINCT = 0.995, 0.7
 """The cosines above which two planes are one, and below which they are separate regions."""
 
+TRIAL, LEAST_HIT_RATE = 30, 0.45
+"""Planes fit if, of 30 draws beyond them, this share hit. Beyond a corner's plane few do."""
+
 ROUND = 0.85
 """The cosine between a far hit and its slope, above which the boundary is taken to be round."""
 
@@ -71,7 +74,7 @@ class Regions:
     rng: np.random.Generator
     planes: Planes
     hits: Array
-    limit: int
+    limit: int = 0
     is_complete: bool = False
     quiet: int = 0
 
@@ -79,10 +82,15 @@ class Regions:
     def found(cls, scorer: Scorer, room: int, patience: int, rng: np.random.Generator) -> "Regions":
         """Spend at most ``room`` calls, and stop once ``patience`` scanned points bring no news."""
         points, signed = scorer.ledger.calls()
-        d, limit = points.shape[1], scorer.calls + room
         hits = points[scorer.folded(signed) >= scorer.event.level]
-        self = cls(scorer, rng, Planes(np.zeros((0, d)), np.zeros(0)), hits, limit)
-        failed = 0
+        regions = cls(scorer, rng, Planes(np.zeros((0, points.shape[1])), np.zeros(0)), hits)
+        regions.search(room, patience)
+        return regions
+
+    def search(self, room: int, patience: int) -> None:
+        """Go on with the search, for at most ``room`` more calls."""
+        scorer, d, failed = self.scorer, self.hits.shape[1], 0
+        self.limit = limit = scorer.calls + room
         while scorer.calls + 2 * d + 3 * RAY_CALLS + 2 <= limit and failed <= 3 + len(self.planes):
             self.hits = self.hits[self._is_unexplained(self.hits)]
             if len(self.hits):
@@ -94,7 +102,6 @@ class Regions:
                 break
             else:
                 self._scan()
-        return self
 
     @property
     def count(self) -> int:
@@ -106,9 +113,14 @@ class Regions:
                 chosen.append(normal)
         return len(chosen)
 
-    def hit_rate(self, n: int) -> float:
-        """Return the share of n draws beyond the planes that are truly in the event."""
-        return float(np.mean(self._margins(self.planes.sample(n, self.rng)) >= 0))
+    def fit_the_event(self) -> bool:
+        """Say whether the event lies beyond the planes, by a trial of true calls there."""
+        if not len(self.planes):
+            return False
+        return (
+            np.mean(self._margins(self.planes.sample(TRIAL, self.rng)) >= 0).item()
+            >= LEAST_HIT_RATE
+        )
 
     def _margins(self, points: Array) -> Array:
         return self.scorer(np.atleast_2d(points)) - self.scorer.event.level

@@ -26,11 +26,12 @@ from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.rare.sums.scheme import IndependentSum
 from elmcvx.rare.surrogate.scheme import Surrogate
+from elmcvx.rare.systems.fault_tree import FaultTree
 from elmcvx.rare.systems.scheme import LinearParts
 from elmcvx.rare.thesis.schemes import SchemeA, SchemeA3, SchemeB
 
 FAMILIES: dict[str, tuple[type[Family], ...]] = {
-    "auto": (IndependentSum, Compound, LinearParts, Surrogate, BlackBox),
+    "auto": (IndependentSum, Compound, FaultTree, LinearParts, Surrogate, BlackBox),
     "mixtures": (BlackBox,),
     "surrogate": (Surrogate,),
     "A": (SchemeA,),

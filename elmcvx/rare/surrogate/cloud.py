@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, stdtr
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError, Unsuited
@@ -24,6 +24,8 @@ PILOT_SCALE = 20_000
 NETS = 16
 HOPE = 1.0
 """The cloud covers where the event is within so many standard deviations of the prediction."""
+LAX = 4.0
+"""A process is sometimes wrong by this many times its own standard deviation."""
 SHARES = (0.7, 0.15, 0.15)
 """Of the calls: where the side is in doubt, within the event, and anywhere in the cloud."""
 WIDENINGS, PLAUSIBLE = np.geomspace(1, 2**24, 49), 4.0
@@ -78,7 +80,7 @@ class Cloud:
         (mean, spread), system = predictor.predict(points), predictor.system
         own = mean / np.minimum(spread, cap)
         z = system.fold(own)
-        lax = system.fold(mean / np.minimum(4 * spread, cap))
+        lax = system.fold(mean / np.minimum(LAX * spread, cap))
         logs = log_masses + log_ndtr(z)
         means = np.exp(logs - logs.max()).reshape(NETS, -1).mean(axis=1)
         error = means.std(ddof=1) / means.mean() / math.sqrt(NETS - 2)
@@ -128,15 +130,23 @@ class Cloud:
 
     def variance(self, picking: Array, n: int) -> float:
         """Return the relative variance that the process expects of n calls, being cautious."""
-        return float(self._risks(picking).sum()) / n
+        return float((np.square(self._relative) * self.wrong / picking).sum()) / n
 
-    def _risks(self, picking: Array) -> Array:
-        """Return each point's part in the variance of one call."""
-        return np.square(self._relative) * self.wrong / picking
+    def calibrated(self, picking: Array, places: Array, residuals: Array) -> "Cloud":
+        """Return the cloud with its doubt of the safe bulk scaled to the checks' residuals there.
 
-    def riskiest(self, picking: Array, count: int) -> Array:
-        """Return up to so many points, spread by their parts in the variance."""
-        return self.points[np.unique(_evenly(self._risks(picking), count))]
+        A stationary process takes its variance from where the score is roughest, so it can doubt
+        the bulk ten times too much. The bulk is where one hit would change the answer by a tenth.
+        Its errors are taken to follow Student's law, at twice the scale that the checks show.
+        """
+        is_bulk = (self._relative / picking > len(places) / 10) & (self.margins < 0)
+        if not len(own := residuals[is_bulk[places]]):
+            return self
+        # A score that proves safer than predicted says nothing of how often one is less safe.
+        towards = np.sqrt(2 * np.mean(np.square(own.clip(0.0))))
+        scale = 2 * max(towards, np.median(np.abs(own))) + 1e-9
+        measured = np.minimum(stdtr(len(own), self.margins / scale), self.wrong)
+        return replace(self, wrong=np.where(is_bulk, measured, self.wrong))
 
     def typical(self, count: int) -> Array:
         """Return so many points that follow the predicted event."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from elmcvx.errors import ElmWarning, Unsuited
 from elmcvx.rare.exploring.doubts import FOLDED
-from elmcvx.rare.exploring.regions import BLUR, Regions
+from elmcvx.rare.exploring.regions import BLUR, TRIAL, Regions
 from elmcvx.rare.schemes.half_spaces import half_space_scheme
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Scheme
@@ -34,9 +34,6 @@ share of the probability; or if it misses one, and learning would leave fewer ca
 UNPREDICTED, PLANES_VARIANCE, APART = 0.01, 1.0, 2.0
 """They take over later if it still misses this share, if a check has more variance than their
 draws, or if its log probability is this far from theirs."""
-
-TRIAL, LEAST_HIT_RATE = 30, 0.45
-"""But they must fit: of so many draws beyond them, this share must hit. At a corner few do."""
 
 UNSETTLED, LOST, SURE = 0.015, 0.18, 0.01
 """A process that the scan surprised, and that still doubts this share, has usually missed a region.
@@ -118,9 +115,7 @@ def _misses(learner: Learner, regions: Regions) -> bool:
 
 def unfolded(request: Request, regions: Regions) -> Scheme | None:
     """Return the scheme of the regions' planes, or None if a trial shows that they do not fit."""
-    if request.budget - request.scorer.calls < 3 * TRIAL:
-        return None
-    if regions.hit_rate(TRIAL) < LEAST_HIT_RATE:
+    if request.budget - request.scorer.calls < 3 * TRIAL or not regions.fit_the_event():
         return None
     if not regions.is_complete and request.budget - request.scorer.calls >= AMPLE:
         raise Unsuited("the event has too many regions")

@@ -118,7 +118,7 @@ class Learner:
             chosen = self._chosen(count, math.inf, self.points[:0])
         else:
             chosen = self._chosen(round(EXPLORING * count), math.inf, self.points[:0])
-            chosen = self._chosen(count - len(chosen), self.cap, chosen)
+            chosen = self._chosen(count, self.cap, chosen)
         if self.doubt > max(UPSET * before, UPSETTING_DOUBT) and self._fitter.undo():
             # These calls go where the new form was wild, so they can judge it against the old.
             # Whichever wins is then neither known to be settled nor lost.
@@ -191,6 +191,24 @@ class Learner:
         self.values = np.vstack([self.values, values[is_sound]])
         self._refit(may_tune)
 
+    def residuals_at(self, points: Array) -> Array | None:
+        """Return the prediction's errors in its standard deviations, if the scores are at hand."""
+        called, values = self.scorer.ledger.calls()
+        places = {point.tobytes(): row for row, point in enumerate(called)}
+        if min(rows := [places.get(point.tobytes(), -1) for point in points]) < 0:
+            return None
+        predictor = self.predictor
+        # The warp of a new score is read off from those of the scores that were fitted.
+        fitted = (
+            np.hstack([process.fitted_to for process in predictor.processes]) / predictor.slopes
+        )
+        order = np.argsort(self.values, axis=0)
+        knots = (np.take_along_axis(own, order, axis=0).T for own in (self.values, fitted))
+        true = np.transpose([*map(np.interp, values[rows].T, *knots)])
+        mean, spread = predictor.predict(points)
+        spread = np.minimum(spread, self.cap)
+        return predictor.system.fold(true / spread) - predictor.system.fold(mean / spread)
+
     def _refit(self, may_tune: bool = True) -> None:
         """Fit the last forms again, and from time to time try others against them."""
         n, system = len(self.points), self.scorer.event.system or System()
@@ -216,7 +234,7 @@ class Learner:
         self.predictor = replace(predictor, slopes=np.maximum(slopes * predictor.slopes, 1e-6))
 
     def _chosen(self, count: int, cap: float, earlier: Array) -> Array:
-        """Add to the ``earlier`` choices, and note how far out the event is and how doubtful."""
+        """Make up the ``earlier`` choices to ``count``, and note the event's radius and doubt."""
 
         def perhaps(points: Array) -> Array:
             return self.predictor.margin(points[:, :-1], points[:, -1], cap)
@@ -249,7 +267,9 @@ class Learner:
         self.doubt = float(_doubts(z).mean()) if arrived else 1.0
         if self.doubt < 0.1:  # Few of the draws are then on the thin boundary, so some are moved.
             found[::2] = _bisected(found[::2], lambda u: predictor.margin(u) >= 0, 12, 1.2)
-        return _most_telling(predictor, np.vstack([earlier, found]), len(earlier), count, cap)
+        return _most_telling(
+            predictor, np.vstack([earlier, found]), len(earlier), count - len(earlier), cap
+        )
 
 
 def _has_slopes(values: Array) -> bool:

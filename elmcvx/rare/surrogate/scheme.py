@@ -26,7 +26,7 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored, ways_of
 from elmcvx.rare.surrogate import folds
 from elmcvx.rare.surrogate.cloud import Cloud, sized_cloud
-from elmcvx.rare.surrogate.predictor import Predictor
+from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.schedule import Schedule
 
 SMALL_BUDGET, LOOSE_TARGET, USUAL_BUDGET = 20_000, 0.02, 2_000
@@ -37,10 +37,6 @@ MOST_PARTS = 200
 
 ROUGH = 0.15
 """Beyond this relative error a process has often missed part of the event altogether."""
-
-NEARLY_SETTLED, HOLE, HOLE_CALLS = 0.02, 0.08, 16
-"""A process that doubts less than the first share of its boundary, and yet expects the second
-error, has left a hole in the safe bulk. So many calls there narrow it."""
 
 FIRST_CHECKS = 60
 """Under ``rel_error``, so many checks are made before the error is first read."""
@@ -64,7 +60,7 @@ WRONG = "the checks found the surrogate wrong where it was sure"
 class Surrogate(Scored, Normalised):
     """Each point carries its place in the cloud in a last column."""
 
-    predictor: Predictor
+    learner: Learner
     cloud: Cloud
     picking: Array
     most_inputs = 200
@@ -107,11 +103,6 @@ class Surrogate(Scored, Normalised):
         usual = FIRST_CHECKS if plan.rel_error else planned - scorer.calls
         n = min(plan.n or usual, request.budget - scorer.calls)
         cloud, picking = sized_cloud(learner, n, plan.rel_error)
-        has_hole = learner.doubt < NEARLY_SETTLED and cloud.variance(picking, n) > HOLE**2
-        if has_hole and request.budget - scorer.calls >= FIRST_CHECKS:
-            learner.add(cloud.riskiest(picking, HOLE_CALLS), may_tune=False)
-            n = min(n, request.budget - scorer.calls)
-            cloud, picking = sized_cloud(learner, n, plan.rel_error)
         variance = cloud.variance(picking, 1)
         if regions and folds.is_poor(learner, cloud, variance, regions):
             if planes := folds.unfolded(request, regions):
@@ -125,7 +116,7 @@ class Surrogate(Scored, Normalised):
             folds.missed_regions(learner, cloud, regions, math.sqrt(variance / n)),
             scorer=scorer,
             scores=Shared(_Remembering(scorer)),
-            predictor=learner.predictor,
+            learner=learner,
             cloud=cloud,
             picking=picking,
         )
@@ -177,7 +168,13 @@ class Surrogate(Scored, Normalised):
     def judged(
         self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
     ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
-        error = math.sqrt(estimate.std_error**2 + self.cloud.unseen(self.picking, n))
+        cloud = self.cloud
+        if (
+            points is not None
+            and (residuals := self.learner.residuals_at(points[:, :-1])) is not None
+        ):
+            cloud = cloud.calibrated(self.picking, points[:, -1].astype(int), residuals)
+        error = math.sqrt(estimate.std_error**2 + cloud.unseen(self.picking, n))
         doubt = self.cloud.doubt
         if not doubt and error > ROUGH:
             doubt = "the surrogate predicts the score badly"
@@ -198,7 +195,7 @@ class Surrogate(Scored, Normalised):
         return Prediction(
             hits=cloud.points[likely],
             masses=np.exp(logs - logs.max())[likely],
-            tangent=by_differences(self.predictor.margins),
+            tangent=by_differences(self.learner.predictor.margins),
             fails=cloud.fails[likely],
             parts=cloud.parts,
         )
