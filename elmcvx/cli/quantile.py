@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from typing import Any
 
 from elmcvx.arguments import fraction
@@ -27,4 +28,7 @@ def run(options: argparse.Namespace) -> str:
     level = fraction(options.level, "--level")
     event = sums.event_of(options, None)
     found = quantile(event, options.probability, **sums.sizes_of(options))
+    if options.probability > 0.5:
+        hint = f"did you mean {1 - options.probability:g}?"
+        print(f"elmcvx: note: the probability is that of the tail: {hint}", file=sys.stderr)
     return json.dumps(found.to_dict(level)) if options.json else found.summary(level).text()

@@ -47,7 +47,12 @@ def masses(analysis: Analysis, density: Any, part: Name = None) -> Array:
         phi = features(matrix, z, columns)
         means = phi[s:] - y[s : len(phi), None] * phi[matrix.mean_rows]
         equations.append(np.vstack([phi[rows] - np.exp(matrix.log_shares[rows, None]), means]))
-    if (factors := tilts(np.hstack(equations))) is None:
-        raise ConstraintError("No positive masses on these draws meet the constraints; draw more.")
     plain = np.exp(mixture.log_masses(matrix, z[matrix.sampled], log_weights))
+    if (factors := tilts(np.hstack(equations))) is None:
+        if matrix.observed:
+            raise ConstraintError(
+                "No positive masses on the draws meet the constraints; draw more."
+            )
+        # Two densities that no draw tells apart may have different constants, which no tilt gives.
+        factors = np.ones(matrix.n)
     return matrix.as_given(plain * factors / (plain @ factors))

@@ -23,8 +23,12 @@ def tail_curve(
     """Draw a tail curve and its pointwise band. The y axis holds log10 of the probability."""
     order, ax = np.argsort(curve.gammas), axes(ax)
     logs = np.array([curve.log_probability, *curve.log_interval(level)])[:, order] / math.log(10)
-    middle, low, high = np.where(np.isfinite(logs), logs, np.nan)
+    is_unknown = np.isinf(curve.rel_error[order])
+    middle, low, high = np.where(np.isfinite(logs) & ~is_unknown, logs, np.nan)
     (line,) = ax.plot(curve.gammas[order], middle, label=literal(label))
+    if (is_marked := is_unknown & np.isfinite(logs[0])).any():
+        at = curve.gammas[order][is_marked], logs[0, is_marked]
+        ax.plot(*at, "x", color=line.get_color(), label="error unknown")
     band = f"{100 * level:g}% band"
     ax.fill_between(curve.gammas[order], low, high, color=line.get_color(), alpha=0.25, label=band)
     decades(ax.yaxis)
@@ -36,7 +40,7 @@ def tail_curve(
 def histogram(
     found: Histogram, level: float = 0.95, *, label: str = "estimate", ax: Axes | None = None
 ) -> Axes:
-    """Draw a free-energy profile: −log(probability / bin size), with its least value at 0.
+    """Draw −log(probability / bin size), with its least value at 0: a free-energy profile.
 
     One axis has each bin's interval. Two give a map, on which empty bins are blank.
     """
@@ -50,14 +54,14 @@ def histogram(
     middle, high, low = energies - np.fmin.reduce(energies[0], axis=None)
     if len(edges) == 2:
         mesh = ax.pcolormesh(edges[0], edges[1], middle.T)
-        ax.figure.colorbar(mesh, ax=ax, label="free energy, in kT")
+        ax.figure.colorbar(mesh, ax=ax, label="−log density")
         ax.set(xlabel="first value", ylabel="second value")
         return ax
     centres = (edges[0][1:] + edges[0][:-1]) / 2
     bars = np.abs([middle - low, high - middle])
     name = f"{literal(label)}, with {100 * level:g}% intervals"
     ax.errorbar(centres, middle, bars, marker=".", capsize=2, label=name)
-    ax.set(xlabel="value", ylabel="free energy, in kT")
+    ax.set(xlabel="value", ylabel="−log density")
     ax.legend(fontsize="small")
     return ax
 
@@ -102,7 +106,8 @@ def comparison(
 def importance(result: Result, *, most: int = 12, ax: Axes | None = None) -> Axes:
     """Draw the ``most`` important inputs, each with its value at the weightiest design point."""
     shares = result.importance
-    first: Any = result.design_points[0]
+    points = result.design_points  # A system's are in a dict by part.
+    first: Any = next(iter(points.values() if isinstance(points, dict) else points))
     names = sorted(shares, key=lambda name: -shares[name])[: whole(most, "most")]
     ax = axes(ax, (5.6, 1.2 + 0.32 * len(names)))
     labels = [literal(name if isinstance(name, str) else f"input {name}") for name in names]

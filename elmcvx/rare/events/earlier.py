@@ -88,10 +88,11 @@ class Earlier:
         u = event.inputs.unmapped(columns.random_part(points))
         gaps = np.abs(event.whole(event.inputs.from_normal(u)) - points)
         allowed = ROUND_TRIP * (points.std(axis=0) if len(points) else 0.0) + 1e-9 * np.abs(points)
-        if not (is_possible := (gaps <= allowed).all(axis=1)).any():
+        is_possible = (gaps <= allowed).all(axis=1)
+        if not columns.random_part(gaps <= allowed).all(axis=1).any():
             raise InputError(
                 "No call in start= is at a point that these inputs could take. Give the points in "
-                "your own units, with the same constants."
+                "your own units."
             )
         return points[is_possible], u[is_possible], values[is_possible]
 

@@ -1,20 +1,23 @@
 """Calls to the score, which are the cost of a black-box event: counted, spread out and stored."""
 
+import json
+import re
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arrays import MOST_KEPT, Array
+from elmcvx.arrays import MOST_KEPT, Array, Name
 from elmcvx.errors import InputError, SamplingError
 from elmcvx.rare.events.calls import Answer, Caller
 from elmcvx.rare.events.earlier import Earlier, changed
 from elmcvx.rare.events.event import FAILED, HUGE, Exceeds
 from elmcvx.rare.events.failures import from_neighbours
 from elmcvx.rare.events.ledger import Ledger
-from elmcvx.rare.events.store import Store, key
+from elmcvx.rare.events.store import Store, as_stored, key
 from elmcvx.tasks import as_finished, workers_of
 
 SHORT_TASK = 0.1
@@ -60,14 +63,34 @@ class Scorer:
         """Move the threshold, as a quantile's search does. The calls so far still count."""
         self.event = self.event.at_level(level)
 
-    def start_from(self, earlier: Earlier) -> None:
-        """Enter earlier calls in the ledger, once a few new ones show that the score is theirs."""
+    def start_from(self, earlier: Earlier) -> bool:
+        """Enter earlier calls in the ledger, once a few new ones show that the score is theirs.
+
+        Say whether any were at points that these inputs can take.
+        """
+        if self.event.system:
+            parts = self._own_names(earlier.answer.parts, earlier.usable(self.event)[0])
+            earlier = replace(earlier, answer=replace(earlier.answer, parts=parts))
         self.event = self.event.with_parts(earlier.answer.parts)
         points, u, values = earlier.usable(self.event)
+        if not len(points):
+            return False
         if change := changed(self.event, points, values, self._values):
             raise InputError(f"The calls in start= came from another score: {change}.")
         self.ledger.add(u, self.event.signed_parts(values), is_earlier=True)
         self.earlier = Earlier(points, Answer(values, self.event.parts), self.event.columns.names)
+        return True
+
+    def _own_names(self, parts: tuple[Name, ...] | None, points: Array) -> tuple[Name, ...] | None:
+        """Return stored parts under the score's own names, at the cost of a call if need be.
+
+        A store keeps a name that JSON lacks, such as an Enum's, as its text.
+        """
+        if not parts or not re.search(r"[.(<]", json.dumps(parts, default=str)):
+            return parts
+        own = self.event.parts or (len(points) and self._afresh(points[-1:]).parts) or ()
+        by_spelling = {as_stored(name): name for name in own}
+        return tuple(by_spelling.get(name, name) for name in parts)
 
     def __call__(self, u: Array) -> Array:
         """Score points in standard normal space. A skipped call borrows a neighbour's score."""
@@ -135,12 +158,12 @@ class Scorer:
         count = min(n, event.pieces) if event.caller.vectorized else n
         edges, done = np.arange(count + 1) * n // count, np.zeros(n, bool)
         found: list[tuple[Array, Answer]] = []
-        if store and (done := np.array([key(point) in store.known for point in points])).any():
-            found.append((np.flatnonzero(done), store.answer(points[done])))
+        if store:
+            done = np.array([key(point) in store.known for point in points])
+            self._check_store(store, will_write=not done.all())
+            found += [(np.flatnonzero(done), store.answer(points[done]))] if done.any() else []
         pieces = [np.arange(*ends) for ends in zip(edges, edges[1:])]
         pieces = [rows for piece in pieces if len(rows := piece[~done[piece]])]
-        if store:
-            self._check_store(store, will_write=bool(pieces))
         try:
             for k, answer in self._answers([points[rows] for rows in pieces]):
                 found.append((pieces[k], answer))
@@ -165,6 +188,7 @@ class Scorer:
         if will_write:
             store.require_writable()
         if not self._is_store_checked:
+            store.parts = self._own_names(store.parts, store.calls[0])
             points, answer = store.calls
             self.event = self.event.with_parts(answer.parts)
             if change := changed(self.event, points, answer.ordered(self.event.parts), self._again):
@@ -172,9 +196,12 @@ class Scorer:
             self._is_store_checked = True
 
     def _again(self, points: Array) -> Array:
+        return self._afresh(points).ordered(self.event.parts)
+
+    def _afresh(self, points: Array) -> Answer:
         """Score whole points afresh, beyond the budget."""
         found = dict(self._answers([point[None] for point in points]))
-        return Answer.joined([found[k] for k in range(len(points))]).ordered(self.event.parts)
+        return Answer.joined([found[k] for k in range(len(points))])
 
     def _answers(self, pieces: list[Array]) -> Iterator[tuple[int, Answer]]:
         """Score the pieces. Quick ones share a task, to save messages; that changes no number."""

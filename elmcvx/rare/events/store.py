@@ -156,7 +156,7 @@ class Store:
             return (0,)
         rows = self._file.execute("SELECT inputs FROM about ORDER BY rowid").fetchall()
         names = json.loads(rows[1][0]) if rows[1:] else []
-        return tuple(tuple(name) if isinstance(name, list) else name for name in names) or None
+        return _with_tuples(names) or None
 
     def _values(self, score: float | bytes | None) -> Array:
         if isinstance(score, bytes):
@@ -186,12 +186,12 @@ class Store:
     def add(self, points: Array, answer: Answer) -> None:
         try:
             with self._file:
-                if (
-                    answer.parts and not self.parts
-                ):  # If processes race, the first one's order stands.
+                if answer.parts and not self.parts:
                     names = json.dumps(answer.parts, default=str)
                     self._file.execute("INSERT INTO about VALUES (?)", [names])
-                    self.parts = self._stored_parts()
+                    # If processes race, the first one's order stands.
+                    own = {as_stored(name): name for name in answer.parts}
+                    self.parts = tuple(own.get(name, name) for name in self._stored_parts() or ())
                 rows = [*zip(map(key, points), map(self._stored, answer.ordered(self.parts)))]
                 self._file.executemany(
                     "INSERT INTO calls VALUES (?, ?, ?)", [(*row, _checksum(*row)) for row in rows]
@@ -210,6 +210,15 @@ class Store:
 
     def close(self) -> None:
         self._file.close()
+
+
+def as_stored(name: Name) -> Name:
+    """Return a part's name as it comes back from a store."""
+    return _with_tuples(json.loads(json.dumps(name, default=str)))
+
+
+def _with_tuples(value: Any) -> Any:
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 def key(point: Array) -> bytes:

@@ -114,7 +114,8 @@ class Curve:
     def _atom(self, level: float) -> float:
         """Return the round number that the search for a jump stopped just short of, if any."""
         rounded = round(level, -math.ceil(math.log10(1e-8 * self.stride + 1e-11 * abs(level))))
-        return rounded + 0.0 if self.plain(rounded) == self.plain(level) else level
+        is_short_of_the_jump = self.plain(rounded) > self.plain(level) - LEAST_JUMP
+        return rounded + 0.0 if is_short_of_the_jump else level
 
     def _jump(self, level: float) -> float:
         """Return the fall in the log probability just past a level."""

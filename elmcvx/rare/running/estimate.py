@@ -11,6 +11,7 @@ from typing import Any
 
 from elmcvx.arguments import generator
 from elmcvx.arrays import Array, Seed
+from elmcvx.display.numbers import from_log
 from elmcvx.errors import InputError, emit
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.importance import Proposal
@@ -27,6 +28,7 @@ from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.samplers.laws.closed import Law
 from elmcvx.tasks import checked_executor
+from elmcvx.tolerances import CONIC
 
 
 def estimate(
@@ -70,9 +72,11 @@ def estimate(
     name = method_name(checked_event(event), method)
     plan = Plan.of(n, rel_error, max_evaluations)
     with scoring(event, method, checked_executor(executor), store) as scorer:
-        if start is not None:
-            scorer.start_from(_earlier(start, event, method))
+        is_unused = start is not None and not scorer.start_from(_earlier(start, event, method))
         result = run_once(scorer, method, name, plan, rng, progress)
+    if is_unused:
+        message = "Every call in start= was made at other constants, so all were passed over."
+        result = replace(result, _reading=result._reading.warned(message, "omitted"))
     emit(result.warnings)
     return result
 
@@ -133,6 +137,12 @@ def run_once(
         )
     event = scorer.event  # It now knows its parts.
     reading = _with_marginals_error(event, reading, scored)
+    if reading.estimate.interval(0.9999)[0] > CONIC:
+        reading = reading.warned(
+            f"The estimate is {from_log(reading.estimate.value)}, which is no probability, and is "
+            "reported as 1. Check the weights and their constants; result.fit has the uncut value.",
+            "contradiction",
+        )
     return Result(
         repr(event),
         name,

@@ -21,38 +21,42 @@ from elmcvx.sample.names import ByName
 DRAWS, MOST_ROWS, MOST_COLUMNS = 2_000, 8, 3
 """The draws that stand for a sum, and the inputs and design points that a summary shows."""
 
+STEADY = 0.03
+"""An importance that moves by more, when half of the hits are left out, is mostly noise."""
+
 
 @dataclass(frozen=True, eq=False)
 class Reliability:
     """``points`` has one design point in each row, with the constants, the weightiest first.
 
     For a system, ``parts`` has whose each one is, with that part's chance given the event.
+    The importances are ``steady`` if half of the hits give nearly the same ones.
     """
 
     event: Exceeds
     points: Array
     importance: ByName
     parts: dict[Name, float] | None
+    is_steady: bool
 
     @classmethod
     def of(
         cls, event: Exceeds, reading: Reading, method: str, scored: tuple[Array, Array] | None
     ) -> "Reliability":
         known = _known(event, reading, method, scored)
-        inputs = event.inputs
-        parts = None
+        parts, is_steady = None, not any(w.kind == "weights" for w in reading.warnings)
         if event.system:
             chances = [*part_shares(event, reading, method).items()]
             design = Design.by_part(known, event.system, np.array([p for _, p in chances]))
             parts = dict(chances[k] for k in np.ravel(design.parts))  # type: ignore[arg-type]
         else:
             design = Design.of(known.hits, known.masses, known.tangent)
-        slopes = np.square(inputs.own_slopes(design.normals))
-        shares = design.shares @ (slopes / np.maximum(slopes.sum(axis=1, keepdims=True), 1e-300))
-        shares += design.rest[: event.d]
-        shares = shares / shares.sum() if shares.any() else np.full(event.d, 1 / event.d)
-        points = event.whole(inputs.from_normal(design.points))
-        return cls(event, points, ByName(event.columns.labels, shares), parts)
+        shares = _importances(event, design)
+        if is_steady and not event.system and len(design.points) > 1:
+            half = Design.of(known.hits[::2], known.masses[::2], known.tangent)
+            is_steady = np.abs(_importances(event, half) - shares).max() < STEADY
+        points = event.whole(event.inputs.from_normal(design.points))
+        return cls(event, points, ByName(event.columns.labels, shares), parts, is_steady)
 
     @property
     def design_points(self) -> Any:
@@ -78,7 +82,17 @@ class Reliability:
         if self.parts:
             shown = [*self.parts.items()][:MOST_COLUMNS]
             heads = [f"where {name} fails ({chance:.0%})" for name, chance in shown]
+        if not self.is_steady:
+            return Table(["input", *heads], [[name, *values] for name, _, *values in rows])
         return Table(["input", "importance", *heads], rows)
+
+
+def _importances(event: Exceeds, design: Design) -> Array:
+    """Return each input's α², averaged over the design points by their shares."""
+    slopes = np.square(event.inputs.own_slopes(design.normals))
+    shares = design.shares @ (slopes / np.maximum(slopes.sum(axis=1, keepdims=True), 1e-300))
+    shares += design.rest[: event.d]
+    return shares / shares.sum() if shares.any() else np.full(event.d, 1 / event.d)
 
 
 def part_shares(event: Exceeds, reading: Reading, method: str) -> ByName:

@@ -136,10 +136,10 @@ class Cloud:
         """Return the cloud with its doubt of the safe bulk scaled to the checks' residuals there.
 
         A stationary process takes its variance from where the score is roughest, so it can doubt
-        the bulk ten times too much. The bulk is where one hit would change the answer by a tenth.
+        the bulk ten times too much. The bulk is where one hit would change the answer by over 1%.
         Its errors are taken to follow Student's law, at twice the scale that the checks show.
         """
-        is_bulk = (self._relative / picking > len(places) / 10) & (self.margins < 0)
+        is_bulk = (self._relative / picking > len(places) / 100) & (self.margins < 0)
         if not len(own := residuals[is_bulk[places]]):
             return self
         # A score that proves safer than predicted says nothing of how often one is less safe.
