@@ -10,7 +10,7 @@ from pathlib import Path
 import elmcvx
 
 ROOT = Path(elmcvx.__file__).parent
-SHARED = {"arrays", "errors", "arguments", "labels", "tasks", "tolerances", "weights"}
+SHARED = {"arrays", "errors", "arguments", "heuristics", "labels", "tasks", "tolerances", "weights"}
 STAGES = ["sample", "formulation", "solvers", "inference", "diagnostics", "fits", "model"]
 CORE = {*STAGES, "knowledge", "noise"}
 FAMILIES = {"rare.thesis", "rare.sums", "rare.black_box", "rare.surrogate", "rare.compound"}

@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, InputError
-from elmcvx.noise.chains import autocorrelation_time
+from elmcvx.noise.chains import autocorrelation_time, lagged_products
 from elmcvx.samplers.draws import Draws
 
 LEAST_DRAWS = 100
@@ -110,16 +109,15 @@ def _correlation(array: Array) -> float:
 
 def _unwoven(flat: Array) -> Array:
     """Return one chain, or the walkers that emcee's ``flat=True`` has woven into one."""
-    size = fft.next_fast_len(2 * len(flat), real=True)
-    power = np.square(np.abs(fft.rfft(_ranks(flat), size, axis=0))).mean(axis=1)
-    lags = fft.irfft(power, size)[1 : min(len(flat) // 10, MOST_WALKERS) + 1] / len(flat)
+    most = min(len(flat) // 10, MOST_WALKERS)
+    lags = lagged_products(_ranks(flat), most + 1)[1:].mean(axis=1) / len(flat)
     walkers = int(lags.argmax()) + 1
     if lags.max() < lags[0] + CLEARLY_MORE + 4 / np.sqrt(flat.size):
         return flat[None]
     return flat[len(flat) % walkers :].reshape(-1, walkers, flat.shape[1]).swapaxes(0, 1)
 
 
-def memories_of(chains: Array) -> Array:
+def autocorrelation_times_of(chains: Array) -> Array:
     """Return, for each parameter, roughly how many draws are worth an independent one."""
     if chains.shape[1] < 4:
         return np.ones(chains.shape[-1])

@@ -26,12 +26,12 @@ class Linear:
     whiten: Array
 
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> "Linear":
+    def fitted(cls, points: Array, sample_size: float) -> "Linear":
         scales, d = points.std(axis=0) + 1e-300, points.shape[1]
         standard = (points - points.mean(axis=0)) / scales
         sizes, ways = np.linalg.eigh(standard.T @ standard / len(points))
         # Correlations that are mostly noise are shrunk: their squares come to d (d − 1) / worth.
-        noise = min(d * (d - 1) / worth / max(np.square(sizes - 1).sum(), 1e-300), 1.0)
+        noise = min(d * (d - 1) / sample_size / max(np.square(sizes - 1).sum(), 1e-300), 1.0)
         sizes = np.maximum(sizes, 1e-14) ** (1 - noise**2)
         return cls(points.mean(axis=0), (ways / np.sqrt(sizes)) @ ways.T / scales[:, None])
 
@@ -68,7 +68,7 @@ class Autoregressive:
 
     @classmethod
     def fitted(
-        cls, points: Array, worth: float, order: list[int] | None = None
+        cls, points: Array, sample_size: float, order: list[int] | None = None
     ) -> "Autoregressive":
         centre = points.mean(axis=0)
         units = points.std(axis=0) + 1e-300
@@ -79,7 +79,7 @@ class Autoregressive:
         means, scales = np.zeros((2, terms.shape[1], d))
         for place, i in enumerate(order):
             means[:, i], scales[:, i] = _conditional(
-                x[:, i], terms, 1 + np.array(order[:place], int), worth
+                x[:, i], terms, 1 + np.array(order[:place], int), sample_size
             )
         return cls(centre, units, limits, order, means, scales)
 
@@ -117,8 +117,10 @@ class Uncentring(Autoregressive):
     """
 
     @classmethod
-    def fitted(cls, points: Array, worth: float, order: list[int] | None = None) -> "Uncentring":
-        plain = Autoregressive.fitted(points, worth, order)
+    def fitted(
+        cls, points: Array, sample_size: float, order: list[int] | None = None
+    ) -> "Uncentring":
+        plain = Autoregressive.fitted(points, sample_size, order)
         x = (points - plain.centre) / plain.units
         totals = plain.pulls.sum(axis=1)
         axes = [k for k in plain.order if totals[k] > LEADING * totals.max()]
@@ -126,7 +128,7 @@ class Uncentring(Autoregressive):
         spreads = np.abs(x - np.median(x, axis=0))
         following = np.abs(_standard(x[:, axes]).T @ _standard(spreads)).sum(axis=0)
         rest = sorted((k for k in plain.order if k not in axes), key=following.__getitem__)
-        plain = Autoregressive.fitted(points, worth, axes + rest)
+        plain = Autoregressive.fitted(points, sample_size, axes + rest)
         pulls = plain.pulls
         terms = _terms(x, plain.limits)
         means = plain.means.copy()
@@ -185,7 +187,7 @@ def _order(x: Array) -> list[int]:
 
 
 def _regressed(
-    values: Array, terms: Array, kept: list[int], tried: Array, worth: float
+    values: Array, terms: Array, kept: list[int], tried: Array, sample_size: float
 ) -> tuple[Array, list[int]]:
     """Regress on the ``kept`` terms, and on any of those ``tried`` that earn a place."""
     for _ in range(MOST_TERMS if len(tried) else 0):
@@ -194,7 +196,7 @@ def _regressed(
         lengths = np.square(others).sum(axis=0)
         shares = np.square(residuals @ others) / (lengths * (residuals @ residuals) + 1e-300)
         shares[lengths < 1e-10 * np.square(terms[:, tried]).sum(axis=0)] = 0.0
-        if shares.max() * worth < SIGNIFICANT:
+        if shares.max() * sample_size < SIGNIFICANT:
             break
         kept = [*kept, int(tried[shares.argmax()])]
     slopes = np.zeros(terms.shape[1])
@@ -202,16 +204,18 @@ def _regressed(
     return slopes, kept
 
 
-def _conditional(x: Array, terms: Array, earlier: Array, worth: float) -> tuple[Array, Array]:
+def _conditional(x: Array, terms: Array, earlier: Array, sample_size: float) -> tuple[Array, Array]:
     """Fit the mean and the log scale in turn, each given the other."""
     d = terms.shape[1] // 3
     curved, quadratic = np.append(earlier + d, earlier + 2 * d), np.append(earlier, earlier + d)
     weights = np.ones(len(x))
     for _ in range(3):
-        means = _regressed(x * weights, terms * weights[:, None], [0, *earlier], curved, worth)[0]
+        means = _regressed(
+            x * weights, terms * weights[:, None], [0, *earlier], curved, sample_size
+        )[0]
         residuals = np.abs(x - terms @ means) + 1e-300
         floor = 0.1 * np.median(residuals * weights) / weights
-        scales, used = _regressed(np.log(residuals + floor), terms, [0], quadratic, worth)
+        scales, used = _regressed(np.log(residuals + floor), terms, [0], quadratic, sample_size)
         scales[used] = _likeliest_scale(residuals, terms[:, used], floor)
         weights = np.exp(-_log_scales(terms, scales))
         if len(used) == 1:

@@ -67,9 +67,12 @@ class Reach:
     often in no other. Each method returns how many draws should have fallen where none did.
     """
 
-    def __init__(self, draws: Array, memory: float) -> None:
+    def __init__(self, draws: Array, autocorrelation_time: float) -> None:
         # Chains visit their tails more slowly than their middles, so they are thinned twice over.
-        step = max(1 if memory < 1.5 else round(2 * memory), -(-len(draws) // MOST_DRAWS))
+        step = max(
+            1 if autocorrelation_time < 1.5 else round(2 * autocorrelation_time),
+            -(-len(draws) // MOST_DRAWS),
+        )
         self.centre, d = draws.mean(axis=0), draws.shape[1]
         # One unit for all columns, so that an ordering of two still lies along their difference.
         ranges = np.ptp(draws, axis=0)

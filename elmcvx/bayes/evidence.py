@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from elmcvx import heuristics
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import columns, funnels
@@ -171,7 +172,7 @@ def _estimated(
         halves = Halves.of(chains, hasattr(source.draws, "get_chain"), int(JUDGED * budget), rng)
     else:
         halves = Halves.by_point(originals, int(JUDGED * budget), rng)
-    reach = Reach(draws[halves.settled], halves.memory)
+    reach = Reach(draws[halves.settled], halves.autocorrelation_time)
     missing = reach.past_cliffs(posterior.within_bounds, int(MIRRORED * budget))
     on_line = support.to_line(draws)
     split = _split(on_line, halves, posterior, int(REGRESSED * budget), rng)
@@ -197,7 +198,7 @@ def _estimated(
     constants, unmeasured = _constants_of(source, rng)
     doubts += unmeasured
     rows[0] -= sum(constant.log_evidence for constant in constants)
-    rounding = posterior.epsilon * float(np.median(np.abs(split.judged_heights))) / 2
+    rounding = posterior.epsilon * float(np.median(np.abs(split.judged_log_densities))) / 2
     error = math.hypot(LEAST_ERROR, rounding, *(constant.std_error for constant in constants))
     first, *others = map(log_ell, SHARES)
     knowledge = [measured(first, 0.0, error), *(other == first for other in others)]
@@ -252,11 +253,11 @@ def _split(
     known = distinct[rng.permutation(len(distinct))[: min(calls, enough)]]
     return Split(
         fitted=fitted,
-        memory=halves.memory,
+        autocorrelation_time=halves.autocorrelation_time,
         known=known,
-        known_heights=posterior(known, are_draws=True),
+        known_log_densities=posterior(known, are_draws=True),
         judged=Draws(judged, halves.labels),
-        judged_heights=posterior(judged, are_draws=True),
+        judged_log_densities=posterior(judged, are_draws=True),
     )
 
 
@@ -265,12 +266,14 @@ def _pooled(
 ) -> tuple[Pool, Array]:
     """Draw from the references. Return the pool, and each density's log at all of its points."""
     d = split.fitted.shape[1]
-    unregressed, regressed = references(split, rng)
+    unregressed, regressed = references(split, heuristics.USUAL, rng)
     densities = (regressed, unregressed, regressed.widened(d))
     samples = [q.sample(int(share * calls), d, rng) for q, share in zip(densities, SHARES.values())]
     pooled = pool([split.judged, *samples])
-    heights = np.append(split.judged_heights, posterior(pooled.points[len(split.judged) :]))
-    return pooled, np.array([heights, *(q.log_density(pooled.points) for q in densities)])
+    log_densities = np.append(
+        split.judged_log_densities, posterior(pooled.points[len(split.judged) :])
+    )
+    return pooled, np.array([log_densities, *(q.log_density(pooled.points) for q in densities)])
 
 
 def _no_overlap(points: Array) -> ElmError:

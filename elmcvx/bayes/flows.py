@@ -20,7 +20,7 @@ from elmcvx.weights import log_sum
 
 class Layer(Protocol):
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> Self: ...
+    def fitted(cls, points: Array, sample_size: float) -> Self: ...
 
     def forward(self, points: Array) -> tuple[Array, Array]: ...
 
@@ -41,13 +41,17 @@ class Flow:
 
     @classmethod
     def fitted(
-        cls, points: Array, memory: float, recipe: Recipe, done: dict[Recipe, Layer] | None = None
+        cls,
+        points: Array,
+        autocorrelation_time: float,
+        recipe: Recipe,
+        done: dict[Recipe, Layer] | None = None,
     ) -> "Flow":
         """``done`` keeps the layers that were fitted to these points, since recipes begin alike."""
         layers, done = [], {} if done is None else done
         for k, kind in enumerate(recipe, 1):
             if recipe[:k] not in done:
-                done[recipe[:k]] = kind.fitted(points, len(points) / memory)
+                done[recipe[:k]] = kind.fitted(points, len(points) / autocorrelation_time)
             layers.append(done[recipe[:k]])
             points = layers[-1].forward(points)[0]
         return cls(tuple(layers))

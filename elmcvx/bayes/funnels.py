@@ -14,6 +14,7 @@ from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Uncent
 from elmcvx.bayes.halves import Split
 from elmcvx.bayes.posterior import Posterior
 from elmcvx.samplers.draws import Draws
+from elmcvx.samplers.normal_space import crank_nicolson
 
 SLOW = 5.0
 """Chains that need fewer draws than this to forget any coordinate are taken to go everywhere."""
@@ -37,7 +38,7 @@ ROUNDS, STEPS = 10, 10
 """So many maps are fitted in turn, and each walker takes so many steps under each. In centred eight
 schools that leaves about 0.1% of the mass unreached."""
 
-MEMORY = 2.0
+AUTOCORRELATION_TIME = 2.0
 """A map is fitted to two places of each walker, which are worth one draw."""
 
 STRIDE = 1.5
@@ -50,13 +51,13 @@ JUDGING = 0.25
 """The share of the walkers that start from judged draws. Nothing is fitted to those."""
 
 
-def unreached_share(points: Array, memory: float, posterior: Posterior) -> float:
+def unreached_share(points: Array, autocorrelation_time: float, posterior: Posterior) -> float:
     """Return roughly how much of the mass lies beyond the draws, along their strongest funnel.
 
     A draw z near the edge has a mirror image z′ beyond it, in the map's coordinates. The mass out
     there is the mean over all draws of p(z′) / p(z).
     """
-    if memory < SLOW or points.shape[1] > MOST_AUTOREGRESSIVE:
+    if autocorrelation_time < SLOW or points.shape[1] > MOST_AUTOREGRESSIVE:
         return 0.0
     some = _spaced(points, min(len(points), MOST_FITTED))
     funnel = Uncentring.fitted(some, min(len(points) / SLOW, len(some)))
@@ -68,7 +69,7 @@ def unreached_share(points: Array, memory: float, posterior: Posterior) -> float
     outer = _spaced(z[: int(OUTER * len(z))], MIRRORED)
     images = outer.copy()
     images[:, axis] = 2 * z[0, axis] - outer[:, axis]
-    here, there = (_heights(funnel, own, posterior) for own in (outer, images))
+    here, there = (_log_densities(funnel, own, posterior) for own in (outer, images))
     return OUTER * float(np.exp(np.fmin(there - here, np.log(MOST_RATIO))).mean())
 
 
@@ -81,7 +82,7 @@ def shortfall(diverged: float, unreached: float) -> str | None:
     return None
 
 
-def _heights(funnel: Autoregressive, z: Array, posterior: Posterior) -> Array:
+def _log_densities(funnel: Autoregressive, z: Array, posterior: Posterior) -> Array:
     """Return the log-density of the map's coordinates."""
     points = funnel.backward(z)
     return posterior(points) - funnel.forward(points)[1]
@@ -99,30 +100,32 @@ def walked(split: Split, posterior: Posterior, count: int, rng: np.random.Genera
     judging = round(JUDGING * count)
     starts = _spaced(split.judged.points, judging), _spaced(split.fitted, count - judging)
     points = np.vstack(starts)
-    heights = posterior(points, are_draws=True)
+    log_densities = posterior(points, are_draws=True)
     for _ in range(ROUNDS):
         some = _spaced(split.fitted, min(len(split.fitted), MOST_FITTED))
         visited = []
-        neck = Uncentring.fitted(some, len(some) / MEMORY)
-        bulk = Autoregressive.fitted(some, len(some) / MEMORY, neck.order)
+        neck = Uncentring.fitted(some, len(some) / AUTOCORRELATION_TIME)
+        bulk = Autoregressive.fitted(some, len(some) / AUTOCORRELATION_TIME, neck.order)
         moves = cycle([(neck, _along), (bulk, _round_about), (neck, _along)])
         for funnel, propose in islice(moves, STEPS):
             z, log_jacobian = funnel.forward(points)
             new_z, log_asymmetry = propose(funnel, z, rng)
             new_points = funnel.backward(new_z)
-            new_heights = posterior(new_points)
-            log_ratio = (new_heights - funnel.forward(new_points)[1]) - (heights - log_jacobian)
+            new_log_densities = posterior(new_points)
+            log_ratio = (new_log_densities - funnel.forward(new_points)[1]) - (
+                log_densities - log_jacobian
+            )
             accepted = log_ratio + log_asymmetry > -rng.standard_exponential(count)
             points = np.where(accepted[:, None], new_points, points)
-            heights = np.where(accepted, new_heights, heights)
+            log_densities = np.where(accepted, new_log_densities, log_densities)
             visited.append(points[judging:])
         split = Split(
             fitted=np.vstack([visited[STEPS // 2 - 1], visited[-1]]),
-            memory=MEMORY,
+            autocorrelation_time=AUTOCORRELATION_TIME,
             known=points[judging:],
-            known_heights=heights[judging:],
+            known_log_densities=log_densities[judging:],
             judged=Draws(points[:judging]),
-            judged_heights=heights[:judging],
+            judged_log_densities=log_densities[:judging],
         )
     return split
 
@@ -141,7 +144,7 @@ def _round_about(funnel: Autoregressive, z: Array, rng: np.random.Generator) -> 
     Also return Hastings's correction, log q(z | new) − log q(new | z).
     """
     s = rng.choice([1.0, 0.5], (len(z), 1))
-    new = np.sqrt(1 - s**2) * z + s * rng.standard_normal(z.shape)
+    new = crank_nicolson(z, s, rng.standard_normal(z.shape))
     return new, (np.square(new).sum(axis=1) - np.square(z).sum(axis=1)) / 2
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
-from elmcvx.bayes.chains import LEAST_DRAWS, memories_of
+from elmcvx.bayes.chains import LEAST_DRAWS, autocorrelation_times_of
 from elmcvx.errors import InputError
 from elmcvx.samplers.draws import Draws
+from elmcvx.samplers.resampling import systematic
 from elmcvx.weights import effective_size
 
 EARLIER = 0.6
@@ -29,29 +30,31 @@ class Split:
 
     Attributes
     ----------
-    fitted : what the references are fitted to. Each ``memory`` of them are worth one draw.
+    fitted : what the references are fitted to. Each ``autocorrelation_time`` of them are worth one
+        draw.
     known : some of those, at which the references are regressed on the height and compared.
     judged : the posterior's draws in the pooled model.
     """
 
     fitted: Array
-    memory: float
+    autocorrelation_time: float
     known: Array
-    known_heights: Array
+    known_log_densities: Array
     judged: Draws
-    judged_heights: Array
+    judged_log_densities: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Halves:
-    """Rows of the draws: those to fit, worth one for each ``memory``, and those to judge by.
+    """Rows of the draws: those to fit, worth one for each ``autocorrelation_time``, and those to
+    judge by.
 
     Judged rows with the same label depend on each other. ``settled`` has all but any burn-in.
     ``slowest`` is the memory of the parameter that chains take longest to forget.
     """
 
     fitted: Array
-    memory: float
+    autocorrelation_time: float
     judged: Array
     labels: Array
     settled: Array
@@ -65,22 +68,24 @@ class Halves:
         rows = np.arange(chains[..., 0].size).reshape(chains.shape[:2])
         cut = round(EARLIER * chains.shape[1])
         burn_in = cut // 3 * has_burn_in
-        memories = memories_of(chains[:, burn_in:cut])
-        memory = float(np.median(memories))
+        autocorrelation_times = autocorrelation_times_of(chains[:, burn_in:cut])
+        autocorrelation_time = float(np.median(autocorrelation_times))
         points = np.unique(chains.reshape(-1, d), axis=0, return_inverse=True)[1].ravel()
         # Rounded values of one parameter meet by chance, and a slow chain repeats itself anyway.
         is_old = np.isin(points[rows[:, cut:]], points[rows[:, : cut // 2]])
-        if is_old.mean() > SHARED and (memory < 1.5 or (d > 2 and not has_burn_in)):
+        if is_old.mean() > SHARED and (autocorrelation_time < 1.5 or (d > 2 and not has_burn_in)):
             return cls.by_point(points, most, rng)
         # Draws that repeat their neighbours would only take calls from the references.
-        later = rows[:, cut :: max(int(memory / 3), math.ceil(rows[:, cut:].size / most), 1)]
+        later = rows[
+            :, cut :: max(int(autocorrelation_time / 3), math.ceil(rows[:, cut:].size / most), 1)
+        ]
         return cls(
             fitted=rows[:, burn_in:cut].ravel(),
-            memory=memory,
+            autocorrelation_time=autocorrelation_time,
             judged=later.ravel(),
             labels=np.repeat(np.arange(len(later)), later.shape[1]),
             settled=rows[:, burn_in:].ravel(),
-            slowest=float(memories.max()),
+            slowest=float(autocorrelation_times.max()),
         )
 
     @classmethod
@@ -92,10 +97,16 @@ class Halves:
         fitted, later = rows[is_fitted[points[rows]]], rows[~is_fitted[points[rows]]]
         later = later[np.argsort(points[later], kind="stable")]
         size = min(math.ceil(2 * effective_size(copies[~is_fitted])), most, len(later))
-        judged = later[((np.arange(size) + rng.random()) * len(later) / size).astype(int)]
-        memory = len(fitted) / effective_size(copies[is_fitted])
+        judged = later[systematic(np.ones(len(later)), size, rng.random())]
+        autocorrelation_time = len(fitted) / effective_size(copies[is_fitted])
         labels = rng.permutation(len(copies))[points[judged]]
-        return cls(fitted=fitted, memory=memory, judged=judged, labels=labels, settled=rows)
+        return cls(
+            fitted=fitted,
+            autocorrelation_time=autocorrelation_time,
+            judged=judged,
+            labels=labels,
+            settled=rows,
+        )
 
 
 def resampled(draws: Array, weights: object, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -113,20 +124,15 @@ def resampled(draws: Array, weights: object, rng: np.random.Generator) -> tuple[
         )
     flat = draws.reshape(-1, draws.shape[-1])
     given = given.ravel() / given.max()
-    _require_enough(worth := effective_size(given))
-    size = len(given) if np.ptp(given) == 0 else round(COPIES * worth)
-    ends = np.cumsum(given)
-    rows = rng.permutation(
-        np.searchsorted(ends, (np.arange(size) + 1 - rng.random()) * ends[-1] / size).clip(
-            0, len(ends) - 1
-        )
-    )
+    _require_enough(sample_size := effective_size(given))
+    size = len(given) if np.ptp(given) == 0 else round(COPIES * sample_size)
+    rows = rng.permutation(systematic(given, size, rng.random()))
     return flat[rows], np.unique(flat[rows], axis=0, return_inverse=True)[1].ravel()
 
 
-def _require_enough(worth: float) -> None:
-    if worth < LEAST_DRAWS / 2:
+def _require_enough(sample_size: float) -> None:
+    if sample_size < LEAST_DRAWS / 2:
         raise InputError(
-            f"The draws' weights or repeats make them worth only {worth:.0f} distinct ones. "
+            f"The draws' weights or repeats make them worth only {sample_size:.0f} distinct ones. "
             "Run the sampler with more particles."
         )

@@ -23,14 +23,14 @@ class Modal(Marginal):
     """Each coordinate's law is taken to be a mixture of normals, chosen by Akaike's criterion."""
 
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> "Modal":
+    def fitted(cls, points: Array, sample_size: float) -> "Modal":
         n, ordered = len(points), np.sort(points, axis=0).T
         ends = np.unique((n * (1 - np.cos(np.linspace(0, np.pi, STAND_INS + 1))) / 2).round())
         x = ordered[:, ((ends[1:] + ends[:-1] - 1) / 2).astype(int)]
         weights = np.diff(ends) / n
         tried: list[tuple[Array, Array]] = []
-        for count in (k for k in COMPONENTS if k == 1 or 40 * k <= worth):
-            tried.append(_mixtures(x, weights, count, worth))
+        for count in (k for k in COMPONENTS if k == 1 or 40 * k <= sample_size):
+            tried.append(_mixtures(x, weights, count, sample_size))
             if np.argmin([costs for costs, _ in tried], axis=0).max() < len(tried) - 2:
                 break  # Two larger mixtures in a row have helped no coordinate.
         best = np.argmin([costs for costs, _ in tried], axis=0)
@@ -39,7 +39,7 @@ class Modal(Marginal):
 
 
 @np.errstate(under="ignore")
-def _mixtures(x: Array, weights: Array, count: int, worth: float) -> tuple[Array, Array]:
+def _mixtures(x: Array, weights: Array, count: int, sample_size: float) -> tuple[Array, Array]:
     """Fit each row. Return its cost, and (shares, means, deviations), each of shape (d, count)."""
     cuts = ndtr(np.linspace(-1, 1, count + 1)[1:-1] * np.log(count + 1) / 1.3)
     slices = np.searchsorted(cuts, np.cumsum(weights) - weights / 2)
@@ -54,7 +54,7 @@ def _mixtures(x: Array, weights: Array, count: int, worth: float) -> tuple[Array
         logs = np.log(shares / np.sqrt(variances)) - squares / variances / 2
         members = np.exp(logs - (tops := logs.max(axis=1, keepdims=True)))
         members /= (totals := members.sum(axis=1, keepdims=True))
-    costs = 3 * count - worth * (tops + np.log(totals))[:, 0] @ weights
+    costs = 3 * count - sample_size * (tops + np.log(totals))[:, 0] @ weights
     return costs, np.array([shares, means, np.sqrt(variances)])[..., 0]
 
 

@@ -15,7 +15,7 @@ KNOTS = np.linspace(-4, 4, 129)
 MOST_DEGREE = 4
 
 
-def _quantiles(values: Array, worth: float, baseline: Array) -> Array:
+def _quantiles(values: Array, sample_size: float, baseline: Array) -> Array:
     """Return smooth quantiles at the knots, for values that are worth so many independent ones.
 
     Their log slope is that of ``baseline`` plus a polynomial in the normal score, of the degree
@@ -30,12 +30,12 @@ def _quantiles(values: Array, worth: float, baseline: Array) -> Array:
     # The log of a gap that holds m draws has variance 1 / m, and is low by half of that.
     logs = np.log(gaps / np.diff(np.interp(scores, KNOTS, baseline))) + 0.5 / (counts * len(values))
     places = (scores[1:] + scores[:-1]) / 2
-    root = np.sqrt(counts * worth)
+    root = np.sqrt(counts * sample_size)
     best = (np.inf, np.zeros(1))
     for degree in range(min(MOST_DEGREE + 1, len(places) // 2)):
         powers = np.polyfit(places, logs, degree, w=root)
         cost = np.square(root * (np.polyval(powers, places) - logs)).sum() + degree * np.log(
-            worth + 7
+            sample_size + 7
         )
         best = min(best, (cost, powers), key=lambda pair: pair[0])
     slopes = np.exp(np.polyval(best[1], np.clip(middles, scores[0] - 0.3, scores[-1] + 0.3)))
@@ -59,8 +59,8 @@ class Marginal:
     scores: tuple[Array, ...]
 
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> "Marginal":
-        values = tuple(_quantiles(column, worth, KNOTS) for column in points.T)
+    def fitted(cls, points: Array, sample_size: float) -> "Marginal":
+        values = tuple(_quantiles(column, sample_size, KNOTS) for column in points.T)
         return cls(values, (KNOTS,) * len(values))
 
     def forward(self, points: Array) -> tuple[Array, Array]:
@@ -79,9 +79,9 @@ class Radial:
     normal: Array
 
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> "Radial":
+    def fitted(cls, points: Array, sample_size: float) -> "Radial":
         normal = np.log(2 * gammainccinv(points.shape[1] / 2, ndtr(-KNOTS))) / 2
-        seen = _quantiles(np.log(np.linalg.norm(points, axis=1) + 1e-300), worth, normal)
+        seen = _quantiles(np.log(np.linalg.norm(points, axis=1) + 1e-300), sample_size, normal)
         # Where the radii are bunched the map is a high power, which would overflow if it went on.
         # So beyond the knots it is no steeper than a change of scale.
         slopes = np.minimum(np.diff(normal) / np.maximum(np.diff(seen), 1e-300), 1.0)

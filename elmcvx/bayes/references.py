@@ -14,6 +14,7 @@ from elmcvx.bayes.monotone import Marginal, Radial
 from elmcvx.bayes.tree import Tree
 from elmcvx.bayes.turning import Turned
 from elmcvx.errors import SamplingError
+from elmcvx.heuristics import Settings, log
 from elmcvx.samplers.fitting import clusters
 
 RECIPES: tuple[Recipe, ...] = (
@@ -46,14 +47,15 @@ MOST_FITTED = 20_000
 class Candidate:
     """A reference, before and after its regression, and how it does at the known points.
 
-    ``variance`` is that of log p − log q, which is 0 for a perfect one. ``height`` is log q's mean.
+    ``variance`` is that of log p − log q, which is 0 for a perfect one. ``mean_log_density`` is log
+    q's mean.
     """
 
     recipe: Recipe
     plain: Reference
     refined: Reference
     variance: float
-    height: float
+    mean_log_density: float
 
 
 class Search:
@@ -61,7 +63,10 @@ class Search:
 
     def __init__(self, split: Split) -> None:
         step = max(len(split.fitted) // MOST_FITTED, 1)
-        self.points, self.memory = split.fitted[::step], max(split.memory / step, 1.0)
+        self.points, self.autocorrelation_time = (
+            split.fitted[::step],
+            max(split.autocorrelation_time / step, 1.0),
+        )
         self.tried: list[Candidate] = []
         self._split = split
         self._done: dict[Recipe, Layer] = {}
@@ -75,14 +80,16 @@ class Search:
         sizes = np.array([len(group) for group in groups])
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                flows = tuple(Flow.fitted(group, self.memory, recipe, done) for group in groups)
+                flows = tuple(
+                    Flow.fitted(group, self.autocorrelation_time, recipe, done) for group in groups
+                )
                 plain = Reference(flows, sizes / sizes.sum())
-                refined, variance = plain.regressed(known, self._split.known_heights)
+                refined, variance = plain.regressed(known, self._split.known_log_densities)
         except (FloatingPointError, np.linalg.LinAlgError):
             return  # A recipe that breaks down on these draws is one that does not fit them.
         if np.isfinite(variance):
-            height = float(refined.log_density(known).mean())
-            self.tried.append(Candidate(recipe, plain, refined, variance, height))
+            mean_log_density = float(refined.log_density(known).mean())
+            self.tried.append(Candidate(recipe, plain, refined, variance, mean_log_density))
 
     def attempt_mixtures(self, labels: Array, recipes: list[Recipe], least: int) -> bool:
         """Try a flow for each label that has at ``least`` so many draws. Say if several have."""
@@ -96,38 +103,57 @@ class Search:
     def best(self) -> Candidate:
         # A density can follow the posterior's shape at the draws and yet lie mostly elsewhere. Its
         # height there is then below the others', by more than its variance explains.
-        top = max(candidate.height for candidate in self.tried)
-        return min(self.tried, key=lambda c: max(c.variance, top - c.height - 0.5))
+        top = max(candidate.mean_log_density for candidate in self.tried)
+        return min(self.tried, key=lambda c: max(c.variance, top - c.mean_log_density - 0.5))
 
 
-def references(split: Split, rng: np.random.Generator) -> tuple[Reference, Reference]:
+def references(
+    split: Split, settings: Settings, rng: np.random.Generator
+) -> tuple[Reference, Reference]:
     """Return the best reference as fitted to the draws alone, and after its regression.
 
-    The quick recipes are tried first, then mixtures of them, and the slow ones only if need be.
+    The steps are: the quick recipes; a mixture over islands; mixtures over clusters; and, only if
+    none of those is close, the slow recipes.
     """
     search = Search(split)
     for recipe in RECIPES:
         search.attempt(recipe)
     if not search.tried:
         raise SamplingError("No reference could be fitted to the draws. Give more distinct ones.")
-    points, (n, d) = search.points, search.points.shape
-    standard = (points - points.mean(axis=0)) / points.std(axis=0)
+    n, d = search.points.shape
+    standard = (search.points - search.points.mean(axis=0)) / search.points.std(axis=0)
     recipes = [RECIPES[0], RECIPES[2], search.best.recipe]
     # Fitting d² / 2 correlations to the draws leaves this much variance, which no map can mend.
-    poor = POOR + 1.5 * d * d * search.memory / n
-    if search.best.variance > poor and search.attempt_mixtures(
-        islands(standard, rng), recipes[:2], least=d + 15
-    ):
+    poor = POOR + 1.5 * d * d * search.autocorrelation_time / n
+    is_poor = settings.islands and search.best.variance > poor
+    if is_poor and search.attempt_mixtures(islands(standard, rng), recipes[:2], least=d + 15):
         poor *= len(search.best.plain.flows)
-    for count in COMPONENTS if d <= MOST_CLUSTERED else ():
+    if settings.mixtures and d <= MOST_CLUSTERED:
+        _attempt_clusters(search, standard, recipes, rng)
+    for recipe in FLEXIBLE if settings.flexible_maps and d <= MOST_FLEXIBLE else ():
+        if search.best.variance > poor:
+            search.attempt(recipe)
+    best = search.best
+    log.info(
+        "Of %d references, the best has %d components of %s; log p − log q has variance %.2g.",
+        len(search.tried),
+        len(best.plain.flows),
+        " then ".join(layer.__name__ for layer in best.recipe),
+        best.variance,
+    )
+    return best.plain, best.refined
+
+
+def _attempt_clusters(
+    search: Search, standard: Array, recipes: list[Recipe], rng: np.random.Generator
+) -> None:
+    """Try ever more components, until they stop helping."""
+    n, d = standard.shape
+    for count in COMPONENTS:
         if (before := search.best.variance) < EXCELLENT or len(search.best.plain.flows) > count:
             continue
         members = clusters(standard, np.full(n, 1 / n), count, rng)
         labels = (members.cumsum(axis=0) < rng.random(n)).sum(axis=0)
         search.attempt_mixtures(labels, recipes, least=max(30, 3 * d))
         if count > 2 and before < FAIR and search.best.variance > 0.9 * before:
-            break  # More components have stopped helping.
-    for recipe in FLEXIBLE if d <= MOST_FLEXIBLE else ():
-        if search.best.variance > poor:
-            search.attempt(recipe)
-    return search.best.plain, search.best.refined
+            break

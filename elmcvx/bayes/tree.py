@@ -34,8 +34,8 @@ class Tree:
     edges: tuple[tuple[int, int, Array], ...]
 
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> "Tree":
-        ties = 2 * worth * _information(points)
+    def fitted(cls, points: Array, sample_size: float) -> "Tree":
+        ties = 2 * sample_size * _information(points)
         cells = _cells(points, CELLS)
         tree = minimum_spanning_tree(-np.triu(ties * (ties > TIED), 1))
         edges = []
@@ -45,7 +45,7 @@ class Tree:
                 order, parents = breadth_first_order(tree, root, directed=False)
                 seen.update(order.tolist())
                 edges += [(int(parents[child]), int(child)) for child in order[1:]]
-        return cls(tuple((a, b, _table(cells[:, a], cells[:, b], worth)) for a, b in edges))
+        return cls(tuple((a, b, _table(cells[:, a], cells[:, b], sample_size)) for a, b in edges))
 
     def forward(self, points: Array) -> tuple[Array, Array]:
         found, logs = points.copy(), np.zeros(len(points))
@@ -92,12 +92,12 @@ def _information(points: Array) -> Array:
     return terms.reshape(d, COARSE_CELLS, d, COARSE_CELLS).sum(axis=(1, 3))
 
 
-def _table(parent: Array, child: Array, worth: float) -> Array:
+def _table(parent: Array, child: Array, sample_size: float) -> Array:
     shares = np.bincount(parent * CELLS + child, minlength=CELLS**2).reshape(CELLS, -1) / len(child)
     best, sizes = (np.inf, np.zeros((CELLS, CELLS))), np.zeros((1, 1))
     for count in WAVES:
-        sizes, logs = _likeliest(shares, np.pad(sizes, (0, count - len(sizes))), worth)
-        if (cost := count * (count - 1) - worth * np.sum(shares * logs)) > best[0]:
+        sizes, logs = _likeliest(shares, np.pad(sizes, (0, count - len(sizes))), sample_size)
+        if (cost := count * (count - 1) - sample_size * np.sum(shares * logs)) > best[0]:
             break
         best = cost, logs
     chances = np.exp(best[1]) + 1e-3 / CELLS  # A cell that no draw reached is not ruled out.
@@ -105,7 +105,7 @@ def _table(parent: Array, child: Array, worth: float) -> Array:
     return table / table[:, -1:]
 
 
-def _likeliest(shares: Array, start: Array, worth: float) -> tuple[Array, Array]:
+def _likeliest(shares: Array, start: Array, sample_size: float) -> tuple[Array, Array]:
     """Return the waves' sizes, under a unit normal prior, and the log of each row's chances."""
     waves = np.cos(np.pi * np.outer(np.arange(CELLS) + 0.5, np.arange(len(start))) / CELLS)
 
@@ -115,8 +115,8 @@ def _likeliest(shares: Array, start: Array, worth: float) -> tuple[Array, Array]
     def loss(sizes: Array) -> tuple[float, Array]:
         logs = logs_of(sizes)
         excess = shares.sum(axis=1, keepdims=True) * np.exp(logs) - shares
-        slope = (waves.T @ excess @ waves).ravel() + sizes / worth
-        return sizes @ sizes / worth / 2 - np.sum(shares * logs), slope
+        slope = (waves.T @ excess @ waves).ravel() + sizes / sample_size
+        return sizes @ sizes / sample_size / 2 - np.sum(shares * logs), slope
 
     sizes = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"ftol": 1e-6}).x
     return sizes.reshape(start.shape), logs_of(sizes)

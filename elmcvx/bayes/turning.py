@@ -26,12 +26,12 @@ MOST_DRAWS = 8_000
 @dataclass(frozen=True, eq=False)
 class Turned(Linear):
     @classmethod
-    def fitted(cls, points: Array, worth: float) -> "Turned":
+    def fitted(cls, points: Array, sample_size: float) -> "Turned":
         white = Linear.fitted(points, np.inf)
         x = white.forward(points[:: -(-len(points) // MOST_DRAWS)])[0]
         ridges = _ridges(x := x - x.mean(axis=0))
         rest = linalg.null_space(ridges.T) if ridges.size else np.eye(x.shape[1])
-        rest = rest @ _unmixed(x @ rest, min(worth, len(x))) if rest.shape[1] > 1 else rest
+        rest = rest @ _unmixed(x @ rest, min(sample_size, len(x))) if rest.shape[1] > 1 else rest
         return cls(white.mean, white.whiten @ np.hstack([ridges, rest]))
 
 
@@ -101,7 +101,7 @@ def _scores(z: Array) -> Array:
     return (np.linalg.solve(gram, means[..., None]).mT @ basis)[:, 0].T
 
 
-def _unmixed(x: Array, worth: float) -> Array:
+def _unmixed(x: Array, sample_size: float) -> Array:
     """Return the matrix that makes the columns independent, by maximum likelihood.
 
     At the maximum E ψ_i z_j = 0 for i ≠ j. With κ = E ψ², each pair's Hessian is [[κ_i, 1], [1,
@@ -118,7 +118,7 @@ def _unmixed(x: Array, worth: float) -> Array:
         step = (information * slopes - slopes.T) / np.maximum(
             np.outer(information, information) - 1, 0.02
         )
-        if np.sum(step * slopes) * worth < 0.1 * d * d:  # The gain is below the draws' noise.
+        if np.sum(step * slopes) * sample_size < 0.1 * d * d:  # The gain is below the draws' noise.
             break
         turn -= turn @ step.T * min(1.0, LONGEST_STEP / np.linalg.norm(step, 2))
     return turn

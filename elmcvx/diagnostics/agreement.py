@@ -133,11 +133,11 @@ def _allowances(part: Linearisation, rows: Array) -> tuple[Array, Array]:
     """Return by how much dependence may raise each pair's variance, and the dof of that."""
     if (found := part.moments.dependence) is None:
         return np.ones(len(rows)), np.full(len(rows), 1e6)
-    memory = np.maximum(part.moments.memory[rows].max(axis=1), 1.0)
+    autocorrelation_time = np.maximum(part.moments.autocorrelation_time[rows].max(axis=1), 1.0)
     # Our functions are not those whose memory was measured, and across densities it adds up.
     margin = 1.25 if found.families is None else 2.0
-    dof = np.maximum(part.matrix.counts[rows].min(axis=1) / memory / 5, 3.0)
-    return margin * memory, np.where(memory > 1.5, dof, 1e6)
+    dof = np.maximum(part.matrix.counts[rows].min(axis=1) / autocorrelation_time / 5, 3.0)
+    return margin * autocorrelation_time, np.where(autocorrelation_time > 1.5, dof, 1e6)
 
 
 def mismatches(part: Linearisation) -> Iterator[ElmWarning]:

@@ -7,11 +7,11 @@ Many lags are tried, since walkers that are woven into one sequence resemble onl
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
 from scipy.special import ndtri
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
+from elmcvx.noise.chains import lagged_products
 from elmcvx.sample.matrix import WeightMatrix
 
 FALSE_ALARM = 1e-4
@@ -43,8 +43,7 @@ def unlabelled_chains(matrix: WeightMatrix, overlap: Array) -> Iterator[ElmWarni
         own = [_telling(matrix, row, size, overlap[row]) for row in rows[sizes == size].tolist()]
         series[sizes == size, :size] = _standardised(np.array(own))
     lags = min(series.shape[1] // 4, MOST_LAG)
-    length = fft.next_fast_len(series.shape[1] + lags, real=True)
-    products = fft.irfft(np.abs(fft.rfft(series, length)) ** 2, length)[:, 1 : lags + 1]
+    products = lagged_products(series.T, lags + 1)[1:].T
     # Each density is judged alone, and all together, which sees a memory that is faint in each.
     scores = np.vstack([products, products.sum(axis=0)])
     scores /= np.sqrt(np.append(sizes, sizes.sum()))[:, None]

@@ -39,12 +39,13 @@ MOST_CANDIDATES = 500
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """One sample's masses F, its present ``counts``, and each density's τ in ``memory``."""
+    """One sample's masses F, its present ``counts``, and each density's τ in
+    ``autocorrelation_time``."""
 
     part: Linearisation
     masses: Array
     counts: Array
-    memory: Array
+    autocorrelation_time: Array
 
     @classmethod
     @np.errstate(under="ignore")
@@ -57,7 +58,7 @@ class Design:
         totals = np.maximum(masses[:s].sum(axis=1, keepdims=True), 1e-300)
         masses /= totals[np.append(np.arange(s), matrix.mean_rows)]
         masses[s:] -= masses[s:].sum(axis=1, keepdims=True) * masses[matrix.mean_rows]
-        memory = np.ones(s)
+        autocorrelation_time = np.ones(s)
         if part.moments.dependence:
             own, plain = (
                 sum(variances_by_density(part, row, flag) for row in slopes)
@@ -65,9 +66,16 @@ class Design:
             )
             # A density that adds nothing today shows its memory in its features as a whole.
             is_felt = plain > 1e-6 * np.max(plain)
-            memory = np.where(is_felt, own / np.maximum(plain, 1e-300), part.moments.memory[:s])
-            memory[matrix.unsampled] = np.median(memory[matrix.sampled])
-        return cls(part=part, masses=masses, counts=matrix.counts.astype(float), memory=memory)
+            autocorrelation_time = np.where(
+                is_felt, own / np.maximum(plain, 1e-300), part.moments.autocorrelation_time[:s]
+            )
+            autocorrelation_time[matrix.unsampled] = np.median(autocorrelation_time[matrix.sampled])
+        return cls(
+            part=part,
+            masses=masses,
+            counts=matrix.counts.astype(float),
+            autocorrelation_time=autocorrelation_time,
+        )
 
 
 class Trial:
@@ -82,7 +90,7 @@ class Trial:
         self.own = design.masses[:s]
         self.ratios = design.masses / np.maximum(counts @ self.own, 1e-300)
         self.gram = self.ratios @ design.masses.T
-        weights = counts * design.memory
+        weights = counts * design.autocorrelation_time
         noise = self.ratios * (weights @ self.own) @ self.ratios.T
         noise -= self.gram[:, :s] * weights @ self.gram[:, :s].T
         # The scale, and any group that no draw links, is a null direction of I − G diag(n).
@@ -106,14 +114,16 @@ class Trial:
         A draw of density i adds τ_i Var_i(ι). It also changes ι itself, which takes 2 Cov_i(v, ι)
         away. Here v solves the same linear equations as ι does, and with no memory is ι.
         """
-        own, memory, s = self.own, self.design.memory, len(self.counts)
+        own, autocorrelation_time, s = self.own, self.design.autocorrelation_time, len(self.counts)
         shares = self.counts[:, None] * self.ratios[:s]
         found = np.zeros(s)
         for influence in rows @ self.ratios:
             means = own @ influence
-            weighted = (memory @ shares) * influence - (memory * means) @ shares
+            weighted = (autocorrelation_time @ shares) * influence - (
+                autocorrelation_time * means
+            ) @ shares
             adjoint = weighted + (self.response[:s, :s] @ (own @ weighted)) @ shares
-            found += memory * (own @ influence**2 - means**2)
+            found += autocorrelation_time * (own @ influence**2 - means**2)
             found -= 2 * (own @ (adjoint * influence) - (own @ adjoint) * means)
         return found
 

@@ -310,8 +310,8 @@ class Fit(Summarised):
     @property
     def autocorrelation_time(self) -> ByName:
         """How many of each density's draws are worth one independent draw."""
-        memories = (part.moments.memory for part in self._analysis.parts)
-        return ByName(self.names, self._by_name(memories, np.maximum))
+        autocorrelation_times = (part.moments.autocorrelation_time for part in self._analysis.parts)
+        return ByName(self.names, self._by_name(autocorrelation_times, np.maximum))
 
     def variance_shares(self, name: Name, over: Name | None = None) -> ByName:
         """Return each density's share of the variance of ℓ_name, or of ℓ_name / ℓ_over.

@@ -27,8 +27,16 @@ def resampler(
         chains = Chains.of(own)
         length = block
         if length is None and not chains.are_many and labels is not None:
-            memory = max(part.moments.memory[row], 1.0)
-            length = int(min(2 * memory * (len(own) / memory) ** (1 / 3), len(own) / 4)) + 1
+            autocorrelation_time = max(part.moments.autocorrelation_time[row], 1.0)
+            length = (
+                int(
+                    min(
+                        2 * autocorrelation_time * (len(own) / autocorrelation_time) ** (1 / 3),
+                        len(own) / 4,
+                    )
+                )
+                + 1
+            )
         if length is not None and labels is None:
             chains = Chains.of(np.zeros(len(own)))
         if families is not None:

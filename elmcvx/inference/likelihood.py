@@ -66,5 +66,7 @@ def largest_leverage(part: Linearisation, slopes: Array) -> float:
     for row in matrix.sampled:
         own = psi[:, matrix.columns(row)]
         squares = np.square(own - own.mean(axis=1, keepdims=True)).sum(axis=0)
-        largest = max(largest, squares.max() * max(part.moments.memory[row], 1.0) ** 2)
+        largest = max(
+            largest, squares.max() * max(part.moments.autocorrelation_time[row], 1.0) ** 2
+        )
     return min(largest, 1.0)

@@ -26,12 +26,13 @@ UNVARIED = 1e-24
 class LongRun:
     """The covariance of the features' sum, ``factorᵀ factor``, with what was learnt on the way.
 
-    ``memory`` is the autocorrelation time in draws, and ``doubt`` says why the chains look unmixed.
+    ``autocorrelation_time`` is the autocorrelation time in draws, and ``doubt`` says why the chains
+    look unmixed.
     """
 
     factor: Array
     dof: float
-    memory: float = 1.0
+    autocorrelation_time: float = 1.0
     doubt: str | None = None
 
     @classmethod
@@ -112,13 +113,13 @@ class Chains:
         else:
             series = sums[:, varied] if slow is None else np.hstack([sums[:, varied], slow])
             factor, dof, doubt = *self._within(sums, series), None
-        memory = LongRun.of(factor, dof, squares).memory
-        worth = len(self.order) / max(memory, 1.0)
+        autocorrelation_time = LongRun.of(factor, dof, squares).autocorrelation_time
+        worth = len(self.order) / max(autocorrelation_time, 1.0)
         longest = self.lengths.max()
         stuck = longest >= 50 and worth < 2 * self.effective
-        if stuck or (memory > 3 and worth < 25):
+        if stuck or (autocorrelation_time > 3 and worth < 25):
             doubt = f"its {len(self.order):,} draws are worth about {worth:.0f} independent ones"
-        return LongRun(factor, dof, memory, doubt)
+        return LongRun(factor, dof, autocorrelation_time, doubt)
 
     def _between(
         self, sums: Array, varied: Array, scatter: Array
@@ -149,10 +150,15 @@ class Chains:
         return np.vstack(rows), max(1 / float((shares**2 / counts).sum()), 1.0)
 
 
+def lagged_products(series: Array, most: int) -> Array:
+    """Return Σ_t x_t x_(t+k) for each column and each lag k below ``most``, by the FFT."""
+    size = fft.next_fast_len(len(series) + most, real=True)
+    return fft.irfft(np.abs(fft.rfft(series, size, axis=0)) ** 2, size, axis=0)[:most]
+
+
 def autocorrelation_time(series: Array) -> Array:
     """Return Geyer's initial monotone estimate for each centred column, at least 1."""
-    size = fft.next_fast_len(2 * len(series), real=True)
-    lags = fft.irfft(np.abs(fft.rfft(series, size, axis=0)) ** 2, size, axis=0)
-    lags = lags[: len(series) // 2 * 2] / np.maximum(lags[0], 1e-300)
+    lags = lagged_products(series, len(series) // 2 * 2)
+    lags = lags / np.maximum(lags[:1], 1e-300)
     pairs = np.minimum.accumulate(np.maximum(lags[::2] + lags[1::2], 0.0))
     return np.maximum(2 * pairs.sum(axis=0) - 1, 1.0)

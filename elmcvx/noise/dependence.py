@@ -30,14 +30,14 @@ class Dependence:
 
     Attributes
     ----------
-    memory, doubts : by row, each density's autocorrelation time and any sign of unmixed chains.
+    autocorrelation_time, doubts : by row, the second being any sign of unmixed chains.
     own : for each sampled density, a factor of the covariance of its own draws' sum.
     families : a label for each column, if only whole groups of columns across densities are
         independent.
     """
 
     noise: Noise
-    memory: Array
+    autocorrelation_time: Array
     doubts: dict[int, str]
     own: tuple[Array, ...]
     families: Array | None = None
@@ -116,18 +116,21 @@ def _short(factor: Array) -> Array:
 
 def _of_chains(matrix: WeightMatrix, z: Array) -> Dependence:
     assert matrix.chains is not None
-    memory, runs, doubts = np.ones(matrix.size), [], dict[int, str]()
+    autocorrelation_time, runs, doubts = np.ones(matrix.size), [], dict[int, str]()
     for row in matrix.sampled.tolist():
         chains = Chains.of(matrix.chains[matrix.columns(row)])
         runs.append(
             run := chains.long_run(*_sums(matrix, z, row, chains.cells, chains.cells.max() + 1))
         )
-        memory[row] = run.memory
+        autocorrelation_time[row] = run.autocorrelation_time
         doubts |= {row: run.doubt} if run.doubt else {}
     own = tuple(_short(run.factor) / matrix.n for run in runs)
     nothing = np.zeros((matrix.size, matrix.size))
     return Dependence(
-        Noise(nothing, np.inf, own, tuple(run.dof for run in runs)), memory, doubts, own
+        Noise(nothing, np.inf, own, tuple(run.dof for run in runs)),
+        autocorrelation_time,
+        doubts,
+        own,
     )
 
 
@@ -144,40 +147,40 @@ def _joint(matrix: WeightMatrix, run: LongRun) -> Noise:
 def _of_families(matrix: WeightMatrix, z: Array, families: Array) -> Dependence:
     cells = np.unique(families, return_inverse=True)[1] % MOST_CELLS
     total = np.zeros((cells.max() + 1, matrix.size))
-    memory = np.ones(matrix.size)
+    autocorrelation_time = np.ones(matrix.size)
     own = []
     for row, sums, squares in _shared(matrix, z, cells):
         total += sums
         own.append(_short(sums) / matrix.n)
-        memory[row] = LongRun.of(sums, np.inf, squares).memory
+        autocorrelation_time[row] = LongRun.of(sums, np.inf, squares).autocorrelation_time
     worth = {row: effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled}
     if (dof := min(worth.values()) - 1) < 0.5:
         doubts = {min(worth, key=worth.__getitem__): ONE_FAMILY}
         return Dependence(
             Noise(1e12 * np.eye(matrix.size), 1.0, is_measured=False),
-            memory,
+            autocorrelation_time,
             doubts,
             tuple(own),
             families,
         )
     run = LongRun(total * np.sqrt(1 + 1 / dof), dof)
-    return Dependence(_joint(matrix, run), memory, {}, tuple(own), families)
+    return Dependence(_joint(matrix, run), autocorrelation_time, {}, tuple(own), families)
 
 
 def _through_time(matrix: WeightMatrix, z: Array, hessian: Array, steps: Array) -> Dependence:
     """Treat the sum over all densities at each time as one chain."""
     chain = Chains.of(np.zeros(steps.max() + 1))
     total, scatter = np.zeros((chain.cells.max() + 1, matrix.size)), np.zeros(matrix.size)
-    memory, own = np.ones(matrix.size), []
+    autocorrelation_time, own = np.ones(matrix.size), []
     for row, sums, squares in _shared(matrix, z, chain.cells[steps]):
         total, scatter = total + sums, scatter + squares
         # Only the features that this density's draws move are worth the time of a spectrum.
         moved = np.sort(np.argsort(squares)[-8:])
         run = chain.long_run(sums, squares * np.isin(np.arange(matrix.size), moved))
-        memory[row] = run.memory
+        autocorrelation_time[row] = run.autocorrelation_time
         own.append(_short(run.factor) / matrix.n)
     # A slow drift that all the features share can be faint in each of them.
     run = chain.long_run(total, scatter, total[:, matrix.sampled] @ _slowest(hessian))
-    doubts = {int(memory.argmax()): run.doubt} if run.doubt else {}
+    doubts = {int(autocorrelation_time.argmax()): run.doubt} if run.doubt else {}
     blocks = steps * int(max(run.dof, 4)) // (steps.max() + 1)
-    return Dependence(_joint(matrix, run), memory, doubts, tuple(own), blocks)
+    return Dependence(_joint(matrix, run), autocorrelation_time, doubts, tuple(own), blocks)

@@ -44,9 +44,9 @@ class Moments:
     dependence: Dependence | None
 
     @property
-    def memory(self) -> Array:
+    def autocorrelation_time(self) -> Array:
         """Each density's autocorrelation time, by row."""
-        return self.dependence.memory if self.dependence else np.ones(len(self.mean))
+        return self.dependence.autocorrelation_time if self.dependence else np.ones(len(self.mean))
 
     def one_draw(self, matrix: WeightMatrix) -> Any:
         """Return a root of the covariance that one draw, or one excursion of a chain, gives g.
@@ -58,7 +58,9 @@ class Moments:
         means, own = np.arange(s, matrix.size), matrix.mean_rows
         mu, squares = self.mean[s:] / np.maximum(self.mean[own], 1e-300), gram.diagonal().copy()
         squares[s:] += mu * (mu * squares[own] - 2 * gram[means, own])
-        sizes = np.sqrt(squares.clip(0.0)) * self.memory[np.append(range(s), own)].clip(1.0)
+        sizes = np.sqrt(squares.clip(0.0)) * self.autocorrelation_time[
+            np.append(range(s), own)
+        ].clip(1.0)
         holding = sparse.csr_array((mu, (means, own)), gram.shape)
         return (sparse.eye_array(matrix.size) + holding) * (sizes / matrix.n)
 
@@ -93,8 +95,8 @@ def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -
     if (imagined := unseen_draws(matrix, mean, gram)) is not None:
         noise = noise.plus(imagined / matrix.n**2)
     if any(observed.is_unseen for observed in matrix.observed):
-        memory = found.memory if found else np.ones(len(mean))
-        noise = noise.plus(np.diag(unseen_events(matrix, mean, gram, memory)))
+        autocorrelation_time = found.autocorrelation_time if found else np.ones(len(mean))
+        noise = noise.plus(np.diag(unseen_events(matrix, mean, gram, autocorrelation_time)))
     if found:
         noise = noise.plus(unseen_crossings(matrix, here.hessian, islands, mean, gram, noise))
     return Moments(

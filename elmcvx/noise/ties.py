@@ -41,7 +41,9 @@ def unseen_draws(matrix: WeightMatrix, mean: Array, gram: Array) -> Array | None
     return np.vstack(found).T @ np.vstack(found) if found else None
 
 
-def unseen_events(matrix: WeightMatrix, mean: Array, gram: Array, memory: Array) -> Array:
+def unseen_events(
+    matrix: WeightMatrix, mean: Array, gram: Array, autocorrelation_time: Array
+) -> Array:
     """Return a variance for each feature that is an indicator with one value at every draw.
 
     After no success in n trials, the exact 95% interval for a chance ends at 3.7 / n (Clopper and
@@ -52,6 +54,6 @@ def unseen_events(matrix: WeightMatrix, mean: Array, gram: Array, memory: Array)
     for place, observed in enumerate(matrix.observed, len(matrix.names)):
         if observed.is_unseen:
             r = observed.row
-            size = matrix.n * mean[r] ** 2 / (gram[r, r] * max(memory[r], 1.0))
+            size = matrix.n * mean[r] ** 2 / (gram[r, r] * max(autocorrelation_time[r], 1.0))
             variances[place] = np.square(2 / size * mean[r])
     return variances

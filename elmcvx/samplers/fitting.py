@@ -112,16 +112,22 @@ def clusters(points: Array, weights: Array, count: int, rng: np.random.Generator
 
 
 def mixture(
-    points: Array, weights: Array, count: int, memory: float, hints: Hints, rng: np.random.Generator
+    points: Array,
+    weights: Array,
+    count: int,
+    autocorrelation_time: float,
+    hints: Hints,
+    rng: np.random.Generator,
 ) -> Mixture:
-    """Fit up to ``count`` Gaussians to points of which ``memory`` are worth an independent one."""
+    """Fit up to ``count`` Gaussians to points of which ``autocorrelation_time`` are worth an
+    independent one."""
     weights = weights / weights.sum()
     members = np.ones((1, len(points)))
     if count > 1:
         reduced = points
         if (d := points.shape[1]) > CLUSTERED_DIMENSIONS:
             sizes, ways = _spectrum(points * np.sqrt(weights)[:, None])
-            noise = (1 + math.sqrt(d * memory / effective_size(weights))) ** 2
+            noise = (1 + math.sqrt(d * autocorrelation_time / effective_size(weights))) ** 2
             reduced = points @ ways[:, -np.clip((sizes > noise).sum(), 2, CLUSTERED_DIMENSIONS) :]
         members = clusters(reduced, weights, count, rng)
     shares = members * weights
@@ -131,7 +137,9 @@ def mixture(
     for own, hint in zip(shares, directions):
         used = own > 1e-6 * own.max()
         parts.append(
-            gaussian(points[used], own[used], max(effective_size(own) / memory, 1.0), hint)
+            gaussian(
+                points[used], own[used], max(effective_size(own) / autocorrelation_time, 1.0), hint
+            )
         )
     return Mixture.of(parts, shares.sum(axis=1))
 
@@ -140,7 +148,7 @@ def best_count(
     points: Array,
     weights: Array,
     held: Array,
-    memory: float,
+    autocorrelation_time: float,
     hints: Hints,
     rng: np.random.Generator,
 ) -> int:
@@ -150,7 +158,7 @@ def best_count(
     values: dict[int, float] = {}
     most = MOST_COMPONENTS if points.shape[1] <= MOST_CLUSTERED else 2
     for count in (2**power for power in range(most.bit_length())):
-        fitted = mixture(points[~held], weights[~held], count, memory, hints, rng)
+        fitted = mixture(points[~held], weights[~held], count, autocorrelation_time, hints, rng)
         safe = Mixture.of([fitted, fitted.widened()], [0.8, 0.2])
         value = np.average(safe.log_ratio(points[held]), weights=weights[held])
         values[count] = value - 0.02 * math.log2(count)

@@ -5,6 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
 from elmcvx.samplers.fitting import denoised
+from elmcvx.samplers.normal_space import crank_nicolson, gradients, tangent_planes
 from elmcvx.samplers.splitting import Particles, Score
 
 SCOUT_STEPS = 24
@@ -50,7 +51,7 @@ def relaxed(
                 (urge < size) | (urge == urge.min(axis=1)[:, None]), noise, scouts.points
             )
         else:
-            proposed = np.sqrt(1 - size**2) * scouts.points + size * noise
+            proposed = crank_nicolson(scouts.points, size, noise)
         scores = score(proposed)
         scouts = scouts.moved_to(proposed, scores, gamma)
         size[:] = np.clip(size * np.where(scores >= gamma, 1.4, 0.75)[:, None], 1e-3, 0.8)
@@ -65,16 +66,11 @@ def design_points(scouts: Particles, centres: Array, gamma: float, score: Score)
 
     This is one step of the first-order reliability method, and costs d + 1 calls for each scout.
     """
-    (count, d), step = scouts.points.shape, 0.05
     # Stepping towards the origin keeps clear of tails that the scouts have not tried.
-    moves = np.where(scouts.points > 0, -step, step)
-    nearby = scouts.points[:, None] + moves[:, None] * np.eye(d)
-    scores = score(nearby.reshape(-1, d)).reshape(count, d)
-    with np.errstate(all="ignore"):
-        slopes = (scores - scouts.scores[:, None]) / moves
-        lengths = np.linalg.norm(slopes, axis=1)
-        normals = slopes / lengths[:, None]
-        reach = (normals * scouts.points).sum(axis=1) - (scouts.scores - gamma) / lengths
+    slopes = gradients(
+        score, scouts.points, np.where(scouts.points > 0, -0.05, 0.05), scouts.scores
+    )
+    normals, reach = tangent_planes(scouts.points, scouts.scores - gamma, slopes)
     tried = np.flatnonzero(reach > 0.5)
     good = tried[score((reach[tried, None] + 1) * normals[tried]) >= gamma]
     centres = centres.copy()

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.sums import resample
+from elmcvx.samplers.normal_space import crank_nicolson
+from elmcvx.samplers.resampling import resample
 
 STEPS = 10
 """The length of each chain. About one particle in this many passes each level."""
@@ -76,11 +77,9 @@ class Stage:
     def propose(self, points: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal(points.shape)
         bulk, along = min(self.size, 1.0), np.minimum(self.size * self.spreads, 1.0)
-        keep = math.sqrt(1 - bulk**2)
-        extra = points @ self.ways * (np.sqrt(1 - along**2) - keep) + noise @ self.ways * (
-            along - bulk
-        )
-        return keep * points + bulk * noise + extra @ self.ways.T
+        moved = crank_nicolson(points, bulk, noise)
+        wanted = crank_nicolson(points @ self.ways, along, noise @ self.ways)
+        return moved + (wanted - moved @ self.ways) @ self.ways.T
 
     def jump(self, points: Array, rng: np.random.Generator) -> Array:
         (count, d), moved = points.shape, points.copy()
@@ -132,7 +131,7 @@ def next_level(scores: Array, level: float, gamma: float, passing: float) -> flo
     return float(min(max(top, higher.min()) if higher.size else top, gamma))
 
 
-class Climb:
+class SubsetSimulation:
     """Adaptive splitting, which finds its own levels on the way to γ.
 
     ``particles`` are those above the last level, whose log probability is about ``log_mass``.

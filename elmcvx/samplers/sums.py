@@ -84,11 +84,3 @@ def shuffled(points: Array, groups: Groups, rng: np.random.Generator) -> Array:
     for _, where in groups:
         result[:, where] = rng.permuted(points[:, where], axis=1)
     return result
-
-
-def resample(log_weights: Array, n: int, rng: np.random.Generator) -> Array:
-    """Return n indices in proportion to their weights, by systematic resampling."""
-    with np.errstate(under="ignore"):
-        totals = np.cumsum(np.exp(log_weights - log_weights.max()))
-    marks = (np.arange(n) + rng.random()) * (totals[-1] / n)
-    return np.searchsorted(totals, np.minimum(marks, np.nextafter(totals[-1], 0)), side="right")

@@ -6,10 +6,10 @@ import numpy as np
 
 from elmcvx.rare.exploring import tuning
 from elmcvx.rare.exploring.calls import Calls
-from elmcvx.samplers.splitting import Climb, Particles
+from elmcvx.samplers.splitting import Particles, SubsetSimulation
 
 
-def scattered_climb(calls: Calls, scale: int, rng: np.random.Generator) -> Climb | None:
+def scattered_climb(calls: Calls, scale: int, rng: np.random.Generator) -> SubsetSimulation | None:
     """Return a short climb to γ if high scores lie in many directions, as a first passage's do.
 
     If two normal points a and b score high in one region, or in two opposite ones, then one of
@@ -24,6 +24,6 @@ def scattered_climb(calls: Calls, scale: int, rng: np.random.Generator) -> Climb
     better = calls.far(blends / math.sqrt(2)).reshape(2, -1).max(axis=0)
     if np.quantile(better, 0.1) >= np.quantile(start.scores, tuning.COHERENT):
         return None
-    climb = Climb(start, calls.gamma)
+    climb = SubsetSimulation(start, calls.gamma)
     climb.advance(calls.far, scale // 20, scale // 4, rng)
     return climb if climb.arrived else None

@@ -17,7 +17,7 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.samplers.draws import Draws, Pool
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import STEPS, Climb, Particles, Stage, fixed_splitting
+from elmcvx.samplers.splitting import STEPS, Particles, Stage, SubsetSimulation, fixed_splitting
 from elmcvx.weights import effective_size
 
 
@@ -98,7 +98,11 @@ class Nested(Scored):
 
 
 def nested_scheme(
-    calls: Calls, climb: Climb, mixture: Mixture | None, n: int, found: tuple[ElmWarning, ...]
+    calls: Calls,
+    climb: SubsetSimulation,
+    mixture: Mixture | None,
+    n: int,
+    found: tuple[ElmWarning, ...],
 ) -> Scheme:
     """Without a mixture to pool them with, draws from the target itself would tell nothing."""
     scorer, scores = calls.scorer, Shared(_last_column)

@@ -11,6 +11,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
+from elmcvx.heuristics import log
 from elmcvx.noise.chains import MANY_CHAINS
 from elmcvx.rare.black_box.many import scattered_climb
 from elmcvx.rare.black_box.nested import nested_scheme
@@ -49,16 +50,25 @@ class BlackBox(Scored, Normalised):
         if request.event.system:
             scorer.units = _units(request)
         budget = request.budget - scorer.calls
-        calls, scale = Calls(scorer), min(request.scale, budget)
+        calls, scale = Calls(scorer, request.settings), min(request.scale, budget)
         # A chain cannot skip a call, so nothing that rests on splitting can.
         if not is_skipping and (climb := scattered_climb(calls, scale, request.rng)):
             n = min(request.plan.n or scale - calls.spent, budget - calls.spent)
             return nested_scheme(calls, climb, None, n, ())
         survey = search(calls, scale, budget, request.rng)
-        if regions := _many_regions(survey, request):
+        log.info(
+            "The survey took %d calls, and its scouts made %d finds.",
+            calls.spent,
+            len(survey.scouted),
+        )
+        if request.settings.planes_for_regions and (regions := _many_regions(survey, request)):
+            log.info("The event has %d regions, and each gets a plane.", regions.count)
             return half_space_scheme(request, regions.planes, BLUR)
         fit = adapt(survey, budget, request.rng)
-        is_poor = fit.doubt or fit.worth < tuning.POOR_WORTH
+        log.info(
+            "The mixtures' efficiency is %.1f%%; %s.", 100 * fit.efficiency, fit.doubt or "they fit"
+        )
+        is_poor = fit.doubt or fit.efficiency < tuning.POOR_EFFICIENCY
         noise = survey.noise() if is_poor and calls.spent < budget else None
         may_split = survey.is_measured and not (noise or is_skipping)
         doubt = fit.doubt
@@ -66,6 +76,7 @@ class BlackBox(Scored, Normalised):
         blend = Mixture.of([fit.fitted, fit.widened], [1, 1])
         densities: tuple[Mixture | Histograms, ...] = (fit.fitted, fit.widened, fit.wide)
         if may_split and (rival := _rival(survey, fit, request)):
+            log.info("A product of histograms fits better, and takes their place.")
             densities, may_split = (rival[0], blend, fit.wide), False
             doubt = None if rival[1] > tuning.TRUSTED_HITS else doubt
         n = min(request.plan.n or max(scale - calls.spent, scale // 3), budget - calls.spent)
@@ -135,9 +146,12 @@ def _rival(survey: Survey, fit: Adapted, request: Request) -> tuple[Histograms, 
     """Return histograms, and the effective size of their last round, if they beat a poor fit."""
     size = max(int(survey.scale * tuning.HISTOGRAM_ROUND_SHARE), 20)
     rounds = (request.budget - request.scorer.calls) // (2 * size)
-    is_poor = fit.doubt or (survey.climb.has_plateaus and fit.worth < tuning.POOR_WORTH)
+    is_poor = fit.doubt or (survey.climb.has_plateaus and fit.efficiency < tuning.POOR_EFFICIENCY)
     if not is_poor or rounds < 2:
         return None
-    product, worth = tuned_histograms(survey, size, rounds, request.rng)
-    wins = worth * size > tuning.USABLE_HITS and worth > (1 if fit.doubt else 2) * fit.worth
-    return (product, worth * size) if wins else None
+    product, efficiency = tuned_histograms(survey, size, rounds, request.rng)
+    wins = (
+        efficiency * size > tuning.USABLE_HITS
+        and efficiency > (1 if fit.doubt else 2) * fit.efficiency
+    )
+    return (product, efficiency * size) if wins else None

@@ -35,6 +35,7 @@ class CompoundBlend(Blend):
 class Compound(Normalised):
     components: Components
     method, label = "auto", "compound sum"
+    needs = "a compound sum"
 
     @classmethod
     def applies(cls, request: Request) -> bool:

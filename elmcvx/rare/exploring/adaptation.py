@@ -25,14 +25,14 @@ class Adapted:
     Attributes
     ----------
     fitted, widened, wide : the best blend, a cautious version of it, and one that knows no region.
-    worth : that of the last round.
+    efficiency : the last round's effective sample size for each draw.
     doubt : why these should not be trusted alone, or None.
     """
 
     fitted: Mixture
     widened: Mixture
     wide: Mixture
-    worth: float
+    efficiency: float
     doubt: str | None
 
 
@@ -51,7 +51,9 @@ def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
         unseen = unseen_share(survey, rounds, fits, wide)
         count = len(rounds.proposals)
         lacking = count > 1 and unseen > tuning.UNSEEN
-        wanted = count < tuning.LEAST_ROUNDS or lacking or rounds.worth < tuning.POOR_WORTH
+        wanted = (
+            count < tuning.LEAST_ROUNDS or lacking or rounds.efficiency < tuning.POOR_EFFICIENCY
+        )
         # Scouts cost about as much as two and a half rounds.
         if not wanted or survey.calls.spent + (1 + 2.5 * lacking) * rounds.size > room:
             break
@@ -60,11 +62,11 @@ def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
         fitted = _even([fitted, *fresh, *found])
     doubt = doubt_about(rounds, unseen)
     ample = tuning.AMPLE_HITS + tuning.AMPLE_HITS_PER_INPUT * survey.calls.d
-    if effective_size(rounds.weights) > ample:
+    if survey.calls.settings.final_refit and effective_size(rounds.weights) > ample:
         (last,) = _refit(survey, rounds, rng)
         parts, widened = _even([last, fitted]), _even([widened, last.widened()])
         fitted = parts.reshared(rounds.retuned(parts), 2 * tuning.LEAST_COMPONENT)
-    return Adapted(fitted, widened, wide, rounds.worth, doubt)
+    return Adapted(fitted, widened, wide, rounds.efficiency, doubt)
 
 
 def _even(parts: list[Mixture]) -> Mixture:
@@ -87,8 +89,11 @@ def _first_fits(survey: Survey, rng: np.random.Generator) -> list[Mixture]:
     found, hints = survey.climb.particles, survey.calls.slopes
     points, weights = found.points, np.ones(len(found))
     count = fitting.best_count(points, weights, found.chains % 2 == 0, STEPS / 2, hints, rng)
-    memories = (STEPS / 2, len(points) / 4 / count)
-    return [fitting.mixture(points, weights, count, memory, hints, rng) for memory in memories]
+    autocorrelation_times = (STEPS / 2, len(points) / 4 / count)
+    return [
+        fitting.mixture(points, weights, count, autocorrelation_time, hints, rng)
+        for autocorrelation_time in autocorrelation_times
+    ]
 
 
 def _refit(survey: Survey, rounds: Rounds, rng: np.random.Generator) -> list[Mixture]:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from elmcvx.arrays import Array
+from elmcvx.heuristics import Settings
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.tuning import MANY_INPUTS
 from elmcvx.samplers import scouting
@@ -23,7 +24,8 @@ class Calls:
     A ``margin``, which is at least 0 in the event, stands in for the score if it is given.
     """
 
-    def __init__(self, scorer: Scorer, margin: Score | None = None) -> None:
+    def __init__(self, scorer: Scorer, settings: Settings, margin: Score | None = None) -> None:
+        self.settings = settings
         self.scorer, self.spent, self._score = scorer, 0, margin or scorer
         self.d = scorer.event.inputs.size
         self.gamma = 0.0 if margin else scorer.event.level

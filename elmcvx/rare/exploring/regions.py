@@ -14,6 +14,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.samplers.normal_space import gradients
 from elmcvx.samplers.planes import Planes
 
 BLUR = 0.15
@@ -41,8 +42,11 @@ DEEPER = 1.5
 BATCH, CANDIDATES = 20, 30
 """A scan scores so many directions, each the most open of so many."""
 
-SAME, DISTINCT = 0.995, 0.7
-"""The cosines above which two planes are one, and below which they are separate regions."""
+SAME_PLANE = 0.995
+"""The cosine above which two planes are one."""
+
+SEPARATE_REGIONS = 0.7
+"""The cosine below which two planes bound separate regions."""
 
 TRIAL, LEAST_HIT_RATE = 30, 0.45
 """Planes fit if, of 30 draws beyond them, this share hit. Beyond a corner's plane few do."""
@@ -109,7 +113,7 @@ class Regions:
         planes = self.planes[np.argsort(self.planes.depths)]
         chosen = list[Array]()
         for normal in planes.normals[planes.shares > 0.01 * planes.shares.max(initial=0.0)]:
-            if all(normal @ other < DISTINCT for other in chosen):
+            if all(normal @ other < SEPARATE_REGIONS for other in chosen):
                 chosen.append(normal)
         return len(chosen)
 
@@ -168,7 +172,7 @@ class Regions:
             if not (second := self._tangent(edge.point + CLOSE * edge.way)):
                 break
             goal, depth = _bent(point, normal, edge.point, second[0])
-            last = self._along(goal, depth, second[2]) if goal @ edge.way < SAME else None
+            last = self._along(goal, depth, second[2]) if goal @ edge.way < SAME_PLANE else None
             if last is None or last.distance > edge.distance + CLOSE:
                 break
             point, normal, edge = edge.point, second[0], last
@@ -179,7 +183,7 @@ class Regions:
 
     def _add(self, normal: Array, depth: float) -> None:
         planes = self.planes
-        is_same = planes.normals @ normal > SAME
+        is_same = planes.normals @ normal > SAME_PLANE
         if np.any(is_same & (planes.depths < depth + 0.1)):
             return
         if depth < planes.depths.min(initial=np.inf) + DEEPER:
@@ -232,8 +236,8 @@ class Regions:
 
 
 def _slopes(score: Callable[[Array], Array], point: Array, value: float) -> Array:
-    """Return the gradient by forward differences, at a point whose score is ``value``."""
-    return (score(point + STEP * np.eye(len(point))).clip(-HUGE, HUGE) - value) / STEP
+    """Return the gradient at a point whose score is ``value``, with failed calls kept finite."""
+    return gradients(lambda u: score(u).clip(-HUGE, HUGE), point[None], STEP, np.array([value]))[0]
 
 
 def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array, float]:

@@ -42,7 +42,7 @@ class Rounds:
         self.last_size = effective_size(_weights(proposal.log_ratio(self._last)))
 
     @property
-    def worth(self) -> float:
+    def efficiency(self) -> float:
         return self.last_size / self.size
 
     def retuned(self, mixture: Mixture) -> Array:

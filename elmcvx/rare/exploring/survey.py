@@ -13,7 +13,7 @@ from elmcvx.errors import SamplingError
 from elmcvx.rare.exploring import tuning
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.samplers import scouting
-from elmcvx.samplers.splitting import STEPS, Climb, Particles
+from elmcvx.samplers.splitting import STEPS, Particles, SubsetSimulation
 
 
 @dataclass(eq=False)
@@ -30,7 +30,7 @@ class Survey:
 
     calls: Calls
     scale: int
-    climb: Climb
+    climb: SubsetSimulation
     radius: float
     unvisited: Particles
     scouted: Array
@@ -65,7 +65,7 @@ def search(calls: Calls, scale: int, budget: int, rng: np.random.Generator) -> S
     """Climb, scan and scout, in that order."""
     d = calls.d
     size = min(max(int(scale * tuning.START_SHARE), 100), scale // 8)
-    climb = Climb(Particles.of(rng.standard_normal((size, d)), calls.near), calls.gamma)
+    climb = SubsetSimulation(Particles.of(rng.standard_normal((size, d)), calls.near), calls.gamma)
     aim, most = (int(scale * share) for share in (tuning.CLIMB_SHARE, tuning.MOST_CLIMB_SHARE))
     climb.advance(calls.near, aim, most, rng)
     radius = max(_reached(climb), 0.0 if climb.arrived else tuning.UNREACHED_RADIUS)
@@ -81,7 +81,7 @@ def search(calls: Calls, scale: int, budget: int, rng: np.random.Generator) -> S
     return survey
 
 
-def _reached(climb: Climb) -> float:
+def _reached(climb: SubsetSimulation) -> float:
     return max(climb.radius, tuning.LEAST_RADIUS)
 
 
@@ -117,7 +117,7 @@ def send_scouts(survey: Survey, rng: np.random.Generator) -> bool:
     scale = survey.scale
     any_left = len(survey.unvisited) > 0
     # In few dimensions a scout's own path locates its region well enough.
-    with_slopes = 3 < calls.d <= scale * tuning.SLOPE_SHARE
+    with_slopes = calls.settings.scout_design_points and 3 < calls.d <= scale * tuning.SLOPE_SHARE
     cost = scouting.SCOUT_STEPS + with_slopes * (calls.d + 1)
     wanted = max(scale // tuning.CALLS_PER_SCOUT, tuning.LEAST_SCOUTS)
     count = max(min(wanted, int(scale * tuning.SCOUT_SHARE / cost)), 1)

@@ -1,6 +1,7 @@
 """Every threshold of the black-box pilot. A *share* is of the calls that the whole run plans on.
 
-Distances are in standard normal space. A round's *worth* is its effective size for each draw.
+Distances are in standard normal space. A round's *efficiency* is its effective sample size per
+draw.
 """
 
 # The survey.
@@ -35,8 +36,8 @@ LEAST_ROUNDS = 3
 MOST_PILOT_SHARE = 0.6
 PROPOSAL = (6, 3, 1)
 """A round's shares of the fitted, the widened and the wide mixture."""
-POOR_WORTH = 0.03
-"""Rounds go on while their worth is below this."""
+POOR_EFFICIENCY = 0.03
+"""Rounds go on while their efficiency is below this."""
 UNSEEN = 0.03
 """The share of the probability that may rest on regions found only once."""
 SAME_DIRECTION = 0.55
@@ -53,8 +54,8 @@ AMPLE_HITS, AMPLE_HITS_PER_INPUT = 200, 20
 # Judging the fit.
 LEAST_HITS = 8
 """A last round of a smaller effective size means that no mixture fits."""
-HISTOGRAM_ROUND_SHARE, MOST_HISTOGRAM_ROUNDS, GOOD_WORTH = 1 / 30, 7, 0.1
-"""Histograms are refitted until a round has this worth."""
+HISTOGRAM_ROUND_SHARE, MOST_HISTOGRAM_ROUNDS, GOOD_EFFICIENCY = 1 / 30, 7, 0.1
+"""Histograms are refitted until a round has this efficiency."""
 LEAST_REFIT_SIZE = 60
 """The effective size that their refit needs. Weights are flattened until they have it."""
 USABLE_HITS, TRUSTED_HITS = 3, 25

@@ -15,10 +15,11 @@ from elmcvx.formulation.distance import least_distance
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.systems import System
 from elmcvx.rare.schemes.prediction import Prediction, Tangent
+from elmcvx.samplers.normal_space import tangent_planes
 
 MOST_POINTS, LEAST_SHARE = 12, 0.01
 """Regions are sought until there are so many, or those left hold less than this share."""
-SAME_DIRECTION = 0.9
+SAME_DESIGN_POINT = 0.9
 """The cosine above which two design points are one, and a hit is explained by its tangent."""
 APART = 1.5
 """A hit this far short of every tangent is in a region of its own."""
@@ -72,11 +73,11 @@ class Design:
                 break
             start = hits[first := np.flatnonzero(left)[norms[left].argmin()]]
             point, normal = _descended(start, tangent)
-            is_new = all(normal @ other < SAME_DIRECTION for _, other in found)
+            is_new = all(normal @ other < SAME_DESIGN_POINT for _, other in found)
             if is_new:
                 found.append((point, normal))
             left &= hits @ normal < point @ normal - 0.5
-            left &= hits @ start < SAME_DIRECTION * norms * norms[first]
+            left &= hits @ start < SAME_DESIGN_POINT * norms * norms[first]
             left[first] = False
             if not is_new and hits.shape[1] > MOST_QUADRATIC:
                 break
@@ -135,8 +136,8 @@ def _descended(start: Array, tangent: Tangent) -> tuple[Array, Array]:
     u, reach = start, float(np.linalg.norm(start))
     for step in range(STEPS):
         (value,), (slope,) = tangent(u)
-        normal = slope / np.linalg.norm(slope)
-        goal = (normal @ u - value / np.linalg.norm(slope)) * normal
+        normal, depth = tangent_planes(u, value, slope)
+        goal = depth * normal
         if not np.linalg.norm(goal) < reach + 3:
             break
         if np.linalg.norm(goal - u) < 0.01 or step == STEPS - 1:

@@ -14,7 +14,7 @@ from elmcvx.rare.running.curve import Curve
 from elmcvx.rare.running.methods import start
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.samplers.scouting import wide_scan
-from elmcvx.samplers.splitting import STEPS, Climb, Particles
+from elmcvx.samplers.splitting import STEPS, Particles, SubsetSimulation
 
 FIRST_DRAWS, ROUND_DRAWS, MOST_ROUNDS = 1_000, 2_048, 40
 NEAR = 0.7
@@ -91,7 +91,7 @@ def _by_climbing(request: Request, log_probability: float) -> tuple[float, float
     levels = 1 + math.ceil(-aim / math.log(STEPS))
     size = min(max(int(CLIMB_SHARE * request.scale / levels), 10 * STEPS), 1_000)
     start = rng.standard_normal((min(size, request.budget // 2), scorer.event.inputs.size))
-    climb = Climb(Particles.of(start, scorer), math.inf)
+    climb = SubsetSimulation(Particles.of(start, scorer), math.inf)
     while aim - climb.log_mass < -math.log(STEPS) and not (climb.stalls or climb.arrived):
         if scorer.calls + size > request.budget // 2:
             raise SamplingError(

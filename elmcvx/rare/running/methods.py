@@ -8,6 +8,7 @@ from typing import Any
 from elmcvx.arguments import generator, one_of
 from elmcvx.arrays import Seed
 from elmcvx.errors import InputError, SamplingError, Unsuited
+from elmcvx.heuristics import log
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.baselines.conditional import asmussen_kroese
 from elmcvx.rare.baselines.cross_entropy import cross_entropy
@@ -84,12 +85,20 @@ def _check_size(event: Exceeds, method: str, most: int) -> None:
 
 def _scheme(method: str, request: Request) -> Scheme:
     *others, last = FAMILIES[method]
-    for family in (*(f for f in others if f.applies(request)), last):
+    for family in (*others, last):
+        if family is not last and not family.applies(request):
+            log.info("%s does not apply: it needs %s.", family.__name__, family.needs)
+            continue
         _check_size(request.event, method, family.most_inputs)
         try:
-            return family.pilot(replace(request, has_fallback=family is not last))
+            scheme = family.pilot(replace(request, has_fallback=family is not last))
         except Unsuited as error:
+            log.info("%s gave up after %d calls: %s.", family.__name__, request.scorer.calls, error)
             reason = error
+        else:
+            chosen = scheme.family.label or scheme.family.method
+            log.info("Chose the %r scheme after %d calls.", chosen, request.scorer.calls)
+            return scheme
     raise SamplingError(f"method={method!r} cannot go on: {reason}. Use method='auto'.")
 
 

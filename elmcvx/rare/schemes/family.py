@@ -42,6 +42,7 @@ class Family:
     spent, warnings : the pilot's evaluations, and its doubts.
     is_changed : whether the user has added to the scheme, or dropped from it.
     method, label : the name by which it is asked for, and that by which a summary shows it.
+    needs : what ``applies`` asks of an event, for the log.
     moot : the kinds and classes of a fit's warnings that say nothing of an unchanged scheme. They
         stay on the fit, and are left off the result.
     least : the fewest draws that a batch can have.
@@ -54,6 +55,7 @@ class Family:
     is_changed: bool = False
     method: ClassVar[str] = "custom"
     label: ClassVar[str | None] = None
+    needs: ClassVar[str] = "nothing"
     most_inputs: ClassVar[int] = 10_000
     moot: ClassVar[tuple[str | type[ElmWarning], ...]] = ()
     least: ClassVar[Any] = 1

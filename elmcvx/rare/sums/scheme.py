@@ -31,6 +31,7 @@ class IndependentSum(Normalised):
     seen: Shared
     method, label = "auto", "independent sum"
     most_inputs = 100_000
+    needs = "a sum of independent terms"
 
     @classmethod
     def applies(cls, request: Request) -> bool:

@@ -19,10 +19,11 @@ from elmcvx.rare.exploring.survey import search
 from elmcvx.rare.schemes.scored import IMAGINED
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.resampling import systematic
 
 PILOT_SCALE = 20_000
 NETS = 16
-HOPE = 1.0
+COVERED_DEVIATIONS = 1.0
 """The cloud covers where the event is within so many standard deviations of the prediction."""
 LAX = 4.0
 """A process is sometimes wrong by this many times its own standard deviation."""
@@ -68,7 +69,11 @@ class Cloud:
     @classmethod
     def of(cls, learner: Learner, size: int) -> "Cloud":
         predictor, cap, rng = learner.predictor, learner.cap, learner.rng
-        calls = Calls(learner.scorer, partial(predictor.margin, deviations=HOPE, cap=cap))
+        calls = Calls(
+            learner.scorer,
+            learner.settings,
+            partial(predictor.margin, deviations=COVERED_DEVIATIONS, cap=cap),
+        )
         try:
             fit = adapt(search(calls, PILOT_SCALE, 3 * PILOT_SCALE, rng), 4 * PILOT_SCALE, rng)
         except SamplingError:
@@ -151,7 +156,7 @@ class Cloud:
     def typical(self, count: int) -> Array:
         """Return so many points that follow the predicted event."""
         shares = np.exp(self.log_masses + self.log_chances - self.log_probability)
-        return self.points[_evenly(shares, count)]
+        return self.points[systematic(shares, count)]
 
     def unseen(self, picking: Array, n: int) -> float:
         """Return the relative variance that a few disagreements, missed by chance, would add."""
@@ -167,12 +172,6 @@ class Cloud:
         factor = WIDENINGS[np.argmax(logs >= logs.max() - PLAUSIBLE)]
         humbled = replace(self, wrong=np.maximum(self.wrong, ndtr(-distances / factor)))
         return factor > OVERCONFIDENT and humbled.unseen(picking, len(places)) > self.error**2
-
-
-def _evenly(weights: Array, count: int) -> Array:
-    """Return the places of so many evenly spaced quantiles of the weights."""
-    ends = np.cumsum(weights)
-    return np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
 
 
 def sized_cloud(learner: Learner, n: int, target: float | None) -> tuple[Cloud, Array]:

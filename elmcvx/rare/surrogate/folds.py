@@ -7,6 +7,7 @@ and a plane for each may take the process's place. Failing that, signs of a fold
 import numpy as np
 
 from elmcvx.errors import ElmWarning, Unsuited
+from elmcvx.heuristics import log
 from elmcvx.rare.exploring.doubts import FOLDED
 from elmcvx.rare.exploring.regions import BLUR, TRIAL, Regions
 from elmcvx.rare.schemes.half_spaces import half_space_scheme
@@ -14,8 +15,8 @@ from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.rare.surrogate.cloud import Cloud
 from elmcvx.rare.surrogate.learning import Learner
-from elmcvx.rare.surrogate.process import slopes_of
 from elmcvx.rare.surrogate.schedule import Schedule
+from elmcvx.samplers.normal_space import gradients
 
 AMPLE = 8_000
 """From so many calls, mixtures are reliable."""
@@ -57,7 +58,7 @@ def early_regions(request: Request, schedule: Schedule) -> Regions | None:
 def late_regions(request: Request, schedule: Schedule) -> Regions | None:
     """A settled process needs few checks, so the other calls search, or at least scan."""
     room = request.budget - request.scorer.calls - LEAST_CHECKS
-    if not (0 < room < LEAST_SPARE and schedule.calm >= 2):
+    if not (request.settings.late_regions and 0 < room < LEAST_SPARE and schedule.is_settled):
         return None
     learner = schedule.learner
     if room < _least_room(request) and _is_wanted(request, learner):
@@ -89,6 +90,7 @@ def _searched(request: Request, schedule: Schedule, room: int) -> Regions | None
     scorer, before = request.scorer, request.scorer.calls
     found = Regions.found(scorer, room, PATIENCE, request.rng)
     schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
+    log.info("A search of %d calls found %d regions.", scorer.calls - before, found.count)
     return found if len(found.planes) else None
 
 
@@ -143,5 +145,5 @@ def missed_regions(
 
 
 def _has_several_regions(learner: Learner, cloud: Cloud) -> bool:
-    slopes = slopes_of(learner.predictor.margins, cloud.typical(PROBES))[..., 0]
+    slopes = gradients(learner.predictor.margins, cloud.typical(PROBES))[..., 0]
     return bool(np.mean(slopes @ slopes.T < 0) > OPPOSED)

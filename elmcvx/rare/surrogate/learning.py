@@ -15,13 +15,13 @@ from scipy.special import ndtr, ndtri
 from elmcvx.arrays import Array
 from elmcvx.errors import Unsuited
 from elmcvx.rare.events.event import HUGE
-from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.events.systems import System
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.surrogate.kernel import MOST_LENGTHS
 from elmcvx.rare.surrogate.predictor import Fitter, Predictor
-from elmcvx.rare.surrogate.process import slopes_of
 from elmcvx.samplers import scouting, sobol
-from elmcvx.samplers.splitting import Climb, Particles, Stage
+from elmcvx.samplers.normal_space import gradients, tangent_planes
+from elmcvx.samplers.splitting import Particles, Stage, SubsetSimulation
 
 LEAST_BATCH, GROWTH, RETUNE = 8, 0.1, 1.18
 """A batch is this share of the calls so far. Forms are retried when those have grown so much."""
@@ -59,9 +59,10 @@ class Learner:
     surprises : how many of those were hits that the prediction had ruled out.
     """
 
-    def __init__(self, scorer: Scorer, points: Array, values: Array, rng: np.random.Generator):
-        self.scorer = scorer
-        self.rng = rng
+    def __init__(self, request: Request, points: Array, values: Array):
+        self.scorer = request.scorer
+        self.rng = request.rng
+        self.settings = request.settings
         self.points = points
         self.values = values
         self.earlier = 0
@@ -71,12 +72,13 @@ class Learner:
         self.surprises = 0
         self.scanned: list[Particles] = []
         self._paid: dict[bytes, Array] = {}
-        self._fitter, self._tuned_at = Fitter(scorer.event, points, rng), 0
+        self._fitter, self._tuned_at = Fitter(request, points), 0
         self._boundary = points[:0]
 
     @classmethod
-    def started(cls, scorer: Scorer, n: int, rng: np.random.Generator) -> "Learner":
+    def started(cls, request: Request, n: int) -> "Learner":
         """Take in the calls so far, and make them up to n, in even directions out to about 6."""
+        scorer, rng = request.scorer, request.rng
         if (n := n - scorer.ledger.earlier) > 0:
             u = ndtri(sobol.scrambled(scorer.event.inputs.size, n, 1, rng).T)
             scorer.parts(
@@ -87,7 +89,7 @@ class Learner:
         points, values = points[kept], values[kept]
         if not len(points) or not _has_slopes(values):
             raise Unsuited("the score has too few values to learn a slope from")
-        learner = cls(scorer, points, values, rng)
+        learner = cls(request, points, values)
         size = max(n, 0) + 2 * points.shape[1] + 12
         learner.earlier = min(scorer.ledger.earlier, len(points))
         while learner.earlier and size < len(points):
@@ -116,10 +118,13 @@ class Learner:
         before = self.doubt
         if self.doubt < 1 / 20 or math.isinf(self.cap):
             chosen = self._chosen(count, math.inf, self.points[:0])
+        elif not self.settings.uncapped_share:
+            chosen = self._chosen(count, self.cap, self.points[:0])
         else:
             chosen = self._chosen(round(EXPLORING * count), math.inf, self.points[:0])
             chosen = self._chosen(count, self.cap, chosen)
-        if self.doubt > max(UPSET * before, UPSETTING_DOUBT) and self._fitter.undo():
+        is_upset = self.doubt > max(UPSET * before, UPSETTING_DOUBT)
+        if self.settings.undo_wild_form and is_upset and self._fitter.undo():
             # These calls go where the new form was wild, so they can judge it against the old.
             # Whichever wins is then neither known to be settled nor lost.
             self.doubt, self._tuned_at, may_tune = UPSETTING_DOUBT / 2, 0, True
@@ -129,7 +134,9 @@ class Learner:
     def following(self) -> int:
         """The most calls that following a scan's surprises takes."""
         d = self.points.shape[1]
-        return HALVINGS * MOST_SURPRISES + (d + 2) * (d <= MOST_LENGTHS)
+        return HALVINGS * MOST_SURPRISES + (d + 2) * (
+            self.settings.design_point_step and d <= MOST_LENGTHS
+        )
 
     def scan(self, n: int) -> bool:
         """Make n calls far out, and follow any surprise inwards; say if there was one."""
@@ -153,16 +160,13 @@ class Learner:
         )
         hits = Particles.joined([*seen, odd])
         nearest = hits[(hits.points == ends[np.linalg.norm(ends, axis=1).argmin()]).all(axis=1)][:1]
-        if d <= MOST_LENGTHS and len(nearest) and abs(nearest.scores[0]) < HUGE:
+        can_step = d <= MOST_LENGTHS and len(nearest) and abs(nearest.scores[0]) < HUGE
+        if self.settings.design_point_step and can_step:
             # One step of the first-order method gives the process a hit where the mass is.
-            slope = (score(nearest.points + STRIDE * np.eye(d)) - nearest.scores) / STRIDE
-            if 0 < (length := float(np.linalg.norm(np.clip(slope, -HUGE, HUGE)))) < HUGE:
-                reach = (slope @ nearest.points[0] - nearest.scores[0] + level) / length
-                score(
-                    np.outer(
-                        np.clip(reach, 0, self.radius + 2) + np.array([0.1, 1]), slope / length
-                    )
-                )
+            slopes = gradients(score, nearest.points, STRIDE, nearest.scores)
+            (normal,), (depth,) = tangent_planes(nearest.points, nearest.scores - level, slopes)
+            if np.isfinite(depth) and np.abs(slopes).max() < HUGE:
+                score(np.outer(np.clip(depth, 0, self.radius + 2) + np.array([0.1, 1]), normal))
         self._tuned_at, self.doubt = 0, 1.0
         self.add(Particles.joined(seen).points)
         return True
@@ -223,12 +227,12 @@ class Learner:
         predictor = self.predictor
         is_single = len(predictor.slopes) == 1 and len(self._boundary)
         probes = self._boundary if is_single else self.points[:: 1 + len(self.points) // 120]
-        slopes = np.linalg.norm(slopes_of(predictor.margins, probes), axis=1)
+        slopes = np.linalg.norm(gradients(predictor.margins, probes), axis=1)
         if not is_single:
             nearest = np.argsort(np.abs(predictor.margins(probes)), axis=0)[:15]
             slopes = np.take_along_axis(slopes, nearest, axis=0)
         slopes = np.median(slopes, axis=0)
-        if predictor.system.is_series:  # A jump is steep, but tells nothing of the way to it.
+        if self.settings.secant_slopes and predictor.system.is_series:
             secants = -predictor.margins(0 * probes[:1])[0] / self.radius
             slopes = np.where(secants > 0, np.minimum(slopes, 2 * secants), slopes)
         self.predictor = replace(predictor, slopes=np.maximum(slopes * predictor.slopes, 1e-6))
@@ -240,12 +244,13 @@ class Learner:
             return self.predictor.margin(points[:, :-1], points[:, -1], cap)
 
         start = self.rng.standard_normal((PARTICLES, self.points.shape[1] + 1))
-        climb = Climb(Particles.of(start, perhaps), 0.0)
+        climb = SubsetSimulation(Particles.of(start, perhaps), 0.0)
         climb.advance(perhaps, 6 * PARTICLES, 40 * PARTICLES, self.rng)
         found = np.unique(climb.particles.points[:, :-1], axis=0)
         radius = climb.radius
         norms = np.linalg.norm(hits := self.hits, axis=1)
-        if np.any(missed := norms < (radius - 0.2 if climb.arrived else math.inf)):
+        missed = norms < (radius - 0.2 if climb.arrived else math.inf)
+        if (missed := missed & self.settings.seeds_from_hits).any():
             # The prediction's slope can mislead as the score's does, but known hits cannot.
             seeds = Particles.of(np.pad(hits[missed], ((0, 0), (0, 1))), perhaps)
             stage = Stage(
@@ -265,7 +270,7 @@ class Learner:
         mean, spread = predictor.predict(found)
         z = predictor.system.fold(mean / np.minimum(spread, cap))
         self.doubt = float(_doubts(z).mean()) if arrived else 1.0
-        if self.doubt < 0.1:  # Few of the draws are then on the thin boundary, so some are moved.
+        if self.settings.boundary_candidates and self.doubt < 0.1:
             found[::2] = _bisected(found[::2], lambda u: predictor.margin(u) >= 0, 12, 1.2)
         return _most_telling(
             predictor, np.vstack([earlier, found]), len(earlier), count - len(earlier), cap

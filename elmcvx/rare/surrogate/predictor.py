@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.systems import System
+from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.surrogate.kernel import Kernel
 from elmcvx.rare.surrogate.process import Features, Form, Process
 from elmcvx.rare.surrogate.warps import Warped
@@ -50,7 +50,8 @@ class Predictor:
 class Fitter:
     """The processes of one run. Each fit starts from the last, so their tuning adds up."""
 
-    def __init__(self, event: Exceeds, points: Array, rng: np.random.Generator) -> None:
+    def __init__(self, request: Request, points: Array) -> None:
+        event, rng, self._settings = request.event, request.rng, request.settings
         self._levels, self._rng = event.levels, rng
         self._features = Features.of(event.inputs, points)
         count = len(self._levels) if len(self._levels) <= MOST_PROCESSES else 1
@@ -97,7 +98,7 @@ class Fitter:
         for attempt in range(min(max(TRIED_POINTS // n, 2), 7) * tune):
             forms = best.form.neighbours(features.centre is not None)
             self._turns[k] = turn = self._turns[k] + 1
-            if turn % 5 == 4:  # Free rows can settle on the wrong ridge, so start afresh.
+            if self._settings.kernel_restarts and turn % 5 == 4:
                 rival = fit(Form(best.form.in_units, nu=1.5), plain)
             elif attempt % 3 == 0 and n > 3 * d:
                 rival = fit(replace(best.form, is_free=True), best.freed(self._rng))

@@ -4,7 +4,6 @@ Forms are compared by the marginal likelihood of the scores themselves, with eac
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from elmcvx.arrays import Array
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.rare.surrogate.kernel import RIDGES, Kernel
 from elmcvx.rare.surrogate.warps import WARPS, Warped
+from elmcvx.samplers.normal_space import gradients
 
 SMOOTHNESS = (math.inf, 2.5, 1.5)
 """Matérn's ν. The last suits kinks."""
@@ -126,7 +126,7 @@ class Process:
         """Return a new start for the free rows: near where the slope varies most."""
         z, h = (part[-100:] for part in self.known)
         d, flat = z.shape[1], np.zeros((1, h.shape[1]))
-        slopes = slopes_of(lambda z: self.kernel(z, flat, *self.known) @ self.weights, z)[..., 0]
+        slopes = gradients(lambda z: self.kernel(z, flat, *self.known) @ self.weights, z)[..., 0]
         ways = np.linalg.eigh(np.atleast_2d(np.cov(slopes.T)))[1].T[::-1]
         rows = np.resize(ways, (RIDGES, d)) + rng.standard_normal((RIDGES, d)) * 0.5 / math.sqrt(d)
         free = np.vstack([rows * math.exp(self.kernel.rates.max()) / 2, np.zeros(d)])
@@ -153,11 +153,3 @@ class Process:
         """Return the posterior covariance, without the noise."""
         _, at, explained = self._parts(u)
         return self.kernel(*at, *at) - explained.T @ explained
-
-
-def slopes_of(function: Callable[[Array], Array], points: Array) -> Array:
-    """Return the gradient of each column of the function at each point, shape (n, d, columns)."""
-    d = points.shape[1]
-    moved = (points[:, None] + 0.01 * np.eye(d + 1, d, -1)).reshape(-1, d)
-    values = function(moved).reshape(len(points), d + 1, -1)
-    return (values[:, 1:] - values[:, :1]) / 0.01

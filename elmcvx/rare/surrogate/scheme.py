@@ -28,6 +28,7 @@ from elmcvx.rare.surrogate import folds
 from elmcvx.rare.surrogate.cloud import Cloud, sized_cloud
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.schedule import Schedule
+from elmcvx.samplers.resampling import systematic
 
 SMALL_BUDGET, LOOSE_TARGET, USUAL_BUDGET = 20_000, 0.02, 2_000
 """Below this budget, or from this rel_error, "auto" takes a surrogate. Targets plan on the last."""
@@ -67,6 +68,7 @@ class Surrogate(Scored, Normalised):
     method = label = "surrogate"
     least = 10
     moot = (ElmWarning,)  # That few checks disagree is the aim, and ``judged`` allows for it.
+    needs = "a score with few inputs, and a small budget or a loose target"
 
     @classmethod
     def applies(cls, request: Request) -> bool:
@@ -83,7 +85,7 @@ class Surrogate(Scored, Normalised):
         planned = _planned(request)
         if len(scorer.event.parts or ()) > MOST_PARTS:
             raise Unsuited(f"it takes at most {MOST_PARTS} parts")
-        schedule = Schedule.of(scorer, planned, plan.rel_error or 0.0, request.rng)
+        schedule = Schedule.of(request, planned)
         learner = schedule.learner
         schedule.learn(until_scanned=True)
         if regions := folds.early_regions(request, schedule):
@@ -161,8 +163,7 @@ class Surrogate(Scored, Normalised):
 
     def sample(self, chances: Array, n: int, rng: np.random.Generator) -> Array:
         """Pick evenly along the order of the predictions, so that no point is picked twice."""
-        ends = np.cumsum(chances)
-        at = np.searchsorted(ends, (np.arange(n) + 1 - rng.random()) / n * ends[-1])
+        at = systematic(chances, n, 1 - rng.random())
         return np.column_stack([self.cloud.points[at], at])
 
     def judged(

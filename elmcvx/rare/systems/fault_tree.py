@@ -36,6 +36,7 @@ class FaultTree(Scored, Normalised):
     switches: Switches
     ways: Boxes | AtLeast
     label = "cut sets"
+    needs = "a system of independent inputs, and four calls for each"
 
     @classmethod
     def applies(cls, request: Request) -> bool:

@@ -35,6 +35,8 @@ FARTHEST = 40.0
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearParts(HalfSpaces):
+    needs = "a series system, and a call for each input"
+
     @classmethod
     def applies(cls, request: Request) -> bool:
         system, size = request.event.system, request.event.inputs.size

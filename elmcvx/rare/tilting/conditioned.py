@@ -18,7 +18,8 @@ from elmcvx.rare.tilting.mixture import TunedMixture
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.inverse import hazards_between
 from elmcvx.samplers.product import ProductOfMarginals
-from elmcvx.samplers.sums import gibbs_sum, resample, shuffled
+from elmcvx.samplers.resampling import resample
+from elmcvx.samplers.sums import gibbs_sum, shuffled
 
 SWEEPS = 5
 BURN_IN = 1

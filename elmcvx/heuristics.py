@@ -1,0 +1,54 @@
+"""The optional steps of the searches, and the log of their decisions.
+
+A heuristic is a hypothesis. ``python -m benchmarks.ablation`` leaves out each of these steps in
+turn, and docs/architecture.md says what is lost without it. The settings are not public.
+"""
+
+import logging
+from dataclasses import dataclass
+
+log = logging.getLogger("elmcvx")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Whether to take each step."""
+
+    # The surrogate.
+    opposite_point: bool = True
+    """Score the point opposite the nearest hit, as in many dimensions a scan misses that side."""
+    undo_wild_form: bool = True
+    """Undo a new form of kernel that fits the calls better, but is wild between them."""
+    uncapped_share: bool = True
+    """Spend part of each batch by the process's whole variance, and not by the capped one."""
+    design_point_step: bool = True
+    """After a scan's surprise, step to the design point of its tangent plane."""
+    seeds_from_hits: bool = True
+    """Draw candidates around hits that are nearer than the predicted event."""
+    boundary_candidates: bool = True
+    """Move half of the candidates onto the predicted boundary, once it is thin."""
+    kernel_restarts: bool = True
+    """Now and then fit the kernel afresh, since its free rows can settle on the wrong ridge."""
+    secant_slopes: bool = True
+    """Cap a part's slope by its secant from the origin, since a jump is steep but leads nowhere."""
+    late_regions: bool = True
+    """Spend the calls that a settled process does not need on a search for other regions."""
+
+    # The mixtures.
+    planes_for_regions: bool = True
+    """Give each region a plane, if the scouts show more regions than a mixture would catch."""
+    scout_design_points: bool = True
+    """Move each scout's centre to the design point of its tangent plane."""
+    final_refit: bool = True
+    """Fit once more to every round's hits, if they are too many to be overfitted."""
+
+    # The references of an evidence.
+    islands: bool = True
+    """Give a reference to each mode that lies well apart from the others."""
+    mixtures: bool = True
+    """Try mixtures of references, by clustering the draws."""
+    flexible_maps: bool = True
+    """Try the slow maps, if no quick one is close."""
+
+
+USUAL = Settings()
