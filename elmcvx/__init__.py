@@ -22,7 +22,8 @@ from elmcvx.errors import (
 )
 from elmcvx.fits.fit import Fit
 from elmcvx.knowledge.constraints import homogeneous
-from elmcvx.knowledge.terms import ell, log_ell, mean, measured
+from elmcvx.knowledge.families import along
+from elmcvx.knowledge.terms import ell, log_ell, mean, measured, variance
 from elmcvx.model import Model
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.bounds import bounds
@@ -60,6 +61,7 @@ __all__ = [
     "SolverError",
     "Study",
     "SumExceeds",
+    "along",
     "bounds",
     "build_scheme",
     "copula_correlation",
@@ -75,6 +77,7 @@ __all__ = [
     "quantile",
     "replicate",
     "samplers",
+    "variance",
 ]
 
 

@@ -11,9 +11,10 @@ from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError, emit
 from elmcvx.fits.fit import Fit, fit_of
 from elmcvx.formulation.connectivity import Graph
-from elmcvx.formulation.formulation import Formulation, densities_of, samples_of
+from elmcvx.formulation.formulation import Formulation, samples_of, with_mentioned
 from elmcvx.formulation.samples import Sample, Samples
 from elmcvx.inference.driver import analyse
+from elmcvx.knowledge.constraints import as_list
 from elmcvx.sample import layouts
 from elmcvx.sample.intake import Form, Layout, checked_counts, weight_matrix
 from elmcvx.sample.names import checked_names
@@ -47,7 +48,8 @@ def solve_quietly(
     model: Formulation, knowledge: Any = (), solver: str = "auto", control_variates: bool = False
 ) -> Fit:
     """Solve, leaving the warnings on the fit for the caller to issue."""
-    samples, densities = samples_of(model), densities_of(model)
+    knowledge = as_list(knowledge)
+    samples, densities = with_mentioned(model, knowledge)
     return fit_of(analyse(samples, densities, knowledge, solver, bool(control_variates)))
 
 

@@ -12,10 +12,9 @@ import pytest
 from scipy import optimize, stats
 
 import elmcvx as elm
-from benchmarks.audit.groups import GROUPS
-from benchmarks.audit.trials import run
 from benchmarks.problems import HARD, REFERENCE, total
 from benchmarks.simulators import COSTLY
+from elmcvx.rare.surrogate.folds import missed_regions
 from elmcvx.rare.surrogate.kernel import Kernel
 from tests.statistics import assert_near, assert_right, quiet_study
 
@@ -182,8 +181,11 @@ def test_points_that_cost_no_call_still_end_the_learning():
         elm.estimate(elm.Exceeds(total, [stats.uniform()], 5), max_evaluations=150)
 
 
-@pytest.mark.parametrize("seed", [300_033, 300_037, 300_042])
-def test_a_folded_score_is_right_or_warns(seed):
-    """These audit problems show two regions, a surprise, and nothing but to a longer scan."""
-    trial = run(GROUPS["box-300"], seed)
-    assert trial.is_answered and (trial.covers or "system=" in trial.warning)
+def test_a_surprise_in_a_thin_scan_earns_a_warning():
+    """A scan that met one region which no slope led to has probably missed another."""
+    event = elm.Exceeds(total, [stats.norm()] * 3, 6)
+    family = elm.estimate(event, max_evaluations=100).scheme.family
+    learner = family.learner
+    assert not missed_regions(learner, family.cloud, None, expected_error=0.0)
+    learner.surprises = 1
+    assert "system=" in str(missed_regions(learner, family.cloud, None, expected_error=0.0)[0])

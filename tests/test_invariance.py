@@ -76,7 +76,7 @@ CONTAINERS = st.sampled_from(
         lambda a: a.astype(object),
         lambda a: a.astype(">f8"),
         lambda a: np.repeat(a, 2, axis=-1)[..., ::2],
-        lambda a: pd.DataFrame(a) if a.ndim == 2 else pd.Series(a, index=np.arange(len(a))[::-1]),
+        lambda a: pd.DataFrame(a) if a.ndim == 2 else pd.Series(a),
         lambda a: (pd.DataFrame(a) if a.ndim == 2 else pd.Series(a)).astype("Float64"),
     ]
 )

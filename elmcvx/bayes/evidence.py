@@ -27,9 +27,9 @@ from elmcvx.display.numbers import digits_for
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
-from elmcvx.fits.fit import Fit
+from elmcvx.fits.fit import Fit, with_error_in
 from elmcvx.inference.estimates import Estimate
-from elmcvx.knowledge.terms import log_ell, measured
+from elmcvx.knowledge.terms import ell
 from elmcvx.model import Model, solve_quietly
 from elmcvx.noise.noise import added
 from elmcvx.samplers.draws import Draws, Pool, pool
@@ -194,19 +194,18 @@ def _estimated(
 
     pooled, rows = _pooled(split, posterior, budget - posterior.calls, rng)
     # What is the same at every draw does not average out: the rounding of a large log-density, and
-    # the error of any prior's measured constant. It enters as an error in the references' scale.
+    # the error of any prior's measured constant.
     constants, unmeasured = _constants_of(source, rng)
     doubts += unmeasured
     rows[0] -= sum(constant.log_evidence for constant in constants)
     rounding = posterior.epsilon * float(np.median(np.abs(split.judged_log_densities))) / 2
     error = math.hypot(LEAST_ERROR, rounding, *(constant.std_error for constant in constants))
-    first, *others = map(log_ell, SHARES)
-    knowledge = [measured(first, 0.0, error), *(other == first for other in others)]
     try:
         model = Model(rows, pooled.counts, ["posterior", *SHARES], pooled.chains)
-        fit = solve_quietly(model, knowledge, control_variates=True)
+        fit = solve_quietly(model, [ell(name) == 1 for name in SHARES], control_variates=True)
     except ElmError as fault:
         raise _no_overlap(draws) from fault
+    fit = with_error_in(fit, "posterior", error)
 
     if not walkers:  # Weighted to the posterior, the references' draws show mass that was missed.
         fresh = slice(len(split.judged), None)

@@ -19,7 +19,8 @@ from elmcvx.arguments import floats, position, whole
 from elmcvx.arrays import Array, Name
 from elmcvx.diagnostics.measures import variances_by_density
 from elmcvx.errors import InputError, quietly
-from elmcvx.fits.estimating import expressions_of, knowing, linear_parts
+from elmcvx.fits.estimating import expressions_of, knowing
+from elmcvx.fits.linear import linear_parts
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.belief import Belief

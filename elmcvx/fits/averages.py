@@ -10,7 +10,9 @@ from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, 
 from elmcvx.fits.estimating import estimate
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.extending import without_unused
 from elmcvx.inference.likelihood import tilts
+from elmcvx.knowledge.families import Along, Member
 from elmcvx.knowledge.terms import mean
 from elmcvx.noise.features import features
 from elmcvx.sample import mixture
@@ -18,12 +20,14 @@ from elmcvx.sample.observed import per_draw
 
 
 def expectation(analysis: Analysis, values: Any, density: Any, part: Name = None) -> Estimate:
+    if isinstance(density, Along | Member):
+        return estimate(analysis, mean(values, density, part=part))
     k = holder(analysis, density, part)
     matrix = analysis.parts[k].matrix
     per_draw(matrix, values, "values")
     if not is_name(density):
         analysis, density = with_density(
-            analysis, k, reached(row_of(matrix, density), density), "reweighted"
+            without_unused(analysis, ()), k, reached(row_of(matrix, density), density), "reweighted"
         )
     return estimate(analysis, mean(values, density, part=part))
 

@@ -11,7 +11,8 @@ from elmcvx.arguments import fraction, position
 from elmcvx.arrays import Array, Name
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ConnectivityError, ConstraintError
-from elmcvx.fits.estimating import NO_SCALE, expressions_of, knowing, linear_parts
+from elmcvx.fits.estimating import expressions_of, knowing
+from elmcvx.fits.linear import NO_SCALE, linear_parts
 from elmcvx.fits.resampling import resampler
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.samples import Sample

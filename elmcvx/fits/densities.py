@@ -8,14 +8,20 @@ import numpy as np
 from elmcvx.arguments import doubt_a_mask, position
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
+from elmcvx.formulation.members import log_weights_of, part_of
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.extending import Passing, with_rows
+from elmcvx.knowledge.families import Along, Member
 from elmcvx.sample import mixture
 from elmcvx.sample.matrix import WeightMatrix, read_array
 from elmcvx.sample.observed import per_draw
 
 
 def is_name(density: Any) -> bool:
+    if isinstance(density, Along):
+        raise InputError("This takes one density. Pick one of the family, as in family[0].")
+    if isinstance(density, Member):
+        return False
     return isinstance(density, tuple) or (not isinstance(density, list) and np.ndim(density) == 0)
 
 
@@ -24,6 +30,8 @@ def holder(analysis: Analysis, density: Any, part: Name = None) -> int:
     samples = analysis.premises.samples
     if is_name(density):
         return samples.holder(density, part)
+    if isinstance(density, Member):
+        return part_of(samples, density, part)
     if samples.labels is None or part in samples.labels:
         return (samples.labels or [part]).index(part)
     raise InputError(
@@ -49,6 +57,8 @@ def row_of(matrix: WeightMatrix, density: Any) -> Array:
     """Return a density's log-weights."""
     if is_name(density):
         return matrix.row(position(matrix.names, density))
+    if isinstance(density, Member):
+        return log_weights_of(matrix, density)
     return new_rows(matrix, matrix.as_given(per_draw(matrix, density, "The log-weights")))[0]
 
 

@@ -15,7 +15,8 @@ from elmcvx.arrays import Name
 from elmcvx.diagnostics import weights
 from elmcvx.errors import InputError, emit
 from elmcvx.fits.densities import holder, is_name, reached, row_of, with_density
-from elmcvx.fits.estimating import doubts_of, estimated, expressions_of, knowing
+from elmcvx.fits.estimating import doubts_of, expressions_of, knowing
+from elmcvx.fits.linear import estimated
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.expressions import keys_of

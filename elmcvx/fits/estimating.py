@@ -1,55 +1,27 @@
-"""The value of any term, with its error by the delta method and an interval that follows its shape.
+"""From a term to its estimate: reading the term, and finding the unknowns that it needs."""
 
-A term f is linear in y to first order, and that linear part has Student's interval. The term's own
-interval is all that f takes along the line y + t Σ∇f, as t runs over the linear part's. It depends
-only on the function, not on its spelling, and never leaves the function's range.
-"""
-
-import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from elmcvx.arguments import position
-from elmcvx.arrays import Array, Name
+from elmcvx.arrays import Name
 from elmcvx.diagnostics import moves, weights
-from elmcvx.display.mathematics import TEXT
+from elmcvx.diagnostics.families import Coverage, doubt_about
 from elmcvx.errors import ConstraintError, ElmWarning, emit
+from elmcvx.fits import vectors
+from elmcvx.fits.linear import covariance_of, estimated, undetermined
+from elmcvx.formulation.members import members_in
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimate, Estimates, Mapped
-from elmcvx.inference.extending import with_means
+from elmcvx.inference.estimates import Estimates
+from elmcvx.inference.extending import with_unknowns, without_unused
+from elmcvx.inference.influences import Masses
 from elmcvx.knowledge.expressions import Expression, filled, keys_of, not_too_deep, present_value
+from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import LinearForm, MeanOf, Own, is_density
 from elmcvx.knowledge.raw import Copier
-from elmcvx.knowledge.tangents import Point, exp, tangent
 from elmcvx.knowledge.term import Term, broadcast
-from elmcvx.knowledge.writing import distinctly, written
-from elmcvx.tolerances import CONIC, DISTINCT
-
-NO_SCALE = (
-    "No constant is known, so the draws give only ratios. Add a constraint such as "
-    "ell(name) == 1, or use log_ratio(a, b). An inequality does not set the scale."
-)
-
-NEVER_SEEN = -1e5
-"""Stands, inside a function, for the log of a constant that is estimated as 0."""
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """An expression along a line through the estimate. Each mean stops at the end of its range."""
-
-    expression: Expression
-    point: Point
-    direction: Point
-    ranges: dict[Name, tuple[float, float]]
-
-    def __call__(self, t: float) -> float:
-        moved = {key: value + t * self.direction[key] for key, value in self.point.items()}
-        moved |= {key: min(max(moved[key], low), high) for key, (low, high) in self.ranges.items()}
-        return tangent(self.expression, moved).value
 
 
 def expressions_of(term: Any) -> tuple[tuple[Expression, ...], bool]:
@@ -74,30 +46,58 @@ def knowing(analysis: Analysis, expressions: tuple[Expression, ...]) -> Analysis
     """Return an analysis that has every unknown of these expressions."""
     keys, places = keys_of(*expressions), analysis.coordinates.places
     for key in (key for key in keys if key not in places):
-        if is_density(key):
+        if is_density(key) and not isinstance(key, Member):
             position(analysis.names, key)
         if isinstance(key, Own):
-            raise _undetermined(LinearForm.of(key))
-    return with_means(analysis, keys)
+            raise undetermined(LinearForm.of(key))
+    return with_unknowns(analysis, keys)
 
 
 @not_too_deep()
 def estimate(analysis: Analysis, term: Any) -> Any:
     """Return an ``Estimate`` of a scalar term, or ``Estimates`` of a vector."""
     expressions, is_vector = expressions_of(term)
-    analysis = knowing(analysis, expressions)
-    emit(doubts_of(analysis, keys_of(*expressions))[:1])
-    each, rows, lengths = estimated(analysis, expressions)
-    if not is_vector:
-        return each[0]
-    with np.errstate(all="ignore"):
-        covariance = analysis.spread.covariance(rows) * lengths * lengths[:, None]
-    return Estimates(tuple(each), np.nan_to_num(covariance, posinf=np.inf, neginf=-np.inf))
+    keys = keys_of(*expressions)
+    found = None
+    if vectors.is_long(analysis, keys):
+        found = vectors.estimated_by_influences(analysis, expressions)
+    if found:
+        each, covariance, doubts = found
+    else:
+        analysis = knowing(without_unused(analysis, keys), expressions)
+        each, rows, lengths = estimated(analysis, expressions)
+        doubts = doubts_of(analysis, keys)
+        covariance = covariance_of(analysis, rows, lengths) if is_vector else np.zeros(0)
+    emit(doubts[:1])
+    return Estimates(tuple(each), covariance, labels_in(expressions)) if is_vector else each[0]
+
+
+def labels_in(expressions: tuple[Expression, ...]) -> tuple[Any, ...] | None:
+    """Return what tells a vector's entries apart: a value of a family, or else a density's name."""
+    densities = [
+        [*dict.fromkeys(key.density if isinstance(key, MeanOf) else key for key in keys_of(entry))]
+        for entry in expressions
+    ]
+    shared = set.intersection(*map(set, densities)) if len(densities) > 1 else set()
+    own = [[name for name in names if name not in shared] or [*shared] for names in densities]
+    if all(len(names) == 1 for names in own) and len({names[0] for names in own}) == len(own):
+        return tuple(name.value if isinstance(name, Member) else name for (name,) in own)
+    # A derivative along a family has several of its densities in each entry, and an entry for each.
+    members = members_in(keys_of(*expressions))
+    families = {member.family for member in members}
+    return (
+        families.pop().values if len(families) == 1 and len(members[0].family) == len(own) else None
+    )
 
 
 def doubts_of(analysis: Analysis, keys: tuple[Name, ...]) -> list[ElmWarning]:
-    """Return the warnings about any means among these unknowns, which no solve has judged."""
-    found: list[ElmWarning] = []
+    """Return the warnings about the means and the family among these unknowns."""
+    coverage: dict[Name, Coverage] = {}
+    for part in analysis.parts:
+        if members := [member for member in members_in(keys) if member in part.matrix.names]:
+            masses = Masses.of(part)
+            coverage |= {member: Coverage.of(masses(member)[0]) for member in members}
+    found = doubt_about(coverage)
     for part in analysis.parts if any(isinstance(key, MeanOf) for key in keys) else ():
         observed = enumerate(part.matrix.observed, len(part.matrix.names))
         if places := [place for place, mean in observed if mean.key in keys]:
@@ -105,109 +105,3 @@ def doubts_of(analysis: Analysis, keys: tuple[Name, ...]) -> list[ElmWarning]:
     if means := [analysis.coordinates.places[key] for key in keys if isinstance(key, MeanOf)]:
         found += moves.unexplained_moves(analysis, np.array(means))
     return found
-
-
-def linear_parts(
-    analysis: Analysis, expressions: tuple[Expression, ...]
-) -> tuple[Array, Array, Array]:
-    """Return each expression's value, and its gradient in y as a unit row times a length."""
-    point = _finite_point(analysis, keys_of(*expressions))
-    tangents = [
-        tangent(e, analysis.point if isinstance(e, LinearForm) else point) for e in expressions
-    ]
-    rows = analysis.coordinates.rows([own.slopes.items() for own in tangents])
-    lengths = np.hypot.reduce(rows, axis=1)
-    rows /= np.where(lengths > 0, lengths, 1.0)[:, None]
-    for expression, own, row in zip(expressions, tangents, rows):
-        if row[analysis.unseen].any():
-            continue
-        if math.isnan(own.height) or not np.isfinite(row).all():
-            raise ConstraintError(
-                f"{written(expression, TEXT)} is not defined at the estimate: it takes the log or "
-                "root of what is not positive, or divides by 0."
-            )
-        if np.abs(row @ analysis.belief.loose).max(initial=0.0) > DISTINCT:
-            raise _undetermined(expression)
-    sizes = [
-        exp(math.log(length) + own.log_size) if length else 0.0
-        for length, own in zip(lengths, tangents)
-    ]
-    return np.array([own.value for own in tangents]), rows, np.array(sizes)
-
-
-def _finite_point(analysis: Analysis, keys: tuple[Name, ...]) -> Point:
-    point = analysis.point
-    return {key: NEVER_SEEN if point[key] == -math.inf else point[key] for key in keys}
-
-
-def _undetermined(expression: Expression) -> ConstraintError:
-    if any(isinstance(key, Own) for key in keys_of(expression)):
-        return ConstraintError(
-            "The constraints do not determine this CVXPY variable. It must stand in equalities "
-            "with model.log_ell that leave it one value; an intercept also needs a known constant."
-        )
-    return ConstraintError(f"{written(expression, TEXT)} depends on the scale. {NO_SCALE}")
-
-
-def estimated(
-    analysis: Analysis, expressions: tuple[Expression, ...]
-) -> tuple[list[Estimate], Array, Array]:
-    """Return the estimates of expressions in the analysis's own unknowns, with their gradients."""
-    values, rows, lengths = linear_parts(analysis, expressions)
-    inner = analysis.spread.estimates(rows, np.zeros(len(rows)))
-    for k, rounding in enumerate(moves.rounding_errors(analysis, rows).tolist()):
-        if rounding > (error := inner[k].std_error) / 2 > 0:
-            inner[k] = Estimate(0.0, math.hypot(error, rounding), inner[k].dof)
-            if rounding * lengths[k] > CONIC * abs(values[k]):
-                emit([moves.eaten_by_rounding(written(distinctly(expressions)[k], TEXT))])
-    found: list[Estimate] = []
-    for expression, value, row, length, linear in zip(
-        expressions, values.tolist(), rows, lengths.tolist(), inner
-    ):
-        if not isinstance(expression, LinearForm):
-            found.append(_along_its_line(analysis, expression, value, row, length, linear))
-        elif math.isfinite(value):
-            found.append(_within_range(analysis, expression, linear * length + value))
-        else:
-            found.append(Estimate(value, math.inf))
-    return found, rows, lengths
-
-
-def _within_range(analysis: Analysis, form: LinearForm, found: Estimate) -> Estimate:
-    """Work out a linear term's limits again from the means' ranges, so that 0 is not −1e-18."""
-    ranges = _ranges(analysis, keys_of(form))
-    ends = [
-        sorted(size * end for end in ranges.get(key, (-math.inf, math.inf)))
-        for key, size in form.terms
-    ]
-    low, high = (form.constant + sum(pair[side] for pair in ends) for side in (0, 1))
-    return replace(found, limits=(max(found.limits[0], low), min(found.limits[1], high)))
-
-
-def _ranges(analysis: Analysis, keys: tuple[Name, ...]) -> dict[Name, tuple[float, float]]:
-    """Return the range of each mean among the keys, in the user's units."""
-    observed = (observed for part in analysis.parts for observed in part.matrix.observed)
-    return {one.key: one.range for one in observed if one.key in keys}
-
-
-def _along_its_line(
-    analysis: Analysis,
-    expression: Expression,
-    value: float,
-    row: Array,
-    length: float,
-    linear: Estimate,
-) -> Estimate:
-    keys, coordinates = keys_of(expression), analysis.coordinates
-    if math.isinf(linear.std_error) and not all(map(is_density, keys)):
-        return Estimate(value, math.inf)
-    pull = analysis.belief.times(row[None])[:, 0] if 0 < linear.std_error < math.inf else row
-    direction = (pull / (row @ pull) if row @ pull > 0 else row) * coordinates.units
-    path = Path(
-        expression,
-        point=_finite_point(analysis, keys),
-        direction={key: float(direction[coordinates.places[key]]) for key in keys},
-        ranges=_ranges(analysis, keys),
-    )
-    error = linear.std_error * length if 0 < linear.std_error < math.inf else linear.std_error
-    return Mapped(value, error, linear.dof, inner=linear, path=path)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import generator, plain_name, position, whole
+from elmcvx.arguments import generator, one_of, plain_name, position, whole
 from elmcvx.arrays import Array, Name, Seed
 from elmcvx.diagnostics import measures, weights
 from elmcvx.diagnostics.doubts import doubts
@@ -21,12 +21,17 @@ from elmcvx.fits.bootstrap import Bootstrap, bootstrap
 from elmcvx.fits.divergences import divergence
 from elmcvx.fits.histograms import Histogram, histogram
 from elmcvx.fits.hypotheses import Verdict, wald
-from elmcvx.fits.reports import ConstraintReport, report_constraints
+from elmcvx.fits.likelihood_ratios import likelihood_ratio, profiled
+from elmcvx.fits.linear import NO_SCALE
+from elmcvx.fits.quantiles import quantile
+from elmcvx.fits.reports import Reports, report_constraints
 from elmcvx.formulation import objective
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
 from elmcvx.inference.extending import with_rows
+from elmcvx.knowledge.families import Along, Member
 from elmcvx.knowledge.tangents import exp
+from elmcvx.knowledge.terms import log_ell
 from elmcvx.labels import by_name, labels_of
 from elmcvx.sample.matrix import read_array
 from elmcvx.sample.names import ByName, checked_names
@@ -35,6 +40,8 @@ from elmcvx.tolerances import CONIC
 
 AT_ONCE = 1_024
 """Densities whose errors are worked out together, which bounds the memory in a large network."""
+
+METHODS = ("wald", "likelihood")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +87,7 @@ class Fit(Summarised):
         return float(np.average(values, weights=[part.matrix.n for part in parts]))
 
     @cached_property
-    def constraints(self) -> tuple[ConstraintReport, ...]:
+    def constraints(self) -> Reports:
         """Each constraint's slack, dual and whether it is active, in the order given."""
         return report_constraints(self._analysis)
 
@@ -92,7 +99,7 @@ class Fit(Summarised):
     @property
     def _scaled(self) -> Analysis:
         if not self.has_scale:
-            raise ConstraintError(estimating.NO_SCALE)
+            raise ConstraintError(NO_SCALE)
         return self._analysis
 
     def _rows(self, names: Iterable[Name], over: Name | None = None) -> Array:
@@ -146,9 +153,11 @@ class Fit(Summarised):
 
     def log_ratio(self, numerator: Name, denominator: Name) -> Estimate:
         """Return log(ℓ_numerator / ℓ_denominator), which needs no known constant."""
+        if any(isinstance(one, Along | Member) for one in (numerator, denominator)):
+            return self.estimate(log_ell(numerator) - log_ell(denominator))
         return self._log_estimates(self._rows([numerator]) - self._rows([denominator]))[0]
 
-    def estimate(self, term: Any) -> Any:
+    def estimate(self, term: Any, *, method: str = "wald") -> Any:
         """Return the value of any term, with ``.value``, ``.std_error`` and ``.interval(level)``.
 
         Parameters
@@ -156,8 +165,40 @@ class Fit(Summarised):
         term : a term, a vector or list of terms, or a CVXPY variable that the constraints determine
             A vector gives arrays, and a ``.covariance`` too. A term that depends on the scale needs
             a constraint that sets it.
+        method : {"wald", "likelihood"}
+            The second gives the value at the empirical likelihood's maximum, and the interval of
+            the values that Owen's likelihood ratio does not reject.
+
+        Returns
+        -------
+        estimate
+            A vector also has ``.band(level)`` and ``.to_frame()``.
         """
-        return estimating.estimate(self._analysis, term)
+        is_wald = one_of(method, METHODS, "method") == "wald"
+        return (estimating.estimate if is_wald else profiled)(self._analysis, term)
+
+    def quantile(
+        self, values: ArrayLike, probabilities: Any, density: Any, *, part: Name = None
+    ) -> Any:
+        """Return the quantiles of some values under a density, with Woodruff's intervals.
+
+        Parameters
+        ----------
+        values : array, shape (n,)
+            One for each draw.
+        probabilities : float or list
+            The chance of a value at or below the quantile: 0.5 for the median.
+        density : a name or log-weights; or, for one probability, a list of names or a family
+        part : label, optional
+            In a network, the part whose draws these are.
+
+        Returns
+        -------
+        estimate
+            A vector for several probabilities or densities. An end of an interval is infinite if
+            it lies beyond every draw.
+        """
+        return quantile(self._analysis, values, probabilities, density, part)
 
     def covariance(self, hold_active: bool = False) -> Array:
         """Return the sandwich covariance of log ℓ, or of log(ℓ / ℓ_first) if there is no scale.
@@ -170,12 +211,22 @@ class Fit(Summarised):
             rows, self._analysis.active if hold_active else None
         )
 
-    def test(self, equalities: Any) -> Verdict:
+    def test(self, equalities: Any, *, method: str = "wald") -> Verdict:
         """Test equalities against the draws, given what this fit already knows.
 
-        The result has ``statistic``, ``dof`` and ``p_value``. It is valid with chains.
+        Parameters
+        ----------
+        equalities : a constraint, or a list of them
+        method : {"wald", "likelihood"}
+            Wald's statistic, or Owen's likelihood ratio. Both are valid with chains.
+
+        Returns
+        -------
+        verdict
+            It has ``statistic``, ``dof`` and ``p_value``.
         """
-        return wald(self._analysis, equalities)
+        is_wald = one_of(method, METHODS, "method") == "wald"
+        return (wald if is_wald else likelihood_ratio)(self._analysis, equalities)
 
     def bootstrap(
         self, resamples: int = 200, *, block: int | None = None, rng: Seed = 0
@@ -334,6 +385,10 @@ class Fit(Summarised):
         """Return the fit as plain JSON. Without a scale, each ℓ is divided by ``relative_to``'s."""
         return summary.as_dict(self, self._estimates, level)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas frame with a row for each density, on the scale that ``to_dict`` uses."""
+        return summary.as_frame(self, self._estimates, level)
+
     def _summary(self) -> Summary:
         return summary.summarise(self, self._estimates)
 
@@ -354,3 +409,11 @@ def fit_of(analysis: Analysis) -> Fit:
 def analysis_of(fit: Fit) -> Analysis:
     """Return the numbers behind a fit, for this package's own use."""
     return fit._analysis
+
+
+def with_error_in(fit: Fit, name: Name, error: float) -> Fit:
+    """Return the fit with an independent error in one log ℓ, as from a factor in its weights."""
+    analysis = fit._analysis
+    column = error * analysis.coordinates.rows([[(name, 1.0)]]).T
+    belief = replace(analysis.belief, outside=np.hstack([analysis.belief.outside, column]))
+    return replace(fit, _analysis=replace(analysis, belief=belief))

@@ -17,12 +17,13 @@ from elmcvx.arguments import floats, fraction
 from elmcvx.arrays import Array, Name
 from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.measures import effective_sizes
+from elmcvx.display.frames import frame
 from elmcvx.display.numbers import from_log
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import InputError, emit
 from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.extending import Passing, with_matrix
+from elmcvx.inference.extending import Passing, with_matrix, without_unused
 from elmcvx.inference.linearising import LEAST_FACTOR
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.labels import labels_of
@@ -76,6 +77,20 @@ class Histogram(Summarised):
         low, high = np.exp(self.log_interval(level))
         return low, high
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas frame with a row for each bin. Two axes have the edges of each."""
+        axes = self.edges if isinstance(self.edges, tuple) else [self.edges]
+        columns: dict[str, Any] = {}
+        for k, (edges, places) in enumerate(zip(axes, np.indices(self.rel_error.shape))):
+            suffix = f"_{k}" if len(axes) > 1 else ""
+            columns |= {f"left{suffix}": edges[places], f"right{suffix}": edges[places + 1]}
+        columns |= {
+            name: getattr(self, name) for name in ("probability", "log_probability", "rel_error")
+        }
+        columns |= dict(zip(("low", "high"), self.interval(level)))
+        columns["effective_sample_size"] = self.effective_sample_size
+        return frame({name: np.ravel(values) for name, values in columns.items()})
+
     def _summary(self) -> Summary:
         axes = self.edges if isinstance(self.edges, tuple) else [self.edges]
         logs = self.log_probability
@@ -105,6 +120,7 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
         axes,
         log_weights > -np.inf,
     )
+    analysis = without_unused(analysis, (density,) if is_name(density) else ())
     if not is_name(density):
         analysis, density = with_density(analysis, k, log_weights, "reweighted")
     own = analysis.parts[k]

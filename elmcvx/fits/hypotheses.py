@@ -9,15 +9,17 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
+from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.fits.estimating import NO_SCALE, knowing
+from elmcvx.fits.estimating import knowing
+from elmcvx.fits.linear import NO_SCALE
 from elmcvx.formulation.system import System
 from elmcvx.inference import requirements
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.conditioning import Conditioning
-from elmcvx.knowledge.constraints import as_list
+from elmcvx.knowledge.constraints import as_list, expressions_in
 from elmcvx.knowledge.sorting import Densities, Knowledge, sort
 from elmcvx.tolerances import DISTINCT
 
@@ -33,14 +35,26 @@ class Verdict:
     dof: int
     p_value: float
 
+    @classmethod
+    def of(cls, statistic: float, count: int, dofs: Array) -> "Verdict":
+        """Take the p-value from Hotelling's T², given the dof of each of ``count`` variances."""
+        dof = count / max(float(np.sum(1 / dofs)), 1e-12)
+        left = max(dof - count + 1, 1.0)
+        if dof > 1e8:
+            return cls(statistic, count, float(chdtrc(count, statistic)))
+        return cls(
+            statistic, count, float(fdtrc(count, left, statistic * left / (count * max(dof, left))))
+        )
+
     def __repr__(self) -> str:
         return f"χ² = {self.statistic:.3g} on {self.dof} dof, p = {self.p_value:.2g}"
 
 
-def claims_of(analysis: Analysis, hypothesis: Any) -> Knowledge:
-    """Return the equalities to be tested."""
+def prepared(analysis: Analysis, hypothesis: Any) -> tuple[Analysis, Knowledge]:
+    """Return an analysis that has every unknown of some equalities, and those equalities."""
     if not (given := as_list(hypothesis)):
         raise ConstraintError("Give equalities to test, built with ell(), log_ell() or mean().")
+    analysis = knowing(analysis, expressions_in(*given))
     variables = (v for c in given if isinstance(c, cp.Constraint) for v in c.variables())
     model: Any = next((v.model for v in variables if hasattr(v, "model")), None)
     claims = sort(
@@ -50,19 +64,18 @@ def claims_of(analysis: Analysis, hypothesis: Any) -> Knowledge:
     statements = tuple(statement for statement in claims.statements if statement.entry >= 0)
     if claims.curved or not (statements and all(statement.equal for statement in statements)):
         raise ConstraintError("Only equalities can be tested. For a bound, read the interval.")
-    return replace(claims, statements=statements)
+    claims = replace(claims, statements=statements)
+    analysis = knowing(analysis, tuple(statement.residual for statement in statements))
+    requirements.seen(analysis.premises, analysis.unseen, claims)
+    rows = System(statements, analysis.coordinates).at(analysis.belief.y).rows
+    if np.abs(rows @ analysis.belief.loose).max(initial=0.0) > DISTINCT:
+        raise ConstraintError(NO_SCALE)
+    return analysis, claims
 
 
 def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
-    claims = claims_of(analysis, hypothesis)
-    statements = claims.statements
-    residuals = tuple(statement.residual for statement in statements)
-    analysis = knowing(analysis, residuals)
-    requirements.seen(analysis.premises, analysis.unseen, claims)
-    belief = analysis.belief
-    system = System(statements, analysis.coordinates)
-    if np.abs(system.at(belief.y).rows @ belief.loose).max(initial=0.0) > DISTINCT:
-        raise ConstraintError(NO_SCALE)
+    analysis, claims = prepared(analysis, hypothesis)
+    belief, system = analysis.belief, System(claims.statements, analysis.coordinates)
     found = Conditioning.of(belief, system).solved(claims, widening=0.0)
     count, varying = len(found.varying), found.varying
     if len(found.broken):  # What the fit already fixes has nothing left to test, unless it differs.
@@ -71,8 +84,4 @@ def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
         return Verdict(0.0, 0, 1.0)
     # Each whitened residual has variance 1 by the sandwich; the fit's own errors allow for more.
     variances, dofs = belief.variances_of(varying.slopes, varying.outside)
-    statistic = float(np.sum(varying.values**2 / variances))
-    dof = count / float(np.sum(1 / dofs))
-    left = max(dof - count + 1, 1.0)  # Hotelling's T².
-    chance = fdtrc(count, left, statistic * left / (count * max(dof, left)))
-    return Verdict(statistic, count, float(chance))
+    return Verdict.of(float(np.sum(varying.values**2 / variances)), count, dofs)

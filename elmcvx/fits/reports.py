@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.display.frames import frame
 from elmcvx.formulation.compiled import Outcome
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
@@ -90,8 +91,30 @@ class ConstraintReport:
     def label(self) -> str | None:
         return getattr(self.constraint, "label", None)
 
+    @property
+    def by_row(self) -> list[tuple[float, float, bool]]:
+        """Each row's slack, dual and activity. A cone's dual stands as its largest entry."""
+        slacks = np.ravel(self.slack).tolist()
+        is_by_row = np.shape(self.dual) == np.shape(self.slack)
+        duals = np.ravel(self.dual).tolist() if is_by_row else [float(self.dual)] * len(slacks)
+        return [*zip(slacks, duals, np.ravel(self.active).tolist())]
 
-def report_constraints(analysis: Analysis) -> tuple[ConstraintReport, ...]:
+
+class Reports(tuple[ConstraintReport, ...]):
+    """A report for each constraint, in the user's order."""
+
+    def to_frame(self) -> Any:
+        """Return a pandas frame with a row for each constraint, or for each row of a vector."""
+        rows = [
+            (str(report.constraint), report.label, row, *figures)
+            for report in self
+            for row, figures in enumerate(report.by_row)
+        ]
+        names = ("constraint", "label", "row", "slack", "dual", "active")
+        return frame({name: [row[k] for row in rows] for k, name in enumerate(names)})
+
+
+def report_constraints(analysis: Analysis) -> Reports:
     """Return a report for each of the user's constraints, in their order."""
     knowledge, entries = analysis.premises.knowledge, defaultdict(dict)  # type: ignore[var-annotated]
     for (owner, entry), outcome in analysis.outcomes.items():
@@ -113,7 +136,7 @@ def report_constraints(analysis: Analysis) -> tuple[ConstraintReport, ...]:
             for rows, single in zip((slack, dual, active), overall)
         )
         reports.append(ConstraintReport(constraint, *figures))
-    return tuple(reports)
+    return Reports(reports)
 
 
 def _by_row(constraint: Constraint | Text, known: dict[int, Outcome]) -> list[Outcome]:

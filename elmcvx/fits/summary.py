@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Name
+from elmcvx.display.frames import frame
 from elmcvx.display.numbers import digits_for, from_log, span
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summary, Table
@@ -48,14 +49,10 @@ def _short(constraint: object) -> str:
 def _constraints(fit: Any) -> Table:
     rows = []
     for report in fit.constraints:
-        # A cone's dual has a shape of its own, so its largest entry is shown.
-        is_by_row = np.shape(report.dual) == np.shape(report.slack)
-        duals = report.dual if is_by_row else np.full(np.shape(report.slack), float(report.dual))
-        figures = zip(*map(np.ravel, (report.slack, duals, report.active)))
         cells = [
             ["0" if active and abs(slack) < 1e-5 else f"{slack:.3g}", f"{round(dual, 10) or 0:.3g}"]
             + ["yes" if active else "no"]
-            for slack, dual, active in figures
+            for slack, dual, active in report.by_row
         ]
         if len(cells) == 1:
             rows.append([_short(report.constraint), *cells[0]])
@@ -89,3 +86,18 @@ def as_dict(fit: Any, estimates: dict[Name, Estimate], level: float) -> dict[str
             "constraints": [{key: getattr(r, key) for key in reported} for r in fit.constraints],
         }
     )
+
+
+def as_frame(fit: Any, estimates: dict[Name, Estimate], level: float) -> Any:
+    logs = [found.value for found in estimates.values()]
+    low, high = zip(*(found.interval(level) for found in estimates.values()))
+    columns = {
+        "draws": fit.counts,
+        "ell": [*map(exp, logs)],
+        "log_ell": logs,
+        "rel_error": [found.std_error for found in estimates.values()],
+        "low": [*map(exp, low)],
+        "high": [*map(exp, high)],
+        "effective_sample_size": [*fit.effective_sample_size.values()],
+    }
+    return frame(columns, fit.names, "density")

@@ -10,6 +10,7 @@ from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.measures import effective_sizes
+from elmcvx.display.frames import frame
 from elmcvx.display.numbers import from_log, span
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, InputError, emit
@@ -53,6 +54,14 @@ class TailCurve(Summarised):
         with np.errstate(under="ignore", over="ignore"):
             low, high = np.exp(self.log_interval(level))
         return low, high
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas frame with a row for each threshold."""
+        low, high = self.interval(level)
+        columns = {
+            name: getattr(self, name) for name in ("probability", "log_probability", "rel_error")
+        }
+        return frame(columns | {"low": low, "high": high}, self.gammas.tolist(), "gamma")
 
     def _summary(self) -> Summary:
         rows = [

@@ -1,5 +1,6 @@
 """One or more samples as a convex problem. ``elmcvx.Model`` adds the intake and the solving."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,11 @@ from elmcvx.arrays import Array, Name
 from elmcvx.display.mathematics import Shown
 from elmcvx.errors import ElmWarning, emit
 from elmcvx.formulation.live import stated
+from elmcvx.formulation.members import members_in, with_members
 from elmcvx.formulation.problem import distinct_columns, log_sum_exp_objective
 from elmcvx.formulation.samples import Samples
-from elmcvx.knowledge.constraints import as_list, distinctly_written
+from elmcvx.knowledge.constraints import as_list, distinctly_written, expressions_in
+from elmcvx.knowledge.expressions import keys_of
 from elmcvx.knowledge.sorting import Densities, sort
 from elmcvx.knowledge.variables import Variables
 from elmcvx.sample.guess import first_guess
@@ -69,7 +72,13 @@ class Formulation:
         is. What ``solve`` applies around this problem is left out, with a warning that names it.
         Parameters stay live: set their values, and solve the problem again.
         """
-        constraints, left_out = stated(knowledge, densities_of(self))
+        given = as_list(knowledge)
+        # A density of a family is none of the model's, so it has no variable.
+        later = [c for c in given if members_in(keys_of(*expressions_in(c)))]
+        constraints, left_out = stated(
+            [c for c in given if all(c is not d for d in later)], densities_of(self)
+        )
+        left_out = "; ".join(filter(None, [left_out, *map(str, later)]))
         if left_out:
             message = f"The problem leaves out {left_out}, which solve() applies around it."
             emit([ElmWarning(message, "omitted")])
@@ -81,7 +90,7 @@ class Formulation:
         What follows "then apply" is not in the convex problem, and is applied around it.
         """
         given = distinctly_written(as_list(knowledge))
-        around = sort(given, densities_of(self))[0].around
+        around = sort(given, with_mentioned(self, given)[1])[0].around
         return Shown(
             names=self.names,
             counts=self.counts.tolist(),
@@ -111,3 +120,9 @@ def samples_of(model: Formulation) -> Samples:
 
 def densities_of(model: Formulation) -> Densities:
     return Densities(model.names, model.counts, variables=lambda: model._variables)
+
+
+def with_mentioned(model: Formulation, knowledge: tuple[Any, ...]) -> tuple[Samples, Densities]:
+    """Return a model's samples and densities, with any of a family that the knowledge mentions."""
+    samples = with_members(model._samples, keys_of(*expressions_in(*knowledge)))
+    return samples, replace(densities_of(model), names=samples.names, counts=samples.counts)

@@ -1,22 +1,26 @@
 """A number with its error bar, and a vector of them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
 from elmcvx.arguments import floats, fraction
 from elmcvx.arrays import Array
+from elmcvx.display.frames import frame
 from elmcvx.display.numbers import to_error
 from elmcvx.errors import InputError
 
 FAR = 1e4
 """An interval with no end is followed this far, where a function of log ℓ has its limit."""
+
+BAND_DRAWS = 20_000
+"""The simulated errors that set a band's width, which they give to about 0.5%."""
 
 
 class Scalable:
@@ -167,6 +171,25 @@ class Estimates(Scalable):
 
     _each: tuple[Estimate, ...]
     covariance: Array
+    _labels: Sequence[Any] | None = None
+
+    @classmethod
+    def like(
+        cls, other: "Estimates", each: Sequence[Estimate], labels: Sequence[Any]
+    ) -> "Estimates":
+        """Return rising functions of another vector's entries, which keep its correlations."""
+        errors = np.array([estimate.std_error for estimate in each])
+        finite = np.where(np.isfinite(errors), errors, 0.0)
+        covariance = other._correlation * finite * finite[:, None]
+        np.fill_diagonal(covariance, np.square(errors))
+        return cls(tuple(each), covariance, tuple(labels))
+
+    @property
+    @np.errstate(all="ignore")
+    def _correlation(self) -> Array:
+        """The entries' correlations, with 0 wherever an error is 0 or infinite."""
+        errors = np.sqrt(self.covariance.diagonal())
+        return np.nan_to_num(self.covariance / errors / errors[:, None], posinf=0.0, neginf=0.0)
 
     @property
     def value(self) -> Array:
@@ -181,12 +204,45 @@ class Estimates(Scalable):
         low, high = np.transpose([estimate.interval(level) for estimate in self._each])
         return low, high
 
+    def band(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return lower and upper ends that hold every entry at once, with this chance.
+
+        Each entry has its own interval, at the higher level that the largest of the correlated
+        errors stays within. That is the sup-t band (Montiel Olea and Plagborg-Møller, 2019).
+        """
+        variances, ways = np.linalg.eigh(self._correlation)
+        root = (ways * np.sqrt(variances.clip(0.0)))[:, variances > 1e-9]
+        # A fixed stream, so that one estimate always has the same band.
+        normals = np.random.default_rng(0).standard_normal((BAND_DRAWS, root.shape[1]))
+        largest = [np.abs(some @ root.T).max(axis=1) for some in np.array_split(normals, 20)]
+        reach = np.quantile(largest, level := fraction(level, "level"))
+        return self.interval(max(2 * float(ndtr(reach)) - 1, level))
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas frame of each entry's value, standard error and interval."""
+        low, high = self.interval(level)
+        columns = {"value": self.value, "std_error": self.std_error, "low": low, "high": high}
+        return frame(columns, self._labels)
+
+    def with_independent_error(self, root: Array) -> "Estimates":
+        """Return the estimates with a further normal error, of covariance ``root @ root.T``."""
+        each = []
+        for estimate, own in zip(self._each, np.linalg.norm(root, axis=1).tolist()):
+            error = math.hypot(estimate.std_error, own)
+            dof = (
+                estimate.dof * (error / estimate.std_error) ** 4
+                if 0 < estimate.std_error < math.inf
+                else math.inf
+            )
+            each.append(Estimate(estimate.value, error, dof))
+        return Estimates(tuple(each), self.covariance + root @ root.T, self._labels)
+
     def _mapped(self, scale: Any, shift: Any) -> "Estimates":
         if {np.shape(scale), np.shape(shift)} - {(), (len(self),)}:
             raise InputError(f"A vector of {len(self)} needs one number, or one for each.")
         scales, shifts = (np.broadcast_to(values, len(self)) for values in (scale, shift))
         each = (e._mapped(a, b) for e, a, b in zip(self._each, scales, shifts))
-        return Estimates(tuple(each), self.covariance * scales * scales[:, None])
+        return Estimates(tuple(each), self.covariance * scales * scales[:, None], self._labels)
 
     def __len__(self) -> int:
         return len(self._each)
@@ -198,7 +254,10 @@ class Estimates(Scalable):
         rows = np.arange(len(self))[key]
         if not rows.ndim:
             return self._each[rows]
-        return Estimates(tuple(self._each[k] for k in rows), self.covariance[np.ix_(rows, rows)])
+        labels = self._labels and [self._labels[k] for k in rows]
+        return Estimates(
+            tuple(self._each[k] for k in rows), self.covariance[np.ix_(rows, rows)], labels
+        )
 
     def __format__(self, spec: str) -> str:
         return f"[{', '.join(format(estimate, spec) for estimate in self._each)}]"

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
+from elmcvx.formulation.members import with_members
 from elmcvx.formulation.samples import Samples
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.driver import settled
@@ -22,7 +25,7 @@ class Passing:
         return repr(self.shown)
 
 
-def _extended(analysis: Analysis, samples: Samples) -> Analysis:
+def extended(analysis: Analysis, samples: Samples) -> Analysis:
     """Conclude again at the same anchors, so that the old unknowns keep their estimates."""
     parts = (
         part if sample.matrix is part.matrix else part.extended(sample.matrix)
@@ -36,7 +39,7 @@ def with_matrix(analysis: Analysis, k: int, matrix: WeightMatrix) -> Analysis:
     """Return the analysis with part k's matrix replaced by one that has more features."""
     samples = analysis.premises.samples
     parts = (*samples.parts[:k], replace(samples.parts[k], matrix=matrix), *samples.parts[k + 1 :])
-    return _extended(analysis, replace(samples, parts=parts))
+    return extended(analysis, replace(samples, parts=parts))
 
 
 def with_rows(analysis: Analysis, read: Reader, names: tuple[Name, ...], k: int = 0) -> Analysis:
@@ -45,7 +48,34 @@ def with_rows(analysis: Analysis, read: Reader, names: tuple[Name, ...], k: int 
     return with_matrix(analysis, k, analysis.parts[k].matrix.extended(read, names))
 
 
-def with_means(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:
-    """Return an analysis that has every mean among these keys."""
-    new = tuple(k for k in keys if isinstance(k, MeanOf) and k not in analysis.coordinates.places)
-    return _extended(analysis, analysis.premises.samples.observing(new)) if new else analysis
+def with_unknowns(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:
+    """Return an analysis that has every mean, and every member of a family, among these keys."""
+    new = tuple(key for key in keys if key not in analysis.coordinates.places)
+    if not new:
+        return analysis
+    samples = with_members(analysis.premises.samples, new)
+    return extended(analysis, samples.observing(tuple(k for k in new if isinstance(k, MeanOf))))
+
+
+def without_unused(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:
+    """Drop the unsampled densities that neither the knowledge nor these keys mention, if many are.
+
+    They have no effect on any other unknown, and each later pass would pay for them.
+    """
+    premises = analysis.premises
+    wanted = {
+        key.density if isinstance(key, MeanOf) else key for key in (*keys, *premises.knowledge.keys)
+    }
+    wanted |= {
+        key for key, is_stated in zip(premises.coordinates.keys, premises.is_stated) if is_stated
+    }
+    kept = [
+        np.flatnonzero((part.matrix.counts > 0) | [name in wanted for name in part.matrix.names])
+        for part in analysis.parts
+    ]
+    if 2 * sum(map(len, kept)) > sum(len(part.matrix.names) for part in analysis.parts):
+        return analysis
+    parts = tuple(part.only(rows) for part, rows in zip(analysis.parts, kept))
+    lean = (replace(old, matrix=new.matrix) for old, new in zip(premises.samples.parts, parts))
+    samples = replace(premises.samples, parts=tuple(lean))
+    return settled(replace(premises, samples=samples), parts, may_measure=False)

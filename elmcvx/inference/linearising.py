@@ -194,6 +194,13 @@ class Linearisation:
         here = self.task.derivatives(self.task.z(y[self.kept]))
         return _linearised(self.task, self.certificate, self.held, y, here)
 
+    def only(self, rows: Array) -> "Linearisation":
+        """Return the same for some densities, which take in all that are sampled or have means."""
+        s = len(self.matrix.names)
+        y = np.append(np.where(self.unseen, np.nan, self.anchor[:s])[rows], self.anchor[s:])
+        task = replace(self.task, matrix=self.matrix.only(rows))
+        return _linearised(task, self.certificate, self.held, y, self.moments.derivatives)
+
     def extended(self, matrix: WeightMatrix) -> "Linearisation":
         """Return the same at the same point, for a matrix with more features."""
         old = self.matrix

@@ -74,14 +74,15 @@ class Nearest:
 
 def nearest(prior: Belief, premises: Premises, first: Conditioned | None = None) -> Nearest:
     """Solve the problem for ŷ and Σ in ``prior``. ``first`` is its answer without the bounds."""
-    found = _nearest(prior, premises, first)
+    found = nearest_as_it_is(prior, premises, first)
     if len(found.pressing) and (widening := unexplained(found.held.varying, found.held.broken)):
         # As for an equation: a move this long would extrapolate from noise that was never seen.
-        return _nearest(replace(prior, noise=prior.noise.widened(widening)), premises, None)
+        return nearest_as_it_is(replace(prior, noise=prior.noise.widened(widening)), premises, None)
     return found
 
 
-def _nearest(prior: Belief, premises: Premises, first: Conditioned | None) -> Nearest:
+def nearest_as_it_is(prior: Belief, premises: Premises, first: Conditioned | None) -> Nearest:
+    """Solve the problem, however far the bounds take the answer."""
     conditioning = Conditioning.of(prior, premises.equations)
     first = first or conditioning.solved(premises.knowledge)
     region = premises.region(first.belief.y)

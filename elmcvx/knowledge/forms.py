@@ -42,7 +42,9 @@ class MeanOf:
             return self.values is other.values
         if not (self.labels is None or other.labels is None or self.labels.equals(other.labels)):
             return False
-        return self is other or np.array_equal(self.values, other.values, equal_nan=True)
+        return self.values is other.values or np.array_equal(
+            self.values, other.values, equal_nan=True
+        )
 
     @cached_property
     def _checksum(self) -> int:

@@ -227,7 +227,11 @@ def _beyond_the_solvers(
 
     def is_felt_by_curved(direction: Array) -> bool:
         copies = curved.copies.values() if curved else ()
-        return any(curved and curved.copier.feels(copy, direction) for copy in copies)
+        # The densities of a family come after the model's own, and CVXPY has no variable for them.
+        own = (
+            np.append(direction[: curved.copier.y.size - 1], direction[-1]) if curved else direction
+        )
+        return any(curved and curved.copier.feels(copy, own) for copy in copies)
 
     slopes = [_slopes(statement) for statement in statements]
     on_shift = [_feels(own, lambda key: key == SHIFT) for own in slopes]

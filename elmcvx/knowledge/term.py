@@ -23,6 +23,7 @@ from elmcvx.knowledge.expressions import (
     not_too_deep,
     number,
 )
+from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.knowledge.writing import distinctly, written
 from elmcvx.labels import by_name, labels_of
@@ -65,6 +66,8 @@ def _names(term: Any) -> list[Name] | None:
         return None
     for field in ("density", "symbol"):
         names = [getattr(key, field) if isinstance(key, MeanOf) else key for (key,) in keys]
+        if any(isinstance(name, Member) for name in names):  # Its values may be any column.
+            return None
         if len(set(names)) == len(names):
             return names
     return None
@@ -161,6 +164,17 @@ def _diff(term: "Term", n: int = 1) -> "Term":
     return _diff(term[1:] - term[:-1], n - 1) if n else term
 
 
+def _gradient(term: "Term", *spacing: Any, edge_order: Any = 1, axis: Any = None) -> "Term":
+    """Return NumPy's differences, which are linear in the entries."""
+    try:
+        weights = np.gradient(np.eye(len(term)), *spacing, axis=0, edge_order=edge_order)
+    except (TypeError, ValueError) as error:
+        raise ConstraintError(
+            f"np.gradient cannot take this vector and spacing: {error}"
+        ) from error
+    return _matmul(weights, term)
+
+
 def _cumsum(term: "Term") -> "Term":
     return Term(tuple(call("add", *term._entries[: k + 1]) for k in range(len(term))), True)
 
@@ -192,6 +206,7 @@ _NUMPY: dict[Any, Callable[..., Any]] = {
     np.sum: lambda a, axis=None: a.sum(),
     np.mean: lambda a, axis=None: a.sum() / len(a._entries),
     np.diff: _diff,
+    np.gradient: _gradient,
     np.cumsum: _cumsum,
     np.concatenate: _joined,
     np.hstack: _joined,
@@ -204,8 +219,8 @@ class Term(cp.Parameter):
     """A smooth function of constants and means, or a vector of them.
 
     Build one from ``ell``, ``log_ell`` and ``mean`` with ``+ - * / ** @``, and NumPy's ``log``,
-    ``exp``, ``sqrt``, ``abs``, ``sum`` and ``diff``. Compare it for a constraint, or give it to
-    ``measured`` or ``Fit.estimate``.
+    ``exp``, ``sqrt``, ``abs``, ``sum``, ``diff`` and ``gradient``. Compare it for a constraint, or
+    give it to ``measured`` or ``Fit.estimate``.
     """
 
     # A CVXPY parameter on the left of an operator gives way only to its own subclasses. That is the

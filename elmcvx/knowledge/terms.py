@@ -1,16 +1,18 @@
 """The words of the language: ``ell``, ``log_ell``, ``mean`` and ``measured``."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import floats, plain_name
+from elmcvx.arguments import doubt_a_mask, floats, numeric, plain_name
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.constraints import Constraint, Measured
 from elmcvx.knowledge.expressions import Call, Expression, slots_of
+from elmcvx.knowledge.families import Along
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.statements import measured_statements
 from elmcvx.knowledge.term import Term, aligned, broadcast
@@ -18,6 +20,7 @@ from elmcvx.labels import is_default, labels_of
 
 
 def _by_name(name: Any, make: Callable[[LinearForm], Expression]) -> Term:
+    name = name.members if isinstance(name, Along) else name
     # A tuple can be one density's name, so it is not taken for a list of them.
     is_vector = isinstance(name, list | range) or getattr(name, "ndim", 0) == 1
     if is_vector and not len(name):
@@ -27,7 +30,8 @@ def _by_name(name: Any, make: Callable[[LinearForm], Expression]) -> Term:
 
 
 def ell(name: Name | list[Name]) -> Term:
-    """Return a density's normalising constant, as a term. A list of names gives a vector.
+    """Return a density's normalising constant, as a term. A list of names, or a
+    family, gives a vector.
 
     Examples
     --------
@@ -54,7 +58,7 @@ def log_ell(name: Name | list[Name]) -> Term:
 
 def mean(
     values: ArrayLike | Callable[[Array], ArrayLike],
-    density: Name,
+    density: Any,
     *,
     symbol: str = "h",
     part: Name = None,
@@ -66,7 +70,8 @@ def mean(
     values : array of shape (n,) or (n, k), or a function
         One number for each draw, in the order of the model's columns; k columns give a vector. In a
         ``Scheme`` it is a function of the points.
-    density : name
+    density : name, list of names, family or log-weights
+        A list or a family gives a vector. Log-weights have one number for each draw.
     symbol : str
         What to call the values in print.
     part : label, optional
@@ -78,19 +83,37 @@ def mean(
     E[x | a] = 0
     """
 
-    def form(column: Any, label: str) -> LinearForm:
-        if not callable(column):
-            column = column.copy()
-            column.flags.writeable = False
-        return LinearForm.of(
-            MeanOf(column, plain_name(density), label, plain_name(part), labels_of(values))
+    columns, symbols, is_vector = _columns(values, symbol)
+    names, is_family = densities_in(density, 0 if callable(values) else np.size(columns[0]), part)
+    if is_vector and is_family and len(columns) != len(names):
+        raise ConstraintError(
+            f"There are {len(columns)} columns of values and {len(names)} densities. Give one of "
+            "either, or as many of each."
         )
+    keys = (
+        MeanOf(
+            columns[k * is_vector],
+            names[k * is_family],
+            symbols[k * is_vector],
+            plain_name(part),
+            labels_of(values),
+        )
+        for k in range(max(len(columns), len(names)))
+    )
+    return Term(tuple(map(LinearForm.of, keys)), is_vector or is_family)
 
-    given = values if callable(values) else floats(values, "The values of a mean")
-    if not callable(given) and np.asarray(values).dtype == bool:
-        given = given.astype(bool)  # An indicator that no draw shows is not the constant 0 or 1.
-    if callable(given) or given.ndim != 2:
-        return Term((form(given, str(symbol)),))
+
+def _columns(values: Any, symbol: str) -> tuple[list[Any], list[Any], bool]:
+    """Return read-only copies of the values of some means, their symbols, and if they are a
+    table."""
+    if callable(values):
+        return [values], [str(symbol)], False
+    given = numeric(values, "The values of a mean")
+    # An indicator stays one, since one that no draw shows is not the constant 0 or 1.
+    table = np.array(given.T, dtype=bool if given.dtype == bool else float, order="C")
+    table.flags.writeable = False
+    if given.ndim != 2:
+        return [table.T], [str(symbol)], False
     if not 0 < given.shape[1] <= len(given):
         raise ConstraintError(
             f"The values of a mean have shape {given.shape}. Give a row for each draw, and a "
@@ -98,8 +121,62 @@ def mean(
         )
     symbols = labels_of(values, axis=1)
     if symbols is None or is_default(symbols):
-        symbols = [f"{symbol}{k}" for k in range(given.shape[1])]
-    return Term(tuple(map(form, given.T, symbols)), is_vector=True)
+        symbols = [f"{symbol}{k}" for k in range(len(table))]
+    return [*table], [*symbols], True
+
+
+def densities_in(density: Any, draws: int, part: Name) -> tuple[list[Name], bool]:
+    """Return the names that stand for one density or several, and whether they make a vector."""
+    if isinstance(density, Along):
+        return [*density.members], True
+    if not (isinstance(density, list | range) or getattr(density, "ndim", 0) > 0):
+        return [plain_name(density)], False
+    if not len(density):
+        raise ConstraintError("A vector of means needs at least one density.")
+    first = next(iter(np.asarray(density) if hasattr(density, "ndim") else density))
+    is_table = isinstance(first, list | np.ndarray)
+    if is_table or (len(density) == draws and isinstance(first, float | np.floating)):
+        doubt_a_mask(floats(density, "log_weights"), "log_weights")
+        return [*Along.of_rows(density, part).members], is_table
+    return [*map(plain_name, density)], True
+
+
+def variance(values: Any, density: Any, *, symbol: str = "h", part: Name = None) -> Term:
+    """Return the variance of some values under a density, as a term.
+
+    The values are first centred on their median, so an offset cannot spoil the answer.
+
+    Parameters
+    ----------
+    values : array of shape (n,) or (n, k), or a function
+    density : name, list of names, family or log-weights
+    symbol : str
+    part : label, optional
+        All four are as for ``mean``.
+
+    Returns
+    -------
+    term
+        A vector if there are several columns or several densities.
+    """
+    squares: Any
+    if callable(values):
+        centred, squares = values, partial(_squared, values)
+    else:
+        given = floats(values, "The values of a variance")
+        finite = np.ma.masked_invalid(given)
+        centred = (values if labels_of(values) is not None else given) * 1.0 - np.ma.filled(
+            np.ma.median(finite, axis=0), 0.0
+        )
+        squares = centred**2
+    names, is_family = densities_in(density, 0 if callable(values) else len(given), part)
+    under = names if is_family else names[0]
+    second = mean(squares, under, symbol=f"({symbol} - c)²", part=part)
+    return second - mean(centred, under, symbol=f"{symbol} - c", part=part) ** 2
+
+
+def _squared(function: Callable[[Array], ArrayLike], points: Array) -> Array:
+    return np.square(function(points))
 
 
 def measured(

@@ -8,13 +8,14 @@ except ImportError as error:
     raise MissingExtra.of("plots", "matplotlib") from error
 
 from elmcvx.plots.likelihood import contours, profile
-from elmcvx.plots.results import comparison, histogram, importance, tail_curve
+from elmcvx.plots.results import comparison, curve, histogram, importance, tail_curve
 from elmcvx.plots.sample import connectivity, masses, overlap, traces
 
 __all__ = [
     "comparison",
     "connectivity",
     "contours",
+    "curve",
     "histogram",
     "importance",
     "masses",

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
-from elmcvx.errors import ConstraintError, InputError, SolverError
+from elmcvx.errors import InputError
 from elmcvx.fits.fit import analysis_of
 from elmcvx.formulation import objective
 from elmcvx.inference.analysis import Analysis
@@ -133,35 +133,23 @@ def profile(
 ) -> Axes:
     """Draw the evidence against each value of one log ℓ, as far as the constraints allow.
 
-    The height is twice the rise of the least D, scaled by the sandwich so that it is chi-squared
-    with one degree of freedom at the truth. Where knowledge is applied around D, it is Wald's
-    statistic. The dashed line is the 5% level, and the band the fit's 95% interval.
+    The height is the empirical likelihood ratio, scaled by the sandwich if the draws are dependent,
+    so that it is chi-squared with one degree of freedom at the truth. The dashed line is the 5%
+    level, and the band the interval that it gives.
     """
-    row = _sampled_row(model, name)
+    _sampled_row(model, name)
     fit = solve_quietly(model, knowledge)
-    centre, interval = fit.log_ell[name], fit.log_interval(name)
     if fit.rel_error[name] == 0:
         raise InputError(f"The constraints fix ℓ[{name}], so it has no profile. Pick another.")
-    reach = width or 1.6 * min(fit.rel_error[name], 3.0) * 1.96
-    limits = fit.log_estimate(name).limits
+    found = fit.estimate(log_ell(name), method="likelihood")
+    centre, interval, limits = found.value, found.interval(), found.limits
+    reach = width or 1.6 * min(found.std_error, 3.0) * 1.96
     values = np.linspace(max(centre - reach, limits[0]), min(centre + reach, limits[1]), 31)
-    analysis = analysis_of(fit)
-    heights = np.square((values - centre) / fit.rel_error[name])
-    premises = analysis.premises
-    if not (analysis.is_weighed or premises.knowledge.around or analysis.spread.narrow):
-        # D's own curvature gives this variance, which ignores chains and takes counts as random.
-        place = np.searchsorted(analysis.parts[0].matrix.sampled, row)
-        calibration = analysis.parts[0].inverse[place, place] / fit.rel_error[name] ** 2
-        for k, value in enumerate(values):
-            try:
-                held = solve_quietly(model, [knowledge, log_ell(name) == value])
-                heights[k] = 2 * (held.objective - fit.objective) * calibration
-            except (ConstraintError, SolverError):
-                heights[k] = np.nan
+    heights = np.nan_to_num([*map(found.statistic, values)], posinf=np.nan)
     ax = axes(ax)
     ax.axvspan(*interval, alpha=0.15, label="95% interval")
     ax.plot(values, heights, label="profile")
-    level = stdtrit(min(fit.log_estimate(name).dof, 1e9), 0.975) ** 2
+    level = stdtrit(min(found.dof, 1e9), 0.975) ** 2
     ax.axhline(level, color="0.4", linestyle="--", linewidth=0.8, label="5% level")
     ax.plot(centre, 0.0, "k*", markersize=12, label="estimate")
     ax.set(xlabel=f"log ℓ[{literal(name)}]", ylabel="calibrated likelihood ratio, χ²")

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from elmcvx.arguments import real, whole
+from elmcvx.arguments import floats, real, whole
 from elmcvx.errors import InputError
 from elmcvx.fits.histograms import Histogram
 from elmcvx.fits.tail_curves import TailCurve
+from elmcvx.inference.estimates import Estimates
 from elmcvx.plots.axes import axes, decades, literal
 from elmcvx.rare.running.replicate import Study
 from elmcvx.rare.running.result import Result
@@ -33,6 +35,44 @@ def tail_curve(
     ax.fill_between(curve.gammas[order], low, high, color=line.get_color(), alpha=0.25, label=band)
     decades(ax.yaxis)
     ax.set(xlabel="threshold γ", ylabel=curve.quantity)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def curve(
+    values: ArrayLike,
+    estimates: Estimates,
+    level: float = 0.95,
+    *,
+    label: str = "estimate",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a vector estimate against its values, with its intervals and its simultaneous band.
+
+    Parameters
+    ----------
+    values : array
+        The place of each entry on the x axis.
+    estimates : vector estimate
+    level : float
+    label : str
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    axes
+    """
+    x = floats(values, "values")
+    if not isinstance(estimates, Estimates) or x.shape != (len(estimates),):
+        raise InputError("Give a vector estimate, and one value for each of its entries.")
+    order, ax = np.argsort(x), axes(ax)
+    rows = np.array([estimates.value, *estimates.interval(level), *estimates.band(level)])[:, order]
+    middle, low, high, lowest, highest = np.where(np.isfinite(rows), rows, np.nan)
+    (line,) = ax.plot(x[order], middle, label=literal(label))
+    for ends, alpha, kind in (((low, high), 0.3, "intervals"), ((lowest, highest), 0.15, "band")):
+        ax.fill_between(
+            x[order], *ends, color=line.get_color(), alpha=alpha, label=f"{100 * level:g}% {kind}"
+        )
     ax.legend(fontsize="small")
     return ax
 

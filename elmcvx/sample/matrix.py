@@ -143,6 +143,10 @@ class WeightMatrix:
         return np.flatnonzero(self.counts)
 
     @cached_property
+    def sampled_names(self) -> set[Name]:
+        return {self.names[row] for row in self.sampled}
+
+    @cached_property
     def sampled_rows(self) -> slice | Array:
         """``sampled`` as a slice where possible, which picks rows without copying them."""
         first, last = self.sampled[[0, -1]]
@@ -206,7 +210,8 @@ class WeightMatrix:
 
     def row(self, row: int) -> Array:
         """Return one density's log-weights."""
-        return np.concatenate([self.read(columns)[row].copy() for columns in self.all_blocks()])
+        read = _rows_of(self.read, np.array([row]))
+        return np.concatenate([read(columns)[0] for columns in self.all_blocks()])
 
     def of_sampled(self, block: Array) -> Array:
         """Return the rows of ``block`` that belong to sampled densities."""
@@ -226,11 +231,22 @@ class WeightMatrix:
         )
         return WeightMatrix(reader, self.counts, self.names, chains, observed=tuple(observed))
 
+    def only(self, rows: Array) -> "WeightMatrix":
+        """Return a view of some densities, in rising order, with the means under them."""
+        places = {row: place for place, row in enumerate(rows.tolist())}
+        return replace(
+            self,
+            read=_rows_of(self.read, rows),
+            counts=self.counts[rows],
+            names=tuple(self.names[row] for row in rows),
+            observed=tuple(replace(o, row=places[o.row]) for o in self.observed if o.row in places),
+        )
+
     def extended(self, read: Reader, names: tuple[Name, ...]) -> "WeightMatrix":
         """Return a view with further, unsampled, densities below these."""
         return replace(
             self,
-            read=partial(_read_stacked, self.read, read),
+            read=_Stacked(self.read, read, len(self.names)),
             counts=np.concatenate([self.counts, np.zeros(len(names), int)]),
             names=self.names + names,
         )
@@ -254,5 +270,28 @@ def read_through(read: Reader, index: Array, columns: slice | Array) -> Array:
     return read(index[columns])
 
 
-def _read_stacked(top: Reader, bottom: Reader, columns: slice | Array) -> Array:
-    return np.vstack([top(columns), bottom(columns)])
+@dataclass(frozen=True, eq=False)
+class _Stacked:
+    """Reads ``height`` rows from ``top``, and the others from ``bottom``."""
+
+    top: Reader
+    bottom: Reader
+    height: int
+
+    def __call__(self, columns: slice | Array) -> Array:
+        return np.vstack([self.top(columns), self.bottom(columns)])
+
+
+def _rows_of(read: Reader, rows: Array) -> Reader:
+    """Return a reader of some rising rows, which leaves alone any stacked part that has none."""
+    if not isinstance(read, _Stacked):
+        return partial(_read_rows, read, rows)
+    above, below = rows[rows < read.height], rows[rows >= read.height] - read.height
+    top, bottom = _rows_of(read.top, above), _rows_of(read.bottom, below)
+    if len(above) and len(below):
+        return _Stacked(top, bottom, len(above))
+    return top if len(above) else bottom
+
+
+def _read_rows(read: Reader, rows: Array, columns: slice | Array) -> Array:
+    return read(columns)[rows]

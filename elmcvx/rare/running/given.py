@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -82,15 +82,27 @@ class Given:
         picks = resample(self.log_masses, n, rng)
         return self.event.whole(self.to_inputs(self.points[rng.permutation(picks)], rng))
 
+    def _pieces(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield some rows at a time, with their random inputs."""
+        rng = self._own_rng()
+        for part in np.array_split(rows, 1 if self.event.is_costly else -(-len(rows) // AT_ONCE)):
+            yield part, self.to_inputs(self.points[part], rng)
+
+    def inputs(self) -> Array:
+        """Return the random inputs at each draw where the event holds."""
+        return np.vstack([x for _, x in self._pieces(np.flatnonzero(self.log_masses > -np.inf))])
+
     def expectation(self, function: Callable[[Array], ArrayLike]) -> Estimate:
         if not callable(function):
             raise InputError("Give a function of the inputs, such as lambda x: x[:, 0].")
         inside = self.log_masses > -np.inf
         values = np.zeros(len(self.points))
-        rows, rng = np.flatnonzero(inside), self._own_rng()
-        for part in np.array_split(rows, 1 if self.event.is_costly else -(-len(rows) // AT_ONCE)):
-            x = self.event.whole(self.to_inputs(self.points[part], rng))
-            values[part] = one_each(self.event.columns.applied(function, x), len(x), "The function")
+        rows = np.flatnonzero(inside)
+        for part, x in self._pieces(rows):
+            whole = self.event.whole(x)
+            values[part] = one_each(
+                self.event.columns.applied(function, whole), len(x), "The function"
+            )
         values[~inside] = values[inside][0]
         return self.fit.expectation(values, self.target)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from elmcvx.arguments import generator, real, streams, whole
 from elmcvx.arrays import Array, Seed
+from elmcvx.display.frames import frame
 from elmcvx.display.numbers import digits_for, from_log
 from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
@@ -97,6 +98,16 @@ class Study(Summarised):
             for name in (*fields, "reported_rel_error", "seconds", "rtvp", "warnings")
         }
         return plain(found) | {"results": [result.to_dict(level) for result in self.results]}
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas frame with a row for each run."""
+        names = ("probability", "log_probability", "rel_error", "evaluations", "seconds")
+        columns = {name: [getattr(result, name) for result in self.results] for name in names}
+        low, high = zip(*(result.interval(level) for result in self.results))
+        warnings = [len(result.warnings) for result in self.results]
+        return frame(
+            columns | {"low": low, "high": high, "warnings": warnings}, range(len(low)), "run"
+        )
 
     def _summary(self) -> Summary:
         first = self.results[0]

@@ -20,13 +20,14 @@ from elmcvx.errors import ElmWarning, InputError
 from elmcvx.fits import tail_curves
 from elmcvx.fits.densities import log_masses
 from elmcvx.fits.fit import Fit, analysis_of
-from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.estimates import Estimate, Estimates
 from elmcvx.knowledge.tangents import exp
 from elmcvx.model import Model
 from elmcvx.rare.events.calls import Answer
 from elmcvx.rare.events.earlier import Earlier
 from elmcvx.rare.events.event import FAILED, Exceeds
 from elmcvx.rare.running.given import Given
+from elmcvx.rare.running.other_laws import OtherLaws
 from elmcvx.rare.running.reliability import Reliability, part_shares
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import not_moot
@@ -170,6 +171,40 @@ class Result(Summarised):
     def expectation(self, function: Callable[[Array], ArrayLike]) -> Estimate:
         """Return E[function(X) | event], where ``function`` maps shape (n, d) to (n,)."""
         return Given.of(self._event, self._reading, self.method).expectation(function)
+
+    def along(self, inputs: Callable[[Any], Any], values: Any) -> Estimates:
+        """Return the probability under other laws of the inputs, with no new call to the score.
+
+        Parameters
+        ----------
+        inputs : callable
+            Maps one value to the marginals, in the form that the event took them.
+        values : list or array
+            The values, such as the medians of a strength for a fragility curve.
+
+        Returns
+        -------
+        vector estimate
+            The probability at each value. A warning gives the range that the draws cover.
+        """
+        return OtherLaws.of(self._event, self._reading, self.method, inputs).curve(values)
+
+    def sensitivity(self, inputs: Callable[[Any], Any], value: float) -> Estimate:
+        """Return the slope of the log probability in a parameter of the inputs' laws.
+
+        Parameters
+        ----------
+        inputs : callable
+            Maps one value of the parameter to the marginals, as for ``along``.
+        value : float
+            Where the slope is taken.
+
+        Returns
+        -------
+        estimate
+            Of d log(probability) / d value.
+        """
+        return OtherLaws.of(self._event, self._reading, self.method, inputs).slope(value)
 
     def tail_curve(self, gammas: ArrayLike) -> tail_curves.TailCurve:
         """Return the probability at other thresholds, from the same draws.

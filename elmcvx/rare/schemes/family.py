@@ -17,7 +17,7 @@ from elmcvx.errors import ElmWarning, InputError
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.schemes.plan import Request
-from elmcvx.rare.schemes.prediction import Prediction
+from elmcvx.rare.schemes.prediction import Control, Prediction
 from elmcvx.samplers.draws import Draws, Pool, pool
 
 Labels = dict[str, Array | None]
@@ -115,6 +115,10 @@ class Family:
 
     def predicted(self) -> Prediction | None:
         """Return what the family knows of the event's shape at no cost, for design points."""
+        return None
+
+    def control(self) -> Control | None:
+        """Return a predicted target whose constant costs no calls under any law of the inputs."""
         return None
 
 

@@ -25,6 +25,19 @@ class Prediction:
     parts: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A density of the scheme, whose constant is Σ exp(``log_masses``) over free ``points``.
+
+    Points with different ``replicates`` are independent.
+    """
+
+    name: str
+    points: Array
+    log_masses: Array
+    replicates: Array
+
+
 def by_differences(margins: Callable[[Array], Array]) -> Tangent:
     def tangent(u: Array) -> tuple[Array, Array]:
         moves = 0.01 * np.eye(len(u))

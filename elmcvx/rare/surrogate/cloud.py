@@ -47,7 +47,7 @@ class Cloud:
 
     Attributes
     ----------
-    log_masses : of each point.
+    log_masses, nets : each point's mass, and the Sobol net that it came from.
     margins : by how many of the process's deviations each is predicted to be in the event.
     wrong : a cautious chance that the point is on the other side than predicted.
     deciding, fails : the part that is predicted to decide it, and which parts fail there.
@@ -58,6 +58,7 @@ class Cloud:
 
     points: Array
     log_masses: Array
+    nets: Array
     margins: Array
     wrong: Array
     deciding: Array
@@ -96,6 +97,7 @@ class Cloud:
         return cls(
             points=points[order],
             log_masses=log_masses[order],
+            nets=order // net,
             margins=z[order],
             wrong=wrong[order],
             deciding=system.deciding(mean)[order],

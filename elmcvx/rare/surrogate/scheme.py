@@ -21,7 +21,7 @@ from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.doubts import FOLDED
 from elmcvx.rare.schemes.family import Normalised
 from elmcvx.rare.schemes.plan import Request
-from elmcvx.rare.schemes.prediction import Prediction, by_differences
+from elmcvx.rare.schemes.prediction import Control, Prediction, by_differences
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored, ways_of
 from elmcvx.rare.surrogate import folds
@@ -188,6 +188,10 @@ class Surrogate(Scored, Normalised):
         message = f"The error bar may be too small: {doubt}. {remedy}"
         found = self.warnings or ((ElmWarning(message, "weights"),) if doubt else ())
         return replace(estimate, std_error=error), found
+
+    def control(self) -> Control:
+        cloud = self.cloud
+        return Control("surrogate", cloud.points, cloud.log_masses + cloud.log_chances, cloud.nets)
 
     def predicted(self) -> Prediction:
         cloud = self.cloud

@@ -1,0 +1,225 @@
+"""Long vectors of terms, such as a curve along a family, by their influence functions."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from elmcvx.arrays import Array, Name
+from elmcvx.diagnostics.dominance import few_carriers
+from elmcvx.diagnostics.families import Coverage, doubt_about
+from elmcvx.errors import ElmWarning
+from elmcvx.fits.linear import Path, covariance_of, estimated, undefined, undetermined
+from elmcvx.formulation.members import members_in, part_of
+from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.estimates import Estimate, Mapped
+from elmcvx.inference.extending import Passing, extended, without_unused
+from elmcvx.inference.influences import Masses, reduced
+from elmcvx.knowledge.expressions import Expression, keys_of
+from elmcvx.knowledge.families import Member
+from elmcvx.knowledge.forms import LinearForm, MeanOf, is_density
+from elmcvx.knowledge.tangents import Tangent, exp, tangent
+from elmcvx.sample.matrix import Observed, WeightMatrix, read_array
+from elmcvx.tolerances import DISTINCT
+
+MANY_MEANS = 32
+"""From this many new means, it is quicker to reduce them than to give each a feature."""
+
+
+def is_long(analysis: Analysis, keys: tuple[Name, ...]) -> bool:
+    """Say whether some terms have a whole family, or many means, that the analysis lacks."""
+    new = [key for key in keys if key not in analysis.coordinates.places]
+    return len(members_in(new)) > 1 or sum(isinstance(key, MeanOf) for key in new) >= MANY_MEANS
+
+
+@dataclass(frozen=True, eq=False)
+class Outside:
+    """The unknowns that stay outside the analysis: each one's part, and its value at the anchor."""
+
+    masses: dict[int, Masses]
+    parts: dict[Name, int]
+    point: dict[Name, float]
+    coverage: dict[Name, Coverage]
+
+    @classmethod
+    def of(cls, analysis: Analysis, keys: list[Name]) -> "Outside":
+        samples, found = analysis.premises.samples, cls({}, {}, {}, {})
+        by_density: dict[tuple[Name, int], list[Name]] = {}
+        for key in keys:
+            density, label = (key.density, key.part) if isinstance(key, MeanOf) else (key, None)
+            is_foreign = isinstance(density, Member) and density not in samples.holders
+            k = part_of(samples, density, label) if is_foreign else samples.holder(density, label)  # type: ignore[arg-type]
+            by_density.setdefault((density, k), []).append(key)
+        for (density, k), own in by_density.items():
+            if k not in found.masses:
+                found.masses[k] = Masses.of(analysis.parts[k])
+            weights, log_ell = (masses := found.masses[k])(density)
+            if math.isfinite(log_ell) and density not in masses.matrix.sampled_names:
+                found.coverage[density] = Coverage.of(weights)
+            for key in own:
+                is_mean = isinstance(key, MeanOf)
+                with np.errstate(all="ignore"):
+                    value = weights @ masses.values(key) / len(weights) if is_mean else log_ell  # type: ignore[arg-type]
+                found.parts[key], found.point[key] = k, float(value)
+        return found
+
+    def values(self, key: MeanOf) -> Array:
+        return self.masses[self.parts[key]].values(key)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether every density is seen, and every mean's values are finite and vary."""
+        arrays = {id(key.values): self.values(key) for key in self.point if isinstance(key, MeanOf)}
+        return all(map(math.isfinite, self.point.values())) and all(map(np.ptp, arrays.values()))
+
+
+def estimated_by_influences(
+    analysis: Analysis, expressions: tuple[Expression, ...]
+) -> tuple[list[Estimate], Array, list[ElmWarning]] | None:
+    """Return the estimates, their covariance and any doubts; or None if some unknown is irregular.
+
+    1. Read each density once, for its log ℓ and its means at the anchor.
+    2. Put those on the answer's scale, and take each term's tangent there.
+    3. Reduce the terms to influences, and those to a basis, whose means are the only new unknowns.
+    """
+    lean = without_unused(analysis, ())
+    keys = [key for key in keys_of(*expressions) if key not in lean.coordinates.places]
+    for key in (key for key in keys if not (is_density(key) or isinstance(key, MeanOf))):
+        raise undetermined(LinearForm.of(key))
+    if any(callable(key.values) for key in keys if isinstance(key, MeanOf)):
+        return None
+    if not (outside := Outside.of(analysis, keys)).is_regular:
+        return None
+
+    # The pooled mixture is a density whose log ℓ is 0 at the anchor, and carries the scale.
+    mixtures = {k: Passing("the mixture") for k in outside.masses}
+    lean = _changed(
+        lean, {k: partial(_with_mixture, own, mixtures[k]) for k, own in outside.masses.items()}
+    )
+    point = dict(lean.point)
+    for key, value in outside.point.items():
+        point[key] = value + (point[mixtures[outside.parts[key]]] if is_density(key) else 0.0)
+    tangents = [tangent(expression, point) for expression in expressions]
+    for expression, own in zip(expressions, tangents):
+        if not np.isfinite([own.height, *own.slopes.values()]).all():
+            raise undefined(expression)
+
+    # Each term becomes a linear form in the analysis's unknowns, which is 0 if nothing moves them.
+    forms = [_inside_part(own, outside, mixtures, point) for own in tangents]
+    additions, doubts = {}, doubt_about(outside.coverage)
+    for k, masses in outside.masses.items():
+        slopes = [
+            {key: a for key, a in t.slopes.items() if outside.parts.get(key) == k} for t in tangents
+        ]
+        basis, coefficients, powers = reduced(masses, slopes, outside.point)
+        # The key of each of the basis's means holds only its number.
+        means = [MeanOf(np.array([index]), mixtures[k]) for index in range(len(basis))]
+        additions[k] = partial(_with_means, dict(zip(means, chain(*basis.blocks))))
+        forms = [
+            f.plus(LinearForm(tuple(zip(means, own.tolist()))))
+            for f, own in zip(forms, coefficients)
+        ]
+        has_means = [any(isinstance(key, MeanOf) for key in own) for own in slopes]
+        doubts = doubts or _doubt_about_means(powers, has_means, masses.matrix.n)
+    lean = _changed(lean, additions)
+    on_scale = lean.coordinates.affine(forms)[0] @ lean.belief.loose
+    for expression, own, felt in zip(
+        expressions, tangents, np.abs(on_scale).max(axis=1, initial=0.0)
+    ):
+        sizes = [abs(slope) for key, slope in own.slopes.items() if not isinstance(key, MeanOf)]
+        if sizes and felt > DISTINCT * max(sizes):
+            raise undetermined(expression)
+    moves, rows, lengths = estimated(lean, tuple(forms))
+    units = _units(outside)
+    each = [_moved(*own, point, units) for own in zip(expressions, tangents, moves)]
+    sizes = [exp(own.log_size) for own in tangents]
+    return each, covariance_of(lean, rows, lengths * np.array(sizes)), doubts
+
+
+def _changed(analysis: Analysis, changes: dict[int, partial[WeightMatrix]]) -> Analysis:
+    samples = analysis.premises.samples
+    parts = (
+        replace(p, matrix=changes[k](p.matrix)) if k in changes else p
+        for k, p in enumerate(samples.parts)
+    )
+    return extended(analysis, replace(samples, parts=tuple(parts)))
+
+
+def _with_mixture(masses: Masses, name: Name, matrix: WeightMatrix) -> WeightMatrix:
+    return matrix.extended(partial(read_array, masses.log_mixture[None], None), (name,))
+
+
+def _with_means(rows: dict[MeanOf, Array], matrix: WeightMatrix) -> WeightMatrix:
+    """Add means under the last density, which is the mixture."""
+    everywhere, last = np.ones(matrix.n, bool), len(matrix.names) - 1
+    new = (
+        Observed(
+            key,
+            last,
+            row,
+            everywhere,
+            centre=0.0,
+            unit=1.0,
+            range=(-np.inf, np.inf),
+            is_unseen=False,
+        )
+        for key, row in rows.items()
+    )
+    return replace(matrix, observed=(*matrix.observed, *new))
+
+
+def _inside_part(
+    own: Tangent, outside: Outside, mixtures: dict[int, Passing], point: dict[Name, float]
+) -> LinearForm:
+    """Return a tangent's terms in the old unknowns, where each new log ℓ follows its mixture."""
+    inside = (
+        (mixtures[outside.parts[key]] if key in outside.parts else key, slope)
+        for key, slope in own.slopes.items()
+        if is_density(key) or key not in outside.parts
+    )
+    return LinearForm.total(
+        (slope, LinearForm(((key, 1.0),), -point[key])) for key, slope in inside
+    )
+
+
+def _units(outside: Outside) -> dict[Name, tuple[float, float, float]]:
+    """Return the spread of each new mean's values, and their least and greatest."""
+    means = [key for key in outside.point if isinstance(key, MeanOf)]
+    arrays = {id(key.values): outside.values(key) for key in means}
+    units = {k: (float(x.std()), float(x.min()), float(x.max())) for k, x in arrays.items()}
+    return {key: units[id(key.values)] for key in means}
+
+
+def _moved(
+    expression: Expression,
+    own: Tangent,
+    move: Estimate,
+    point: dict[Name, float],
+    units: dict[Name, tuple[float, float, float]],
+) -> Estimate:
+    """Return a term whose linear part has made this move. It follows its own steepest line."""
+    keys = keys_of(expression)
+    pulls = {key: own.slopes.get(key, 0.0) * units.get(key, (1.0,))[0] ** 2 for key in keys}
+    total = sum(pull * own.slopes.get(key, 0.0) for key, pull in pulls.items()) or 1.0
+    path = Path(
+        expression,
+        point={key: point[key] for key in keys},
+        direction={key: pull / total for key, pull in pulls.items()},
+        ranges={key: units[key][1:] for key in keys if key in units},
+    )
+    error = move.std_error * exp(own.log_size) if 0 < move.std_error < math.inf else move.std_error
+    return Mapped(path(move.value), error, move.dof, inner=move, path=path)
+
+
+def _doubt_about_means(powers: Array, has_means: list[bool], n: int) -> list[ElmWarning]:
+    for entry, (first, second, fourth) in enumerate(powers.T.tolist()):
+        if (
+            has_means[entry]
+            and second
+            and (few := few_carriers(n, first**2 / second, second**2 / fourth))
+        ):
+            message = f"A few dominant values: {few} of entry {entry}, so its error bar is rough."
+            return [ElmWarning(f"{message} Draw more where its values are large.", "weights")]
+    return []
