@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, stdtr
+from scipy.special import log_ndtr, ndtr
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SamplingError, Unsuited
@@ -37,6 +37,8 @@ LEAST_SIZE, MOST_SIZE = 16_000, 65_000
 """The first gives the prediction about the error that 30,000 true calls would have."""
 FINE, FINE_CALLS = 0.01, 300
 """With no target, an error of this is fine for so many calls. More calls deserve less, pro rata."""
+MOST_REFITTED = 100
+"""The most checks that the process is refitted to, since its cost is cubic in them."""
 WORTH_GROWING = 1.3
 """Growing repeats the search for the event, so the error must be this many times too large."""
 
@@ -86,14 +88,12 @@ class Cloud:
         (mean, spread), system = predictor.predict(points), predictor.system
         own = mean / np.minimum(spread, cap)
         z = system.fold(own)
-        lax = system.fold(mean / np.minimum(LAX * spread, cap))
         logs = log_masses + log_ndtr(z)
         means = np.exp(logs - logs.max()).reshape(NETS, -1).mean(axis=1)
         error = means.std(ddof=1) / means.mean() / math.sqrt(NETS - 2)
         order = np.argsort(z)
         both = np.exp(log_masses[:, None] + log_ndtr(np.minimum(own, z[:, None])) - logs.max())
-        # A process is wrong by several of its deviations more often than it thinks.
-        wrong = 0.95 * ndtr(-np.abs(z)) + 0.05 * ndtr(-np.abs(lax))
+        wrong = _cautious_chance(mean, spread, learner, np.where(z < 0, 1, -1))
         return cls(
             points=points[order],
             log_masses=log_masses[order],
@@ -139,21 +139,20 @@ class Cloud:
         """Return the relative variance that the process expects of n calls, being cautious."""
         return float((np.square(self._relative) * self.wrong / picking).sum()) / n
 
-    def calibrated(self, picking: Array, places: Array, residuals: Array) -> "Cloud":
-        """Return the cloud with its doubt of the safe bulk scaled to the checks' residuals there.
+    def informed(self, learner: Learner, picking: Array, places: Array) -> "Cloud":
+        """Return the cloud with the doubt of its safe bulk that is left after the checks there.
 
-        A stationary process takes its variance from where the score is roughest, so it can doubt
-        the bulk ten times too much. The bulk is where one hit would change the answer by over 1%.
-        Its errors are taken to follow Student's law, at twice the scale that the checks show.
+        The bulk is where one hit would change the answer by over 1%. Learning seldom visits it, so
+        the process may doubt it greatly. The checks then go there, and their scores settle it.
         """
         is_bulk = (self._relative / picking > len(places) / 100) & (self.margins < 0)
-        if not len(own := residuals[is_bulk[places]]):
+        if not len(own := places[is_bulk[places]]):
             return self
-        # A score that proves safer than predicted says nothing of how often one is less safe.
-        towards = np.sqrt(2 * np.mean(np.square(own.clip(0.0))))
-        scale = 2 * max(towards, np.median(np.abs(own))) + 1e-9
-        measured = np.minimum(stdtr(len(own), self.margins / scale), self.wrong)
-        return replace(self, wrong=np.where(is_bulk, measured, self.wrong))
+        predictor = learner.predictor_after(self.points[own[:: 1 + len(own) // MOST_REFITTED]])
+        (mean, spread), wrong = predictor.predict(self.points[is_bulk]), self.wrong.copy()
+        left = _cautious_chance(mean, spread, learner)
+        wrong[is_bulk] = np.minimum(left, wrong[is_bulk])
+        return replace(self, wrong=wrong)
 
     def typical(self, count: int) -> Array:
         """Return so many points that follow the predicted event."""
@@ -174,6 +173,18 @@ class Cloud:
         factor = WIDENINGS[np.argmax(logs >= logs.max() - PLAUSIBLE)]
         humbled = replace(self, wrong=np.maximum(self.wrong, ndtr(-distances / factor)))
         return factor > OVERCONFIDENT and humbled.unseen(picking, len(places)) > self.error**2
+
+
+def _cautious_chance(mean: Array, spread: Array, learner: Learner, sides: Array | int = 1) -> Array:
+    """Return each point's chance of being in the event; or out of it, where its side is −1.
+
+    A process is wrong by several of its deviations more often than it thinks.
+    """
+    usual, lax = (
+        ndtr(sides * learner.predictor.system.fold(mean / np.minimum(own, learner.cap)))
+        for own in (spread, LAX * spread)
+    )
+    return 0.95 * usual + 0.05 * lax
 
 
 def sized_cloud(learner: Learner, n: int, target: float | None) -> tuple[Cloud, Array]:

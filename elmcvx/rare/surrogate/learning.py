@@ -195,23 +195,15 @@ class Learner:
         self.values = np.vstack([self.values, values[is_sound]])
         self._refit(may_tune)
 
-    def residuals_at(self, points: Array) -> Array | None:
-        """Return the prediction's errors in its standard deviations, if the scores are at hand."""
+    def predictor_after(self, points: Array) -> Predictor:
+        """Return what would be predicted if these calls were fitted too. Nothing is changed."""
         called, values = self.scorer.ledger.calls()
-        places = {point.tobytes(): row for row, point in enumerate(called)}
-        if min(rows := [places.get(point.tobytes(), -1) for point in points]) < 0:
-            return None
-        predictor = self.predictor
-        # The warp of a new score is read off from those of the scores that were fitted.
-        fitted = (
-            np.hstack([process.fitted_to for process in predictor.processes]) / predictor.slopes
+        wanted = {point.tobytes() for point in points}
+        rows = [row for row, point in enumerate(called) if point.tobytes() in wanted]
+        processes = self._fitter.copy().fitted(
+            np.vstack([self.points, called[rows]]), np.vstack([self.values, values[rows]]), False
         )
-        order = np.argsort(self.values, axis=0)
-        knots = (np.take_along_axis(own, order, axis=0).T for own in (self.values, fitted))
-        true = np.transpose([*map(np.interp, values[rows].T, *knots)])
-        mean, spread = predictor.predict(points)
-        spread = np.minimum(spread, self.cap)
-        return predictor.system.fold(true / spread) - predictor.system.fold(mean / spread)
+        return replace(self.predictor, processes=processes)
 
     def _refit(self, may_tune: bool = True) -> None:
         """Fit the last forms again, and from time to time try others against them."""

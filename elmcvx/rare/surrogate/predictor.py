@@ -1,6 +1,7 @@
 """A process for each part of the score, and the search for each one's form."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -68,6 +69,11 @@ class Fitter:
         parts = [Warped.plain(scores, level) for scores, level in zip(values.T, self._levels)]
         blend = self._blend @ [part.values for part in parts]
         return (self._one(0, points, blend, None, tune).sharing(parts),)
+
+    def copy(self) -> "Fitter":
+        other = copy(self)
+        other._last = list(self._last)
+        return other
 
     def undo(self) -> bool:
         """Go back to the processes from before the last fit, if it changed a form. Say if so."""

@@ -170,11 +170,8 @@ class Surrogate(Scored, Normalised):
         self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
     ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
         cloud = self.cloud
-        if (
-            points is not None
-            and (residuals := self.learner.residuals_at(points[:, :-1])) is not None
-        ):
-            cloud = cloud.calibrated(self.picking, points[:, -1].astype(int), residuals)
+        if points is not None:
+            cloud = cloud.informed(self.learner, self.picking, points[:, -1].astype(int))
         error = math.sqrt(estimate.std_error**2 + cloud.unseen(self.picking, n))
         doubt = self.cloud.doubt
         if not doubt and error > ROUGH:
