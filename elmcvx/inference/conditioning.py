@@ -167,17 +167,29 @@ def fixed_point(
     step: Callable[[Array], Array], point: Array, system: System, tolerance: float = FEASIBLE / 10
 ) -> tuple[Array, bool]:
     """Return a point that ``step`` leaves where it is, and whether one was found."""
+    length, last = 1.0, np.zeros_like(point)
     for attempt in range(MOST_TANGENTS):
         move = step(point) - point
         if not np.abs(move).max() < 1e12:
             break
         if np.abs(move).max() <= tolerance + 1e-14 * np.abs(point).max():
             return point + move, True
-        move *= 1.0 if attempt < UNDAMPED else 0.5
-        while not _is_defined(system, point + move):
-            move /= 2
-        point = point + move
+        length, last = (1.0 if attempt < UNDAMPED else relaxed(length, last, move)), move
+        while not _is_defined(system, point + length * move):
+            length /= 2
+        point = point + length * move
     return point, False
+
+
+def relaxed(length: float, last: Array, step: Array) -> float:
+    """Return the share of a step to take, by Aitken's relaxation.
+
+    Tangents ignore a statement's curvature, so whole steps can swing from side to side. If a share
+    ``length`` of the ``last`` step changed it to ``step``, then the secant says which would end it.
+    """
+    change = last - step
+    secant = length * float(last @ change) / max(float(change @ change), 1e-300)
+    return min(secant, 1.0) if secant > 0 else 1.0
 
 
 def _is_defined(equations: System, y: Array) -> bool:

@@ -105,8 +105,7 @@ class Basis:
 
     @np.errstate(under="ignore")
     def absorb(self, rows: Array) -> Array:
-        """Grow until these rows are spanned, and return their coefficients. They are
-        overwritten."""
+        """Grow to span these rows, which are overwritten, and return their coefficients."""
         n = rows.shape[1]
         sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows) / n) + 1e-300
         rows *= 1 / sizes[:, None]

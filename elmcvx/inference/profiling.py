@@ -16,7 +16,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError, SolverError
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.belief import Belief
-from elmcvx.inference.conditioning import Conditioning
+from elmcvx.inference.conditioning import Conditioning, relaxed
 from elmcvx.inference.joining import joined
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.inference.nearest import nearest_as_it_is
@@ -26,8 +26,7 @@ from elmcvx.noise.features import features
 from elmcvx.noise.noise import Noise, added
 from elmcvx.tolerances import NEGLIGIBLE
 
-MOST_STEPS, UNDAMPED = 300, 30
-"""Steps are halved after the first 30, since curved statements can make them overshoot."""
+MOST_STEPS = 300
 
 MOST_FALL, VANISHED = 0.7, 1e-12
 """One step lowers no mass by more than 70%. A mass that falls to 1e-12 of its start is on its way
@@ -127,7 +126,8 @@ class Likelihood:
         premises, parts = self._premises(claims), self.analysis.parts
         masses = start.masses if start else [np.ones(part.matrix.n) for part in parts]
         tolerance = 1e-7 if premises.cones else 1e-13
-        for step in range(MOST_STEPS):
+        length, last = 1.0, None
+        for _ in range(MOST_STEPS):
             here = [*map(Expansion.of, parts, self.phis, masses)]
             prior, used = here[0].belief, []
             if premises.samples.is_network:
@@ -149,7 +149,8 @@ class Likelihood:
             )
             shares = np.split(g, np.cumsum([len(own.ways) for own in here])[:-1])
             changes = [own.newton + share @ own.ways for own, share in zip(here, shares)]
-            if sum(change @ change for change in changes) < tolerance:
+            step = np.concatenate(changes)
+            if step @ step < tolerance:
                 return Maximum(
                     log_likelihood=sum(own.log_likelihood for own in here)
                     - float(errors @ errors) / 2,
@@ -157,8 +158,8 @@ class Likelihood:
                     belief=replace(found.conditioned.belief, y=found.y),
                     ways=[own.ways for own in here],
                 )
-            fall = max(-change.min() for change in changes)
-            length = min(1.0 if step < UNDAMPED else 0.5, MOST_FALL / max(fall, 1e-300))
+            length = relaxed(length, last, step) if last is not None else 1.0
+            length, last = min(length, MOST_FALL / max(-step.min(), 1e-300)), step
             masses = [own * (1 + length * change) for own, change in zip(masses, changes)]
             masses = [own / own.mean() for own in masses]
             if min(own.min() for own in masses) < VANISHED:
