@@ -10,6 +10,7 @@ from types import ModuleType
 
 from elmcvx import samplers
 from elmcvx.bayes.evidence import evidence
+from elmcvx.bayes.integrate import integrate
 from elmcvx.errors import (
     ConnectivityError,
     ConstraintError,
@@ -39,7 +40,7 @@ from elmcvx.rare.schemes.scheme import Density, Scheme
 from elmcvx.rare.thesis.variational import lower_bound
 from elmcvx.samplers.laws.layers import layer
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 __all__ = [
     "Below",
@@ -69,6 +70,7 @@ __all__ = [
     "estimate",
     "evidence",
     "homogeneous",
+    "integrate",
     "layer",
     "log_ell",
     "lower_bound",

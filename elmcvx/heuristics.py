@@ -1,7 +1,7 @@
 """The optional steps of the searches, and the log of their decisions.
 
 A heuristic is a hypothesis. ``python -m benchmarks.ablation`` leaves out each of these steps in
-turn, and docs/architecture.md says what is lost without it. The settings are not public.
+turn, and measures what is lost without it. The settings are not public.
 """
 
 import logging

@@ -18,6 +18,8 @@ SLICES = {
     "quantiles": 10,
     "posteriors": 8,
     "box-30000": 4,
+    "integrals-continuous": 2,
+    "integrals-discrete": 4,
 }
 
 

@@ -145,15 +145,13 @@ def test_the_command_hints_at_the_other_tail(capsys):
     assert "did you mean 0.005?" in capsys.readouterr().err
 
 
-def test_a_surrogates_doubt_of_the_bulk_follows_the_checks_there():
-    family = RESULTS["surrogate"]().scheme.family
+def test_a_surrogates_doubt_of_the_bulk_is_settled_by_the_checks_there():
+    result = RESULTS["surrogate"]()
+    family = result.scheme.family
     is_safe = family.cloud.margins < -3
     cloud = replace(family.cloud, wrong=np.where(is_safe, 1e-3, family.cloud.wrong))
-    picking = cloud.picking(50)
-    places = np.random.default_rng(0).choice(len(picking), 50, p=picking)
-    prior = cloud.unseen(picking, 50)
-    close, wild = (
-        cloud.calibrated(picking, places, np.full(50, size)).unseen(picking, 50)
-        for size in (0.1, 1e4)
-    )
-    assert close < prior / 10 and wild == pytest.approx(prior)
+    places = np.random.default_rng(0).choice(len(is_safe), 50, p=(picking := cloud.picking(50)))
+    before = family.learner.predictor
+    informed = cloud.informed(family.learner, picking, places)
+    assert informed.unseen(picking, 50) < cloud.unseen(picking, 50) / 10
+    assert family.learner.predictor is before

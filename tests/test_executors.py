@@ -4,6 +4,7 @@ import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import elmcvx as elm
+from benchmarks.integrals import heat_bath, ising, paired_rosenbrock, spins
 from benchmarks.problems import REFERENCE, total
 from elmcvx import reference
 
@@ -59,6 +61,21 @@ def test_every_executor_gives_the_serial_numbers(client, processes):
     with ThreadPoolExecutor(3) as threads:
         for executor in (threads, processes, client.get_executor()):
             assert numbers(executor) == serial
+
+
+def test_an_integral_has_the_same_digits_on_every_executor(client, processes):
+    def digits(executor):
+        options = {"max_evaluations": 8_000, "executor": executor}
+        runs = (
+            elm.integrate(paired_rosenbrock, [stats.norm(1, 0.3)] * 2, **options),
+            elm.integrate(ising, partial(spins, side=4), move=heat_bath, **options),
+        )
+        return [(z.log_evidence, z.std_error, z.evaluations) for z in runs]
+
+    serial = digits(None)
+    with ThreadPoolExecutor(3) as threads:
+        for executor in (threads, processes, client.get_executor()):
+            assert digits(executor) == serial
 
 
 @dataclass(frozen=True)

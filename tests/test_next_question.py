@@ -1,5 +1,4 @@
-"""Curves, slopes, quantiles, likelihood ratios and tables, from the draws that a fit already
-has."""
+"""Curves, slopes, quantiles, likelihood ratios and tables, from the draws that a fit has."""
 
 import pickle
 import subprocess

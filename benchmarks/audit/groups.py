@@ -7,10 +7,12 @@ from benchmarks.audit import (
     designs,
     fault_trees,
     funnels,
+    integrals,
     matrices,
     mixes,
     networks,
     posteriors,
+    questions,
     sums,
     systems,
     terms,
@@ -22,6 +24,10 @@ LANGUAGE = {
     "stated": terms.stated,
     "network": networks.problem,
     "histogram": terms.histogram,
+    "curve-point": questions.point,
+    "curve-slope": partial(questions.point, is_slope=True),
+    "curve-band": questions.band,
+    "fit-quantile": questions.quantile,
 }
 """Each of these also takes ``rho``, the chains' autocorrelation, which is otherwise 0 or 0.8."""
 
@@ -40,7 +46,9 @@ GROUPS = {
     **{f"system-{calls}": partial(systems.problem, calls=calls) for calls in (300, 30_000)},
     "fault-trees": fault_trees.tree,
     "voting": fault_trees.voting,
+    "integrals-continuous": integrals.continuous,
+    "integrals-discrete": integrals.discrete,
 }
 
-COSTLY = ("box", "system", "funnels", "fault-trees", "voting")
+COSTLY = ("box", "system", "funnels", "fault-trees", "voting", "integrals")
 """The groups whose names start so take seconds a problem, and have fewer problems."""

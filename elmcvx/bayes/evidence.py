@@ -130,6 +130,11 @@ def evidence(
         NumPyro fit whose draws miss a funnel's neck gets all 200,000, to mend them.
     weights : array, optional
         One for each draw, as nested sampling and sequential Monte Carlo give.
+
+    Returns
+    -------
+    Evidence
+        Has ``log_evidence``, ``std_error``, ``interval()`` and ``log_bayes_factor(other)``.
     """
     most = None if max_evaluations is None else whole(max_evaluations, "max_evaluations", 200)
     is_pymc = is_from("pymc", log_density)

@@ -17,8 +17,7 @@ EARLIER = 0.6
 """The share of each chain, or of the distinct points, that the references are fitted to."""
 
 SHARED = 0.02
-"""If this share of the later draws repeat earlier ones, the draws were resampled, and are no
-chain."""
+"""If this share of the later draws repeat earlier ones, they were resampled, and are no chain."""
 
 COPIES = 4
 """Weighted draws are resampled to so many times their effective number, which adds little noise."""

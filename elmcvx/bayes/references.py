@@ -38,7 +38,7 @@ EXCELLENT, POOR, FAIR = 0.01, 0.1, 0.3
 recipe. Below the third, a mixture that gains little ends the search for larger ones."""
 MOST_CLUSTERED = 30
 """The dimension beyond which mixtures cost more time than they can repay."""
-COMPONENTS = (2, 3, 5, 8)
+COMPONENTS, MANY = (2, 3, 5, 8), 40
 MOST_FITTED = 20_000
 """More draws than this are thinned, since the regression mends what they would."""
 
@@ -148,12 +148,26 @@ def _attempt_clusters(
     search: Search, standard: Array, recipes: list[Recipe], rng: np.random.Generator
 ) -> None:
     """Try ever more components, until they stop helping."""
-    n, d = standard.shape
+    d = standard.shape[1]
     for count in COMPONENTS:
         if (before := search.best.variance) < EXCELLENT or len(search.best.plain.flows) > count:
             continue
-        members = clusters(standard, np.full(n, 1 / n), count, rng)
-        labels = (members.cumsum(axis=0) < rng.random(n)).sum(axis=0)
-        search.attempt_mixtures(labels, recipes, least=max(30, 3 * d))
+        search.attempt_mixtures(_labels(standard, count, rng), recipes, least=max(30, 3 * d))
         if count > 2 and before < FAIR and search.best.variance > 0.9 * before:
             break
+
+
+def _labels(standard: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw each point's cluster by its membership, so that no cluster's tail is cut off."""
+    n = len(standard)
+    members = clusters(standard, np.full(n, 1 / n), count, rng)
+    return (members.cumsum(axis=0) < rng.random(n)).sum(axis=0)
+
+
+def many_normals(split: Split, rng: np.random.Generator) -> list[Reference]:
+    """Return a mixture of many normals, if one can be fitted. It is rough, but keeps each mode."""
+    search, d = Search(split), split.fitted.shape[1]
+    if d <= MOST_CLUSTERED:
+        standard = (search.points - search.points.mean(axis=0)) / search.points.std(axis=0)
+        search.attempt_mixtures(_labels(standard, MANY, rng), [RECIPES[0]], least=d + 3)
+    return [candidate.plain for candidate in search.tried]

@@ -98,6 +98,18 @@ def bounds(event: Exceeds, resolution: int = 16_384) -> Bracket:
 
     The grid has ``resolution`` cells. The bracket's width falls as 1 / resolution, and the time
     grows as its square.
+
+    Parameters
+    ----------
+    event : SumExceeds
+        A sum of independent terms.
+    resolution : int
+        The number of cells.
+
+    Returns
+    -------
+    Bracket
+        Has ``lower``, ``upper``, their logs, and ``constraints()`` for a model.
     """
     event = independent_sum(event, "bounds()", discrete=True)
     cells = whole(resolution, "resolution", 2)

@@ -10,24 +10,12 @@ from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.labels import is_default, labels_of
-from elmcvx.rare.events.columns import Columns
+from elmcvx.samplers.laws.columns import Columns
 from elmcvx.samplers.laws.marginal import Marginal
-from elmcvx.samplers.laws.reading import as_marginal
 
 ORDERS = 300
 """Hermite polynomials in an expansion. Discrete marginals need this many near ρ = ±1."""
 NORMAL_GRID = np.linspace(-16, 16, 32_001)
-
-
-def marginals_of(columns: Columns) -> tuple[Marginal, ...]:
-    converted: dict[int, Marginal] = {}
-    for label, k in zip(columns.labels, columns.random.tolist()):
-        if id(item := columns.given[k]) not in converted:
-            try:
-                converted[id(item)] = as_marginal(item)
-            except InputError as error:
-                raise InputError(f"Marginal {label} {error}") from error.__cause__
-    return tuple(converted[id(columns.given[k])] for k in columns.random.tolist())
 
 
 def checked_correlation(correlation: Any, columns: Columns, what: str = "correlation") -> Array:
@@ -89,9 +77,21 @@ def copula_correlation(marginals: Iterable[Any] | Mapping[str, Any], pearson: Ar
 
     By Mehler's formula the Pearson correlation of two inputs is Σ a_k b_k ρ^k, where a and b are
     their coefficients in Hermite's polynomials. It rises with ρ, so bisection finds each pair.
+
+    Parameters
+    ----------
+    marginals : list or dict of distributions
+        The inputs, as an event takes them.
+    pearson : array of shape (d, d)
+        The correlations that the inputs themselves should have.
+
+    Returns
+    -------
+    array of shape (d, d)
+        The matrix to pass as an event's ``correlation``.
     """
     columns = Columns.of(marginals)
-    laws = marginals_of(columns)
+    laws = columns.marginals
     wanted = checked_correlation(pearson, columns, "pearson")
     distinct = list(dict.fromkeys(laws))
     values, coefficients = map(np.array, zip(*map(_hermite, distinct)))

@@ -12,10 +12,10 @@ from elmcvx.arguments import floats, one_of, real, whole
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.rare.events.calls import ON_FAILURE, Caller
-from elmcvx.rare.events.columns import Columns
 from elmcvx.rare.events.failures import scattered_failures, telling_failures
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.rare.events.systems import System
+from elmcvx.samplers.laws.columns import Columns
 from elmcvx.tasks import cannot_pickle
 
 FAILED = 1e300

@@ -12,8 +12,8 @@ from scipy.special import ndtri_exp
 from elmcvx.arguments import real
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
-from elmcvx.rare.events.columns import Columns
-from elmcvx.rare.events.copulas import checked_correlation, marginals_of
+from elmcvx.rare.events.copulas import checked_correlation
+from elmcvx.samplers.laws.columns import Columns
 from elmcvx.samplers.laws.marginal import Marginal
 from elmcvx.samplers.laws.reading import standard_form
 
@@ -35,7 +35,7 @@ class Inputs:
     @classmethod
     def of(cls, columns: Columns, correlation: Any = None, dof: Any = None) -> "Inputs":
         """Check and convert what the user gave."""
-        marginals = marginals_of(columns)
+        marginals = columns.marginals
         matrix = None if correlation is None else checked_correlation(correlation, columns)
         if matrix is not None and not np.any(matrix - np.diag(np.diag(matrix))):
             matrix = None

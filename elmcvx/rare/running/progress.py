@@ -1,33 +1,13 @@
-"""The progress bar."""
+"""Showing a run's progress, and keeping its calls if it is stopped."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
-from tqdm import tqdm
-
-from elmcvx.errors import CallsStopped, InputError, Interrupted
+from elmcvx.errors import CallsStopped, Interrupted
+from elmcvx.progress import progress_bar
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.running.run import Tick
-
-
-def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> Any:
-    """Return a bar. By default it shows only in a terminal or a notebook, after a second."""
-    if progress not in (None, True, False):
-        raise InputError(f"progress must be True, False or None, not {progress!r}.")
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    shown = watched if progress is None else progress
-    delay = 1.0 if progress is None else 0.0
-    return tqdm(
-        total=total,
-        unit=unit,
-        unit_scale=total is None,
-        disable=not shown,
-        delay=delay,
-        leave=False,
-    )
 
 
 @contextmanager

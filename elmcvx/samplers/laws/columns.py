@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from elmcvx.arguments import real, suggestion
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
+from elmcvx.samplers.laws.marginal import Marginal
+from elmcvx.samplers.laws.reading import as_marginal
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,18 @@ class Columns:
     def labels(self) -> tuple[Name, ...]:
         """What to call each random input."""
         return tuple(self.names[k] if self.names else k for k in self.random.tolist())
+
+    @cached_property
+    def marginals(self) -> tuple[Marginal, ...]:
+        """The laws of the random inputs."""
+        converted: dict[int, Marginal] = {}
+        for label, k in zip(self.labels, self.random.tolist()):
+            if id(item := self.given[k]) not in converted:
+                try:
+                    converted[id(item)] = as_marginal(item)
+                except InputError as error:
+                    raise InputError(f"Marginal {label} {error}") from error.__cause__
+        return tuple(converted[id(self.given[k])] for k in self.random.tolist())
 
     def complete(self, x: Array) -> Array:
         """Return the random inputs with the constants among them."""

@@ -1,0 +1,237 @@
+"""A normalising constant from a prior and a likelihood alone: one sampler that feeds one model."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from elmcvx.arguments import generator, whole
+from elmcvx.arrays import Array, Seed
+from elmcvx.bayes import finishing
+from elmcvx.bayes.evidence import LEAST_ERROR, Evidence
+from elmcvx.errors import ElmWarning, SamplingError, emit
+from elmcvx.fits.fit import Fit, with_error_in
+from elmcvx.heuristics import log
+from elmcvx.knowledge.terms import ell
+from elmcvx.model import Model, solve_quietly
+from elmcvx.progress import progress_bar
+from elmcvx.samplers.bayesian import Counted, Problem
+from elmcvx.samplers.draws import join_labels
+from elmcvx.samplers.piloting import Pilot
+from elmcvx.samplers.resampling import systematic
+from elmcvx.samplers.sequential import LEAST_CALLS, PILOT_SHARE, Climbed, Ladder, populations
+from elmcvx.tasks import checked_executor
+from elmcvx.weights import effective_size
+
+FINISHED_SHARES, MOST_FINISHED = (0.3, 0.25), 200
+"""If references will finish the work, these shares of the calls go to the pilot and to the
+populations. They do in a continuous space of up to 200 dimensions."""
+
+MOST_POOLED = 300_000
+"""The most draws from the references that are pooled."""
+
+LEAST_EFFICIENCY = 0.05
+"""References whose draws are worth under 5% of their number fit badly. They have then often missed
+mass that their own weights cannot show."""
+
+MOST_SPREAD, LEAST_MOBILITY = 1.0, 0.02
+"""Populations disagree if their own log constants have a larger standard deviation than 1. A move
+is stuck if it changes under 2% of the points."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Integral(Evidence):
+    """An evidence, with the ``points`` of its model's columns and the ``log_likelihoods`` there."""
+
+    points: Array
+    log_likelihoods: Array
+
+    def draws(self, n: int, rng: Seed = 0) -> Array:
+        """Return n equally weighted draws from the posterior, resampled from the points."""
+        random = generator(rng)
+        rows = systematic(self.fit.masses("posterior"), whole(n, "n"), random.random())
+        return self.points[random.permutation(rows)]
+
+
+def integrate(
+    log_likelihood: Callable[..., Any],
+    prior: Any,
+    *,
+    move: Callable[[Array, float, np.random.Generator], Any] | None = None,
+    max_evaluations: int = 200_000,
+    vectorized: bool = True,
+    rng: Seed = 0,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Integral:
+    """Estimate the log of a likelihood's mean under a prior, with an error bar from this one run.
+
+    Parameters
+    ----------
+    log_likelihood : callable
+        Maps n points to n numbers, which may be -inf. Named entries of the prior come as keywords.
+    prior : list or dict of SciPy distributions, or callable
+        Continuous or discrete, as an event takes them. Or a function ``(n, rng)`` that gives n
+        points of any shape, in which case ``move`` is needed.
+    move : callable, optional
+        ``move(points, beta, rng)`` returns the points after one Markov step that leaves prior ×
+        likelihood^beta unchanged. Each step of each point counts as one evaluation.
+    max_evaluations : int
+        The most points at which to call ``log_likelihood``.
+    vectorized : bool
+        If False, ``log_likelihood`` takes one point at a time.
+    rng : seed or Generator
+    executor : concurrent.futures.Executor, optional
+        Spreads the work without changing the numbers.
+    progress : bool, optional
+        By default a bar shows on long runs in a terminal or a notebook.
+
+    Returns
+    -------
+    evidence
+        As ``elmcvx.evidence`` gives, with ``points``, ``log_likelihoods`` and ``draws(n)`` too. Its
+        model's weights are relative to the prior, whose constant is 1.
+    """
+    problem = Problem.of(log_likelihood, prior, move, vectorized)
+    budget, random = whole(max_evaluations, "max_evaluations", LEAST_CALLS), generator(rng)
+    with progress_bar(progress, " calls", budget) as bar:
+        found = _integral(Counted(problem, checked_executor(executor), bar.update), budget, random)
+    emit(found.warnings)
+    return found
+
+
+def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral:
+    """Run the pilot, then the populations, then any references; and solve one model of them all."""
+    problem = calls.problem
+    may_finish = (
+        not (problem.move or problem.is_discrete.any())
+        and len(problem.is_discrete) <= MOST_FINISHED
+    )
+    pilot_share, share = FINISHED_SHARES if may_finish else (PILOT_SHARE, 1.0)
+    pilot = Pilot.run(calls, int(pilot_share * budget), budget // 2, rng)
+    climbed = populations(calls, pilot, min(int(share * budget), budget - calls.calls), rng)
+    ladder = Ladder.of([own.draws for own in climbed], pilot.rungs, calls.calls)
+    if may_finish:
+        try:
+            return _finished(calls, pilot, climbed, budget - calls.calls, rng)
+        except SamplingError as error:
+            log.info("No reference could be fitted, so the rungs stand alone: %s", error)
+    model = Model(ladder.log_weights, ladder.counts, ladder.names, families=ladder.families)
+    fit = solve_quietly(model, [ell("prior") == 1])
+    # Each population's draws have a bias of the order of its own variance, which pooling keeps.
+    constants = [own.log_constant for own in climbed if own.log_constant > -np.inf]
+    fit = with_error_in(fit, "posterior", max(float(np.var(constants or 0)) / 4, LEAST_ERROR))
+    doubts = (*_doubts(climbed, bool(problem.move)), *fit.warnings)
+    return _result(fit, model, doubts[:1], ladder.points, ladder.log_likelihoods, calls)
+
+
+def _finished(
+    calls: Counted, pilot: Pilot, climbed: list[Climbed], budget: int, rng: np.random.Generator
+) -> Integral:
+    # A reference is too high at the draws that it was fitted to, which would bias the answer
+    # downwards. So the pilot and half of the populations fit it, and the other half are pooled.
+    fitted = [pilot.draws, *(own.draws for own in climbed[::2])]
+    every = Ladder.of(fitted, pilot.rungs, calls.calls)
+    masses = solve_quietly(Model(every.log_weights, every.counts)).masses(len(every.counts) - 1)
+    size = _effective_size(every.points, masses, every.families)
+    log.info("For the posterior, the rungs' draws have the effective sample size %.0f.", size)
+    limit = calls.calls + budget
+    finish = finishing.adapted(
+        calls, every.points, every.log_likelihoods, masses, size, min(budget, MOST_POOLED), rng
+    )
+    drawn, counts, values = finish.sample(min(limit - calls.calls, MOST_POOLED), rng)
+    # A model takes each draw to be worth as much as any other, so the rungs' dependent draws would
+    # add their noise to the references'. Each rung is thinned to its part of the effective size.
+    apparent = [effective_size(own) for own in np.split(masses, np.cumsum(every.counts)[:-1])]
+    strides = [int(own * len(apparent) / size) + 1 for own in apparent]
+    thinned = [[part[::-k] for part, k in zip(own.draws, strides)] for own in climbed[1::2]]
+    ladder = Ladder.of(thinned, pilot.rungs, calls.calls)
+    t = np.vstack([finish.to_line(ladder.points), drawn.points])
+    log_likelihoods = np.append(ladder.log_likelihoods, values)
+    # A reference may reach beyond the prior. The prior's own densities are then 0, whatever it is.
+    log_prior = finish.log_prior(t)
+    is_possible = (log_prior > -np.inf) | (np.arange(len(t)) < len(ladder.points))
+    ours = np.where(is_possible, ladder.log_weights_at(log_likelihoods), -np.inf)
+    theirs = finish.log_densities(t) - np.where(log_prior > -np.inf, log_prior, 0.0)
+    families = join_labels([ladder.families, drawn.chains], [len(ladder.points), len(drawn)])
+    names = (*ladder.names, *finishing.NAMES)
+    model = Model(np.vstack([ours, theirs]), (*ladder.counts, *counts), names, families=families)
+    fit = solve_quietly(model, [ell(name) == 1 for name in ("prior", *finishing.NAMES)])
+    fit = with_error_in(fit, "posterior", LEAST_ERROR)
+    # The rungs need not have mixed, since they now serve only to show any mass that was missed.
+    weights = finish.weights(drawn.points, counts, values)
+    is_rough = not weights.any() or effective_size(weights) < LEAST_EFFICIENCY * len(weights)
+    is_rough = is_rough or any(warning.kind == "weights" for warning in fit.warnings)
+    doubts = (ElmWarning(ROUGH, "weights"),) if is_rough else ()
+    points = np.vstack([ladder.points, finish.from_line(drawn.points)])
+    return _result(fit, model, doubts, points, log_likelihoods, calls)
+
+
+@np.errstate(under="ignore")
+def _effective_size(points: Array, masses: Array, families: Array) -> float:
+    """Return how many independent draws would know the posterior's mean as well as these do.
+
+    The families are independent, so the mean's variance is the sum of the squares of their parts in
+    it. For n independent draws that would be 1 / n of the posterior's own variance.
+    """
+    varying = points[:, np.ptp(points, axis=0) > 0]
+    centred = (varying - masses @ varying) / np.ptp(varying, axis=0)
+    standard = centred / (np.sqrt(masses @ np.square(centred)) + 1e-300)
+    parts = np.array([masses * (families == own) @ standard for own in np.unique(families)])
+    variance = np.square(parts).mean(axis=1).sum() * len(parts) / (len(parts) - 1)
+    return 1 / max(float(variance), 1 / effective_size(masses))
+
+
+ROUGH = (
+    "No reference resembles the posterior: a few draws carry the integral, so it may be too low, "
+    "and its error bar too small. Raise max_evaluations, or use parameters in which the posterior "
+    "is nearer to normal."
+)
+
+
+def _doubts(climbed: list[Climbed], has_move: bool) -> Iterator[ElmWarning]:
+    remedy = "Raise max_evaluations" + (
+        ", or make each move do more." if has_move else ", or give a move."
+    )
+    if (
+        mobility := float(np.median([own.mobility for own in climbed]))
+    ) < LEAST_MOBILITY and has_move:
+        yield ElmWarning(
+            f"The move does not mix: on one rung it changed {mobility:.1%} of the points. Check "
+            "that it returns the moved points, and shorten its steps as beta rises.",
+            "mixing",
+        )
+    constants = np.array([own.log_constant for own in climbed])
+    if lost := np.count_nonzero(np.isinf(constants)):
+        yield ElmWarning(
+            f"The populations disagree: {lost} of {len(climbed)} died out. {remedy}", "mixing"
+        )
+    elif constants.std() > MOST_SPREAD:
+        yield ElmWarning(
+            f"The populations disagree: their own log constants run from {constants.min():.4g} to "
+            f"{constants.max():.4g}, so the answer may be biased. {remedy}",
+            "mixing",
+        )
+
+
+def _result(
+    fit: Fit,
+    model: Model,
+    doubts: tuple[ElmWarning, ...],
+    points: Array,
+    log_likelihoods: Array,
+    calls: Counted,
+) -> Integral:
+    found = fit.log_estimate("posterior")
+    return Integral(
+        log_evidence=found.value,
+        std_error=found.std_error,
+        evaluations=calls.calls,
+        fit=replace(fit, warnings=doubts),
+        model=model,
+        warnings=doubts,
+        points=points,
+        log_likelihoods=log_likelihoods,
+    )
