@@ -30,8 +30,17 @@ def _by_name(name: Any, make: Callable[[LinearForm], Expression]) -> Term:
 
 
 def ell(name: Name | list[Name]) -> Term:
-    """Return a density's normalising constant, as a term. A list of names, or a
-    family, gives a vector.
+    """Return a density's normalising constant, as a term.
+
+    Parameters
+    ----------
+    name : name, list of names, or family
+        The density. A list or a family gives a vector.
+
+    Returns
+    -------
+    Term
+        A quantity to estimate, or to compare in a constraint.
 
     Examples
     --------
@@ -47,6 +56,16 @@ def log_ell(name: Name | list[Name]) -> Term:
     """Return the log of a density's normalising constant, as a term.
 
     A list of names gives a vector, which a matrix may multiply with ``@``.
+
+    Parameters
+    ----------
+    name : name, list of names, or family
+        The density. A list or a family gives a vector.
+
+    Returns
+    -------
+    Term
+        A quantity to estimate, or to compare in a constraint.
 
     Examples
     --------
@@ -77,6 +96,11 @@ def mean(
     part : label, optional
         In a network, the part whose draws these are. It is needed if several have the density.
 
+    Returns
+    -------
+    Term
+        A quantity to estimate, or to compare in a constraint.
+
     Examples
     --------
     >>> mean([0.3, -1.2, 0.8], "a", symbol="x") == 0
@@ -104,8 +128,7 @@ def mean(
 
 
 def _columns(values: Any, symbol: str) -> tuple[list[Any], list[Any], bool]:
-    """Return read-only copies of the values of some means, their symbols, and if they are a
-    table."""
+    """Return read-only copies of some means' values, their symbols, and if they are a table."""
     if callable(values):
         return [values], [str(symbol)], False
     given = numeric(values, "The values of a mean")
@@ -199,6 +222,11 @@ def measured(
         One number, or one for each term, if the errors are independent.
     covariance : array, shape (k, k)
         In place of ``std_error``, if the errors are correlated.
+
+    Returns
+    -------
+    Constraint
+        Knowledge to pass to ``solve``.
 
     Examples
     --------

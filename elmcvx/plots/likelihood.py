@@ -84,6 +84,24 @@ def contours(
 
     The other constants stay at their optimum. ``names`` defaults to the last two sampled
     densities, and ``width`` is how far to look each way.
+
+    Parameters
+    ----------
+    model : Model
+        The weight matrix.
+    knowledge : list of constraints
+        What ``model.solve`` would be given.
+    names : pair of names, optional
+        The densities on the two axes.
+    width : float, optional
+        The reach on each side of the optimum, in log ℓ.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
     """
     sampled = sample_of(model).matrix.sampled
     rows = [_sampled_row(model, name) for name in names] if names else sampled[-2:].tolist()
@@ -136,6 +154,24 @@ def profile(
     The height is the empirical likelihood ratio, scaled by the sandwich if the draws are dependent,
     so that it is chi-squared with one degree of freedom at the truth. The dashed line is the 5%
     level, and the band the interval that it gives.
+
+    Parameters
+    ----------
+    model : Model
+        The weight matrix.
+    knowledge : list of constraints
+        What ``model.solve`` would be given.
+    name : name
+        The density whose log ℓ is on the horizontal axis.
+    width : float, optional
+        The reach on each side of the optimum, in log ℓ.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
     """
     _sampled_row(model, name)
     fit = solve_quietly(model, knowledge)

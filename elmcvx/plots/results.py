@@ -22,7 +22,24 @@ from elmcvx.rare.running.result import Result
 def tail_curve(
     curve: TailCurve, level: float = 0.95, *, label: str = "estimate", ax: Axes | None = None
 ) -> Axes:
-    """Draw a tail curve and its pointwise band. The y axis holds log10 of the probability."""
+    """Draw a tail curve and its pointwise band. The y axis holds log10 of the probability.
+
+    Parameters
+    ----------
+    curve : TailCurve
+        From a fit's or a result's ``tail_curve``.
+    level : float
+        The confidence level.
+    label : str
+        The name in the legend.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     order, ax = np.argsort(curve.gammas), axes(ax)
     logs = np.array([curve.log_probability, *curve.log_interval(level)])[:, order] / math.log(10)
     is_unknown = np.isinf(curve.rel_error[order])
@@ -83,6 +100,22 @@ def histogram(
     """Draw −log(probability / bin size), with its least value at 0: a free-energy profile.
 
     One axis has each bin's interval. Two give a map, on which empty bins are blank.
+
+    Parameters
+    ----------
+    found : Histogram
+        From ``fit.histogram``.
+    level : float
+        The confidence level.
+    label : str
+        The name in the legend.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
     """
     edges = found.edges if isinstance(found.edges, tuple) else (found.edges,)
     ax = axes(ax)
@@ -113,7 +146,22 @@ def comparison(
     log_truth: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw estimates over the truth: a result with its 95% interval, a study as a dot per run."""
+    """Draw estimates over the truth: a result with its 95% interval, a study as a dot per run.
+
+    Parameters
+    ----------
+    estimates : dict
+        A result or a study for each label.
+    truth, log_truth : float, optional
+        The true probability, or its log.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     if (truth is None) == (log_truth is None) or (
         truth is not None and not real(truth, "truth") > 0
     ):
@@ -144,7 +192,22 @@ def comparison(
 
 
 def importance(result: Result, *, most: int = 12, ax: Axes | None = None) -> Axes:
-    """Draw the ``most`` important inputs, each with its value at the weightiest design point."""
+    """Draw the ``most`` important inputs, each with its value at the weightiest design point.
+
+    Parameters
+    ----------
+    result : Result
+        A run on a black box.
+    most : int
+        The most inputs to show.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     shares = result.importance
     points = result.design_points  # A system's are in a dict by part.
     first: Any = next(iter(points.values() if isinstance(points, dict) else points))

@@ -18,7 +18,20 @@ MOST_STEMS = 300
 
 
 def overlap(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Draw the chance that a draw from each density would be attributed to each sampled one."""
+    """Draw the chance that a draw from each density would be attributed to each sampled one.
+
+    Parameters
+    ----------
+    fit : Fit
+        A solved model.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     sampled, ax = np.flatnonzero(fit.counts), axes(ax, (5.0, 4.0))
     values = fit.overlap[:, sampled]
     names = np.array([literal(name) for name in fit.names])
@@ -42,6 +55,18 @@ def connectivity(model: Model, *, ax: Axes | None = None) -> Axes:
     """Draw Vardi's graph: an arrow from a to b if some draw of a has positive weight under b.
 
     It needs no solve, so it can show why one was refused.
+
+    Parameters
+    ----------
+    model : Model
+        The weight matrix.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
     """
     graph, ax = sample_of(model).graph, axes(ax, (4.2, 3.6))
     angles = np.pi - 2 * np.pi * np.arange(len(graph.names)) / len(graph.names)
@@ -63,7 +88,26 @@ def connectivity(model: Model, *, ax: Axes | None = None) -> Axes:
 def traces(
     model: Model, values: ArrayLike, density: Name, *, chains: int = 4, ax: Axes | None = None
 ) -> Axes:
-    """Draw ``values``, one for each of the model's columns, along some of a density's chains."""
+    """Draw ``values``, one for each of the model's columns, along some of a density's chains.
+
+    Parameters
+    ----------
+    model : Model
+        The weight matrix.
+    values : array of shape (n,)
+        A number for each of the model's columns.
+    density : name
+        The density whose draws are shown.
+    chains : int
+        The most chains to show.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     matrix = sample_of(model).matrix
     columns = matrix.columns(position(model.names, density))
     own = per_draw(matrix, values, "values")[columns]
@@ -87,7 +131,24 @@ def traces(
 
 
 def masses(fit: Fit, values: ArrayLike, density: Name, *, ax: Axes | None = None) -> Axes:
-    """Draw each draw's mass under a density against ``values``, coloured by who drew it."""
+    """Draw each draw's mass under a density against ``values``, coloured by who drew it.
+
+    Parameters
+    ----------
+    fit : Fit
+        A solved model.
+    values : array of shape (n,)
+        A number for each of the model's columns.
+    density : name
+        The density whose masses are shown.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+        The axes that were drawn on.
+    """
     analysis = analysis_of(fit)
     matrix = analysis.parts[holder(analysis, density)].matrix
     heights = fit.masses(density)

@@ -47,7 +47,18 @@ class Pool:
 
 
 def pool(samples: Iterable[Any]) -> Pool:
-    """Join one ``Draws``, or one array of independent draws, for each density."""
+    """Join one ``Draws``, or one array of independent draws, for each density.
+
+    Parameters
+    ----------
+    samples : list
+        The draws of each density, in the order of the model's rows.
+
+    Returns
+    -------
+    Pool
+        Has the ``points``, ``counts`` and ``chains`` that a model needs.
+    """
     given = [Draws.of(sample) for sample in samples]
     shapes = {np.shape(draws.points)[1:] for draws in given if len(draws)}
     if len(shapes) != 1:

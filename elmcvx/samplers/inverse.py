@@ -33,7 +33,22 @@ def open_uniforms(shape: Any, rng: np.random.Generator) -> Array:
 def inverse_transform(
     ppf: Callable[[Array], ArrayLike], size: int | tuple[int, ...], rng: Seed
 ) -> Draws:
-    """Return ppf(U) for uniforms U of shape ``size``."""
+    """Return ppf(U) for uniforms U of shape ``size``.
+
+    Parameters
+    ----------
+    ppf : callable
+        The inverse of the distribution function.
+    size : int or tuple
+        The shape of the draws.
+    rng : seed or Generator
+        The source of randomness.
+
+    Returns
+    -------
+    Draws
+        Independent points.
+    """
     shape = [whole(n, "size") for n in (size if isinstance(size, tuple) else (size,))]
     points = Draws.of(ppf(open_uniforms(shape, generator(rng)))).points
     if points.dtype.kind == "f" and np.isnan(points).any():
@@ -46,6 +61,22 @@ def truncated(distribution: Any, low: ArrayLike, high: ArrayLike, n: int, rng: S
 
     The ends may be arrays of shape (n,), as in a Gibbs step. An interval may lie far out on either
     side, even where SciPy's own tail underflows.
+
+    Parameters
+    ----------
+    distribution : SciPy distribution
+        The law before truncation.
+    low, high : float or array of shape (n,)
+        The ends, which may be infinite.
+    n : int
+        The number of draws.
+    rng : seed or Generator
+        The source of randomness.
+
+    Returns
+    -------
+    Draws
+        Independent points.
     """
     newer, n = hasattr(distribution, "ccdf"), whole(n, "n")
     names = ("cdf", "icdf", "ccdf", "iccdf") if newer else ("cdf", "ppf", "sf", "isf")

@@ -45,6 +45,28 @@ def metropolis_hastings(
 
     By default a move is a Gaussian step of size ``scale``. Otherwise ``propose(points, rng)`` makes
     the moves, and ``log_proposal(to, start)`` gives their log-density unless they are symmetric.
+
+    Parameters
+    ----------
+    log_weight : callable
+        Maps a row for each chain to the log of the unnormalised density.
+    starts : array
+        One row for each chain.
+    steps : int
+        The steps of each chain that are kept.
+    rng : seed or Generator
+        The source of randomness.
+    scale : float or array
+        The standard deviation of the default step.
+    propose, log_proposal : callable, optional
+        A move of your own, and its log-density.
+    burn_in : int
+        The steps to make first, and leave out.
+
+    Returns
+    -------
+    Draws
+        The points, with a label for each one's chain.
     """
     state, random = _starts(starts, (1, 2)), generator(rng)
     size, widths = len(state), floats(scale, "scale")
@@ -87,6 +109,26 @@ def gibbs(
 
     ``conditional(i, points, rng)`` redraws coordinate i of each row, given the others. A sweep is d
     updates: in order for a "systematic" scan, and chosen by each chain for a "random" one.
+
+    Parameters
+    ----------
+    conditional : callable
+        Returns a new value of one coordinate for each chain.
+    starts : array
+        One row for each chain.
+    sweeps : int
+        The sweeps of each chain that are kept.
+    rng : seed or Generator
+        The source of randomness.
+    scan : {"systematic", "random"}
+        The order of the updates.
+    burn_in : int
+        The sweeps to make first, and leave out.
+
+    Returns
+    -------
+    Draws
+        The points, with a label for each one's chain.
     """
     state, random = _starts(starts, (2,)), generator(rng)
     in_order = one_of(scan, ("systematic", "random"), "scan") == "systematic"

@@ -25,6 +25,24 @@ def acceptance_rejection(
 
     ``propose(size, rng)`` draws from exp(``log_proposal``), and the two must satisfy
     ``log_weight <= log_bound + log_proposal`` everywhere.
+
+    Parameters
+    ----------
+    log_weight : callable
+        Maps points to the log of the unnormalised density.
+    propose, log_proposal : callable
+        The proposal's sampler, and its log-density.
+    log_bound : float
+        An upper bound on the log of their ratio.
+    n : int
+        The number of draws.
+    rng : seed or Generator
+        The source of randomness.
+
+    Returns
+    -------
+    Draws
+        Independent points.
     """
     bound = real(log_bound, "log_bound")
 

@@ -18,7 +18,22 @@ def _close(one: float, other: float) -> bool:
 
 @takes_a_model
 def check_convex(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
-    """D lies on or below its chords."""
+    """D lies on or below its chords.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    objective : callable, optional
+        Your own ``objective(case, z)``, which returns D(z) / n, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     random = generator(rng)
     a, b = case.random_z(random), case.random_z(random)
     for t in (0.1, 0.5, 0.8):
@@ -29,7 +44,22 @@ def check_convex(case: Case, objective: Objective = our_objective, rng: Seed = 0
 
 @takes_a_model
 def check_shift_invariant(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
-    """Adding one number to every z leaves D unchanged."""
+    """Adding one number to every z leaves D unchanged.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    objective : callable, optional
+        Your own ``objective(case, z)``, which returns D(z) / n, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     random = generator(rng)
     z, shift = case.random_z(random), random.uniform(1, 20)
     before, after = objective(case, z), objective(case, z + shift)
@@ -41,7 +71,22 @@ def check_shift_invariant(case: Case, objective: Objective = our_objective, rng:
 
 @takes_a_model
 def check_derivatives(case: Case, objective: Objective = our_objective, rng: Seed = 0) -> None:
-    """The gradient and Hessian that Newton's method uses match finite differences of D."""
+    """The gradient and Hessian that Newton's method uses match finite differences of D.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    objective : callable, optional
+        Your own ``objective(case, z)``, which returns D(z) / n, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     z = case.random_z(generator(rng))
     tiles = Tiles(sample_of(case.model()).matrix)
     h = 1e-4
@@ -56,7 +101,20 @@ def check_derivatives(case: Case, objective: Objective = our_objective, rng: See
 
 @takes_a_model
 def check_cvxpy_objective(case: Case, rng: Seed = 0) -> None:
-    """The CVXPY problem is DCP, and its objective equals the formula written in plain NumPy."""
+    """The CVXPY problem is DCP, and its objective equals the formula written in plain NumPy.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     model, sampled = case.model(), case.counts > 0
     z = np.zeros(len(sampled))
     z[sampled] = case.random_z(generator(rng))

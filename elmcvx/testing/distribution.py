@@ -24,6 +24,20 @@ def check_distribution(
 
     The share below each of seven levels is compared between groups of whole chains, so chains need
     not be thinned. It takes at least 20 chains, or independent draws.
+
+    Parameters
+    ----------
+    draws : Draws or array
+        The sampler's output.
+    cdf : callable
+        Maps the points to numbers that should be uniform on [0, 1].
+    false_alarm : float
+        The chance that a right sampler fails.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
     """
     sample = Draws.of(draws)
     u = floats(cdf(sample.points), "The cdf's answer").reshape(len(sample))

@@ -15,7 +15,22 @@ from elmcvx.testing.restating import respelt, restated
 
 @takes_a_model
 def check_column_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
-    """Multiplying every weight of one draw by the same factor changes nothing."""
+    """Multiplying every weight of one draw by the same factor changes nothing.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solve : callable, optional
+        Your own ``solve(case)``, which returns log ℓ, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     offsets = generator(rng).uniform(-1000, 1000, case.log_weights.shape[1])
     scaled = replace(case, log_weights=case.log_weights + offsets)
     require_same(case, solve(case), solve(scaled), "After scaling the columns")
@@ -23,7 +38,22 @@ def check_column_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) ->
 
 @takes_a_model
 def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
-    """Multiplying a density by a factor multiplies its ℓ by that factor."""
+    """Multiplying a density by a factor multiplies its ℓ by that factor.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solve : callable, optional
+        Your own ``solve(case)``, which returns log ℓ, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     offsets = generator(rng).uniform(-1000, 1000, len(case.names))
     knowledge = restated(case.knowledge, case.source, dict(zip(case.names, offsets)))
     scaled = replace(case, log_weights=case.log_weights + offsets[:, None], knowledge=knowledge)
@@ -37,7 +67,22 @@ def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> No
 
 @takes_a_model
 def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
-    """The order of the densities, of each one's draws and of the constraints does not matter."""
+    """The order of the densities, of each one's draws and of the constraints does not matter.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solve : callable, optional
+        Your own ``solve(case)``, which returns log ℓ, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     random, ends = generator(rng), np.cumsum(case.counts)
     order = random.permutation(len(case.names))
     columns = np.concatenate([ends[t] - 1 - random.permutation(case.counts[t]) for t in order])
@@ -56,6 +101,20 @@ def check_spelling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
     """The order of the constraints does not matter, nor how each comparison is written.
 
     Vectors are broken into rows, and each comparison is scaled and written from its other side.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solve : callable, optional
+        Your own ``solve(case)``, which returns log ℓ, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
     """
     random = generator(rng)
     rows = [row for constraint in case.knowledge for row in respelt(constraint, random)]
@@ -65,7 +124,20 @@ def check_spelling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
 
 @takes_a_model
 def check_gauge(case: Case, rng: Seed = 0) -> None:
-    """It does not matter which of the z that differ by a shift is picked."""
+    """It does not matter which of the z that differ by a shift is picked.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     model, random = case.model(), generator(rng)
     knowledge = [c for c in case.on(model) if not isinstance(c, Homogeneous)]
     pinned = model.z[int(random.choice(np.flatnonzero(case.counts)))] == random.uniform(-50, 50)

@@ -15,7 +15,20 @@ from elmcvx.testing.case import Case, Solve, our_solve, require, require_same, t
 
 @takes_a_model
 def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi")) -> None:
-    """Each solver finds what Newton's method finds."""
+    """Each solver finds what Newton's method finds.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solvers : tuple of str
+        The solvers to compare with Newton's.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     is_curved = analysis_of(case.fit()).premises.cones is not None  # Then Jacobi's does not apply.
     for solver in (solver for solver in solvers if solver != "jacobi" or not is_curved):
         found = analysis_of(case.fit(solver)).log_ell
@@ -28,6 +41,18 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
 
     The gradient is worked out here from its formula, and not taken from the solver. With raw
     constraints, or knowledge applied around the solve, the core's own residual is checked instead.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solver : str
+        The solver to test.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
     """
     fit, sampled = case.fit(solver), case.counts > 0
     analysis = analysis_of(fit)
@@ -79,7 +104,20 @@ def _excess(part: Linear | Sums, logs: dict[Name, float]) -> tuple[float, Array]
 
 @takes_a_model
 def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
-    """An inequality that the solution already meets changes nothing."""
+    """An inequality that the solution already meets changes nothing.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solve : callable, optional
+        Your own ``solve(case)``, which returns log ℓ, to test in place of ours.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     first, last = np.flatnonzero(case.counts)[[0, -1]]
     before = np.asarray(solve(case))
     slack = (
@@ -93,7 +131,18 @@ def check_slack_inequality(case: Case, solve: Solve = our_solve) -> None:
 
 @takes_a_model
 def check_added_constraints(case: Case) -> None:
-    """Adding the constraints one at a time never lowers the minimum of D, if they are convex."""
+    """Adding the constraints one at a time never lowers the minimum of D, if they are convex.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
     premises = analysis_of(case.fit()).premises
     later = premises.knowledge.around
     case = replace(case, knowledge=[c for k, c in enumerate(case.knowledge) if k not in later])

@@ -14,6 +14,20 @@ def check_scheme(scheme: Scheme, n: int = 20_000, rng: Seed = 0) -> None:
 
     A density can be checked only against another that overlaps it, or against two known constants.
     A scheme with neither is refused, since no fault could show.
+
+    Parameters
+    ----------
+    scheme : Scheme
+        The densities and the knowledge to test.
+    n : int
+        The number of draws.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
     """
     if not isinstance(scheme, Scheme):
         raise InputError(f"check_scheme takes an elm.Scheme, not {type(scheme)}.")

@@ -39,6 +39,18 @@ def weight_matrices(
     """Draw a small matrix that meets Vardi's condition, with up to ``max_draws`` from each density.
 
     It may hold exact ``zeros`` and, if ``unsampled``, one more density with no draws.
+
+    Parameters
+    ----------
+    max_densities, max_draws : int
+        The most sampled densities, and the most draws from each.
+    zeros, unsampled : bool
+        Whether to allow zero weights, and a density with no draws.
+
+    Returns
+    -------
+    strategy
+        Of cases with no constraints.
     """
     counts = draw(st.lists(st.integers(1, max_draws), min_size=2, max_size=max_densities))
     s = len(counts)
@@ -68,6 +80,20 @@ def constraint_sets(
     convex problem. Those keep the invariances, but not what only holds of a convex optimum.
     A "mix" is one or two equations, one of them curved, beside one or two tight bounds. Its hidden
     point lies near the draws' own estimate.
+
+    Parameters
+    ----------
+    case : Case
+        The matrix to constrain.
+    max_size : int
+        The most constraints.
+    kinds : list of str
+        The kinds of constraint to draw from.
+
+    Returns
+    -------
+    strategy
+        Of lists of constraints.
     """
     names = [name for name, count in zip(case.names, case.counts) if count]
     free = replace(case, knowledge=()).fit()
@@ -158,14 +184,40 @@ def _mixes(draw: st.DrawFn, free: Fit, names: list[Name]) -> list[Constraint]:
 def cases(
     draw: st.DrawFn, matrices: st.SearchStrategy[Case] | None = None, kinds: Sequence[str] = CONVEX
 ) -> Case:
-    """Draw a matrix, by default from ``weight_matrices()``, with a feasible set of constraints."""
+    """Draw a matrix, by default from ``weight_matrices()``, with a feasible set of constraints.
+
+    Parameters
+    ----------
+    matrices : strategy, optional
+        The source of the matrices.
+    kinds : list of str
+        As for ``constraint_sets``.
+
+    Returns
+    -------
+    strategy
+        Of cases.
+    """
     case = draw(weight_matrices() if matrices is None else matrices)
     return replace(case, knowledge=draw(constraint_sets(case, kinds=kinds)))
 
 
 @st.composite
 def scheme_cases(draw: st.DrawFn, scheme: Scheme, n: int = 1_000) -> Case:
-    """Draw n points from a scheme of your own, with its knowledge."""
+    """Draw n points from a scheme of your own, with its knowledge.
+
+    Parameters
+    ----------
+    scheme : Scheme
+        The densities to draw from.
+    n : int
+        The number of draws in each case.
+
+    Returns
+    -------
+    strategy
+        Of cases.
+    """
     batch = draw_batch(scheme, n, np.random.SeedSequence(draw(st.integers(0, 2**32))), False)
     knowledge = restated(
         scheme.knowledge, None, values=dict(zip(scheme.means, batch.means)).__getitem__

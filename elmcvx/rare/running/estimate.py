@@ -68,6 +68,11 @@ def estimate(
     start : a result, a store's path or (points, scores), optional
         Calls to the same score that are already paid for. They teach the pilot, and are never
         pooled or counted. gamma and the inputs' laws may have changed.
+
+    Returns
+    -------
+    Result
+        Has ``probability``, ``rel_error``, ``interval()``, ``warnings`` and the fit behind them.
     """
     name = method_name(checked_event(event), method)
     plan = Plan.of(n, rel_error, max_evaluations)

@@ -122,7 +122,22 @@ def start(method: Any, request: Request, executor: Executor | None) -> Run:
 
 
 def build_scheme(event: Exceeds, method: str = "auto", *, rng: Seed = 0) -> Scheme:
-    """Run the pilot of an ELM method and return its scheme, to inspect, change or reuse."""
+    """Run the pilot of an ELM method and return its scheme, to inspect, change or reuse.
+
+    Parameters
+    ----------
+    event : event
+        What to estimate.
+    method : str
+        Any method of ``estimate`` that is not a baseline.
+    rng : seed or Generator
+        The source of randomness.
+
+    Returns
+    -------
+    Scheme
+        Its densities and knowledge, which ``estimate`` takes as a ``method``.
+    """
     if checked_event(event).exact is not None:
         raise InputError(f"{event} is known exactly and needs no scheme. Use estimate(event).")
     method_name(event, one_of(method, FAMILIES, "scheme"))

@@ -21,12 +21,11 @@ from elmcvx.inference.estimates import Estimate, Estimates, Mapped
 from elmcvx.knowledge.families import Along, along
 from elmcvx.knowledge.tangents import exp
 from elmcvx.knowledge.terms import log_ell
-from elmcvx.rare.events.columns import Columns
-from elmcvx.rare.events.copulas import marginals_of
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.rare.running.given import Given
 from elmcvx.rare.running.run import Reading
+from elmcvx.samplers.laws.columns import Columns
 from elmcvx.weights import log_sum
 
 STEP, MOST_CHANGE = 1e-5, 0.01
@@ -72,7 +71,7 @@ class OtherLaws:
                 f"At {value!r} a constant differs from the event's. That changes the score itself, "
                 "which needs new calls; or give that input a distribution."
             )
-        inputs = replace(self.event.inputs, marginals=marginals_of(new))
+        inputs = replace(self.event.inputs, marginals=new.marginals)
         for label, was, now in zip(old.labels, self.event.inputs.marginals, inputs.marginals):
             below = -np.expm1(-now.hazard(np.array([was.low]))[0]) if now.low < was.low else 0.0
             above = (
@@ -106,8 +105,7 @@ class OtherLaws:
         )
 
     def _family(self, name: Any, x: Array, inputs: list[Inputs]) -> Along:
-        """Return a density of the fit times each g / f. ``x`` has the inputs where it is
-        positive."""
+        """Return a density times each g / f. ``x`` has the inputs where it is positive."""
         matrix = analysis_of(self.given.fit).parts[0].matrix
         logs = row_of(matrix, name)
         inside = logs > -np.inf

@@ -112,6 +112,11 @@ def quantile(
     -----
     The other options are those of ``estimate``. Where the score has atoms, the value is the most
     extreme gamma whose event has at least this probability.
+
+    Returns
+    -------
+    Quantile
+        Has ``value``, ``std_error``, ``interval()`` and ``shortfall``.
     """
     began = time.perf_counter()
     event = checked_event(event, needs_gamma=False).at(None)

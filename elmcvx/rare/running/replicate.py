@@ -16,11 +16,11 @@ from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ElmWarning, emit
 from elmcvx.knowledge.tangents import exp
+from elmcvx.progress import progress_bar
 from elmcvx.rare.baselines.importance import Proposal
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.running.estimate import run_once, scoring
 from elmcvx.rare.running.methods import method_name
-from elmcvx.rare.running.progress import progress_bar
 from elmcvx.rare.running.result import Result
 from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.schemes.scheme import Scheme
@@ -142,6 +142,18 @@ def replicate(
     """Repeat ``estimate``, pilots included, on independent random streams.
 
     Each run is one task for the executor. An interrupt returns the runs already finished.
+
+    Parameters
+    ----------
+    runs : int
+        The number of repeats.
+    event, method, rng, executor, n, rel_error, max_evaluations, progress
+        As for ``estimate``. The budgets apply to each run.
+
+    Returns
+    -------
+    Study
+        Has the ``results``, their mean, and their measured and reported errors.
     """
     name = method_name(checked_event(event), method)
     plan = Plan.of(n, rel_error, max_evaluations)

@@ -137,6 +137,22 @@ def lower_bound(
     """Return the variational lower bound, at its best λ or at the given ``lambdas``.
 
     ``search`` is "gradient", or the thesis's "cross-entropy", which uses ``rng``.
+
+    Parameters
+    ----------
+    event : SumExceeds
+        The sum to bound.
+    search : {"gradient", "cross-entropy"}
+        How to find the best λ.
+    lambdas : array, optional
+        A λ to use with no search.
+    rng : seed or Generator
+        The source of randomness.
+
+    Returns
+    -------
+    LowerBound
+        Has ``lower``, ``log_lower`` and ``lambdas``.
     """
     problem = weibull_sum(event, "The variational lower bound")
     one_of(search, ("gradient", "cross-entropy"), "search")

@@ -83,6 +83,11 @@ def layer(loss: Any, deductible: float = 0.0, limit: float | None = None) -> Mar
         What is taken off each loss. A smaller loss pays 0, and still counts as a term.
     limit : float, optional
         The most that one loss pays.
+
+    Returns
+    -------
+    distribution
+        A law that any event takes.
     """
     try:
         marginal = as_marginal(loss)
