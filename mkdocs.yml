@@ -32,16 +32,18 @@ nav:
   - The course:
       - notebooks/1-first-steps.md
       - notebooks/2-constraints.md
-      - notebooks/3-weibull-sum.md
+      - notebooks/3-the-cvxpy-problem.md
       - notebooks/4-property-tests.md
-      - notebooks/5-your-own-problem.md
-      - notebooks/6-beyond-rare-events.md
-      - notebooks/7-error-bars.md
-      - notebooks/8-knowledge.md
-      - notebooks/9-a-years-losses.md
-      - notebooks/10-the-cvxpy-problem.md
-      - notebooks/11-a-network-and-a-profile.md
+      - notebooks/5-error-bars.md
+      - notebooks/6-knowledge.md
+      - notebooks/7-likelihood-ratios.md
+      - notebooks/8-a-network-and-a-profile.md
+      - notebooks/9-weibull-sum.md
+      - notebooks/10-your-own-problem.md
+      - notebooks/11-a-years-losses.md
+      - notebooks/12-beyond-rare-events.md
+      - notebooks/13-an-ising-model.md
   - The formulation: [formulation.md, constraints.md, estimates.md, error-bars.md, mathematics.md]
-  - Applications: [methods.md, costly-models.md, risk.md, evidence.md, parallel.md]
-  - Background: [coming-from.md, thesis.md, limits.md, benchmarks.md, architecture.md]
+  - Applications: [methods.md, costly-models.md, risk.md, evidence.md, integrals.md, parallel.md]
+  - Background: [coming-from.md, thesis.md, limits.md, benchmarks.md, bibliography.md, architecture.md]
   - Names: [api.md, reference.md]

@@ -73,4 +73,8 @@ def test_a_notebook_is_stored_executed_and_still_runs(path, tmp_path, monkeypatc
     assert "assert " in solution
     notebook.cells.append(nbformat.v4.new_code_cell(solution))
     monkeypatch.delenv("MPLBACKEND")
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    client = NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}})
+    # The client's imitation of a widget writes to the socket that it waits on. It can then miss
+    # a cell's reply until the timeout.
+    client.widget_registry = {}
+    client.execute()
