@@ -61,7 +61,7 @@ def test_a_heat_capacity_curve_comes_from_the_same_run():
 
 def test_the_sampler_feeds_a_users_own_model():
     pool = elm.samplers.sequential_monte_carlo(
-        alignment, ring, move=heat_bath, max_evaluations=20_000
+        alignment, ring, move=heat_bath, max_evaluations=50_000
     )
     model = elm.Model(pool.log_weights, pool.counts, pool.names, families=pool.families)
     fit = model.solve([ell("prior") == 1, elm.mean(pool.log_likelihoods, "prior") == 0])
@@ -86,7 +86,7 @@ def test_a_ridge_that_no_reference_follows_warns():
 
 def test_a_formula_is_counted():
     log_likelihood, count = random_formula(np.random.default_rng(0), size=16, clauses=55)
-    z = elm.integrate(log_likelihood, [stats.bernoulli(0.5)] * 16, max_evaluations=60_000)
+    z = elm.integrate(log_likelihood, [stats.bernoulli(0.5)] * 16, max_evaluations=200_000)
     assert_holds(z, np.log(count / 2**16), within=0.2)
 
 
@@ -106,9 +106,11 @@ def test_discrete_and_continuous_entries_together():
     z = elm.integrate(
         lambda x: reading.logpdf(x.sum(axis=1)),
         [stats.poisson(2), stats.norm()],
-        max_evaluations=40_000,
+        max_evaluations=20_000,
     )
-    assert_holds(z, truth, within=0.3)
+    assert_holds(z, truth, within=0.05)  # The rungs alone have an error of over 0.4.
+    assert np.all(z.points[:, 0] % 1 == 0)
+    assert np.allclose(z.log_likelihoods, reading.logpdf(z.points.sum(axis=1)))
 
 
 @pytest.mark.parametrize("prior", [stats.norm(), stats.poisson(2)])

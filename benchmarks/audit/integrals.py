@@ -62,6 +62,25 @@ def _conjugate(rng):
     return f"conjugate, d = {2 * d}", log_likelihood, prior, truth.sum()
 
 
+def _change_point(rng):
+    """Counts whose rate changes at an unknown time, which is discrete while the rates are not."""
+    n = int(rng.integers(10, 200))
+    rates = np.where(np.arange(n) < rng.integers(1, n), *rng.exponential(size=2))
+    totals, times = np.append(0, rng.poisson(rates).cumsum()), np.arange(1, n)
+
+    def sides(k):
+        return np.column_stack([totals[k], totals[n] - totals[k]]), np.column_stack([k, n - k])
+
+    def log_likelihood(x):
+        counts, lengths = sides(x[:, 0].astype(int))
+        return (special.xlogy(counts, x[:, 1:]) - lengths * x[:, 1:]).sum(axis=1)
+
+    counts, lengths = sides(times)
+    logs = (special.gammaln(counts + 1) - (counts + 1) * np.log1p(lengths)).sum(axis=1)
+    prior = [stats.randint(1, n), stats.expon(), stats.expon()]
+    return f"a change among {n}", log_likelihood, prior, special.logsumexp(logs) - np.log(n - 1)
+
+
 def _spin_glass(rng):
     """Random couplings among up to 16 spins, summed exactly."""
     d = int(rng.integers(6, 17))
@@ -89,5 +108,5 @@ def _any_of(kinds, rng):
     return _problem(*kinds[rng.integers(len(kinds))](rng), rng)
 
 
-continuous = partial(_any_of, (_bells, _conjugate))
+continuous = partial(_any_of, (_bells, _conjugate, _change_point))
 discrete = partial(_any_of, (_spin_glass, _counts))

@@ -8,6 +8,7 @@ posterior, and then again to its own draws, as in adaptive importance sampling.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from elmcvx import heuristics
 from elmcvx.arrays import Array
@@ -32,7 +33,7 @@ NAMES, LEAST_SHARE = ("reference", "second reference", "widened"), 0.15
 
 @dataclass(frozen=True, eq=False)
 class Finish:
-    """Densities on the line, to which ``support`` maps the prior's random entries."""
+    """Densities on the line, to which ``support`` maps the prior's latent points."""
 
     calls: Counted
     support: Support
@@ -43,18 +44,12 @@ class Finish:
         """Return the prior's log-density on the line."""
         x, logs = self.support.from_line(t)
         with np.errstate(all="ignore"):
-            logs += sum(
-                law.log_pdf(x[:, own]).sum(axis=1) for law, own in self.calls.problem.groups
-            )
+            for law, own in self.calls.problem.groups:
+                logs += (stats.norm.logpdf if law.grain else law.log_pdf)(x[:, own]).sum(axis=1)
         return np.where(logs < np.inf, logs, -np.inf)
 
-    def to_line(self, points: Array) -> Array:
-        assert self.calls.problem.columns is not None
-        return self.support.to_line(self.calls.problem.columns.random_part(points))
-
-    def from_line(self, t: Array) -> Array:
-        assert self.calls.problem.columns is not None
-        return self.calls.problem.columns.complete(self.support.from_line(t)[0])
+    def points(self, t: Array) -> Array:
+        return self.calls.problem.from_latent(self.support.from_line(t)[0])
 
     def log_densities(self, t: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -68,11 +63,9 @@ class Finish:
         drawn = pool(
             q.sample(int(share * n), d, rng) for q, share in zip(self.densities, self.shares)
         )
-        is_possible, values = (
-            self.log_prior(drawn.points) > -np.inf,
-            np.full(len(drawn.points), -np.inf),
-        )
-        values[is_possible] = self.calls(self.from_line(drawn.points[is_possible]))
+        is_possible = self.log_prior(drawn.points) > -np.inf
+        values = np.full(len(drawn.points), -np.inf)
+        values[is_possible] = self.calls(self.points(drawn.points[is_possible]))
         return Draws(drawn.points, drawn.chains), drawn.counts, values
 
     @np.errstate(under="ignore")
@@ -102,9 +95,9 @@ class Finish:
             judged=Draws(t[:0]),
             judged_log_densities=np.zeros(0),
         )
-        # The regressed reference has learnt from the log-density, so it can reach tails that no draw
-        # has. The draws cannot give it credit for that, and it is always kept. The others compete,
-        # the old with the new, since a new fit can be worse than the last.
+        # The regressed reference has learnt from the log-density, so it can reach tails that no
+        # draw has. The draws cannot give it credit for that, and it is always kept. The others
+        # compete, the old with the new, since a new fit can be worse than the last.
         plain, regressed = references(split, heuristics.USUAL, rng)
         rivals = (regressed, plain, *many_normals(split, rng), *self.densities[:2])
         shares = _likeliest_shares(replace(self, densities=rivals).log_densities(t[rows[:KNOWN]]))
@@ -134,7 +127,7 @@ def _likeliest_shares(log_densities: Array) -> Array:
 @np.errstate(under="ignore")
 def adapted(
     calls: Counted,
-    points: Array,
+    latent: Array,
     log_likelihoods: Array,
     masses: Array,
     size: float,
@@ -144,10 +137,9 @@ def adapted(
     """Return references for draws with these posterior ``masses`` and this effective ``size``."""
     columns = calls.problem.columns
     assert columns is not None
-    bounds = [(law.low, law.high) for law in columns.marginals]
-    typical = columns.random_part(points[systematic(masses, FITTED)])
-    finish = Finish(calls, Support.of(bounds, typical))
-    parts = [(finish.to_line(points), log_likelihoods, masses, size)]
+    bounds = [(None, None) if law.grain else (law.low, law.high) for law in columns.marginals]
+    finish = Finish(calls, Support.of(bounds, latent[systematic(masses, FITTED)]))
+    parts = [(finish.support.to_line(latent), log_likelihoods, masses, size)]
     finish = finish.fitted(*parts[0], rng)
     for _ in range(ROUNDS):
         drawn, counts, values = finish.sample(int(ROUND_SHARE * budget), rng)

@@ -21,13 +21,14 @@ from elmcvx.samplers.bayesian import Counted, Problem
 from elmcvx.samplers.draws import join_labels
 from elmcvx.samplers.piloting import Pilot
 from elmcvx.samplers.resampling import systematic
+from elmcvx.samplers.rungs import Population
 from elmcvx.samplers.sequential import LEAST_CALLS, PILOT_SHARE, Climbed, Ladder, populations
 from elmcvx.tasks import checked_executor
 from elmcvx.weights import effective_size
 
 FINISHED_SHARES, MOST_FINISHED = (0.3, 0.25), 200
 """If references will finish the work, these shares of the calls go to the pilot and to the
-populations. They do in a continuous space of up to 200 dimensions."""
+populations. They do in up to 200 dimensions, if any of them is continuous."""
 
 MOST_POOLED = 300_000
 """The most draws from the references that are pooled."""
@@ -105,10 +106,8 @@ def integrate(
 def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral:
     """Run the pilot, then the populations, then any references; and solve one model of them all."""
     problem = calls.problem
-    may_finish = (
-        not (problem.move or problem.is_discrete.any())
-        and len(problem.is_discrete) <= MOST_FINISHED
-    )
+    may_finish = not (problem.move or problem.is_discrete.all())
+    may_finish = may_finish and len(problem.is_discrete) <= MOST_FINISHED
     pilot_share, share = FINISHED_SHARES if may_finish else (PILOT_SHARE, 1.0)
     pilot = Pilot.run(calls, int(pilot_share * budget), budget // 2, rng)
     climbed = populations(calls, pilot, min(int(share * budget), budget - calls.calls), rng)
@@ -130,10 +129,13 @@ def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral
 def _finished(
     calls: Counted, pilot: Pilot, climbed: list[Climbed], budget: int, rng: np.random.Generator
 ) -> Integral:
+    def with_latent_points(draws: list[Population]) -> list[Population]:
+        return [replace(own, points=calls.problem.latent(own.states, own.points)) for own in draws]
+
     # A reference is too high at the draws that it was fitted to, which would bias the answer
     # downwards. So the pilot and half of the populations fit it, and the other half are pooled.
     fitted = [pilot.draws, *(own.draws for own in climbed[::2])]
-    every = Ladder.of(fitted, pilot.rungs, calls.calls)
+    every = Ladder.of([*map(with_latent_points, fitted)], pilot.rungs, calls.calls)
     masses = solve_quietly(Model(every.log_weights, every.counts)).masses(len(every.counts) - 1)
     size = _effective_size(every.points, masses, every.families)
     log.info("For the posterior, the rungs' draws have the effective sample size %.0f.", size)
@@ -147,8 +149,8 @@ def _finished(
     apparent = [effective_size(own) for own in np.split(masses, np.cumsum(every.counts)[:-1])]
     strides = [int(own * len(apparent) / size) + 1 for own in apparent]
     thinned = [[part[::-k] for part, k in zip(own.draws, strides)] for own in climbed[1::2]]
-    ladder = Ladder.of(thinned, pilot.rungs, calls.calls)
-    t = np.vstack([finish.to_line(ladder.points), drawn.points])
+    ladder = Ladder.of([*map(with_latent_points, thinned)], pilot.rungs, calls.calls)
+    t = np.vstack([finish.support.to_line(ladder.points), drawn.points])
     log_likelihoods = np.append(ladder.log_likelihoods, values)
     # A reference may reach beyond the prior. The prior's own densities are then 0, whatever it is.
     log_prior = finish.log_prior(t)
@@ -165,7 +167,7 @@ def _finished(
     is_rough = not weights.any() or effective_size(weights) < LEAST_EFFICIENCY * len(weights)
     is_rough = is_rough or any(warning.kind == "weights" for warning in fit.warnings)
     doubts = (ElmWarning(ROUGH, "weights"),) if is_rough else ()
-    points = np.vstack([ladder.points, finish.from_line(drawn.points)])
+    points = np.vstack([calls.problem.from_latent(ladder.points), finish.points(drawn.points)])
     return _result(fit, model, doubts, points, log_likelihoods, calls)
 
 
@@ -195,9 +197,8 @@ def _doubts(climbed: list[Climbed], has_move: bool) -> Iterator[ElmWarning]:
     remedy = "Raise max_evaluations" + (
         ", or make each move do more." if has_move else ", or give a move."
     )
-    if (
-        mobility := float(np.median([own.mobility for own in climbed]))
-    ) < LEAST_MOBILITY and has_move:
+    mobility = float(np.median([own.mobility for own in climbed]))
+    if has_move and mobility < LEAST_MOBILITY:
         yield ElmWarning(
             f"The move does not mix: on one rung it changed {mobility:.1%} of the points. Check "
             "that it returns the moved points, and shorten its steps as beta rises.",

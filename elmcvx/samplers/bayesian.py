@@ -71,6 +71,22 @@ class Problem:
     def points(self, states: Array) -> Array:
         return states if self.move else self._from_normal(states)
 
+    def latent(self, states: Array, points: Array) -> Array:
+        """Return the random entries, with each discrete one replaced by the normal behind it.
+
+        Latent points have a density, whatever the prior is.
+        """
+        assert self.columns is not None
+        return np.where(self.is_discrete, states, self.columns.random_part(points))
+
+    def from_latent(self, latent: Array) -> Array:
+        assert self.columns is not None
+        x = latent.copy()
+        for law, where in self.groups:
+            if law.grain:
+                x[:, where] = law.from_normal(x[:, where])
+        return self.columns.complete(x)
+
     def prior_states(self, n: int, rng: np.random.Generator) -> Array:
         if self.draw is None:
             normals = rng.standard_normal((n, len(self.is_discrete)))
@@ -97,10 +113,8 @@ class Problem:
         if not n:
             return np.zeros(0)
         answer = call(points.copy()) if self.vectorized else [*map(call, points.copy())]
-        if (values := floats(answer, "log_likelihood's answer")).shape not in ((n,), (n, 1)) and (
-            values.size,
-            n,
-        ) != (1, 1):
+        values = floats(answer, "log_likelihood's answer")
+        if values.shape not in ((n,), (n, 1)) and not values.size == n == 1:
             raise InputError(
                 f"log_likelihood returned shape {values.shape} for points of shape {points.shape}. "
                 "It must return one number for each row, or else pass vectorized=False."

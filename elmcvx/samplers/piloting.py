@@ -85,9 +85,9 @@ def log_increments(below: Rung | None, rung: Rung, log_likelihoods: Array) -> Ar
 def _from_the_prior(calls: Counted, n: int, limit: int, rng: np.random.Generator) -> Population:
     """Draw n points, and more while the likelihood is positive at only a few."""
     found = Population.of(calls.problem.prior_states(n, rng), calls)
-    while (hits := np.isfinite(found.log_likelihoods).sum()) < LEAST_CHAINS and 4 * len(
-        found
-    ) <= limit:
+    while (hits := np.isfinite(found.log_likelihoods).sum()) < LEAST_CHAINS:
+        if 4 * len(found) > limit:
+            break
         more = Population.of(calls.problem.prior_states(len(found), rng), calls)
         found = Population.joined([found, more])
     if not hits:
