@@ -55,6 +55,13 @@ def memory(n=1_000_000, points=2_000):
     tracemalloc.stop()
 
 
+def accepts(fit, claim, method):
+    try:
+        return fit.test([claim], method=method).p_value > 0.05
+    except elm.SolverError:  # No masses on these draws meet the claim.
+        return False
+
+
 def likelihood(runs=400):
     """How often each test accepts the truth at 95%, which is how often its interval covers."""
     rng = np.random.default_rng(31)
@@ -67,8 +74,7 @@ def likelihood(runs=400):
             accepted = []
             for x in law.rvs((runs, n), random_state=rng):
                 fit, claim = elm.Model(np.zeros((1, n)), [n]).solve(), term(x, 0) == truth
-                tests = (fit.test([claim], method=method) for method in ("wald", "likelihood"))
-                accepted.append([test.p_value > 0.05 for test in tests])
+                accepted.append([accepts(fit, claim, method) for method in ("wald", "likelihood")])
             yield name, n, *(100 * np.mean(accepted, axis=0))
 
 

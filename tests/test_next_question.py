@@ -188,6 +188,16 @@ def test_a_claim_outside_the_hull_has_an_infinite_ratio():
     assert ONE.test([mean(PAIRS[:, 0], 0) == 99], method="likelihood").statistic == np.inf
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_variance_near_and_beyond_the_most_that_the_draws_can_hold():
+    x = PAIRS[:, 0]
+    most = np.ptp(x) ** 2 / 4  # With half of the mass on each extreme.
+    near = ONE.test([variance(x, 0) == 0.6 * most], method="likelihood")
+    assert near.statistic == pytest.approx(DescStat(x).test_var(0.6 * most)[0], rel=1e-4)
+    with pytest.raises(elm.SolverError, match="far from what the draws allow"):
+        ONE.test([variance(x, 0) == 1.2 * most], method="likelihood")
+
+
 @pytest.mark.parametrize(("rho", "knows"), [(0.0, False), (0.0, True), (0.6, True)])
 def test_with_several_samples_the_ratio_is_chi_squared(rho, knows):
     chances = []

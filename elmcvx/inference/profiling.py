@@ -24,9 +24,11 @@ from elmcvx.inference.premises import Premises
 from elmcvx.knowledge.statements import Role, Statement
 from elmcvx.noise.features import features
 from elmcvx.noise.noise import Noise, added
-from elmcvx.tolerances import NEGLIGIBLE
+from elmcvx.tolerances import CONIC, NEGLIGIBLE
 
-MOST_STEPS = 300
+MOST_STEPS, MOST_UNSETTLED = 300, 20
+"""The search also ends after 20 steps whose own answers miss a curved equation. That happens where
+no masses meet it, as for a variance that the range of the draws cannot hold."""
 
 MOST_FALL, VANISHED = 0.7, 1e-12
 """One step lowers no mass by more than 70%. A mass that falls to 1e-12 of its start is on its way
@@ -126,7 +128,7 @@ class Likelihood:
         premises, parts = self._premises(claims), self.analysis.parts
         masses = start.masses if start else [np.ones(part.matrix.n) for part in parts]
         tolerance = 1e-7 if premises.cones else 1e-13
-        length, last = 1.0, None
+        length, last, unsettled = 1.0, None, 0
         for _ in range(MOST_STEPS):
             here = [*map(Expansion.of, parts, self.phis, masses)]
             prior, used = here[0].belief, []
@@ -140,6 +142,10 @@ class Likelihood:
                 return None
             if len(first.broken) or len(found.held.broken):
                 return None
+            aim = found.held.belief.y
+            unsettled += premises.exact.at(aim).violation(aim) > math.sqrt(CONIC)
+            if unsettled > MOST_UNSETTLED:
+                break
             # Each whitened residual r that was met moved the noise by −r times its own slopes.
             used += found.held.belief.used
             g = -sum((r.values @ r.slopes for r in used), np.zeros(sum(len(h.ways) for h in here)))
