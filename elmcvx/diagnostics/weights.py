@@ -16,7 +16,7 @@ from elmcvx.sample.mixture import log_mixture
 def _dominant(doubt: str, name: object, kind: type[ElmWarning] = ElmWarning) -> ElmWarning:
     return kind(
         f"A few dominant weights: {doubt} for density {name!r}, so its error bar cannot be "
-        "trusted. Draw from it, or from a density closer to it.",
+        "trusted. Draw more from it, or from a density closer to it.",
         "weights",
     )
 
