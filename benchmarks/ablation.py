@@ -26,7 +26,8 @@ STEPS = [field.name for field in fields(heuristics.Settings)]
 
 def group_of(step):
     """Return the group of problems that exercises a step, from its place among the settings."""
-    firsts = {"islands": "posteriors", "planes_for_regions": "box-30000", STEPS[0]: "box-300"}
+    firsts = {"finishing": "integrals-continuous", "islands": "posteriors"}
+    firsts |= {"planes_for_regions": "box-30000", STEPS[0]: "box-300"}
     return next(g for first, g in firsts.items() if STEPS.index(step) >= STEPS.index(first))
 
 
@@ -52,7 +53,8 @@ def main():
 
     def rows(pool):
         for name in options.steps:
-            group = options.group or group_of((left_out := name.split("+"))[0])
+            left_out = name.split("+")
+            group = options.group or group_of(left_out[0])
             if group not in usual:
                 usual[group] = np.array([*pool.map(partial(outcome, group, []), seeds)])
                 yield ["none", group, "", *(f"{mean:.1f}" for mean in usual[group].mean(axis=0))]

@@ -5,7 +5,7 @@ import openturns as ot
 from scipy import stats
 
 import elmcvx as elm
-from benchmarks.measure import study, table, warned
+from benchmarks.measure import FRESH, study, table, warned
 from benchmarks.problems import DEPENDENT, HARD, REFERENCE
 
 SEEDS, PEER_SEEDS, BUDGET = 50, 20, 30_000
@@ -59,7 +59,7 @@ def peer_cost(problem, method):
 
 
 def our_cost(problem, seed):
-    found = study(problem.event, runs=SEEDS, rng=seed, max_evaluations=BUDGET)
+    found = study(problem.event, runs=SEEDS, rng=FRESH + seed, max_evaluations=BUDGET)
     cost = found.rel_mse(problem.log_probability) * np.mean([r.evaluations for r in found.results])
     return float(cost), f"{found.coverage(problem.log_probability):.0%}", warned(found)
 

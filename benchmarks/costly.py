@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 import elmcvx as elm
-from benchmarks.measure import study, table
+from benchmarks.measure import FRESH, study, table
 from benchmarks.simulators import AWKWARD, COSTLY, FIRST_PASSAGE, passage_by_parts
 
 SEEDS = {100: 6, 300: 10, 1_000: 6, 3_000: 6, 10_000: 6, 30_000: 20}
@@ -37,7 +37,7 @@ def rms_error(results, problem):
 
 def at(calls, problems, seeds):
     for rng, (name, problem) in enumerate(problems.items()):
-        results = list(attempts(problem, calls, seeds, 100 + rng))
+        results = list(attempts(problem, calls, seeds, FRESH + rng))
         low, high = np.transpose([r.interval() for r in results]) / problem.probability
         missed = (low > 1 + ROUNDING) | (high < 1 - ROUNDING)
         warned = np.array([bool(r.warnings) for r in results])
@@ -89,7 +89,7 @@ def against_calls():
 def passage(seeds=4):
     """First passage from 5,000 calls, folded into one score and as its 3,000 parts."""
     for name, event in (("one score", FIRST_PASSAGE.event), ("parts", passage_by_parts())):
-        found = study(event, "auto", seeds, max_evaluations=5_000)
+        found = study(event, "auto", seeds, max_evaluations=5_000, rng=FRESH)
         error = found.rel_mse(FIRST_PASSAGE.log_probability) ** 0.5
         yield name, 100 * error, 100 * found.reported_rel_error, found.seconds
 
@@ -111,7 +111,7 @@ def starts(seeds=2):
                     rng=s,
                     start=run(other, max_evaluations=300, rng=s + 99),
                 )
-                for s in range(seeds)
+                for s in range(FRESH, FRESH + seeds)
             ]
             errors.append(rms_error(results, COSTLY[name]))
         yield name, *errors

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 import elmcvx as elm
-from benchmarks.measure import study, table, warned, z_score
+from benchmarks.measure import FRESH, study, table, warned, z_score
 from benchmarks.problems import COUNTS
 from benchmarks.samples import gaussian_draws, gaussian_model, replica_exchange
 from elmcvx import ell, reference
@@ -26,7 +26,7 @@ GAUSSIANS = {
 def rows():
     for name, (knowledge, count, chains) in GAUSSIANS.items():
         hits = doubts = 0
-        for rng in map(np.random.default_rng, range(RUNS)):
+        for rng in map(np.random.default_rng, range(FRESH, FRESH + RUNS)):
             model = gaussian_model([0, 1, 2], [1, 1.5, 2], [count] * 3, rng, **chains)
             fit = model.solve(knowledge)
             low, high = fit.log_interval("c")
@@ -36,7 +36,7 @@ def rows():
     for method in "AB":
         for seed, key in enumerate([(0.9, 90), (0.8, 150), (0.6, 1000)]):
             cell = reference.cells()[key]
-            found = study(cell.event, method, RUNS, rng=seed)
+            found = study(cell.event, method, RUNS, rng=FRESH + seed)
             coverage = found.coverage(cell.log_probability)
             yield f"scheme {method} at {key}", f"{coverage:.1%}", warned(found)
 
@@ -45,7 +45,7 @@ def unsampled():
     """10,000 draws of N(0, 1), reweighted to a normal that is never sampled."""
     for mean, width in [(0, 0.1), (1, 0.5), (1, 1), (0, 2), (0, 3), (0, 10)]:
         outcomes = []
-        for rng in map(np.random.default_rng, range(RUNS)):
+        for rng in map(np.random.default_rng, range(FRESH, FRESH + RUNS)):
             fit = gaussian_model([0, mean], [1, width], [10_000, 0], rng).solve([SCALE])
             low, high = fit.interval("b")
             outcomes.append((low <= width <= high, bool(fit.warnings)))
@@ -55,7 +55,7 @@ def unsampled():
 
 
 def exchanges(steps=4_000):
-    runs, truth = replica_exchange(np.random.default_rng(0), steps, RUNS)
+    runs, truth = replica_exchange(np.random.default_rng(FRESH), steps, RUNS)
     labels = {"times": np.tile(np.arange(steps), 6), "chains": np.zeros(6 * steps)}
     found = [
         [elm.Model(run, [steps] * 6, **{key: labels[key]}).solve() for key in labels]
@@ -75,7 +75,7 @@ def wrong_widths():
     """Two unit normals one apart, 3,000 draws each, of which the second is drawn too wide."""
     for width in (1.0, 1.05, 1.1, 1.3):
         caught = 0
-        for rng in map(np.random.default_rng, range(RUNS)):
+        for rng in map(np.random.default_rng, range(FRESH, FRESH + RUNS)):
             x = gaussian_draws([0, 1], [1, width], [3_000] * 2, rng)[0]
             caught += bool(elm.Model(-((x - np.c_[[0, 1]]) ** 2) / 2, [3_000] * 2).solve().warnings)
         yield width, f"{caught / RUNS:.1%}"
@@ -83,7 +83,7 @@ def wrong_widths():
 
 def counts():
     for seed, (name, problem) in enumerate(COUNTS.items()):
-        found = study(problem.event, runs=200, rng=seed)
+        found = study(problem.event, runs=200, rng=FRESH + seed)
         truth = problem.log_probability
         errors = found.rel_error, max(result.rel_error for result in found.results)
         yield name, z_score(found, truth), f"{found.coverage(truth):.1%}", *errors, warned(found)

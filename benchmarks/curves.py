@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 import elmcvx as elm
-from benchmarks.measure import best_time, table
+from benchmarks.measure import FRESH, best_time, table
 from benchmarks.simulators import COSTLY
 from elmcvx import mean, variance
 
@@ -64,7 +64,7 @@ def accepts(fit, claim, method):
 
 def likelihood(runs=400):
     """How often each test accepts the truth at 95%, which is how often its interval covers."""
-    rng = np.random.default_rng(31)
+    rng = np.random.default_rng(FRESH)
     for name, law, term, truth in (
         ("a normal's mean", stats.norm(), mean, 0.0),
         ("a lognormal's mean", stats.lognorm(1), mean, np.exp(0.5)),

@@ -9,7 +9,7 @@ from scipy import stats
 
 import elmcvx as elm
 from benchmarks import posteriors
-from benchmarks.measure import table
+from benchmarks.measure import FRESH, table
 
 SEEDS = int(sys.argv[1]) if __name__ == "__main__" and sys.argv[1:] else 30
 
@@ -27,7 +27,7 @@ def figures(found, truth):
 def exact_draws():
     for name, posterior in posteriors.POSTERIORS.items():
         began = time.perf_counter()
-        rngs = map(np.random.default_rng, range(SEEDS))
+        rngs = map(np.random.default_rng, range(FRESH, FRESH + SEEDS))
         found = [
             elm.evidence(posterior.draw(4_000, rng), posterior.log_density, posterior.bounds, rng)
             for rng in rngs
@@ -54,10 +54,10 @@ if __name__ == "__main__":
     ]
     rows = table("Exact draws", header, exact_draws())
     print("\nGeometric mean:", round(stats.gmean([row[-1] for row in rows[:3]]), 3))
-    runs = map(posteriors.schools_run, range(SEEDS))
+    runs = map(posteriors.schools_run, range(FRESH, FRESH + SEEDS))
     found = [
         elm.evidence(run, posteriors.log_schools, posteriors.SCHOOLS_BOUNDS, seed)
-        for seed, run in enumerate(runs)
+        for seed, run in enumerate(runs, FRESH)
     ]
     table(
         "32 emcee walkers, 1,500 steps",

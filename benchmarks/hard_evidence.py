@@ -15,7 +15,7 @@ from scipy import stats
 
 import elmcvx as elm
 from benchmarks.evidence import figures
-from benchmarks.measure import table
+from benchmarks.measure import FRESH, table
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,8 @@ def rows(seeds):
     for name, problem in PROBLEMS.items():
         began = time.perf_counter()
         found = [
-            problem.evidence(12_000, 200_000, np.random.default_rng(seed)) for seed in range(seeds)
+            problem.evidence(12_000, 200_000, np.random.default_rng(FRESH + seed))
+            for seed in range(seeds)
         ]
         yield (
             name,

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 import elmcvx as elm
-from benchmarks.measure import best_time, table
+from benchmarks.measure import FRESH, best_time, table
 from benchmarks.samples import chained_model, gaussian_draws, weak_chain
 from elmcvx import ell, log_ell, mean, measured
 
@@ -64,7 +64,7 @@ def tests():
 def known_means(runs=2_000, n=1_000):
     """Return the variance of ℓ for the weight exp(x/2), over those with E[x] and E[x²] known."""
     found = []
-    for x in np.random.default_rng(0).standard_normal((runs, n)):
+    for x in np.random.default_rng(FRESH).standard_normal((runs, n)):
         model = elm.Model([0 * x, x / 2], [n, 0], ["a", "b"])
         knowledge = [SCALE, mean(x, "a") == 0, mean(x**2, "a") == 1]
         found.append([model.solve(knowledge[:k]).ell["b"] for k in (1, 2, 3)])

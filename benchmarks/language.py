@@ -11,7 +11,7 @@ import elmcvx as elm
 from benchmarks.audit.groups import LANGUAGE
 from benchmarks.audit.networks import Graph
 from benchmarks.audit.trials import run
-from benchmarks.measure import best_time, table
+from benchmarks.measure import FRESH, best_time, table
 from benchmarks.samples import gaussian_draws
 
 RUNS = 400
@@ -21,7 +21,7 @@ def coverage():
     for name, make in LANGUAGE.items():
         shares = []
         for rho in (0.0, 0.8):
-            trials = [run(partial(make, rho=rho), seed) for seed in range(RUNS)]
+            trials = [run(partial(make, rho=rho), seed) for seed in range(FRESH, FRESH + RUNS)]
             shares.append(f"{np.mean([trial.covers for trial in trials]):.1%}")
         yield name, *shares
 
@@ -72,7 +72,10 @@ def networks():
         ("a part that is 6 errors off is named", 6.0),
         ("a sound network warns", 0.0),
     ):
-        named = [named_in_a_warning(np.random.default_rng(seed), off) for seed in range(RUNS)]
+        named = [
+            named_in_a_warning(np.random.default_rng(seed), off)
+            for seed in range(FRESH, FRESH + RUNS)
+        ]
         yield label, f"{np.mean(named):.1%}"
     graph = Graph.random(rng := np.random.default_rng(0), 120, 80)
     parts = [graph.part(k, rng, 0.0) for k in range(200)]

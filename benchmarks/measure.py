@@ -6,6 +6,9 @@ import warnings
 
 import elmcvx as elm
 
+FRESH = 8_000
+"""The first seed of the published figures. Lower seeds have guided changes to the package."""
+
 
 def best_time(function, repeats=3):
     """Return the least time of some calls, and the last answer."""

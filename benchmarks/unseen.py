@@ -13,9 +13,9 @@ import openturns as ot
 from scipy import stats
 
 import elmcvx as elm
-from benchmarks.measure import table
+from benchmarks.measure import FRESH, table
 
-SEEDS = range(6_600, 6_605)
+SEEDS = range(FRESH, FRESH + 5)
 TRUTHS = {
     "RP8": (7.90818e-4, 0.0023),
     "RP14": (7.70890e-4, 0.0013),

@@ -50,5 +50,11 @@ class Settings:
     flexible_maps: bool = True
     """Try the slow maps, if no quick one is close."""
 
+    # An integral.
+    finishing: bool = True
+    """Sample references that are fitted to the rungs' draws, and pool their draws too."""
+    tempered_fit: bool = True
+    """Fit those references to the posterior and to a tempered form of it, in equal shares."""
+
 
 USUAL = Settings()

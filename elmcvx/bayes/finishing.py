@@ -21,8 +21,8 @@ from elmcvx.samplers.draws import Draws, pool
 from elmcvx.samplers.resampling import systematic
 from elmcvx.weights import capped, effective_size, log_sum
 
-ROUNDS, ROUND_SHARE, GOOD = 4, 0.12, 0.5
-"""Up to four rounds each take 12% of the calls, until half of a round's draws are effective."""
+ROUNDS, ROUND_SHARE, GOOD = 6, 0.08, 0.7
+"""Up to six rounds each take 8% of the calls, until 70% of a round's draws are effective."""
 
 FITTED, KNOWN = 6_000, 1_500
 """A reference is fitted to 6,000 resampled draws, and regressed on 1,500."""
@@ -85,6 +85,8 @@ class Finish:
         rng: np.random.Generator,
     ) -> "Finish":
         """Fit the densities to weighted points on the line, which are worth ``size`` draws."""
+        if heuristics.USUAL.tempered_fit:
+            weights = weights / weights.sum() + _tempered(weights, log_likelihoods, t.shape[1])
         rows = rng.permutation(systematic(weights, FITTED, rng.random()))
         known = rows[np.sort(np.unique(rows, return_index=True)[1])][:KNOWN]
         split = Split(
@@ -109,6 +111,25 @@ class Finish:
             densities=(regressed, rivals[best], regressed.widened(t.shape[1])),
             shares=(share, 1 - LEAST_SHARE - share, LEAST_SHARE),
         )
+
+
+@np.errstate(all="ignore")
+def _tempered(weights: Array, log_likelihoods: Array, d: int) -> Array:
+    """Turn weights for the posterior into masses for the prior × L^β, which is a little wider.
+
+    A reference that is fitted to the posterior alone learns nothing of the far tails, and each
+    round then reaches only just beyond the last. With β = 1 − 1 / √d, a normal's tempered form
+    keeps about 60% of its efficiency in any dimension.
+    """
+    beta = max(1 - d**-0.5, 0.5)
+    logs = np.where(weights > 0, np.log(weights) + (beta - 1) * log_likelihoods, -np.inf)
+    masses = _capped(np.exp(logs - logs.max()))
+    return masses / masses.sum()
+
+
+def _capped(weights: Array) -> Array:
+    """Cap the largest weights, unless so few are positive that none would be left."""
+    return lowered if (lowered := capped(weights)).any() else weights
 
 
 @np.errstate(under="ignore")
@@ -150,7 +171,7 @@ def adapted(
             "A round of importance sampling had the efficiency %.1f%%.", 100 * efficiency
         )
         # Every sample of the posterior so far has a say, in proportion to its effective size.
-        weights = capped(weights) if capped(weights).any() else weights
+        weights = _capped(weights)
         parts.append((drawn.points, values, weights / weights.sum(), effective_size(weights)))
         all_t, all_values, all_weights, sizes = zip(*parts)
         every = np.concatenate([own * share for own, share in zip(all_weights, sizes)])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from elmcvx import heuristics
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import finishing
@@ -106,7 +107,7 @@ def integrate(
 def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral:
     """Run the pilot, then the populations, then any references; and solve one model of them all."""
     problem = calls.problem
-    may_finish = not (problem.move or problem.is_discrete.all())
+    may_finish = heuristics.USUAL.finishing and not (problem.move or problem.is_discrete.all())
     may_finish = may_finish and len(problem.is_discrete) <= MOST_FINISHED
     pilot_share, share = FINISHED_SHARES if may_finish else (PILOT_SHARE, 1.0)
     pilot = Pilot.run(calls, int(pilot_share * budget), budget // 2, rng)
