@@ -46,7 +46,7 @@ def close_figures():
 
 def assert_shown(result):
     assert json.loads(json.dumps(result.to_dict(0.9), allow_nan=False))
-    assert repr(result) and "<table" in result._repr_html_()
+    assert repr(result) == result.summary().text() and "<table" in result._repr_html_()
 
 
 @pytest.mark.parametrize("kind", RESULTS)
@@ -61,6 +61,7 @@ def test_a_result(kind):
         assert plots.importance(result).patches
     if fit := result.fit:
         assert_shown(fit)
+        assert "90% interval" in fit.summary(0.9).text()
         first = result.points.reshape(len(result.points), -1)[:, 0]
         assert plots.overlap(fit).figure and plots.connectivity(result.model).figure
         assert plots.masses(fit, first, "target").figure

@@ -24,8 +24,8 @@ from elmcvx.bayes.references import references
 from elmcvx.bayes.sources import Source, is_from, plain_source
 from elmcvx.bayes.support import Support
 from elmcvx.display.numbers import digits_for
-from elmcvx.display.plain import plain
-from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.display.reports import Reported
+from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
 from elmcvx.inference.estimates import Estimate
@@ -53,7 +53,7 @@ MOST_CALLS, MOST_ENTRIES = 200_000, 20_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evidence(Summarised):
+class Evidence(Reported):
     """The log of a posterior's normalising constant, from ``evaluations`` of its density."""
 
     log_evidence: float
@@ -79,20 +79,17 @@ class Evidence(Summarised):
         )
         return Estimate(self.log_evidence - other.log_evidence, math.sqrt(variance), float(dof))
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        fields = {
-            name: getattr(self, name) for name in ("log_evidence", "std_error", "evaluations")
-        }
-        return plain(
-            fields | {"level": level, "interval": self.interval(level), "warnings": self.warnings}
-        )
+    _reported = ("log_evidence", "std_error", "evaluations")
 
-    def _summary(self) -> Summary:
+    def _details(self, level: float) -> dict[str, Any]:
+        return {"interval": self.interval(level)}
+
+    def summary(self, level: float = 0.95) -> Summary:
         digits = min(digits_for(min(self.std_error, 1.0)), 9)
-        low, high = self.interval()
+        low, high = self.interval(level)
         rows = [
             ["log evidence", f"{self.log_evidence:.{digits}f}"],
-            ["95% interval", f"[{low:.{digits}f}, {high:.{digits}f}]"],
+            [f"{100 * level:g}% interval", f"[{low:.{digits}f}, {high:.{digits}f}]"],
             ["standard error", f"{self.std_error:.2g}"],
             ["evaluations", f"{self.evaluations:,}"],
         ]

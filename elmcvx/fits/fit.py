@@ -12,7 +12,8 @@ from elmcvx.arguments import generator, one_of, plain_name, position, whole
 from elmcvx.arrays import Array, Name, Seed
 from elmcvx.diagnostics import measures, weights
 from elmcvx.diagnostics.doubts import doubts
-from elmcvx.display.tables import Summarised, Summary
+from elmcvx.display.reports import Reported
+from elmcvx.display.tables import Summary
 from elmcvx.errors import ConstraintError, ElmWarning, InputError, emit
 from elmcvx.fits import densities, estimating, summary, tail_curves
 from elmcvx.fits.allocation import allocate
@@ -45,7 +46,7 @@ METHODS = ("wald", "likelihood")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Summarised):
+class Fit(Reported):
     """Estimates of every constant, with error bars and diagnostics. ``Model.solve`` makes one.
 
     Attributes
@@ -381,16 +382,26 @@ class Fit(Summarised):
         rows = self._rows(self.names) - (0.0 if self.has_scale else self._rows(self.names[:1]))
         return dict(zip(self.names, self._log_estimates(rows)))
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Return the fit as plain JSON. Without a scale, each ℓ is divided by ``relative_to``'s."""
-        return summary.as_dict(self, self._estimates, level)
+    _reported = (
+        "names",
+        "counts",
+        "has_scale",
+        "solver",
+        "status",
+        "iterations",
+        "kkt_residual",
+        "effective_sample_size",
+    )
+
+    def _details(self, level: float) -> dict[str, Any]:
+        return summary.details(self, self._estimates, level)
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """Return a pandas frame with a row for each density, on the scale that ``to_dict`` uses."""
+        """Return a pandas frame with a row for each density, on the scale of the summary."""
         return summary.as_frame(self, self._estimates, level)
 
-    def _summary(self) -> Summary:
-        return summary.summarise(self, self._estimates)
+    def summary(self, level: float = 0.95) -> Summary:
+        return summary.summarise(self, self._estimates, level)
 
 
 def fit_of(analysis: Analysis) -> Fit:

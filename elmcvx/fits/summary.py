@@ -11,7 +11,6 @@ import numpy as np
 from elmcvx.arrays import Name
 from elmcvx.display.frames import frame
 from elmcvx.display.numbers import digits_for, from_log, span
-from elmcvx.display.plain import plain
 from elmcvx.display.tables import Summary, Table
 from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.tangents import exp
@@ -20,24 +19,25 @@ MOST_ROWS = 8
 """How many rows of a vector constraint are shown."""
 
 
-def summarise(fit: Any, estimates: dict[Name, Estimate]) -> Summary:
+def summarise(fit: Any, estimates: dict[Name, Estimate], level: float) -> Summary:
     title = (
         f"ELM fit: {len(fit.names)} densities, {fit.counts.sum():,} draws; {fit.solver}, "
         f"{fit.status}, KKT residual {fit.kkt_residual:.0e}"
     )
-    return Summary(title, [_densities(fit, estimates), _constraints(fit)], fit.warnings)
+    return Summary(title, [_densities(fit, estimates, level), _constraints(fit)], fit.warnings)
 
 
-def _densities(fit: Any, estimates: dict[Name, Estimate]) -> Table:
+def _densities(fit: Any, estimates: dict[Name, Estimate], level: float) -> Table:
     rows, sizes = [], fit.effective_sample_size
     for (name, found), count in zip(estimates.items(), fit.counts):
         digits = digits_for(error := found.std_error)
-        shown = [f"{error:.2g}", span(found.interval(), digits)] if error else ["exact", ""]
+        shown = [f"{error:.2g}", span(found.interval(level), digits)] if error else ["exact", ""]
         rows.append(
             [str(name), f"{count:,}", from_log(found.value, digits), *shown, f"{sizes[name]:,.0f}"]
         )
     what = "ℓ" if fit.has_scale else f"ℓ / ℓ[{fit.names[0]}]"
-    return Table(["density", "draws", what, "rel. error", "95% interval", "effective size"], rows)
+    interval = f"{100 * level:g}% interval"
+    return Table(["density", "draws", what, "rel. error", interval, "effective size"], rows)
 
 
 def _short(constraint: object) -> str:
@@ -69,23 +69,18 @@ def _constraints(fit: Any) -> Table:
     return Table(["constraint", "slack", "dual", "active"], rows)
 
 
-def as_dict(fit: Any, estimates: dict[Name, Estimate], level: float) -> dict[str, Any]:
+def details(fit: Any, estimates: dict[Name, Estimate], level: float) -> dict[str, Any]:
     ends = {name: found.interval(level) for name, found in estimates.items()}
-    fields = ("names", "counts", "has_scale", "solver", "status", "iterations", "kkt_residual")
     reported = ("constraint", "label", "slack", "dual", "active")
-    return plain(
-        {field: getattr(fit, field) for field in (*fields, "effective_sample_size", "warnings")}
-        | {
-            "relative_to": None if fit.has_scale else fit.names[0],
-            "ell": {name: exp(found.value) for name, found in estimates.items()},
-            "log_ell": {name: found.value for name, found in estimates.items()},
-            "rel_error": {name: found.std_error for name, found in estimates.items()},
-            "level": level,
-            "interval": {name: [*map(exp, pair)] for name, pair in ends.items()},
-            "log_interval": ends,
-            "constraints": [{key: getattr(r, key) for key in reported} for r in fit.constraints],
-        }
-    )
+    return {
+        "relative_to": None if fit.has_scale else fit.names[0],
+        "ell": {name: exp(found.value) for name, found in estimates.items()},
+        "log_ell": {name: found.value for name, found in estimates.items()},
+        "rel_error": {name: found.std_error for name, found in estimates.items()},
+        "interval": {name: [*map(exp, pair)] for name, pair in ends.items()},
+        "log_interval": ends,
+        "constraints": [{key: getattr(r, key) for key in reported} for r in fit.constraints],
+    }
 
 
 def as_frame(fit: Any, estimates: dict[Name, Estimate], level: float) -> Any:

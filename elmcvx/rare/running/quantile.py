@@ -10,8 +10,8 @@ from typing import Any
 from elmcvx.arguments import fraction, generator
 from elmcvx.arrays import Seed
 from elmcvx.display.numbers import to_error
-from elmcvx.display.plain import plain
-from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.display.reports import Reported
+from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmWarning, InputError, emit
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.events.event import Exceeds, checked_event
@@ -23,7 +23,7 @@ from elmcvx.tasks import checked_executor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Quantile(Summarised):
+class Quantile(Reported):
     """A threshold with its error.
 
     Attributes
@@ -56,15 +56,14 @@ class Quantile(Summarised):
     def __float__(self) -> float:
         return self.value
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Return the result as plain JSON, with None for an infinite value."""
+    _reported = ("question", "probability", "evaluations", "seconds")
+
+    def _details(self, level: float) -> dict[str, Any]:
         own, shortfall = (
             {"value": e.value, "std_error": e.std_error, "interval": e.interval(level)}
             for e in (self._estimate, self.shortfall)
         )
-        fields = ("question", "probability", "evaluations", "seconds", "warnings")
-        found = {name: getattr(self, name) for name in fields}
-        return plain(found | own | {"level": level, "shortfall": shortfall})
+        return own | {"shortfall": shortfall}
 
     def summary(self, level: float = 0.95) -> Summary:
         rows = [
@@ -80,8 +79,6 @@ class Quantile(Summarised):
         cost = [["evaluations", f"{self.evaluations:,}"], ["seconds", f"{self.seconds:.3g}"]]
         title = f"{self.probability:g} = {self.question}"
         return Summary(title, [Table(heads, rows), Table([], cost)], self.warnings)
-
-    _summary = summary
 
 
 def quantile(

@@ -12,8 +12,8 @@ from elmcvx.arguments import generator, real, streams, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.display.frames import frame
 from elmcvx.display.numbers import digits_for, from_log
-from elmcvx.display.plain import plain
-from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.display.reports import Reported
+from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmWarning, emit
 from elmcvx.knowledge.tangents import exp
 from elmcvx.progress import progress_bar
@@ -31,7 +31,7 @@ MOST_ENTRIES = 1 << 26
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Summarised):
+class Study(Reported):
     """Independent runs of one method. Every error and time is that of one run, not of the mean."""
 
     results: tuple[Result, ...]
@@ -88,16 +88,23 @@ class Study(Summarised):
         ends = [result.log_interval(level) for result in self.results]
         return float(np.mean([low <= log_truth <= high for low, high in ends]))
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Return the study as plain JSON, with each run under "results"."""
-        first = self.results[0]
-        fields = ("probability", "log_probability", "rel_error", "rel_variance")
-        found = {"question": first.question, "method": first.method, "runs": len(self.results)}
-        found |= {
-            name: getattr(self, name)
-            for name in (*fields, "reported_rel_error", "seconds", "rtvp", "warnings")
+    _reported = (
+        "probability",
+        "log_probability",
+        "rel_error",
+        "rel_variance",
+        "reported_rel_error",
+        "seconds",
+        "rtvp",
+    )
+
+    def _details(self, level: float) -> dict[str, Any]:
+        return {
+            "question": self.results[0].question,
+            "method": self.results[0].method,
+            "runs": len(self.results),
+            "results": [result.to_dict(level) for result in self.results],
         }
-        return plain(found) | {"results": [result.to_dict(level) for result in self.results]}
 
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a pandas frame with a row for each run."""
@@ -109,7 +116,7 @@ class Study(Summarised):
             columns | {"low": low, "high": high, "warnings": warnings}, range(len(low)), "run"
         )
 
-    def _summary(self) -> Summary:
+    def summary(self, level: float = 0.95) -> Summary:
         first = self.results[0]
         rows = [
             ["mean of the runs", from_log(self.log_probability, digits_for(self.rel_error))],

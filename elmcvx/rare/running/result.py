@@ -14,8 +14,8 @@ from scipy.special import ndtri_exp
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.display.numbers import digits_for, from_log, span
-from elmcvx.display.plain import plain
-from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.display.reports import Reported
+from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmWarning, InputError
 from elmcvx.fits import tail_curves
 from elmcvx.fits.densities import log_masses
@@ -39,7 +39,7 @@ LEAST_REACH = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Summarised):
+class Result(Reported):
     """An estimated probability with its error.
 
     Attributes
@@ -243,19 +243,25 @@ class Result(Summarised):
             return self._reliability if self._event.is_costly else None
         return None
 
-    def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Return the result as plain JSON, with None for an infinite value."""
-        fields = ("question", "method", "probability", "log_probability", "rel_error")
-        found = {name: getattr(self, name) for name in (*fields, "evaluations", "seconds")}
-        found |= {
-            name: getattr(self, name) for name in ("reliability_index", "failures", "failure_share")
-        }
+    _reported = (
+        "question",
+        "method",
+        "probability",
+        "log_probability",
+        "rel_error",
+        "evaluations",
+        "seconds",
+        "reliability_index",
+        "failures",
+        "failure_share",
+    )
+
+    def _details(self, level: float) -> dict[str, Any]:
         shown = self._shown()
-        found |= {name: shown and getattr(shown, name) for name in ("importance", "design_points")}
+        found = {name: shown and getattr(shown, name) for name in ("importance", "design_points")}
         if self._event.system:
             found["parts"] = shown and self.parts
-        found |= {"level": level, "interval": self.interval(level)}
-        return plain(found | {"log_interval": self.log_interval(level), "warnings": self.warnings})
+        return found | {"interval": self.interval(level), "log_interval": self.log_interval(level)}
 
     def summary(self, level: float = 0.95) -> Summary:
         label = self.scheme and self.scheme.family.label
@@ -278,8 +284,6 @@ class Result(Summarised):
             rows.insert(-1, ["failed calls", f"{self.failures:,}{worth}"])
         tables = [Table([], rows), *([shown.table()] if (shown := self._shown()) else [])]
         return Summary(self.question, tables, self.warnings)
-
-    _summary = summary
 
 
 def calls_of(result: Result) -> Earlier:
