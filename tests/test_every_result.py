@@ -97,8 +97,10 @@ def test_a_histogram_of_any_data_has_a_neutral_label():
 
 
 def test_importances_that_are_noise_are_left_out_of_the_summary():
-    noisy = run(elm.Exceeds(lambda x: np.exp(x).sum(axis=1), [N] * 10, 80), calls=120)
-    assert np.ptp([*noisy.importance.values()]) > 0.1 and "importance" not in repr(noisy)
+    event = elm.Exceeds(lambda x: np.exp(x).sum(axis=1), [N] * 10, 50)  # Each is truly 0.1.
+    runs = [elm.estimate(event, "mixtures", max_evaluations=1_000, rng=seed) for seed in range(4)]
+    noisy = [result for result in runs if np.ptp([*result.importance.values()]) > 0.15]
+    assert noisy and not any("importance" in repr(result) for result in noisy)
     assert "importance" in repr(RESULTS["mixtures"]())
 
 
