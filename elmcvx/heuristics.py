@@ -55,6 +55,8 @@ class Settings:
     """Sample references that are fitted to the rungs' draws, and pool their draws too."""
     tempered_fit: bool = True
     """Fit those references to the posterior and to a tempered form of it, in equal shares."""
+    visited_sum: bool = True
+    """For a categorical prior, add the exact sum over the visited points as a known constant."""
 
 
 USUAL = Settings()

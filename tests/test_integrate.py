@@ -69,6 +69,8 @@ def test_the_sampler_feeds_a_users_own_model():
     assert low < log_ring(1) < high < low + 1 and isinstance(pool, elm.samplers.Pool)
 
 
+# The weights of 18 fitted modes can have a Pareto k just over 0.5. The answer must hold even so.
+@pytest.mark.filterwarnings("ignore:.*Pareto k of 0.[56]")
 @pytest.mark.parametrize("name", ["spike", "egg box"])
 def test_a_narrow_spike_and_many_modes(name):
     log_likelihood, prior, truth = SHAPES[name]
@@ -88,6 +90,24 @@ def test_a_formula_is_counted():
     log_likelihood, count = random_formula(np.random.default_rng(0), size=16, clauses=55)
     z = elm.integrate(log_likelihood, [stats.bernoulli(0.5)] * 16, max_evaluations=200_000)
     assert_holds(z, np.log(count / 2**16), within=0.2)
+    assert 2**16 * np.exp(z.log_evidence) == pytest.approx(count, abs=0.5)  # All were visited.
+
+
+def test_the_sum_over_visited_points_uses_each_laws_own_masses():
+    values, masses = np.array([-0.25, 0.5, 7.0]), np.array([0.2, 0.5, 0.3])
+    prior = [stats.rv_discrete(values=(values, masses))(), stats.randint(1, 4, loc=10)] * 2
+    z = elm.integrate(lambda x: x.sum(axis=1) / 3, prior, max_evaluations=10_000)
+    truth = 2 * np.log(masses @ np.exp(values / 3) * np.exp(np.arange(11, 14) / 3).mean())
+    assert_holds(z, truth, within=0.005)
+
+
+def test_counts_are_followed_into_a_tail_that_no_fresh_draw_reaches():
+    reading, totals = stats.norm(30, 0.5), np.arange(100)
+    truth = special.logsumexp(stats.poisson(6).logpmf(totals) + reading.logpdf(totals))
+    z = elm.integrate(
+        lambda x: reading.logpdf(x.sum(axis=1)), [stats.poisson(3)] * 2, max_evaluations=20_000
+    )
+    assert_holds(z, truth, within=0.05)
 
 
 def test_named_entries_a_constant_an_offset_and_a_likelihood_that_is_zero():

@@ -30,6 +30,10 @@ FITTED, KNOWN = 6_000, 1_500
 NAMES, LEAST_SHARE = ("reference", "second reference", "widened"), 0.15
 """Two references are sampled, and the first one widened. Each makes at least 15% of the draws."""
 
+FARTHEST, LEAST_LOG_PRIOR = 1e50, -1e10
+"""A heavy tail can overflow, so draws are clipped at 1e50. The prior counts as 0 where its
+log-density is below −1e10, so that the likelihood is not called at such points."""
+
 
 @dataclass(frozen=True, eq=False)
 class Finish:
@@ -46,7 +50,7 @@ class Finish:
         with np.errstate(all="ignore"):
             for law, own in self.calls.problem.groups:
                 logs += (stats.norm.logpdf if law.grain else law.log_pdf)(x[:, own]).sum(axis=1)
-        return np.where(logs < np.inf, logs, -np.inf)
+        return np.where((logs > LEAST_LOG_PRIOR) & (logs < np.inf), logs, -np.inf)
 
     def points(self, t: Array) -> Array:
         return self.calls.problem.from_latent(self.support.from_line(t)[0])
@@ -60,13 +64,15 @@ class Finish:
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Draws, tuple[int, ...], Array]:
         """Return draws on the line, how many each density made, and their log-likelihoods."""
         d = len(self.support.lows)
-        drawn = pool(
-            q.sample(int(share * n), d, rng) for q, share in zip(self.densities, self.shares)
-        )
-        is_possible = self.log_prior(drawn.points) > -np.inf
-        values = np.full(len(drawn.points), -np.inf)
-        values[is_possible] = self.calls(self.points(drawn.points[is_possible]))
-        return Draws(drawn.points, drawn.chains), drawn.counts, values
+        with np.errstate(all="ignore"):
+            drawn = pool(
+                q.sample(int(share * n), d, rng) for q, share in zip(self.densities, self.shares)
+            )
+        t = np.nan_to_num(drawn.points, nan=FARTHEST).clip(-FARTHEST, FARTHEST)
+        is_possible = self.log_prior(t) > -np.inf
+        values = np.full(len(t), -np.inf)
+        values[is_possible] = self.calls(self.points(t[is_possible]))
+        return Draws(t, drawn.chains), drawn.counts, values
 
     @np.errstate(under="ignore")
     def weights(self, t: Array, counts: tuple[int, ...], log_likelihoods: Array) -> Array:

@@ -1,5 +1,6 @@
 """A normalising constant from a prior and a likelihood alone: one sampler that feeds one model."""
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -12,10 +13,11 @@ from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import finishing
 from elmcvx.bayes.evidence import LEAST_ERROR, Evidence
+from elmcvx.bayes.visited import visited
 from elmcvx.errors import ElmWarning, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
 from elmcvx.heuristics import log
-from elmcvx.knowledge.terms import ell
+from elmcvx.knowledge.terms import ell, log_ell
 from elmcvx.model import Model, solve_quietly
 from elmcvx.progress import progress_bar
 from elmcvx.samplers.bayesian import Counted, Problem
@@ -29,7 +31,7 @@ from elmcvx.weights import effective_size
 
 FINISHED_SHARES, MOST_FINISHED = (0.3, 0.25), 200
 """If references will finish the work, these shares of the calls go to the pilot and to the
-populations. They do in up to 200 dimensions, if any of them is continuous."""
+populations. They do in up to 200 dimensions, unless the prior is categorical."""
 
 MOST_POOLED = 300_000
 """The most draws from the references that are pooled."""
@@ -37,6 +39,9 @@ MOST_POOLED = 300_000
 LEAST_EFFICIENCY = 0.05
 """References whose draws are worth under 5% of their number fit badly. They have then often missed
 mass that their own weights cannot show."""
+
+LEAST_VISITED = 0.5
+"""The share of a discrete posterior that the visited points must hold, for their sum to be used."""
 
 MOST_SPREAD, LEAST_MOBILITY = 1.0, 0.02
 """Populations disagree if their own log constants have a larger standard deviation than 1. A move
@@ -107,7 +112,7 @@ def integrate(
 def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral:
     """Run the pilot, then the populations, then any references; and solve one model of them all."""
     problem = calls.problem
-    may_finish = heuristics.USUAL.finishing and not (problem.move or problem.is_discrete.all())
+    may_finish = heuristics.USUAL.finishing and not (problem.move or problem.is_categorical)
     may_finish = may_finish and len(problem.is_discrete) <= MOST_FINISHED
     pilot_share, share = FINISHED_SHARES if may_finish else (PILOT_SHARE, 1.0)
     pilot = Pilot.run(calls, int(pilot_share * budget), budget // 2, rng)
@@ -124,7 +129,34 @@ def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral
     constants = [own.log_constant for own in climbed if own.log_constant > -np.inf]
     fit = with_error_in(fit, "posterior", max(float(np.var(constants or 0)) / 4, LEAST_ERROR))
     doubts = (*_doubts(climbed, bool(problem.move)), *fit.warnings)
-    return _result(fit, model, doubts[:1], ladder.points, ladder.log_likelihoods, calls)
+    found = _result(fit, model, doubts[:1], ladder.points, ladder.log_likelihoods, calls)
+    if heuristics.USUAL.visited_sum and not problem.move and problem.is_categorical:
+        return _recaptured(calls, pilot, climbed, found)
+    return found
+
+
+def _recaptured(calls: Counted, pilot: Pilot, climbed: list[Climbed], plain: Integral) -> Integral:
+    """Add the sum over the points that half of the populations visited, if it holds most of the
+    posterior. The other half are pooled, since a draw must not help to define its own weight."""
+    first = Population.joined([*pilot.draws, *(part for own in climbed[::2] for part in own.draws)])
+    second = Ladder.of([own.draws for own in climbed[1::2]], pilot.rungs, calls.calls)
+    log_constant, log_weights = visited(calls.problem, first, second)
+    log.info(
+        "The visited points have the log sum %.4g, of about %.4g.", log_constant, plain.log_evidence
+    )
+    if log_constant < plain.log_evidence + math.log(LEAST_VISITED) or log_weights.max() == -np.inf:
+        return plain
+    model = Model(
+        np.vstack([second.log_weights, log_weights]),
+        (*second.counts, 0),
+        (*second.names, "visited"),
+        families=second.families,
+    )
+    fit = solve_quietly(model, [ell("prior") == 1, log_ell("visited") == log_constant])
+    # The rungs are worth about 1 / their variance independent draws. A part of the posterior with
+    # one such draw's mass can be missed by both halves.
+    fit = with_error_in(fit, "posterior", plain.std_error**2)
+    return _result(fit, model, plain.warnings, second.points, second.log_likelihoods, calls)
 
 
 def _finished(
@@ -136,7 +168,7 @@ def _finished(
     # A reference is too high at the draws that it was fitted to, which would bias the answer
     # downwards. So the pilot and half of the populations fit it, and the other half are pooled.
     fitted = [pilot.draws, *(own.draws for own in climbed[::2])]
-    every = Ladder.of([*map(with_latent_points, fitted)], pilot.rungs, calls.calls)
+    every = Ladder.of([*map(with_latent_points, fitted)], pilot.rungs, calls.calls, least=1)
     masses = solve_quietly(Model(every.log_weights, every.counts)).masses(len(every.counts) - 1)
     size = _effective_size(every.points, masses, every.families)
     log.info("For the posterior, the rungs' draws have the effective sample size %.0f.", size)
@@ -166,8 +198,8 @@ def _finished(
     # The rungs need not have mixed, since they now serve only to show any mass that was missed.
     weights = finish.weights(drawn.points, counts, values)
     is_rough = not weights.any() or effective_size(weights) < LEAST_EFFICIENCY * len(weights)
-    is_rough = is_rough or any(warning.kind == "weights" for warning in fit.warnings)
-    doubts = (ElmWarning(ROUGH, "weights"),) if is_rough else ()
+    heavy = tuple(warning for warning in fit.warnings if warning.kind == "weights")
+    doubts = (ElmWarning(ROUGH, "weights"),) if is_rough else heavy[:1]
     points = np.vstack([calls.problem.from_latent(ladder.points), finish.points(drawn.points)])
     return _result(fit, model, doubts, points, log_likelihoods, calls)
 

@@ -61,6 +61,16 @@ class Problem:
         """Which of the prior's entries have atoms."""
         return np.array([law.grain > 0 for law in (self.columns.marginals if self.columns else ())])
 
+    @cached_property
+    def is_categorical(self) -> bool:
+        """Whether every entry has a few values, which a fresh draw from its prior soon reaches.
+
+        Both ends of each support must be atoms that hold at least Φ(−2), or 2.3%. A spin or a
+        colour is such an entry. A count is not, since its tail takes small steps to reach.
+        """
+        u = np.array([[-8.0, 8.0], [-2.0, 2.0]])
+        return all(np.array_equal(*law.from_normal(u)) for law, _ in self.groups)
+
     def _from_normal(self, u: Array) -> Array:
         assert self.columns is not None
         x = np.empty_like(u)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.bayesian import Counted
+from elmcvx.samplers.bayesian import Counted, Problem
 from elmcvx.samplers.normal_space import crank_nicolson
 
 ACCEPTANCE = 0.25
@@ -74,6 +74,8 @@ class Level:
     3. Differential evolution in the unit cube Φ(u), where a bounded prior's edge is not stretched.
     4. The same with the multiple 1.
 
+    A categorical prior has no geometry to follow, so it gets move 2 alone.
+
     ``archive`` has the pilot's states above the level, and ``sizes`` each move's step size.
     """
 
@@ -98,11 +100,11 @@ class Level:
         return np.where(log_likelihoods >= self.level, 0.0, -np.inf)
 
     def _proposed(
-        self, u: Array, is_discrete: Array, rng: np.random.Generator
+        self, u: Array, problem: Problem, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """Return each state's kind of move, its proposal, and the log of its acceptance ratio."""
         (n, d), rows, centre = u.shape, np.arange(len(u)), self.archive.mean(axis=0)
-        kinds = np.full(n, 2) if is_discrete.all() else rng.integers(KINDS, size=(n,))
+        kinds = np.full(n, 2) if problem.is_categorical else rng.integers(KINDS, size=(n,))
         noise, axes = rng.standard_normal((n, d)), rng.integers(d, size=(n,))
         z = (u - centre) @ self.whiten
         new_z = crank_nicolson(z, self.sizes[0], noise)
@@ -112,7 +114,7 @@ class Level:
         steps = multiples[:, None] * (first - second)
         steps[kinds == 2] *= np.eye(d)[axes[kinds == 2]]
         new = np.where(kinds[:, None] == 0, centre + new_z @ self.root, u + steps)
-        is_redrawn = (kinds == 2) & is_discrete[axes]
+        is_redrawn = (kinds == 2) & problem.is_discrete[axes]
         new[rows[is_redrawn], axes[is_redrawn]] = noise[is_redrawn, 0]
         # The prior's ratio, times the proposal's for the moves that are not symmetric.
         log_ratios = (np.square(u) - np.square(new)).sum(axis=1) / 2
@@ -130,7 +132,7 @@ class Level:
     ) -> "tuple[Population, Level]":
         """Move each state once. Also return the rung with its step sizes tuned by the outcome."""
         problem, moved = calls.problem, now[np.arange(len(now))]
-        kinds, new, log_ratios = self._proposed(now.states, problem.is_discrete, rng)
+        kinds, new, log_ratios = self._proposed(now.states, problem, rng)
         # The prior's part of the test comes first, and a point that has not changed needs no call.
         rows = np.flatnonzero(log_ratios > -rng.standard_exponential(len(now)))
         points, values = problem.points(new[rows]), now.log_likelihoods[rows]

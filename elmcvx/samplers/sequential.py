@@ -66,9 +66,17 @@ class Ladder(Pool):
     evaluations: int
 
     @classmethod
-    def of(cls, families: list[list[Population]], rungs: list[Rung], evaluations: int) -> "Ladder":
-        """Pool some populations. The last rung is the posterior itself only if it was tempered."""
-        rungs = rungs if rungs and isinstance(rungs[-1], Tempered) else [*rungs, Tempered(1.0)]
+    def of(
+        cls, families: list[list[Population]], rungs: list[Rung], evaluations: int, least: int = 2
+    ) -> "Ladder":
+        """Pool some populations, on the rungs that ``least`` of them reached, and the posterior.
+
+        An error bar needs two populations on a rung, since one alone cannot show its noise.
+        """
+        reached = sorted(map(len, families))[-least]
+        families, rungs = [own[:reached] for own in families], rungs[: reached - 1]
+        if not (rungs and isinstance(rungs[-1], Tempered) and rungs[-1].beta == 1):
+            rungs = [*rungs, Tempered(1.0)]
         pieces = [
             (k, f, own[k])
             for k in range(len(rungs) + 1)
