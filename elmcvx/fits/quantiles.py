@@ -90,7 +90,7 @@ def quantile(analysis: Analysis, values: Any, probabilities: Any, density: Any, 
     with quietly():  # A mean's own warnings would speak of values that the user never gave.
         chances = estimate(analysis, terms)
     message = f"About {fewest:.2g} draws lie beyond the quantile, so it is rough. Draw more there."
-    emit(doubt_about(coverage) or [ElmWarning(message, "weights")] * (fewest < FEW_BEYOND))
+    emit(doubt_about(coverage) or [ElmWarning(message, "weights")] * (round(fewest) < FEW_BEYOND))
     each = [*map(_inverted, inverses, levels * len(names), chances)]
     if not (is_family or np.ndim(probabilities)):
         return each[0]

@@ -143,7 +143,9 @@ class Spread:
         # The correlations are the sandwich's, and the errors are those that are reported.
         errors = self.errors(rows)[0]
         own = np.sqrt(np.maximum(found.diagonal(), 1e-300))
-        factors = np.where(np.isinf(errors), 0.0, errors) / own
+        # An exact entry has only rounding for a variance, which shows as correlations beyond 1.
+        is_exact = ((np.abs(found) > 1.001 * own * own[:, None]) & (own[:, None] < own)).any(axis=1)
+        factors = np.where(np.isinf(errors) | is_exact, 0.0, errors) / own
         found = (found + found.T) / 2 * factors * factors[:, None]
         np.fill_diagonal(found, np.square(errors))
         return found
