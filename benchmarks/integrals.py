@@ -1,4 +1,4 @@
-"""Integrals from a prior and a likelihood alone, beside dynesty: python -m benchmarks.integrals.
+"""Integrals from a prior and a likelihood alone, beside peers: python -m benchmarks.integrals.
 
 The six shapes are from the demos and papers of dynesty, nautilus, pocoMC and BlackJAX. Their log
 evidences are by quadrature or in closed form, and the Ising model's is by Kaufman's formula.
@@ -139,15 +139,30 @@ def ours(name, seed):
     )
 
 
+def _quantile_function(law):
+    """Return ``law.ppf`` without SciPy's overhead, which would dwarf a peer's own time."""
+    low, width = law.support()[0], np.ptp(law.support())
+    return (lambda u: low + width * u) if np.isfinite(low) else (lambda u: 3 * special.ndtri(u))
+
+
+def by_nautilus(name, seed):
+    """It stops at our calls or after ten minutes. Its error is one over the root of its ESS."""
+    from nautilus import Sampler
+
+    log_likelihood, prior, truth = SHAPES[name]
+    began, transform = time.perf_counter(), _quantile_function(prior[0])
+    sampler = Sampler(transform, log_likelihood, len(prior), vectorized=True, seed=seed)
+    sampler.run(n_eff=np.inf, n_like_max=CALLS, discard_exploration=True, timeout=600)
+    is_unfinished, seconds = not sampler.explored, time.perf_counter() - began
+    return sampler.log_z - truth, sampler.n_eff**-0.5, is_unfinished, sampler.n_like, seconds
+
+
 def by_dynesty(name, seed):
     """A short run shows the calls that a live point takes, so that the real one has about ours."""
     import dynesty
 
     log_likelihood, prior, truth = SHAPES[name]
-    low, width = prior[0].support()[0], np.ptp(prior[0].support())
-    transform = (
-        (lambda u: low + width * u) if np.isfinite(low) else (lambda u: 3 * special.ndtri(u))
-    )
+    transform = _quantile_function(prior[0])
     live, rng = 40, np.random.default_rng(seed)
     for _ in range(2):
         began = time.perf_counter()
@@ -167,21 +182,22 @@ def by_dynesty(name, seed):
     )
 
 
+METHODS = {"elmcvx": ours, "dynesty": by_dynesty, "nautilus": by_nautilus}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--names", nargs="+", default=[*SHAPES, "Ising", "3-SAT"])
     add("--seeds", type=int, nargs=2, default=(FRESH, FRESH + 10), metavar=("FIRST", "END"))
-    add("--dynesty", action="store_true", help="run dynesty in our place")
+    add("--by", choices=METHODS, default="elmcvx")
     add("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
     def rows(pool):
-        for name in (name for name in options.names if name in SHAPES or not options.dynesty):
-            runs = pool.map(
-                partial(by_dynesty if options.dynesty else ours, name), range(*options.seeds)
-            )
+        for name in (name for name in options.names if name in SHAPES or options.by == "elmcvx"):
+            runs = pool.map(partial(METHODS[options.by], name), range(*options.seeds))
             misses, errors, warned, calls, seconds = np.transpose([*runs])
             far_off = np.sum((np.abs(misses) > 4 * errors) & (warned == 0))
             rms = np.sqrt(np.mean(np.square([misses, errors]), axis=1))
@@ -206,7 +222,7 @@ def main():
         "seconds",
     ]
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
-        table("dynesty" if options.dynesty else "elmcvx", header, rows(pool))
+        table(options.by, header, rows(pool))
 
 
 if __name__ == "__main__":
