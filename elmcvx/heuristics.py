@@ -53,6 +53,8 @@ class Settings:
     # An integral.
     finishing: bool = True
     """Sample references that are fitted to the rungs' draws, and pool their draws too."""
+    mode_search: bool = True
+    """Climb from the prior's draws, to find modes that resampling has lost."""
     tempered_fit: bool = True
     """Fit those references to the posterior and to a tempered form of it, in equal shares."""
     visited_sum: bool = True

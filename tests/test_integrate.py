@@ -77,6 +77,19 @@ def test_a_narrow_spike_and_many_modes(name):
     assert_holds(elm.integrate(log_likelihood, prior), truth, within=0.03)
 
 
+def test_a_narrow_mode_that_stands_alone_is_found():
+    """Its basin holds some of the prior's draws, but almost none of the middle rungs' mass."""
+    centres, widths = np.array([[-2.5, 0, 0, 0, 0, 0], [0.5, 0, 0, 0, 0, 0]]), (0.03, 0.06)
+    bells = [stats.multivariate_normal(c, w**2) for c, w in zip(centres, widths)]
+    masses = [stats.multivariate_normal(c, 1 + w**2).pdf([0] * 6) for c, w in zip(centres, widths)]
+
+    def log_likelihood(x):
+        return np.logaddexp(*(bell.logpdf(x) - np.log(m) for bell, m in zip(bells, masses)))
+
+    z = elm.integrate(log_likelihood, [stats.norm()] * 6, max_evaluations=50_000)
+    assert_holds(z, np.log(2), within=0.01)
+
+
 def test_a_ridge_that_no_reference_follows_warns():
     with pytest.warns(elm.ElmWarning, match="No reference resembles"):
         elm.integrate(

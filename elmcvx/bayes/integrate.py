@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import finishing
 from elmcvx.bayes.evidence import LEAST_ERROR, Evidence
+from elmcvx.bayes.modes import lost_modes
 from elmcvx.bayes.visited import visited
 from elmcvx.errors import ElmWarning, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
@@ -27,11 +29,14 @@ from elmcvx.samplers.resampling import systematic
 from elmcvx.samplers.rungs import Population
 from elmcvx.samplers.sequential import LEAST_CALLS, PILOT_SHARE, Climbed, Ladder, populations
 from elmcvx.tasks import checked_executor
-from elmcvx.weights import effective_size
+from elmcvx.weights import effective_size, log_sum
 
 FINISHED_SHARES, MOST_FINISHED = (0.3, 0.25), 200
 """If references will finish the work, these shares of the calls go to the pilot and to the
 populations. They do in up to 200 dimensions, unless the prior is categorical."""
+
+SEARCH_SHARE = 0.4
+"""Up to this share of the calls that are then left goes to a search for lost modes."""
 
 MOST_POOLED = 300_000
 """The most draws from the references that are pooled."""
@@ -159,30 +164,53 @@ def _recaptured(calls: Counted, pilot: Pilot, climbed: list[Climbed], plain: Int
     return _result(fit, model, plain.warnings, second.points, second.log_likelihoods, calls)
 
 
+def _latent(calls: Counted, draws: list[Population]) -> list[Population]:
+    return [replace(own, points=calls.problem.latent(own.states, own.points)) for own in draws]
+
+
+@np.errstate(divide="ignore", under="ignore")
+def _with_lost_modes(
+    calls: Counted,
+    families: list[list[Population]],
+    masses: Array,
+    log_constant: float,
+    budget: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Array]:
+    """Return the families' latent points, log-likelihoods and masses, with any lost mode's too."""
+    # The masses are in a ladder's order, which is by rung and then by family.
+    rungs = [[own for own in rung if own] for rung in zip_longest(*families)]
+    seen = Population.joined([own for rung in rungs for own in rung])
+    logs, starts = np.log(masses) + log_constant, Population.joined(rungs[0])
+    lost = lost_modes(calls, starts, seen.states, logs, int(SEARCH_SHARE * budget), rng)
+    parts, every_log = zip((seen, logs), *lost)
+    every, logs = Population.joined(_latent(calls, [*parts])), np.concatenate(every_log)
+    return every.points, every.log_likelihoods, np.exp(logs - log_sum(logs))
+
+
 def _finished(
     calls: Counted, pilot: Pilot, climbed: list[Climbed], budget: int, rng: np.random.Generator
 ) -> Integral:
-    def with_latent_points(draws: list[Population]) -> list[Population]:
-        return [replace(own, points=calls.problem.latent(own.states, own.points)) for own in draws]
-
     # A reference is too high at the draws that it was fitted to, which would bias the answer
     # downwards. So the pilot and half of the populations fit it, and the other half are pooled.
+    limit = calls.calls + budget
     fitted = [pilot.draws, *(own.draws for own in climbed[::2])]
-    every = Ladder.of([*map(with_latent_points, fitted)], pilot.rungs, calls.calls, least=1)
-    masses = solve_quietly(Model(every.log_weights, every.counts)).masses(len(every.counts) - 1)
+    every = Ladder.of([_latent(calls, own) for own in fitted], pilot.rungs, calls.calls, least=1)
+    rough = solve_quietly(Model(every.log_weights, every.counts), [ell(0) == 1])
+    masses = rough.masses(last := len(every.counts) - 1)
     size = _effective_size(every.points, masses, every.families)
     log.info("For the posterior, the rungs' draws have the effective sample size %.0f.", size)
-    limit = calls.calls + budget
-    finish = finishing.adapted(
-        calls, every.points, every.log_likelihoods, masses, size, min(budget, MOST_POOLED), rng
-    )
+    weighted = every.points, every.log_likelihoods, masses
+    if heuristics.USUAL.mode_search and not calls.problem.is_discrete.any():
+        weighted = _with_lost_modes(calls, fitted, masses, rough.log_ell[last], budget, rng)
+    finish = finishing.adapted(calls, *weighted, size, min(limit - calls.calls, MOST_POOLED), rng)
     drawn, counts, values = finish.sample(min(limit - calls.calls, MOST_POOLED), rng)
     # A model takes each draw to be worth as much as any other, so the rungs' dependent draws would
     # add their noise to the references'. Each rung is thinned to its part of the effective size.
     apparent = [effective_size(own) for own in np.split(masses, np.cumsum(every.counts)[:-1])]
     strides = [int(own * len(apparent) / size) + 1 for own in apparent]
     thinned = [[part[::-k] for part, k in zip(own.draws, strides)] for own in climbed[1::2]]
-    ladder = Ladder.of([*map(with_latent_points, thinned)], pilot.rungs, calls.calls)
+    ladder = Ladder.of([_latent(calls, own) for own in thinned], pilot.rungs, calls.calls)
     t = np.vstack([finish.support.to_line(ladder.points), drawn.points])
     log_likelihoods = np.append(ladder.log_likelihoods, values)
     # A reference may reach beyond the prior. The prior's own densities are then 0, whatever it is.
