@@ -39,11 +39,19 @@ TRUTHS = {
     "Axial stressed beam": (2.91990e-2, 0.0002),
 }
 
+FORMULAS = {
+    "RP77": "x3 <= 5 ? x1 - x2 - x3 : x3 - x2",
+    "RP110": "min(x0 <= 3.5 ? 0.85 - 0.1 * x0 : 4 - x0, x1 <= 2 ? 2.3 - x1 : 0.5 - 0.1 * x1)",
+}
+"""Two limit states, restated because today's OpenTURNS cannot parse their own spelling."""
 
-def event_of(theirs):
+
+def event_of(theirs, formula):
     """Return the same event, as a function of the standard normals behind its inputs."""
     law = theirs.getAntecedent().getDistribution()
     inputs, limit_state = law.getInverseIsoProbabilisticTransformation(), theirs.getFunction()
+    if formula:
+        limit_state = ot.SymbolicFunction(limit_state.getInputDescription(), [formula])
 
     def score(u):
         return np.ravel(limit_state(inputs(ot.Sample(u))))
@@ -57,7 +65,7 @@ def rows():
 
     problems = {problem.getName(): problem for problem in ReliabilityBenchmarkProblemList()}
     for name, (truth, doubt) in TRUTHS.items():
-        event = event_of(problems[name].getEvent())
+        event = event_of(problems[name].getEvent(), FORMULAS.get(name))
         results = [elm.estimate(event, max_evaluations=300, rng=s, progress=False) for s in SEEDS]
         misses = np.array([result.log_probability - np.log(truth) for result in results])
         errors_off = np.abs(misses) / np.hypot([result.rel_error for result in results], doubt)
