@@ -139,5 +139,5 @@ def lost_modes(
             seen = log_sum(np.where(mode.holds(states), log_masses, -np.inf))
             if mode.log_mass > max(least, seen - np.log(LOST)):
                 found.append(mode.sample(calls, rng))
-    log.info("%d climbs found %d modes, of which %d were lost.", len(u), len(modes), len(found))
+    log.info("The climbs ended at %d places, of which %d were lost.", len(modes), len(found))
     return found
