@@ -21,8 +21,9 @@ from elmcvx.samplers.draws import Draws, pool
 from elmcvx.samplers.resampling import systematic
 from elmcvx.weights import capped, effective_size, log_sum
 
-ROUNDS, ROUND_SHARE, GOOD = 6, 0.08, 0.7
-"""Up to six rounds each take 8% of the calls, until 70% of a round's draws are effective."""
+ROUNDS, ROUND_SHARE, GOOD = 10, 0.06, 0.87
+"""Up to ten rounds each take 6% of the calls, until 87% of a round's draws are effective. The
+widened reference allows about 90% at best. A fit that is still improving may yet lack a tail."""
 
 FITTED, KNOWN = 6_000, 1_500
 """A reference is fitted to 6,000 resampled draws, and regressed on 1,500."""
