@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import elmcvx as elm
 from benchmarks import posteriors
+from elmcvx.bayes.monotone import Radial
 from tests.statistics import assert_calibrated
 
 BANANA, GAMMAS = posteriors.POSTERIORS["banana"], posteriors.POSTERIORS["ten Gamma(2)"]
@@ -117,3 +118,11 @@ def test_a_draw_on_its_bound_does_no_harm(rng):
     x = rng.exponential(size=(1_000, 1))
     x[[0, -1]] = 0.0
     assert_close(elm.evidence(x, lambda y: -y[:, 0], [(0, None)]), 0, 0.01)
+
+
+def test_a_radial_map_of_a_few_far_points_does_not_overflow(rng):
+    points = rng.standard_normal((2_000, 3))
+    points[:40] *= np.exp(rng.exponential(30, (40, 1)))
+    layer, far = Radial.fitted(points, len(points)), np.array([[7.0, 0.0, 0.0]])
+    assert np.abs(layer.backward(far)).max() < 1e50
+    assert layer.forward(layer.backward(far))[0] == pytest.approx(far)

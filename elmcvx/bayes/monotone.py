@@ -13,6 +13,8 @@ from elmcvx.arrays import Array
 KNOTS = np.linspace(-4, 4, 129)
 """The normal scores at which a map is pinned. Beyond them it is straight."""
 MOST_DEGREE = 4
+MOST_RISE = 0.5
+"""The most that a log radius rises between knots, which is twice a Cauchy's at the last knot."""
 
 
 def _quantiles(values: Array, sample_size: float, baseline: Array) -> Array:
@@ -82,6 +84,9 @@ class Radial:
     def fitted(cls, points: Array, sample_size: float) -> "Radial":
         normal = np.log(2 * gammainccinv(points.shape[1] / 2, ndtr(-KNOTS))) / 2
         seen = _quantiles(np.log(np.linalg.norm(points, axis=1) + 1e-300), sample_size, normal)
+        # Extrapolated quantiles can soar until a draw overflows, so each knot's rise is capped.
+        excess = np.append(0.0, np.cumsum((np.diff(seen) - MOST_RISE).clip(0.0)))
+        seen = seen - (excess - excess[len(KNOTS) // 2])
         # Where the radii are bunched the map is a high power, which would overflow if it went on.
         # So beyond the knots it is no steeper than a change of scale.
         slopes = np.minimum(np.diff(normal) / np.maximum(np.diff(seen), 1e-300), 1.0)
