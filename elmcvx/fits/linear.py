@@ -137,7 +137,8 @@ def _within_range(analysis: Analysis, form: LinearForm, found: Estimate) -> Esti
 def _ranges(analysis: Analysis, keys: tuple[Name, ...]) -> dict[Name, tuple[float, float]]:
     """Return the range of each mean among the keys, in the user's units."""
     observed = (observed for part in analysis.parts for observed in part.matrix.observed)
-    return {one.key: one.range for one in observed if one.key in keys}
+    wanted = set(keys)
+    return {one.key: one.range for one in observed if one.key in wanted}
 
 
 def _along_its_line(
