@@ -178,7 +178,12 @@ def test_different_values_print_as_different_symbols():
     assert repr(mean(X, "a") - mean(X, "b")) == "E[h | a] - E[h | b]"
 
 
-def test_a_term_may_be_as_deep_as_the_stated_limit():
+def test_a_term_may_be_as_deep_as_the_stated_limit(request):
+    # Some libraries raise Python's recursion limit as they load, so the test sets the default.
+    before = sys.getrecursionlimit()
+    request.addfinalizer(lambda: sys.setrecursionlimit(before))
+    sys.setrecursionlimit(1_000)
+
     def nested(depth):
         term = mean(X, "a")
         for _ in range(depth):
