@@ -152,6 +152,7 @@ def test_whatever_cvxpy_solves_is_solved(kind, solver):
         ] == np.inf
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.8."), reason="its bounds cannot be parameters")
 def test_an_unset_parameter_in_a_variables_bounds_is_named():
     with pytest.raises(elm.ConstraintError, match="parameter cap has no value"):
         MODEL.solve([cp.Variable(bounds=[-1, cp.Parameter(name="cap")]) == STEP])
