@@ -125,12 +125,12 @@ def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral
     pilot_share, share = FINISHED_SHARES if may_finish else (PILOT_SHARE, 1.0)
     pilot = Pilot.run(calls, int(pilot_share * budget), budget // 2, rng)
     climbed = populations(calls, pilot, min(int(share * budget), budget - calls.calls), rng)
-    ladder = Ladder.of([own.draws for own in climbed], pilot.rungs, calls.calls)
     if may_finish:
         try:
             return _finished(calls, pilot, climbed, budget - calls.calls, rng)
         except SamplingError as error:
             log.info("No reference could be fitted, so the rungs stand alone: %s", error)
+    ladder = Ladder.of([own.draws for own in climbed], pilot.rungs, calls.calls)
     model = Model(ladder.log_weights, ladder.counts, ladder.names, families=ladder.families)
     fit = solve_quietly(model, [ell("prior") == 1])
     # Each population's draws have a bias of the order of its own variance, which pooling keeps.

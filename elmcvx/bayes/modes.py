@@ -7,6 +7,7 @@ All of this is in normal space, where the *height* is log L(u) − |u|² / 2.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -14,6 +15,7 @@ from scipy import stats
 from elmcvx.arrays import Array
 from elmcvx.heuristics import log
 from elmcvx.samplers.bayesian import Counted
+from elmcvx.samplers.normal_space import gradients
 from elmcvx.samplers.rungs import Population
 from elmcvx.weights import log_sum
 
@@ -37,8 +39,7 @@ def _heights(calls: Counted, u: Array) -> Array:
 
 
 def _slopes(calls: Counted, u: Array, heights: Array) -> Array:
-    rises = _heights(calls, u[:, None] + STEP * np.eye(u.shape[1])) - heights[:, None]
-    return np.nan_to_num(rises / STEP, neginf=0.0)
+    return np.nan_to_num(gradients(partial(_heights, calls), u, STEP, heights), neginf=0.0)
 
 
 def _peaks(calls: Counted, u: Array, limit: int) -> Array:
