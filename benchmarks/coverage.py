@@ -9,7 +9,7 @@ import numpy as np
 import elmcvx as elm
 from benchmarks.measure import FRESH, study, table, warned, z_score
 from benchmarks.problems import COUNTS
-from benchmarks.samples import gaussian_draws, gaussian_model, replica_exchange
+from benchmarks.samples import gaussian_draws, gaussian_model, parallel_tempering, replica_exchange
 from elmcvx import ell, reference
 
 RUNS = 400
@@ -71,6 +71,15 @@ def exchanges(steps=4_000):
         )
 
 
+def tempering(steps=1_000):
+    models, truth = parallel_tempering(np.random.default_rng(FRESH), steps, RUNS)
+    fits = (model.solve() for model in models)
+    found = [(*fit.log_ratio(0, 7).interval(), bool(fit.warnings)) for fit in fits]
+    low, high, doubts = np.transpose(found)
+    coverage = np.mean((low <= truth) & (truth <= high))
+    yield "parallel tempering of two modes", f"{coverage:.1%}", int(doubts.sum())
+
+
 def wrong_widths():
     """Two unit normals one apart, 3,000 draws each, of which the second is drawn too wide."""
     for width in (1.0, 1.05, 1.1, 1.3):
@@ -91,7 +100,8 @@ def counts():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", elm.ElmWarning)
-    table("Coverage", ["problem", "coverage", "runs that warned"], chain(exchanges(), rows()))
+    problems = chain(exchanges(), tempering(), rows())
+    table("Coverage", ["problem", "coverage", "runs that warned"], problems)
     table("A wrong sampler", ["its standard deviation", "runs that warned"], wrong_widths())
     table("Reweighting", ["to", "coverage", "warned", "missed unwarned"], unsampled())
     header = ["problem", "z", "coverage", "spread", "largest error", "runs that warned"]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.special import logsumexp
 
 import elmcvx as elm
 
@@ -55,3 +56,39 @@ def replica_exchange(rng, steps=4_000, runs=1):
         )
         kept[..., step] = x
     return (-0.5 * (run.ravel() / widths[:, None]) ** 2 for run in kept), math.log(widths[-1])
+
+
+def parallel_tempering(rng, steps, runs, burn_in=500):
+    """A wide mode and a narrow one, sampled by 16 walkers at each of 8 temperatures.
+
+    Returns each run's model, and the true log ratio of the coldest constant to the hottest.
+    """
+    betas, walkers = np.geomspace(1, 0.05, 8)[:, None], 16
+
+    def log_likelihood(x):
+        return np.logaddexp(-((x + 5) ** 2) / 2, -(((x - 5) / 0.3) ** 2) / 2 - math.log(0.3))
+
+    def log_prior(x):
+        return -(x**2) / 200
+
+    x = 10 * rng.standard_normal((runs, len(betas), walkers))
+    values, kept = log_likelihood(x), np.empty((runs, len(betas), steps, walkers))
+    for step in range(-burn_in, steps):
+        proposed = x + 1.5 / np.sqrt(betas) * rng.standard_normal(x.shape)
+        new = log_likelihood(proposed)
+        gain = betas * (new - values) + log_prior(proposed) - log_prior(x)
+        is_moved = -rng.standard_exponential(x.shape) < gain
+        x, values = np.where(is_moved, proposed, x), np.where(is_moved, new, values)
+        for k in reversed(range(len(betas) - 1)):
+            partners = rng.permutation(walkers)
+            gain = (betas[k] - betas[k + 1]) * (values[:, k + 1, partners] - values[:, k])
+            swap = -rng.standard_exponential(gain.shape) < gain
+            for own in (x, values):
+                cold, hot = own[:, k].copy(), own[:, k + 1, partners]
+                own[:, k], own[:, k + 1, partners] = np.where(swap, [hot, cold], [cold, hot])
+        kept[:, :, max(step, 0)] = values
+    grid = np.linspace(-80, 80, 40_001)
+    log_constants = logsumexp(betas * log_likelihood(grid) + log_prior(grid), axis=1)
+    counts, times = [steps * walkers] * 8, np.tile(np.repeat(np.arange(steps), walkers), 8)
+    models = (elm.Model(betas * run.ravel(), counts, times=times) for run in kept)
+    return models, log_constants[0] - log_constants[-1]

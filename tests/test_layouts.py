@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import elmcvx as elm
-from benchmarks.samples import gaussian_draws, replica_exchange
+from benchmarks.samples import gaussian_draws, parallel_tempering, replica_exchange
 from elmcvx import ell, mean, testing
 from elmcvx.model import solve_quietly
+from elmcvx.noise.chains import autocorrelation_time, slowest_combination
 from elmcvx.sample import tiles
 from tests.statistics import assert_calibrated
 
@@ -116,6 +117,21 @@ def test_replica_exchange(labels):
     assert not any(w.kind == "mismatch" for fit in fits for w in fit.warnings)
     second = fits[0].bootstrap(40).log_ratio(5, 0).std_error
     assert second == pytest.approx(fits[0].log_ratio(5, 0).std_error, rel=0.5)
+
+
+def test_parallel_tempering_of_two_modes():
+    models, truth = parallel_tempering(np.random.default_rng(2), 400, 70)
+    assert_calibrated([solve_quietly(model).log_ratio(0, 7) for model in models], truth)
+
+
+def test_a_slow_drift_is_found_though_it_is_faint_in_every_series(rng):
+    # The drift has the autocorrelation time 199. Each series hides it under loud noise, which is
+    # common to them all, so only a difference of series shows it.
+    drift = signal.lfilter([math.sqrt(1 - 0.99**2)], [1, -0.99], rng.standard_normal(20_000))
+    series = 30 * rng.standard_normal((20_000, 1)) + np.outer(drift, [1, -1, 0.5])
+    series -= series.mean(axis=0)
+    assert autocorrelation_time(series).max() < 2
+    assert autocorrelation_time(slowest_combination(series)) == pytest.approx(199, rel=0.6)
 
 
 def mismatches(log_weights, counts, **labels):

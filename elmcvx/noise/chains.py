@@ -162,3 +162,15 @@ def autocorrelation_time(series: Array) -> Array:
     lags = lags / np.maximum(lags[:1], 1e-300)
     pairs = np.minimum.accumulate(np.maximum(lags[::2] + lags[1::2], 0.0))
     return np.maximum(2 * pairs.sum(axis=0) - 1, 1.0)
+
+
+def slowest_combination(series: Array) -> Array:
+    """Return, as a column, the combination of centred columns that forgets its past most slowly.
+
+    This is time-lagged independent component analysis. Once the columns are whitened, the greatest
+    autocorrelation at lag 1 is the top eigenvalue of their symmetrised lagged covariance.
+    """
+    white, sizes, _ = np.linalg.svd(series, full_matrices=False)
+    white = white[:, sizes >= 1e-8 * sizes[0]]
+    lagged = white[:-1].T @ white[1:]
+    return white @ np.linalg.eigh(lagged + lagged.T)[1][:, -1:]

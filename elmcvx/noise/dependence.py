@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import fdtrc
 
 from elmcvx.arrays import Array
-from elmcvx.noise.chains import MANY_CHAINS, MOST_CELLS, Chains, LongRun
+from elmcvx.noise.chains import MANY_CHAINS, MOST_CELLS, Chains, LongRun, slowest_combination
 from elmcvx.noise.features import binned, features
 from elmcvx.noise.noise import Noise
 from elmcvx.sample.matrix import WeightMatrix
@@ -22,6 +22,8 @@ from elmcvx.weights import effective_size
 ONE_FAMILY = "its draws are all one family, so their error cannot be measured"
 COUPLED = 0.05
 """The level at which chains that run side by side are found to depend on each other."""
+CELLS_PER_DIRECTION = 20
+"""Among too many directions, one looks slow by chance. So there are 20 times for each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def dependence(matrix: WeightMatrix, z: Array, hessian: Array) -> Dependence:
     # sum across densities varies more than it should, take a column's place for its time.
     joint = _through_time(matrix, z, hessian, np.tile(np.arange(counts[0]), len(counts)))
     slowest = np.zeros((1, matrix.size))
-    slowest[0, matrix.sampled] = _slowest(hessian)[:, 0]
+    slowest[0, matrix.sampled] = _least_determined(hessian, 1)[:, 0]
     (one, one_dof), (other, other_dof) = (found.noise.along(slowest) for found in (joint, apart))
     is_coupled = fdtrc(one_dof, other_dof, one / np.maximum(other, 1e-300))[0] < COUPLED
     return joint if is_coupled else apart
@@ -70,11 +72,11 @@ def _may_be_coupled(matrix: WeightMatrix) -> bool:
     return max(len(first), len(second)) < MANY_CHAINS or np.array_equal(first, second)
 
 
-def _slowest(hessian: Array) -> Array:
-    """Return in columns the few directions that the draws determine least, flat ones aside."""
+def _least_determined(hessian: Array, count: int) -> Array:
+    """Return in columns the directions that the draws determine least, flat ones aside."""
     sizes, ways = np.linalg.eigh(hessian)
     curved = sizes > 1e-12 * sizes[-1]
-    return ways[:, curved][:, :3] if curved.any() else 0 * ways[:, :1]
+    return ways[:, curved][:, :count] if curved.any() else 0 * ways[:, :1]
 
 
 @np.errstate(under="ignore")
@@ -180,7 +182,8 @@ def _through_time(matrix: WeightMatrix, z: Array, hessian: Array, steps: Array) 
         autocorrelation_time[row] = run.autocorrelation_time
         own.append(_short(run.factor) / matrix.n)
     # A slow drift that all the features share can be faint in each of them.
-    run = chain.long_run(total, scatter, total[:, matrix.sampled] @ _slowest(hessian))
+    ways = _least_determined(hessian, max(len(total) // CELLS_PER_DIRECTION, 1))
+    run = chain.long_run(total, scatter, slowest_combination(total[:, matrix.sampled] @ ways))
     doubts = {int(autocorrelation_time.argmax()): run.doubt} if run.doubt else {}
     blocks = steps * int(max(run.dof, 4)) // (steps.max() + 1)
     return Dependence(_joint(matrix, run), autocorrelation_time, doubts, tuple(own), blocks)
