@@ -2,6 +2,8 @@
 
 Every variant solves the same problems with the same seeds, so each change is a mean of paired
 differences. The error is |log(estimate / truth)|, capped at 1 so that one wild run cannot decide.
+Its mean is still set by the hardest problems. So the typical error is the geometric mean of
+√(error² + reported error²), in which every problem has the same say. It is the steadier figure.
 """
 
 import argparse
@@ -35,8 +37,8 @@ def outcome(group, left_out, seed):
     settings = replace(heuristics.Settings(), **dict.fromkeys(left_out, False))
     with mock.patch.object(heuristics, "USUAL", settings):
         trial = run(GROUPS[group], seed)
-    error = min(abs(trial.miss), 1.0) if trial.is_answered else 1.0
-    return 100 * np.array([error, trial.covers, trial.is_far_off_unwarned])
+    error, typical = np.fmin([abs(trial.miss), np.hypot(trial.miss, trial.std_error)], 1.0)
+    return 100 * np.array([error, np.log(typical), trial.covers, trial.is_far_off_unwarned])
 
 
 def main():
@@ -57,14 +59,17 @@ def main():
             group = options.group or group_of(left_out[0])
             if group not in usual:
                 usual[group] = np.array([*pool.map(partial(outcome, group, []), seeds)])
-                yield ["none", group, "", *(f"{mean:.1f}" for mean in usual[group].mean(axis=0))]
+                means = usual[group].mean(axis=0)
+                means[1] = 100 * np.exp(means[1] / 100)
+                yield ["none", group, "", *(f"{mean:.2f}" for mean in means)]
             changes = np.array([*pool.map(partial(outcome, group, left_out), seeds)]) - usual[group]
             shown = (
                 f"{m:+.1f} ± {e:.1f}" for m, e in zip(changes.mean(axis=0), stats.sem(changes))
             )
             yield [name, group, np.count_nonzero(changes[:, 0]), *shown]
 
-    header = ["left out", "group", "runs changed", "error, %", "coverage, %", "far off unwarned, %"]
+    header = ["left out", "group", "runs changed", "error, %", "typical error, % of itself"]
+    header += ["coverage, %", "far off unwarned, %"]
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
         table(f"Ablation, seed {options.seed}, {options.problems} problems", header, rows(pool))
 

@@ -54,6 +54,7 @@ class Trial:
     refusal: str | None = None
     crash: str | None = None
     miss: float = math.nan
+    std_error: float = math.nan
     errors_off: float = math.nan
     covers: bool = False
 
@@ -99,4 +100,4 @@ def _judged(answer, problem):
     widening = 1.96 * (error - answer.std_error) if error < math.inf else 0.0
     covers = answer.interval[0] - widening <= problem.truth <= answer.interval[1] + widening
     errors_off = 0.0 if error == math.inf or miss == 0 else miss / max(error, 1e-300)
-    return {"miss": miss, "errors_off": errors_off, "covers": bool(covers)}
+    return {"miss": miss, "std_error": error, "errors_off": errors_off, "covers": bool(covers)}
