@@ -8,8 +8,10 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.fits.fit import Fit
 
-MOST_DRAWS, MOST_DIRECTIONS = 10_000, 300
-"""The draws are thinned to this many, and are looked at along so many directions of each kind."""
+MOST_DRAWS = 10_000
+"""The draws are thinned to this number."""
+MOST_DIRECTIONS = 300
+"""The most directions of each kind along which the draws are examined."""
 
 MOST_EXPECTED = 2.0
 """The most draws that one weighted point may stand for, so that a lucky one proves nothing."""
@@ -18,9 +20,13 @@ MISSING = 20.0
 """The mass beyond the last of m draws is about Exp(1) / m. Among a thousand directions it passes
 this / m with a chance of 2e-6, which leaves room for the noise in measuring it."""
 
-OUTERMOST, CLIFF, MOST_CLIFFS = 60, 2.0, 3
-"""At an edge the outermost draws span about as much as the next so many, and in a tail six times
-as much. The few most abrupt directions below this ratio are looked at."""
+OUTERMOST = 60
+"""The size of each of the two outer groups of draws whose spans are compared."""
+CLIFF = 2.0
+"""The ratio of those spans is about 1 at an edge, and 6 in a tail. Below this it suggests an
+edge."""
+MOST_CLIFFS = 3
+"""The most such directions that are probed, the most abrupt first."""
 
 ADVICE = {
     "mismatch": "The draws do not follow log_density. Check that it has the prior and the "
@@ -31,7 +37,7 @@ ADVICE = {
 
 
 def reworded(fit: Fit, missing: float) -> tuple[ElmWarning, ...]:
-    """Return the fit's warnings, and one if so many draws are ``missing`` from where they belong.
+    """Return the fit's warnings, and one if too many draws are ``missing`` from where they belong.
 
     The references are right by construction, so any disagreement is the posterior's.
     """

@@ -247,7 +247,7 @@ def _constants_of(
 def _split(
     points: Array, halves: Halves, posterior: Posterior, calls: int, rng: np.random.Generator
 ) -> Split:
-    """Call the log-density at the judged draws, and at up to so many of the fitted ones."""
+    """Call the log-density at the judged draws, and at some of the fitted ones."""
     fitted, judged = points[halves.fitted], points[halves.judged]
     distinct = np.unique(fitted, axis=0)
     enough = 300 + 6 * points.shape[1] ** 2  # A dozen for each term of a quadratic.

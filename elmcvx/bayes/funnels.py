@@ -19,14 +19,17 @@ from elmcvx.samplers.normal_space import crank_nicolson
 SLOW = 5.0
 """Chains that need fewer draws than this to forget any coordinate are taken to go everywhere."""
 
-OUTER, MIRRORED, MOST_RATIO = 0.25, 200, 5.0
-"""So many of this narrowest share of the draws are mirrored in their edge. A cap on the ratio of
-the densities keeps one lucky point from proving anything."""
+OUTER = 0.25
+"""The share of the draws, at the narrow end, that may be mirrored in their edge."""
+MIRRORED = 200
+"""The number of them that are mirrored."""
+MOST_RATIO = 5.0
+"""A cap on the ratio of the densities, which keeps one lucky point from proving anything."""
 
 PROBING_CALLS = 2 * MIRRORED
 
 MOST_FITTED = 4_000
-"""So many draws show a funnel, and more would only cost time."""
+"""The most draws that are fitted. More would only cost time."""
 
 MUCH_UNREACHED = 0.01
 """Sound chains that are worth a hundred draws or so leave under this share beyond them."""
@@ -34,9 +37,11 @@ MUCH_UNREACHED = 0.01
 FEW_DIVERGENCES = 0.004
 """Sound fits of heavy tails diverge at up to this share of their draws. A funnel's do far more."""
 
-ROUNDS, STEPS = 10, 10
-"""So many maps are fitted in turn, and each walker takes so many steps under each. In centred eight
-schools that leaves about 0.1% of the mass unreached."""
+ROUNDS = 10
+"""The number of maps that are fitted in turn."""
+STEPS = 10
+"""Each walker's steps under each map. In centred eight schools about 0.1% of the mass stays
+unreached."""
 
 AUTOCORRELATION_TIME = 2.0
 """A map is fitted to two places of each walker, which are worth one draw."""
@@ -89,7 +94,7 @@ def _log_densities(funnel: Autoregressive, z: Array, posterior: Posterior) -> Ar
 
 
 def walkers_within(calls: int, d: int) -> int:
-    """Return how many walkers so many calls pay for, or 0 if they would be too few."""
+    """Return how many walkers these calls pay for, or 0 if they would be too few."""
     count = calls // (ROUNDS * STEPS + 1)
     is_enough = count >= max(LEAST_WALKERS, WALKERS_PER_PARAMETER * d)
     return count if is_enough and d <= MOST_AUTOREGRESSIVE else 0

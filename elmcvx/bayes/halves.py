@@ -20,7 +20,8 @@ SHARED = 0.02
 """If this share of the later draws repeat earlier ones, they were resampled, and are no chain."""
 
 COPIES = 4
-"""Weighted draws are resampled to so many times their effective number, which adds little noise."""
+"""Weighted draws are resampled to this multiple of their effective size, which adds little
+noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class Halves:
 
     @classmethod
     def of(cls, chains: Array, has_burn_in: bool, most: int, rng: np.random.Generator) -> "Halves":
-        """Cut chains of shape (chains, steps, d), leaving at ``most`` so many draws to judge."""
+        """Cut chains of shape (chains, steps, d), leaving no more than ``most`` draws to judge."""
         d = chains.shape[-1]
         chains = chains if chains.shape[1] >= 5 else chains.reshape(1, -1, d)
         rows = np.arange(chains[..., 0].size).reshape(chains.shape[:2])

@@ -6,8 +6,10 @@ from scipy.sparse.csgraph import connected_components
 
 from elmcvx.arrays import Array
 
-LANDMARKS, NEIGHBOURS = 2_000, 6
-"""So many draws are each linked to so many of the nearest. That holds one mode together."""
+LANDMARKS = 2_000
+"""The most draws in the graph of nearest neighbours."""
+NEIGHBOURS = 6
+"""The links from each draw. They are enough to hold one mode together."""
 
 
 def islands(points: Array, rng: np.random.Generator) -> Array:

@@ -12,10 +12,10 @@ COMPONENTS, STEPS = (1, 2, 4, 7, 12, 24), 60
 """The numbers of normals that are tried for each coordinate, and the EM steps that each gets."""
 
 STAND_INS = 400
-"""So many order statistics stand for a column. They are closer in the tails, and weighted."""
+"""The number of weighted order statistics that stand for a column. They are closer in the tails."""
 
 REACH = np.linspace(-4.5, 4.5, 37)
-"""The map is pinned at so many deviations from each normal's mean."""
+"""The map's knots, in standard deviations from each normal's mean."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ MOST_RISE = 0.5
 
 
 def _quantiles(values: Array, sample_size: float, baseline: Array) -> Array:
-    """Return smooth quantiles at the knots, for values that are worth so many independent ones.
+    """Return smooth quantiles at the knots, for values of this effective ``sample_size``.
 
     Their log slope is that of ``baseline`` plus a polynomial in the normal score, of the degree
     that the Bayesian information criterion picks. So they always rise.

@@ -33,9 +33,12 @@ FLEXIBLE: tuple[Recipe, ...] = (
 )
 MOST_FLEXIBLE = 200
 """Those are slower, and are tried only up to this dimension."""
-EXCELLENT, POOR, FAIR = 0.01, 0.1, 0.3
-"""Variances of log p − log q. Below the first no mixture is tried, and below the second no slow
-recipe. Below the third, a mixture that gains little ends the search for larger ones."""
+EXCELLENT = 0.01
+"""If the variance of log p − log q is below this, no mixture is tried."""
+POOR = 0.1
+"""Below this variance no slow recipe is tried."""
+FAIR = 0.3
+"""Below this variance, a mixture that gains little ends the search for larger ones."""
 MOST_CLUSTERED = 30
 """The dimension beyond which mixtures cost more time than they can repay."""
 COMPONENTS, MANY = (2, 3, 5, 8), 40
@@ -92,7 +95,7 @@ class Search:
             self.tried.append(Candidate(recipe, plain, refined, variance, mean_log_density))
 
     def attempt_mixtures(self, labels: Array, recipes: list[Recipe], least: int) -> bool:
-        """Try a flow for each label that has at ``least`` so many draws. Say if several have."""
+        """Try a flow for each label that has ``least`` draws or more. Say if several have."""
         groups = [self.points[labels == k] for k in np.unique(labels)]
         groups = [group for group in groups if len(np.unique(group[:, 0])) >= least]
         for recipe in dict.fromkeys(recipes) if len(groups) > 1 else ():

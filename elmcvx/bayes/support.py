@@ -11,7 +11,8 @@ from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 
 FAR = 1e4
-"""A bound so many times the draws' range away is left out of the map, which would lose digits."""
+"""A bound further than this multiple of the draws' range is not mapped, as that would lose
+digits."""
 
 ROOMY = 0.15
 """A box with this much room at both ends, in ranges of the draws, is left out too. The draws do not

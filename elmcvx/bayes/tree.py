@@ -13,8 +13,10 @@ from scipy.special import log_softmax, ndtr, ndtri, xlogy
 
 from elmcvx.arrays import Array
 
-CELLS, COARSE_CELLS = 64, 8
-"""Each rank is cut into so many cells for a table, and so many to see which pairs are tied."""
+CELLS = 64
+"""The cells into which each rank is cut, for a table of a pair."""
+COARSE_CELLS = 8
+"""The cells into which each rank is cut, to see which pairs are dependent."""
 
 WAVES = (4, 7, 11, 16)
 """The numbers of waves each way that are tried, for as long as Akaike's criterion improves."""

@@ -12,12 +12,17 @@ from scipy import linalg
 from elmcvx.arrays import Array
 from elmcvx.bayes.conditional import Linear
 
-RIDGE, RIDGE_STEPS, MOST_MISSES = 0.3, 25, 5
-"""A pair is a ridge if the square leaves under this share of a variance. The search from one start
-has so many steps, and ends after so many starts in a row have found none."""
+RIDGE = 0.3
+"""A pair is a ridge if a parabola leaves under this share of the variance unexplained."""
+RIDGE_STEPS = 25
+"""The steps of the search from one start."""
+MOST_MISSES = 5
+"""The search ends after this number of starts in a row have found no ridge."""
 
-UNMIXING_STEPS, LONGEST_STEP = 80, 0.4
-"""Newton's method for the independent axes has so many steps, and none turns further than this."""
+UNMIXING_STEPS = 80
+"""The most steps of Newton's method for the independent axes."""
+LONGEST_STEP = 0.4
+"""The largest rotation of one such step."""
 
 MOST_DRAWS = 8_000
 """More draws would only cost time, since the regression on the log-density mends what is left."""

@@ -22,8 +22,12 @@ FALSE_ALARM = 1e-4
 """The chance that right samplers are accused, over all the pairs."""
 LEAST_COUNT, LEAST_SHARED = 50, 5
 """With fewer draws of a density, or fewer that a pair shares, the test has no power."""
-ALL_DRAWS, LEAST_DRAWS, LEAST_SHARE = 8_000, 500, 32
-"""How many draws are tested in all; but of each density at least so many, and one in so many."""
+ALL_DRAWS = 8_000
+"""The number of draws that the test aims at, over all densities."""
+LEAST_DRAWS = 500
+"""The fewest draws that it takes from each density."""
+LEAST_SHARE = 32
+"""The longest stride through a density's draws."""
 
 
 @dataclass(frozen=True)

@@ -31,8 +31,10 @@ from elmcvx.labels import labels_of
 from elmcvx.noise.features import features
 from elmcvx.noise.noise import Noise
 
-MOST_ENTRIES, LEAST_DRAWS = 1 << 21, 50
-"""The draws are thinned to about so many features in all, but keep so many for each density."""
+MOST_ENTRIES = 1 << 21
+"""The draws are thinned until their features have about this number of entries."""
+LEAST_DRAWS = 50
+"""The fewest draws that are kept, for each sampled density."""
 
 MOST_CANDIDATES = 500
 """The search holds a dense matrix over the densities, and takes minutes beyond this."""

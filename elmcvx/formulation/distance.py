@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 from elmcvx.arrays import Array
 
 MANY_ROWS = 64
-"""From so many inequalities it pays to guess which are tight, since NNLS adds them one by one."""
+"""From this number of inequalities it pays to guess the tight ones, as NNLS adds them singly."""
 MOST_GUESSES = 30
 
 

@@ -12,8 +12,10 @@ from elmcvx.formulation.polyhedron import Polyhedron, row_space
 from elmcvx.formulation.system import System, Tangents, Undefined
 from elmcvx.tolerances import CONIC, DISTINCT
 
-MOST_TANGENTS, NEAREST_TANGENTS = 100, 30
-"""If so many tangents do not settle on the nearest point, the rest may seek any near one."""
+MOST_TANGENTS = 100
+"""The most linearisations of the curved constraints."""
+NEAREST_TANGENTS = 30
+"""If these do not settle on the nearest point, the rest may seek any near one."""
 
 BOX = 50.0
 """Cones are explored within this distance, and a move that gets half as far counts as unbounded."""

@@ -22,8 +22,10 @@ from elmcvx.tolerances import DISTINCT, FEASIBLE
 PLAUSIBLE = 5.0
 """A residual of more standard errors than this is not noise that the sample has measured."""
 
-MOST_TANGENTS, UNDAMPED = 200, 12
-"""Curved equations are linearised again at each answer. After the first few, by half steps."""
+MOST_TANGENTS = 200
+"""The most times that curved equations are linearised again, each time at the last answer."""
+UNDAMPED = 12
+"""The number of full steps, after which the steps are damped."""
 
 LARGEST_ERROR = 1e100
 """A measurement with this error already says nothing, and a larger one's square would overflow."""

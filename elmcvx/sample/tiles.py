@@ -15,11 +15,11 @@ from elmcvx.sample.matrix import Span, WeightMatrix
 
 MOST_STORED = 1 << 25
 """Entries, or 256 MB. Larger matrices, and memory maps, are exponentiated afresh in each pass."""
-NEGLIGIBLE, DRIFT = -65.0, 15.0
-"""Rows whose logs are all below the first are left out, until z has spread by the second.
-
-What is left out is then under 1e-21 of a column, which is far below any link that a fit accepts.
-"""
+NEGLIGIBLE = -65.0
+"""A row whose logs are all below this is left out of a tile. What is left out stays under 1e-21 of
+a column, which is far below any link that a fit accepts."""
+DRIFT = 15.0
+"""The rows are chosen again once the entries of z have moved this far apart."""
 UNDERFLOWING = -100.0
 """A tile that starts below this has its least logs raised, since an exp that underflows is slow."""
 FEW_ROWS = 24

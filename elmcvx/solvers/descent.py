@@ -20,7 +20,7 @@ FRESH = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """Where so many steps led, and how the last of them met any cones."""
+    """Where some steps led, and how the last of them met any cones."""
 
     x: Array
     steps: int

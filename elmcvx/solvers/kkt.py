@@ -11,9 +11,11 @@ from elmcvx.solvers.optimum import TOLERABLE, Optimum
 from elmcvx.solvers.quadratic import model_root, padded, quadratic_step
 from elmcvx.solvers.task import Task
 
-UNSEEN_GAIN, ROUNDED_GAIN = 1e-14, 1e-2
-"""A step that would lower D by g moves the answer by about √g standard errors. Any step may be left
-untaken below the first, and one that is no longer than rounding below the second."""
+UNSEEN_GAIN = 1e-14
+"""A step that would lower D by g moves the answer by about √g standard errors. Any step that gains
+less than this may be left untaken."""
+ROUNDED_GAIN = 1e-2
+"""A step that is no longer than rounding may be left untaken if it gains less than this."""
 
 
 @dataclass(frozen=True, eq=False)

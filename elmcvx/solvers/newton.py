@@ -16,8 +16,10 @@ MOST_STEPS = 500
 LEFT_OVER, LEFT_IF_SMALL, LEFT_IF_FINAL = 1e-5, 1e-8, 1e-10
 """The error in z at which to stop. The pass that measures the noise then gives one more step, which
 squares it, unless there are cones. The error bars keep it, so a small matrix is taken further."""
-SMALL, FRESH_IF_SMALL = 1 << 19, 0.02
-"""Below so many entries a new Hessian costs less than the steps that it saves."""
+SMALL = 1 << 19
+"""Below this number of entries, a new Hessian costs less than the steps that it saves."""
+FRESH_IF_SMALL = 0.02
+"""The value that takes the place of ``FRESH`` for such a matrix."""
 WORTH_THINNING = 1 << 21
 """Entries below which a start on fewer draws saves less than it costs."""
 

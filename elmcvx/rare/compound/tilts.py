@@ -16,8 +16,10 @@ from elmcvx.rare.events.sums import MOST_TERMS, CompoundExceeds
 from elmcvx.rare.tilting.tilts import NEGLIGIBLE, Grid, cell_levels, cell_masses, tilted
 from elmcvx.weights import log_sum
 
-FIRST_DEPTH, SPARE_DEPTH = 70.0, 25.0
-"""Counts are listed to this hazard at first, and then to so far beyond the event's bound."""
+FIRST_DEPTH = 70.0
+"""The hazard up to which counts are listed at first."""
+SPARE_DEPTH = 25.0
+"""The list is then extended until its hazard exceeds the event's bound by this."""
 
 
 @dataclass(frozen=True, eq=False)

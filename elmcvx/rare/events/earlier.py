@@ -16,15 +16,19 @@ from elmcvx.rare.events.calls import Answer, parts_of
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.store import Store
 
-DIGITS, MOST_DRIFT = 1e-5, 1e-3
-"""Single precision and ODE solvers repeat about five digits. But however large a score's offset,
-it may not move by more than the second share of the scores' spread."""
+DIGITS = 1e-5
+"""The relative change that a repeated score may show. Single precision and ODE solvers repeat about
+five digits."""
+MOST_DRIFT = 1e-3
+"""However large a score's offset, it may not move by more than this share of the scores' spread."""
 
 TIED = 0.2
 """If this share of the scores are repeats, the score takes steps and its extremes say little."""
 
-PAIRS, MOST_COMPARED = 3, 4_000
-"""So many of the closest pairs across the boundary are tried, among the latest calls each side."""
+PAIRS = 3
+"""The number of closest pairs across the boundary that are tried."""
+MOST_COMPARED = 4_000
+"""They are sought among this number of the latest calls on each side."""
 
 ROUND_TRIP = 1e-6
 """An earlier point is used if its normal scores lead back to it, to this share of its spread."""

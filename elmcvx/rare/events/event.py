@@ -45,7 +45,7 @@ class Exceeds:
     vectorized : bool
         If False, the score takes one point at a time.
     system : "any", "all", int or list of cut sets, optional
-        Which parts must reach gamma for the event to hold. A number means at least so many, and
+        Which parts must reach gamma for the event to hold. A number k means at least k, and
         ``[[0, 1], [2]]`` means parts 0 and 1 together, or part 2.
     on_failure : {"raise", "event", "safe", "skip"}
         What it means if the score raises an exception or returns NaN. The last says that such

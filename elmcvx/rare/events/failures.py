@@ -13,11 +13,15 @@ NEIGHBOURS, ALONE = 6, 0.25
 MATTERS = 0.01
 """The share of the probability that matters. A region at distance r has about exp(−r² / 2)."""
 
-MOST_JUDGED, MOST_CALLS = 100, 20_000
-"""So many failures are judged, among the first so many calls."""
+MOST_JUDGED = 100
+"""The most failed calls that are judged."""
+MOST_CALLS = 20_000
+"""Only this number of the earliest calls are looked at."""
 
-MOST_COMPARED, FALSE_ALARM = 4_000, 1e-4
-"""So many calls test whether skipping is fair, with this chance of a needless warning."""
+MOST_COMPARED = 4_000
+"""The most calls in the test of whether skipping is fair."""
+FALSE_ALARM = 1e-4
+"""That test's chance of a needless warning."""
 
 
 def scattered_failures(points: Array, has_failed: Array, log_probability: float) -> str | None:

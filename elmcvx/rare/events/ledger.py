@@ -5,7 +5,7 @@ import numpy as np
 from elmcvx.arrays import MOST_KEPT, Array
 
 LATEST = 2_000
-"""So many of the latest calls are searched for a neighbour."""
+"""The number of the latest calls that are searched for a neighbour."""
 
 MOST_NOTES = 1 << 19
 """Calls whose notes are kept: twice the largest batch, since a batch's are read at once."""
@@ -70,7 +70,7 @@ def _key(point: Array) -> int:
 
 
 def unpacked(flags: Array, count: int) -> Array:
-    """Return which of so many parts fail, with a row for each column of packed ``flags``."""
+    """Return which of ``count`` parts fail, with a row for each column of packed ``flags``."""
     whole = flags.T.astype(np.int64)
     bits = np.stack([(whole >> bit & 1).astype(bool) for bit in range(BITS)], axis=-1)
     return bits.reshape(len(whole), -1)[:, :count]

@@ -27,7 +27,7 @@ SATURATED = 6.0
 """Beyond this in every normal coordinate, distinct points can round to the same x."""
 
 MOST_BLIND = 50
-"""If so many calls fail before any has worked, a system's parts are unknown, and the run stops."""
+"""The run stops if this number of calls fail before any has shown a system's parts."""
 
 
 def _call_each(caller: Caller, pieces: list[Array]) -> tuple[list[Answer], float]:

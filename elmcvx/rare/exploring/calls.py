@@ -15,7 +15,7 @@ from elmcvx.samplers.splitting import Particles, Score
 RECENT_BATCHES = 80
 """Older batches lie on the climb's lower levels, where the slope may differ."""
 MOST_EARLIER = 50
-"""So many earlier hits join the scan's."""
+"""The most hits from an earlier run that join the scan's."""
 
 
 class Calls:

@@ -20,18 +20,23 @@ from elmcvx.samplers.planes import Planes
 BLUR = 0.15
 """About how far a curved region's boundary strays from the plane that is found for it."""
 
-SLACK, SLACK_PER_DISTANCE = 0.3, 0.05
-"""A plane explains a hit that falls short of it by the first, and by the second for each unit
-out."""
+SLACK = 0.3
+"""A plane explains a hit that falls short of it by this distance."""
+SLACK_PER_DISTANCE = 0.05
+"""The slack grows by this for each unit of the hit's distance from the origin."""
 
 STEP = 0.005
 """Of a difference: short enough to stay within one part, and long enough for single precision."""
 
-RAY_CALLS, INSIDE = 7, 0.1
-"""The search along a ray has so many calls, and aims this far inside the region."""
+RAY_CALLS = 7
+"""The most calls of a search along a ray."""
+INSIDE = 0.1
+"""How far inside the region that search aims."""
 
-CLOSE, FURTHEST_AIM = 3 * INSIDE, 1.5
-"""Two distances agree within the first. Under a warp, a slope misleads beyond the second."""
+CLOSE = 3 * INSIDE
+"""Two distances agree if they differ by less than this."""
+FURTHEST_AIM = 1.5
+"""A slope is extrapolated no further than this, since it misleads under a warp."""
 
 MOST_STEPS = 3
 """Slopes that are taken at the boundary, on the way to one design point."""
@@ -39,8 +44,10 @@ MOST_STEPS = 3
 DEEPER = 1.5
 """A region this much deeper than the nearest hardly matters, so its plane is not refined."""
 
-BATCH, CANDIDATES = 20, 30
-"""A scan scores so many directions, each the most open of so many."""
+BATCH = 20
+"""The directions that one scan scores."""
+CANDIDATES = 30
+"""Each is the most open of this number of random directions."""
 
 SAME_PLANE = 0.995
 """The cosine above which two planes are one."""

@@ -26,9 +26,10 @@ LEAST_FAILURES = 100
 
 UNIT_CALLS = 24
 """The calls that measure the units of a system's parts."""
-MANY_REGIONS, REGIONS_SHARE = 10, 0.45
-"""Scouts that land at random miss some of so many regions, and a mixture then never draws there. So
-this share may be spent on finding a plane for every one."""
+MANY_REGIONS = 10
+"""With this number of regions, random scouts miss some, and a mixture never draws there."""
+REGIONS_SHARE = 0.45
+"""The share that may then be spent on finding a plane for every region."""
 
 # The rounds of importance sampling.
 ROUND_SHARE = 1 / 25
@@ -48,8 +49,10 @@ LEAST_COMPONENT = 1e-4
 """Components with a smaller share cost time and are never drawn from."""
 LIKELY = -0.5
 """Above this log probability, nothing is safer than the inputs' own density."""
-AMPLE_HITS, AMPLE_HITS_PER_INPUT = 200, 20
-"""So many hits cannot be overfitted, so a last fit to them needs no round of its own."""
+AMPLE_HITS = 200
+"""An effective size that cannot be overfitted, so that a last fit needs no round of its own."""
+AMPLE_HITS_PER_INPUT = 20
+"""That size grows by this for each input."""
 
 # Judging the fit.
 LEAST_HITS = 8
@@ -66,7 +69,11 @@ LEAST_FAMILIES = 12
 """Fewer surviving families than this measure no variance, so their chains stand in for them."""
 
 # Many inputs.
-MANY_INPUTS, LEAST_FOR_MANY, FIRST_OF_MANY = 500, 10_000, 400
-"""Beyond so many inputs, and from this scale, so many first points test for scattered regions."""
+MANY_INPUTS = 500
+"""Beyond this number of inputs, a run first tests whether the regions are scattered."""
+LEAST_FOR_MANY = 10_000
+"""The fewest planned calls that can pay for that test."""
+FIRST_OF_MANY = 400
+"""The points that the test starts from."""
 COHERENT = 0.986
 """Mixtures are tried if nine in ten blends of high points reach this quantile, as a plane's do."""

@@ -17,14 +17,16 @@ from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import Family, not_moot
 from elmcvx.weights import log_sum
 
-BAND, SURE_BAND = 2.5, 4.0
-"""The curve's band, in standard errors. An atom is exact only if it holds the second band too."""
+BAND = 2.5
+"""The half-width of the curve's band, in standard errors."""
+SURE_BAND = 4.0
+"""An atom is taken for the exact quantile only if it holds this wider band too."""
 SLOPE_WINDOW = 0.05
 """The least half-width, in log probability, over which the curve's slope is measured."""
 LEAST_JUMP = 1e-5
 """A smaller fall in the log probability, over a tiny step, may be only the curve's slope."""
 LONE_DRAW = 0.5
-"""A tail with this relative error rests on so few draws that each of them looks like an atom."""
+"""A tail with this relative error rests on a few draws, and each of them looks like an atom."""
 
 
 @dataclass(frozen=True, eq=False)

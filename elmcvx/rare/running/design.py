@@ -17,14 +17,20 @@ from elmcvx.rare.events.systems import System
 from elmcvx.rare.schemes.prediction import Prediction, Tangent
 from elmcvx.samplers.normal_space import tangent_planes
 
-MOST_POINTS, LEAST_SHARE = 12, 0.01
-"""Regions are sought until there are so many, or those left hold less than this share."""
+MOST_POINTS = 12
+"""The most design points that are sought."""
+LEAST_SHARE = 0.01
+"""The search ends sooner if the regions left hold less than this share of the probability."""
 SAME_DESIGN_POINT = 0.9
 """The cosine above which two design points are one, and a hit is explained by its tangent."""
 APART = 1.5
 """A hit this far short of every tangent is in a region of its own."""
-STEPS, NEIGHBOURS, MOST_QUADRATIC = 25, 6, 12
-"""A regression takes so many points for each coefficient; with few inputs it is quadratic."""
+STEPS = 25
+"""The most steps towards one design point."""
+NEIGHBOURS = 6
+"""The points that a local regression takes for each coefficient."""
+MOST_QUADRATIC = 12
+"""With no more inputs than this, the regression is quadratic."""
 
 
 def by_regression(points: Array, margins: Array) -> Tangent:

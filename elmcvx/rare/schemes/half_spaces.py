@@ -23,9 +23,10 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
 from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
 from elmcvx.samplers.planes import Planes
 
-SURE, UNSURE = np.array([0.86, 0.07, 0.07]), np.array([0.35, 0.45, 0.2])
-"""Shares of the draws: beyond the planes, beyond lowered ones, and around them. The first are for
-planes that are exact, and the second for a blur that puts half of the probability in doubt."""
+SURE = np.array([0.86, 0.07, 0.07])
+"""Shares of the draws for exact planes: beyond them, beyond lowered ones, and around them."""
+UNSURE = np.array([0.35, 0.45, 0.2])
+"""The same shares, for planes whose blur leaves half of the probability uncertain."""
 
 LOWERED = 1.2
 """Lowering the planes raises their log probability by at least this."""

@@ -16,9 +16,10 @@ MOST_FOR_SUMS, MOST_FOR_SCORES = 10**8, 10**7
 LOOSE_WORK, LEAST_SCALE = 30, 5_000
 """A loose target plans on this / rel_error² calls, but on enough to find separate regions."""
 
-CALLS_PER_INPUT, FEW_INPUTS = 4, 200
-"""A curved score can be learnt from so many calls for each input, and with at most so many
-inputs."""
+CALLS_PER_INPUT = 4
+"""The calls for each input that it takes to learn a curved score."""
+FEW_INPUTS = 200
+"""The most inputs with which a curved score can be learnt."""
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,10 @@ from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.schemes.family import Family
 from elmcvx.rare.schemes.scheme import Shared, indicator
 
-MOST_WAYS, LEAST_DRAWS = 6, 8
-"""So many ways of failing get a density of their own, if each is due so many draws."""
+MOST_WAYS = 6
+"""The most ways of failing that get a density of their own."""
+LEAST_DRAWS = 8
+"""The fewest draws that such a density must be due."""
 
 IMAGINED = 1.5
 """Draws that all agree with a prediction show no variance, so the error allows for this many more

@@ -24,7 +24,7 @@ from elmcvx.samplers.resampling import systematic
 PILOT_SCALE = 20_000
 NETS = 16
 COVERED_DEVIATIONS = 1.0
-"""The cloud covers where the event is within so many standard deviations of the prediction."""
+"""The cloud covers the points whose prediction is within this number of deviations of the event."""
 LAX = 4.0
 """A process is sometimes wrong by this many times its own standard deviation."""
 SHARES = (0.7, 0.15, 0.15)
@@ -33,10 +33,14 @@ WIDENINGS, PLAUSIBLE = np.geomspace(1, 2**24, 49), 4.0
 """Factors to try on the process's deviations; the checks rule out one this far below the best."""
 OVERCONFIDENT = 1.9
 """A process that needs a larger factor than this has often missed part of the event."""
-LEAST_SIZE, MOST_SIZE = 16_000, 65_000
-"""The first gives the prediction about the error that 30,000 true calls would have."""
-FINE, FINE_CALLS = 0.01, 300
-"""With no target, an error of this is fine for so many calls. More calls deserve less, pro rata."""
+LEAST_SIZE = 16_000
+"""A cloud of this size gives the prediction about the error of 30,000 true calls."""
+MOST_SIZE = 65_000
+"""The largest size to which a cloud is grown."""
+FINE = 0.01
+"""With no target, a run of ``FINE_CALLS`` aims at this relative error."""
+FINE_CALLS = 300
+"""With more calls than this, the aim falls in proportion."""
 MOST_REFITTED = 100
 """The most checks that the process is refitted to, since its cost is cubic in them."""
 WORTH_GROWING = 1.3
@@ -155,7 +159,7 @@ class Cloud:
         return replace(self, wrong=wrong)
 
     def typical(self, count: int) -> Array:
-        """Return so many points that follow the predicted event."""
+        """Return ``count`` points that follow the predicted event."""
         shares = np.exp(self.log_masses + self.log_chances - self.log_probability)
         return self.points[systematic(shares, count)]
 

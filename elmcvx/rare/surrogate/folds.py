@@ -19,30 +19,48 @@ from elmcvx.rare.surrogate.schedule import Schedule
 from elmcvx.samplers.normal_space import gradients
 
 AMPLE = 8_000
-"""From so many calls, mixtures are reliable."""
+"""The number of calls from which mixtures are reliable."""
 
-LEAST_SPARE, SEARCH_SHARE, MOST_SEARCH, PATIENCE = 400, 0.7, 6_000, 60
-"""With so many calls left, this share of them, up to a limit, may look for the regions. The search
-ends after so many scanned points bring no news."""
+LEAST_SPARE = 400
+"""The fewest calls that must be left for an early search for regions."""
+SEARCH_SHARE = 0.7
+"""The share of them that the search may take."""
+MOST_SEARCH = 6_000
+"""The most calls that it may take."""
+PATIENCE = 60
+"""The search ends after this number of scanned points show no new region."""
 
-LEAST_CHECKS, LEAST_SEARCH = 30, 50
-"""With fewer, a search leaves so many checks. It needs so many calls, and two for each input."""
+LEAST_CHECKS = 30
+"""The calls that a late search leaves for the checks."""
+LEAST_SEARCH = 50
+"""A search needs this number of calls, and two more for each input."""
 
-FEW_REGIONS, IN_DOUBT, LEAST_AFTER_LEARNING = 4, 0.05, 800
-"""The regions' planes take over at once if they are more than so few, and the process doubts this
-share of the probability; or if it misses one, and learning would leave fewer calls than this."""
+FEW_REGIONS = 4
+"""With more regions than this, their planes take over at once from an uncertain process."""
+IN_DOUBT = 0.05
+"""A process is uncertain if it may misclassify this share of the probability."""
+LEAST_AFTER_LEARNING = 800
+"""They also take over if it misses a region, and learning would leave fewer calls than this."""
 
-UNPREDICTED, PLANES_VARIANCE, APART = 0.01, 1.0, 2.0
-"""They take over later if it still misses this share, if a check has more variance than their
-draws, or if its log probability is this far from theirs."""
+UNPREDICTED = 0.01
+"""The planes take over after learning if the process still misses this share of the probability."""
+PLANES_VARIANCE = 1.0
+"""They do if one check has a greater relative variance than this, which is their own draws'."""
+APART = 2.0
+"""They do if the process's log probability is further than this from theirs."""
 
-UNSETTLED, LOST, SURE = 0.015, 0.18, 0.01
-"""A process that the scan surprised, and that still doubts this share, has usually missed a region.
-So has any that doubts the second share, unless its last fit expects less error than the third."""
+UNSETTLED = 0.015
+"""A process that a scan surprised has usually missed a region, if it may misclassify this share."""
+LOST = 0.18
+"""So has any process that may misclassify this share, unless it expects a small error."""
+SURE = 0.01
+"""The relative error that counts as small there."""
 
-OPPOSED, PROBES = 0.12, 100
-"""The predicted event has several regions if, among so many of its points, this share of the pairs
-have slopes more than a right angle apart. One curved boundary seldom turns so far."""
+OPPOSED = 0.12
+"""The predicted event has several regions if this share of the pairs of its points have slopes over
+a right angle apart. One curved boundary seldom turns that far."""
+PROBES = 100
+"""The number of points whose slopes are compared."""
 
 FEW_INPUTS = 2
 """With no more inputs than this, the calls go all round the origin, and no region can hide."""

@@ -18,7 +18,7 @@ from elmcvx.arrays import Array
 
 RIDGES = 2
 MOST_LENGTHS = 24
-"""Beyond so many inputs, they share one length, as a few hundred points cannot fit more."""
+"""More inputs than this share one length scale, as a few hundred points cannot fit more."""
 RIDGE_PRIOR, GROWTH_PRIOR, LENGTH_PRIOR = 0.7, 0.15, 2.0
 """Prior standard deviations of the free rows, of b, and of the log lengths."""
 LOG_SIZES = ((-9.0, 2.0), (-14.0, 7.0), (-18.0, 0.0))

@@ -23,24 +23,35 @@ from elmcvx.samplers import scouting, sobol
 from elmcvx.samplers.normal_space import gradients, tangent_planes
 from elmcvx.samplers.splitting import Particles, Stage, SubsetSimulation
 
-LEAST_BATCH, GROWTH, RETUNE = 8, 0.1, 1.18
-"""A batch is this share of the calls so far. Forms are retried when those have grown so much."""
+LEAST_BATCH = 8
+"""The fewest calls in a batch."""
+GROWTH = 0.1
+"""Otherwise a batch is this share of the calls already made."""
+RETUNE = 1.18
+"""Other forms of kernel are tried each time that the calls have grown by this factor."""
 MOST_LEARNT = 520
 """A process costs the cube of its points, so beyond this many, calls are better spent on checks."""
-MOST_EARLIER, REPLAYED = 400, 1.35
-"""So many earlier calls are fitted. They are taken in as if they came in batches that grow so fast,
-since a form is found by many small steps."""
-UPSET, UPSETTING_DOUBT = 10.0, 0.2
+MOST_EARLIER = 400
+"""The most calls of an earlier run that are fitted."""
+REPLAYED = 1.35
+"""They are taken in batches that grow by this factor, since a form is found by small steps."""
+UPSET = 10.0
 """A new form can fit the calls better and yet be wild between them. It is undone if it multiplies
-the doubt by the first, to over the second."""
+the misclassified share by this factor."""
+UPSETTING_DOUBT = 0.2
+"""It is undone only if that share is then above this."""
 EXPLORING = 0.3
 """The share of a batch that goes by the process's whole doubt, and not by the capped one."""
 CAP = 0.9
 """A stationary process doubts even the safe bulk, which outweighs a rare event many times over. So
 its deviation is capped where the boundary's doubt is this / β, which adds half the probability."""
 PARTICLES, CANDIDATES = 600, 400
-SURPRISE, MOST_SURPRISES, HALVINGS = 3.0, 3, 4
-"""A scanned hit so many deviations above its prediction is followed inwards, by bisection."""
+SURPRISE = 3.0
+"""A scanned hit is a surprise if it is this number of deviations above its prediction."""
+MOST_SURPRISES = 3
+"""The most surprises of one scan that are followed inwards."""
+HALVINGS = 4
+"""The steps of bisection that follow each."""
 STRIDE = 0.3
 """The step of a difference of true scores: long enough to teach the process something too."""
 

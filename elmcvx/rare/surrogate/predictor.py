@@ -41,7 +41,7 @@ class Predictor:
         return np.hstack(means) / self.slopes, np.hstack(spreads) / self.slopes
 
     def margin(self, u: Array, deviations: Array | float = 0.0, cap: float = math.inf) -> Array:
-        """Return the system's margin if every part is so many deviations above its mean."""
+        """Return the system's margin if every part is these ``deviations`` above its mean."""
         if not np.any(deviations):
             return self.system.fold(self.margins(u))
         mean, spread = self.predict(u)

@@ -70,14 +70,13 @@ class Process:
     """Predicts margins, which are at least 0 where a part fails, at points of normal space.
 
     ``weights`` has a column for each part that shares the kernel, and ``sizes`` each one's
-    amplitude. ``fitted_to`` has the margins at the known points.
+    amplitude.
     """
 
     form: Form
     features: Features
     kernel: Kernel
     known: tuple[Array, Array]
-    fitted_to: Array
     root: Array
     weights: Array
     threshold: Array
@@ -104,7 +103,6 @@ class Process:
             features=features,
             kernel=kernel,
             known=known,
-            fitted_to=y[:, None] - warped.threshold,
             root=root,
             weights=weights[:, None],
             threshold=np.array([warped.threshold]),
@@ -118,9 +116,7 @@ class Process:
         weights = lapack.dpotrs(self.root, y, lower=True)[0]
         sizes = np.sqrt(np.maximum((y * weights).mean(axis=0), 0.1))
         thresholds = np.array([part.threshold for part in parts])
-        return replace(
-            self, fitted_to=y - thresholds, weights=weights, threshold=thresholds, sizes=sizes
-        )
+        return replace(self, weights=weights, threshold=thresholds, sizes=sizes)
 
     def freed(self, rng: np.random.Generator) -> Kernel:
         """Return a new start for the free rows: near where the slope varies most."""

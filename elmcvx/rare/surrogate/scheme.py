@@ -40,7 +40,7 @@ ROUGH = 0.15
 """Beyond this relative error a process has often missed part of the event altogether."""
 
 FIRST_CHECKS = 60
-"""Under ``rel_error``, so many checks are made before the error is first read."""
+"""Under ``rel_error``, the checks that are made before the error is first read."""
 
 LEAST_FALLBACK = 1_200
 """With fewer calls left than this, mixtures would do no better than a poor surrogate."""

@@ -25,9 +25,13 @@ MOST_SLOPE_SHARE = 0.7
 TRIAL_SHARE, TRIAL_DRAWS, MOST_TRIALS = 0.03, (16, 300), 3
 """A trial has this share of the calls that are left, within this range. A fifth are mirrored."""
 
-EXACT, CLOSE, USABLE = 0.02, 0.2, 1.5
-"""Values of blur × depth, which is roughly the share of the probability in doubt: below the first
-one trial is enough, above the second any other family is better, and above the last we warn."""
+EXACT = 0.02
+"""Blur × depth is roughly the uncertain share of the probability. Below this, one trial is
+enough."""
+CLOSE = 0.2
+"""Above this value of blur × depth, any other family is better."""
+USABLE = 1.5
+"""Above this value the run warns."""
 
 FARTHEST = 40.0
 """The depth of a part that does not fail along its normal."""

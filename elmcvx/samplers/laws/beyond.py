@@ -5,10 +5,12 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.samplers.laws.marginal import Marginal
 
-REACH, STEP = 30.0, 0.001
-"""Hazards so far beyond the least one have no weight. Up to there, sums take these steps."""
+REACH = 30.0
+"""Hazards that exceed the least one by more than this have no weight."""
+STEP = 0.001
+"""The step of a sum over the hazards up to there."""
 FURTHER = 300.0
-"""A heavy tail is followed so far, and from there on taken to be a power law."""
+"""The hazard to which a heavy tail is followed. From there on it is taken to be a power law."""
 
 
 TOLERANCE, MOST_CELLS = 1e-9, 1 << 19

@@ -15,7 +15,7 @@ GRAIN = 1e-3
 """The grain of a law that has atoms but no lattice, as a share of its spread."""
 
 AT_ATOM = 1e-9
-"""A value within so many grains of an atom is that atom, moved by rounding."""
+"""A value within this number of grains of an atom is that atom, moved by rounding."""
 
 
 class Law:

@@ -11,8 +11,10 @@ from elmcvx.errors import InputError
 from elmcvx.samplers.laws.discrete import SPARSE_ACCURACY, Discrete, block_masses, hazards_of
 from elmcvx.weights import log_sum
 
-DENSE, GROWTH = 1 << 15, 3e-4
-"""So many integers each side of the median are listed. Further gaps are this share of the way."""
+DENSE = 1 << 15
+"""The number of consecutive integers that are listed on each side of the median."""
+GROWTH = 3e-4
+"""Beyond them, each gap is this share of the distance from the median."""
 
 DEEPEST = 2e4
 """The log-mass, negated, at which the list ends."""

@@ -21,9 +21,11 @@ MOST_CELLS = 50_000
 BROKEN_LINE = 3e-8
 """The relative error in either tail that is allowed to a broken line through the cdf."""
 
-DISAGREEMENT, IN_A_ROW = 0.01, 4
-"""A density is wrong if it is so far from the cdf's slope at so many neighbouring points. Fewer
-could all be kinks."""
+DISAGREEMENT = 0.01
+"""The relative difference at which a density disagrees with the slope of its cdf."""
+IN_A_ROW = 4
+"""A density is wrong if it disagrees at this number of neighbouring points. Fewer could be
+kinks."""
 
 # Uneven places, so that no pattern of equal jumps can pass for a polynomial.
 _PLACES = np.array([0.0, 0.11, 0.29, 0.5, 0.68, 0.87, 1.0])
