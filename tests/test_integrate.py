@@ -7,6 +7,9 @@ from scipy import special, stats
 import elmcvx as elm
 from benchmarks.integrals import SHAPES, random_formula
 from elmcvx import ell, log_ell, variance
+from elmcvx.bayes.finishing import defensive
+from elmcvx.bayes.flows import Flow, Reference
+from elmcvx.bayes.monotone import Marginal, Radial
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
 
 
@@ -88,6 +91,18 @@ def test_a_narrow_mode_that_stands_alone_is_found():
 
     z = elm.integrate(log_likelihood, [stats.norm()] * 6, max_evaluations=50_000)
     assert_holds(z, np.log(2), within=0.01)
+
+
+def test_the_defensive_reference_reaches_past_an_edge_of_the_fitted_draws(rng):
+    """The posterior is the standard normal, and the draws lack its tail beyond 1."""
+    draws = stats.truncnorm(-np.inf, 1).rvs((6_000, 3), random_state=rng)
+    reference = Reference((Flow.fitted(draws, 1.0, (Marginal, Radial)),), np.ones(1))
+
+    def share_of_the_tail(density):
+        return np.mean(density.sample(40_000, 3, rng).points > 2) / stats.norm.sf(2)
+
+    assert share_of_the_tail(reference.widened(3)) < 0.01
+    assert share_of_the_tail(defensive(reference, 3)) > 0.5
 
 
 def test_a_ridge_that_no_reference_follows_warns():

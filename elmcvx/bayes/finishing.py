@@ -12,8 +12,9 @@ from scipy import stats
 
 from elmcvx import heuristics
 from elmcvx.arrays import Array
-from elmcvx.bayes.flows import Reference
+from elmcvx.bayes.flows import Flow, Reference
 from elmcvx.bayes.halves import Split
+from elmcvx.bayes.monotone import Marginal
 from elmcvx.bayes.references import many_normals, references
 from elmcvx.bayes.support import Support
 from elmcvx.samplers.bayesian import Counted
@@ -115,9 +116,27 @@ class Finish:
         share = LEAST_SHARE + (1 - 3 * LEAST_SHARE) * share
         return replace(
             self,
-            densities=(regressed, rivals[best], regressed.widened(t.shape[1])),
+            densities=(regressed, rivals[best], defensive(regressed, t.shape[1])),
             shares=(share, 1 - LEAST_SHARE - share, LEAST_SHARE),
         )
+
+
+def defensive(reference: Reference, d: int) -> Reference:
+    """Return a wider reference, which also reaches past any edge of the fitted draws.
+
+    Draws that lack a tail teach a marginal map to end where they do. Widening the normal behind
+    that map only crowds the edge. No later round would cross it, and no weight would show the loss.
+    Only a flow's last marginal map is changed, since the layers after an earlier one rely on it.
+    """
+    flows = []
+    for flow in reference.flows:
+        layers = list(flow.layers)
+        for k, layer in reversed(list(enumerate(layers))):
+            if isinstance(layer, Marginal):
+                layers[k] = layer.without_edges()
+                break
+        flows.append(Flow(tuple(layers)))
+    return replace(reference, flows=tuple(flows)).widened(d)
 
 
 @np.errstate(all="ignore")

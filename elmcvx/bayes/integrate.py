@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import finishing
 from elmcvx.bayes.evidence import LEAST_ERROR, Evidence
-from elmcvx.bayes.modes import lost_modes
+from elmcvx.bayes.handover import MOST_POOLED, handed_over
 from elmcvx.bayes.visited import visited
 from elmcvx.errors import ElmWarning, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
@@ -29,17 +28,11 @@ from elmcvx.samplers.resampling import systematic
 from elmcvx.samplers.rungs import Population
 from elmcvx.samplers.sequential import LEAST_CALLS, PILOT_SHARE, Climbed, Ladder, populations
 from elmcvx.tasks import checked_executor
-from elmcvx.weights import effective_size, log_sum
+from elmcvx.weights import effective_size
 
 FINISHED_SHARES, MOST_FINISHED = (0.3, 0.25), 200
 """If references will finish the work, these shares of the calls go to the pilot and to the
 populations. They do in up to 200 dimensions, unless the prior is categorical."""
-
-SEARCH_SHARE = 0.4
-"""Up to this share of the calls that are then left goes to a search for lost modes."""
-
-MOST_POOLED = 300_000
-"""The most draws from the references that are pooled."""
 
 LEAST_EFFICIENCY = 0.05
 """References whose draws are worth under 5% of their number fit badly. They have then often missed
@@ -127,7 +120,7 @@ def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral
     climbed = populations(calls, pilot, min(int(share * budget), budget - calls.calls), rng)
     if may_finish:
         try:
-            return _finished(calls, pilot, climbed, budget - calls.calls, rng)
+            return _finished(calls, pilot, climbed, budget, rng)
         except SamplingError as error:
             log.info("No reference could be fitted, so the rungs stand alone: %s", error)
     ladder = Ladder.of([own.draws for own in climbed], pilot.rungs, calls.calls)
@@ -167,53 +160,12 @@ def _recaptured(calls: Counted, pilot: Pilot, climbed: list[Climbed], plain: Int
     return _result(fit, model, plain.warnings, second.points, second.log_likelihoods, calls)
 
 
-def _latent(calls: Counted, draws: list[Population]) -> list[Population]:
-    return [replace(own, points=calls.problem.latent(own.states, own.points)) for own in draws]
-
-
-@np.errstate(divide="ignore", under="ignore")
-def _with_lost_modes(
-    calls: Counted,
-    families: list[list[Population]],
-    masses: Array,
-    log_constant: float,
-    budget: int,
-    rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """Return the families' latent points, log-likelihoods and masses, with any lost mode's too."""
-    # The masses are in a ladder's order, which is by rung and then by family.
-    rungs = [[own for own in rung if own] for rung in zip_longest(*families)]
-    seen = Population.joined([own for rung in rungs for own in rung])
-    logs, starts = np.log(masses) + log_constant, Population.joined(rungs[0])
-    lost = lost_modes(calls, starts, seen.states, logs, int(SEARCH_SHARE * budget), rng)
-    parts, every_log = zip((seen, logs), *lost)
-    every, logs = Population.joined(_latent(calls, [*parts])), np.concatenate(every_log)
-    return every.points, every.log_likelihoods, np.exp(logs - log_sum(logs))
-
-
 def _finished(
-    calls: Counted, pilot: Pilot, climbed: list[Climbed], budget: int, rng: np.random.Generator
+    calls: Counted, pilot: Pilot, climbed: list[Climbed], limit: int, rng: np.random.Generator
 ) -> Integral:
-    # A reference is too high at the draws that it was fitted to, which would bias the answer
-    # downwards. So the pilot and half of the populations fit it, and the other half are pooled.
-    limit = calls.calls + budget
-    fitted = [pilot.draws, *(own.draws for own in climbed[::2])]
-    every = Ladder.of([_latent(calls, own) for own in fitted], pilot.rungs, calls.calls, least=1)
-    rough = solve_quietly(Model(every.log_weights, every.counts), [ell(0) == 1])
-    masses = rough.masses(last := len(every.counts) - 1)
-    size = _effective_size(every.points, masses, every.families)
-    log.info("For the posterior, the rungs' draws have the effective sample size %.0f.", size)
-    weighted = every.points, every.log_likelihoods, masses
-    if heuristics.USUAL.mode_search and not calls.problem.is_discrete.any():
-        weighted = _with_lost_modes(calls, fitted, masses, rough.log_ell[last], budget, rng)
-    finish = finishing.adapted(calls, *weighted, size, min(limit - calls.calls, MOST_POOLED), rng)
+    """Sample fitted references until call ``limit``, and pool their draws with the rungs'."""
+    finish, ladder = handed_over(calls, pilot, climbed, limit, rng)
     drawn, counts, values = finish.sample(min(limit - calls.calls, MOST_POOLED), rng)
-    # A model takes each draw to be worth as much as any other, so the rungs' dependent draws would
-    # add their noise to the references'. Each rung is thinned to its part of the effective size.
-    apparent = [effective_size(own) for own in np.split(masses, np.cumsum(every.counts)[:-1])]
-    strides = [int(own * len(apparent) / size) + 1 for own in apparent]
-    thinned = [[part[::-k] for part, k in zip(own.draws, strides)] for own in climbed[1::2]]
-    ladder = Ladder.of([_latent(calls, own) for own in thinned], pilot.rungs, calls.calls)
     t = np.vstack([finish.support.to_line(ladder.points), drawn.points])
     log_likelihoods = np.append(ladder.log_likelihoods, values)
     # A reference may reach beyond the prior. The prior's own densities are then 0, whatever it is.
@@ -245,21 +197,6 @@ def _unseen_share(weights: Array) -> float:
     """
     excess = np.sort(weights)[-HEAVIEST:] - weights.mean()
     return float(excess.sum() / max(weights.sum(), 1e-300))
-
-
-@np.errstate(under="ignore")
-def _effective_size(points: Array, masses: Array, families: Array) -> float:
-    """Return how many independent draws would know the posterior's mean as well as these do.
-
-    The families are independent, so the mean's variance is the sum of the squares of their parts in
-    it. For n independent draws that would be 1 / n of the posterior's own variance.
-    """
-    varying = points[:, np.ptp(points, axis=0) > 0]
-    centred = (varying - masses @ varying) / np.ptp(varying, axis=0)
-    standard = centred / (np.sqrt(masses @ np.square(centred)) + 1e-300)
-    parts = np.array([masses * (families == own) @ standard for own in np.unique(families)])
-    variance = np.square(parts).mean(axis=1).sum() * len(parts) / (len(parts) - 1)
-    return 1 / max(float(variance), 1 / effective_size(masses))
 
 
 ROUGH = (

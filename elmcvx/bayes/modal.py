@@ -37,6 +37,10 @@ class Modal(Marginal):
         pins = [_pins(tried[k][1][:, i], ordered[i]) for i, k in enumerate(best)]
         return cls(*map(tuple, zip(*pins)))
 
+    def without_edges(self) -> "Modal":
+        """The tails are already those of one wide normal."""
+        return self
+
 
 @np.errstate(under="ignore")
 def _mixtures(x: Array, weights: Array, count: int, sample_size: float) -> tuple[Array, Array]:

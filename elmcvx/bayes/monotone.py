@@ -72,6 +72,18 @@ class Marginal:
     def backward(self, points: Array) -> Array:
         return np.transpose([bent for bent, _ in map(_bent, points.T, self.scores, self.values)])
 
+    def without_edges(self) -> "Marginal":
+        """Return the map whose tails are no lighter than a normal's.
+
+        The gaps between the quantiles are made never to shrink, going outwards from the median.
+        """
+        gaps, middle = np.diff(self.values), len(KNOTS) // 2
+        below = np.maximum.accumulate(gaps[:, middle - 1 :: -1], axis=1).cumsum(axis=1)
+        above = np.maximum.accumulate(gaps[:, middle:], axis=1).cumsum(axis=1)
+        medians = np.array(self.values)[:, [middle]]
+        values = np.hstack([medians - below[:, ::-1], medians, medians + above])
+        return Marginal(tuple(values), self.scores)
+
 
 @dataclass(frozen=True, eq=False)
 class Radial:
