@@ -31,8 +31,6 @@ class Settings:
     """Now and then fit the kernel afresh, since its free rows can settle on the wrong ridge."""
     secant_slopes: bool = True
     """Cap a part's slope by its secant from the origin, since a jump is steep but leads nowhere."""
-    late_regions: bool = True
-    """Spend the calls that a settled process does not need on a search for other regions."""
 
     # The mixtures.
     planes_for_regions: bool = True

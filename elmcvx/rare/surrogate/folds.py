@@ -22,7 +22,7 @@ AMPLE = 8_000
 """The number of calls from which mixtures are reliable."""
 
 LEAST_SPARE = 400
-"""The fewest calls that must be left for an early search for regions."""
+"""The fewest calls that must be left for a search for regions."""
 SEARCH_SHARE = 0.7
 """The share of them that the search may take."""
 MOST_SEARCH = 6_000
@@ -30,8 +30,6 @@ MOST_SEARCH = 6_000
 PATIENCE = 60
 """The search ends after this number of scanned points show no new region."""
 
-LEAST_CHECKS = 30
-"""The calls that a late search leaves for the checks."""
 LEAST_SEARCH = 50
 """A search needs this number of calls, and two more for each input."""
 
@@ -66,46 +64,16 @@ FEW_INPUTS = 2
 """With no more inputs than this, the calls go all round the origin, and no region can hide."""
 
 
-def early_regions(request: Request, schedule: Schedule) -> Regions | None:
-    """Search before most of the learning, if the budget is large enough for both."""
-    spare = request.budget - request.scorer.calls
-    room = min(int(SEARCH_SHARE * spare), MOST_SEARCH)
-    return _searched(request, schedule, room) if spare >= LEAST_SPARE else None
-
-
-def late_regions(request: Request, schedule: Schedule) -> Regions | None:
-    """A settled process needs few checks, so the other calls search, or at least scan."""
-    room = request.budget - request.scorer.calls - LEAST_CHECKS
-    if not (request.settings.late_regions and 0 < room < LEAST_SPARE and schedule.is_settled):
-        return None
-    learner = schedule.learner
-    if room < _least_room(request) and _is_wanted(request, learner):
-        if _may_hide(learner) and room > learner.following:
-            learner.scan(room - learner.following)
-        return None
-    return _searched(request, schedule, room)
-
-
-def _may_hide(learner: Learner) -> bool:
-    """Say whether the scans so far are too thin to have met most regions."""
-    is_thin = sum(map(len, learner.scanned)) < PATIENCE
-    return is_thin and learner.scorer.event.inputs.size > FEW_INPUTS
-
-
-def _least_room(request: Request) -> int:
-    return 2 * request.scorer.event.inputs.size + LEAST_SEARCH
-
-
-def _is_wanted(request: Request, learner: Learner) -> bool:
-    # Under a target for the error every call counts, so there must be some sign of another region.
-    has_cause = not request.plan.rel_error or learner.mispredicted() > 0
-    return has_cause and request.has_fallback and not request.scorer.event.system
-
-
-def _searched(request: Request, schedule: Schedule, room: int) -> Regions | None:
-    if room < _least_room(request) or not _is_wanted(request, schedule.learner):
-        return None
+def searched_regions(request: Request, schedule: Schedule) -> Regions | None:
+    """Search for regions before most of the learning, if the budget is large enough for both."""
     scorer, before = request.scorer, request.scorer.calls
+    spare = request.budget - before
+    room = min(int(SEARCH_SHARE * spare), MOST_SEARCH)
+    can_pay = spare >= LEAST_SPARE and room >= 2 * scorer.event.inputs.size + LEAST_SEARCH
+    # Under a target for the error every call counts, so there must be some sign of another region.
+    has_cause = not request.plan.rel_error or schedule.learner.mispredicted() > 0
+    if not (can_pay and has_cause and request.has_fallback) or scorer.event.system:
+        return None
     found = Regions.found(scorer, room, PATIENCE, request.rng)
     schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
     log.info("A search of %d calls found %d regions.", scorer.calls - before, found.count)
@@ -160,6 +128,12 @@ def missed_regions(
     remedy = "Raise max_evaluations." if event.system else FOLDED
     message = f"The error bar may be too small: the surrogate may have missed a region. {remedy}"
     return (ElmWarning(message, "weights"),) if is_doubtful else ()
+
+
+def _may_hide(learner: Learner) -> bool:
+    """Say whether the scans so far are too thin to have met most regions."""
+    is_thin = sum(map(len, learner.scanned)) < PATIENCE
+    return is_thin and learner.scorer.event.inputs.size > FEW_INPUTS
 
 
 def _has_several_regions(learner: Learner, cloud: Cloud) -> bool:

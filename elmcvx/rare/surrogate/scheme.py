@@ -88,13 +88,12 @@ class Surrogate(Scored, Normalised):
         schedule = Schedule.of(request, planned)
         learner = schedule.learner
         schedule.learn(until_scanned=True)
-        if regions := folds.early_regions(request, schedule):
+        if regions := folds.searched_regions(request, schedule):
             is_hopeless = folds.is_hopeless(request, schedule, regions)
             if is_hopeless and (planes := folds.unfolded(request, regions)):
                 return planes
             learner.add(regions.planes.normals * regions.planes.depths[:, None])
         schedule.learn()
-        regions = regions or folds.late_regions(request, schedule)
         left = (request.budget - scorer.calls) * request.has_fallback
         if not len(learner.hits):
             raise (Unsuited if left >= LEAST_FALLBACK else SamplingError)(
