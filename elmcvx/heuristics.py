@@ -25,8 +25,6 @@ class Settings:
     """After a scan's surprise, step to the design point of its tangent plane."""
     seeds_from_hits: bool = True
     """Draw candidates around hits that are nearer than the predicted event."""
-    boundary_candidates: bool = True
-    """Move half of the candidates onto the predicted boundary, once it is thin."""
     kernel_restarts: bool = True
     """Now and then fit the kernel afresh, since its free rows can settle on the wrong ridge."""
     secant_slopes: bool = True
@@ -35,8 +33,6 @@ class Settings:
     # The mixtures.
     planes_for_regions: bool = True
     """Give each region a plane, if the scouts show more regions than a mixture would catch."""
-    scout_design_points: bool = True
-    """Move each scout's centre to the design point of its tangent plane."""
     final_refit: bool = True
     """Fit once more to every round's hits, if they are too many to be overfitted."""
 
@@ -52,9 +48,11 @@ class Settings:
     finishing: bool = True
     """Sample references that are fitted to the rungs' draws, and pool their draws too."""
     mode_search: bool = True
-    """Climb from the prior's draws, to find modes that resampling has lost."""
+    """Maximise from the prior's draws, to find modes that resampling has lost."""
     tempered_fit: bool = True
     """Fit those references to the posterior and to a tempered form of it, in equal shares."""
+    unseen_tail: bool = True
+    """Widen the error bar by the share of the integral that may lie beyond the references."""
     visited_sum: bool = True
     """For a categorical prior, add the exact sum over the visited points as a known constant."""
 

@@ -26,13 +26,13 @@ noise."""
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The two halves as points on the line, with the log-density, or height, where it was called.
+    """The two halves as points on the line, with the log-density where it was called.
 
     Attributes
     ----------
     fitted : what the references are fitted to. Each ``autocorrelation_time`` of them are worth one
         draw.
-    known : some of those, at which the references are regressed on the height and compared.
+    known : some of those, at which the references are regressed on the log-density and compared.
     judged : the posterior's draws in the pooled model.
     """
 

@@ -178,7 +178,8 @@ def _finished(
     model = Model(np.vstack([ours, theirs]), (*ladder.counts, *counts), names, families=families)
     fit = solve_quietly(model, [ell(name) == 1 for name in ("prior", *finishing.NAMES)])
     weights = finish.weights(drawn.points, counts, values)
-    fit = with_error_in(fit, "posterior", max(_unseen_share(weights), LEAST_ERROR))
+    unseen = _unseen_share(weights) if heuristics.USUAL.unseen_tail else 0.0
+    fit = with_error_in(fit, "posterior", max(unseen, LEAST_ERROR))
     # The rungs need not have mixed, since they now serve only to show any mass that was missed.
     is_rough = not weights.any() or effective_size(weights) < LEAST_EFFICIENCY * len(weights)
     heavy = tuple(warning for warning in fit.warnings if warning.kind == "weights")

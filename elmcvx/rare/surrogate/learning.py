@@ -164,10 +164,7 @@ class Learner:
             return seen[-1].scores
 
         ends = _bisected(
-            odd.points[scouting.varied(odd.points, MOST_SURPRISES)],
-            lambda u: score(u) >= level,
-            HALVINGS,
-            1.0,
+            odd.points[scouting.varied(odd.points, MOST_SURPRISES)], lambda u: score(u) >= level
         )
         hits = Particles.joined([*seen, odd])
         nearest = hits[(hits.points == ends[np.linalg.norm(ends, axis=1).argmin()]).all(axis=1)][:1]
@@ -273,8 +270,6 @@ class Learner:
         mean, spread = predictor.predict(found)
         z = predictor.system.fold(mean / np.minimum(spread, cap))
         self.doubt = float(_doubts(z).mean()) if arrived else 1.0
-        if self.settings.boundary_candidates and self.doubt < 0.1:
-            found[::2] = _bisected(found[::2], lambda u: predictor.margin(u) >= 0, 12, 1.2)
         return _most_telling(
             predictor, np.vstack([earlier, found]), len(earlier), count - len(earlier), cap
         )
@@ -300,10 +295,10 @@ def _most_useful(points: Array, values: Array, levels: Array) -> Array:
     return np.append(first, np.sort(rest[np.argsort(ranks, kind="stable")[: len(first)]]))
 
 
-def _bisected(points: Array, holds: Callable[[Array], Array], steps: int, far: float) -> Array:
-    """Move each point along its ray to where the event begins, or at most ``far`` times out."""
-    low, high = np.zeros(len(points)), np.full(len(points), far)
-    for _ in range(steps):
+def _bisected(points: Array, holds: Callable[[Array], Array]) -> Array:
+    """Move each hit inwards along its ray, to about where the event begins."""
+    low, high = np.zeros(len(points)), np.ones(len(points))
+    for _ in range(HALVINGS):
         middle = 0.4 * low + 0.6 * high
         inside = holds(middle[:, None] * points)
         low, high = np.where(inside, low, middle), np.where(inside, middle, high)
