@@ -93,8 +93,6 @@ class Finish:
         rng: np.random.Generator,
     ) -> "Finish":
         """Fit the densities to weighted points on the line, which are worth ``size`` draws."""
-        if heuristics.USUAL.tempered_fit:
-            weights = weights / weights.sum() + _tempered(weights, log_likelihoods, t.shape[1])
         rows = rng.permutation(systematic(weights, FITTED, rng.random()))
         known = rows[np.sort(np.unique(rows, return_index=True)[1])][:KNOWN]
         split = Split(
@@ -139,25 +137,6 @@ def defensive(reference: Reference, d: int) -> Reference:
     return replace(reference, flows=tuple(flows)).widened(d)
 
 
-@np.errstate(all="ignore")
-def _tempered(weights: Array, log_likelihoods: Array, d: int) -> Array:
-    """Turn weights for the posterior into masses for the prior × L^β, which is a little wider.
-
-    A reference that is fitted to the posterior alone learns nothing of the far tails, and each
-    round then reaches only just beyond the last. With β = 1 − 1 / √d, a normal's tempered form
-    keeps about 60% of its efficiency in any dimension.
-    """
-    beta = max(1 - d**-0.5, 0.5)
-    logs = np.where(weights > 0, np.log(weights) + (beta - 1) * log_likelihoods, -np.inf)
-    masses = _capped(np.exp(logs - logs.max()))
-    return masses / masses.sum()
-
-
-def _capped(weights: Array) -> Array:
-    """Cap the largest weights, unless so few are positive that none would be left."""
-    return lowered if (lowered := capped(weights)).any() else weights
-
-
 @np.errstate(under="ignore")
 def _likeliest_shares(log_densities: Array) -> Array:
     """Return the mixture of some densities under which the points are likeliest, by EM.
@@ -197,7 +176,8 @@ def adapted(
             "A round of importance sampling had the efficiency %.1f%%.", 100 * efficiency
         )
         # Every sample of the posterior so far has a say, in proportion to its effective size.
-        weights = _capped(weights)
+        # The largest weights are capped, unless none would then be left.
+        weights = lowered if (lowered := capped(weights)).any() else weights
         parts.append((drawn.points, values, weights / weights.sum(), effective_size(weights)))
         all_t, all_values, all_weights, sizes = zip(*parts)
         every = np.concatenate([own * share for own, share in zip(all_weights, sizes)])

@@ -25,7 +25,7 @@ def _quantiles(values: Array, sample_size: float, baseline: Array) -> Array:
     """
     reach = -KNOTS[ndtr(KNOTS) * len(values) >= 4][0]
     scores = KNOTS[np.abs(KNOTS) <= max(reach, 0.75)][::4]
-    seen = np.quantile(values, ndtr(scores))
+    seen = np.interp(ndtr(scores) * (len(values) - 1), np.arange(len(values)), np.sort(values))
     middles = (KNOTS[1:] + KNOTS[:-1]) / 2
     gaps = np.maximum(np.diff(seen), 1e-3 * np.diff(seen).mean() + 1e-300)
     counts = np.diff(ndtr(scores))
@@ -49,8 +49,8 @@ def _quantiles(values: Array, sample_size: float, baseline: Array) -> Array:
 def _bent(values: Array, old: Array, new: Array) -> tuple[Array, Array]:
     """Return the broken line through (old, new) at the values, and the log of its slope."""
     piece = np.clip(np.searchsorted(old, values) - 1, 0, len(old) - 2)
-    slopes = (np.diff(new) / np.diff(old))[piece]
-    return new[piece] + slopes * (values - old[piece]), np.log(slopes)
+    slopes = np.diff(new) / np.diff(old)
+    return new[piece] + slopes[piece] * (values - old[piece]), np.log(slopes)[piece]
 
 
 @dataclass(frozen=True, eq=False)
