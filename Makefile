@@ -8,15 +8,21 @@ JUPYTER_FLAGS ?= $(if $(filter 0,$(shell id -u)),--allow-root)
 INSTALL := pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest notebooks docs
+.PHONY: demo test lint pytest test-oldest test-newest notebooks docs
 
 demo: $(VENV)/.with-core
 	$(BIN)/elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
 
+# mypy keeps only one core busy, so the tests start beside it.
 test: $(VENV)/.with-tests
+	$(MAKE) -j 2 lint pytest
+
+lint: $(VENV)/.with-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+pytest: $(VENV)/.with-tests
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The tests again, at the oldest version of each dependency that pyproject.toml allows.

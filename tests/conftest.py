@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The tests run in two processes, and BLAS threads on top of those only fight for the cores.
@@ -19,6 +20,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its walks over the libraries, which never become garbage."""
+    gc.freeze()
 
 
 @pytest.fixture

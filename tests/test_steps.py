@@ -197,3 +197,25 @@ def test_each_kind_of_reference_has_a_posterior_that_needs_it(step, posterior):
 
     found, lacking = with_and_without(step, variance_of_the_log_weights)
     assert found < lacking / 2
+
+
+def test_references_finish_an_integral_with_a_far_smaller_error():
+    def error(rng):
+        prior = [stats.norm()] * 3
+        z = elm.integrate(
+            lambda x: -50 * (x**2).sum(axis=1), prior, max_evaluations=10_000, rng=rng
+        )
+        return z.std_error
+
+    finished, rungs_alone = with_and_without("finishing", error)
+    assert finished < rungs_alone / 10
+
+
+def test_the_sum_over_visited_points_is_nearly_exact_on_a_small_space():
+    def error(rng):
+        prior = [stats.bernoulli(0.5)] * 8
+        z = elm.integrate(lambda x: 2.0 * x.sum(axis=1), prior, max_evaluations=10_000, rng=rng)
+        return np.hypot(z.log_evidence - 8 * np.log((1 + np.e**2) / 2), z.std_error)
+
+    summed, sampled = with_and_without("visited_sum", error)
+    assert summed < sampled / 5
