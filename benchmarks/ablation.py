@@ -28,6 +28,8 @@ STEPS = [field.name for field in fields(heuristics.Settings)]
 
 def group_of(step):
     """Return the group of problems that exercises a step, from its place among the settings."""
+    if step == "scout_design_points":
+        return "voting"
     firsts = {"visited_sum": "integrals-discrete", "finishing": "integrals-continuous"}
     firsts |= {"islands": "posteriors", "planes_for_regions": "box-30000", STEPS[0]: "box-300"}
     return next(g for first, g in firsts.items() if STEPS.index(step) >= STEPS.index(first))

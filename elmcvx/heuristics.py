@@ -33,6 +33,8 @@ class Settings:
     # The mixtures.
     planes_for_regions: bool = True
     """Give each region a plane, if the scouts show more regions than a mixture would catch."""
+    scout_design_points: bool = True
+    """Move each scout's centre to the design point of its tangent plane."""
     final_refit: bool = True
     """Fit once more to every round's hits, if they are too many to be overfitted."""
 

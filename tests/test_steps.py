@@ -157,6 +157,16 @@ def test_a_final_refit_lowers_the_variance_of_the_weights():
     assert refitted < plain
 
 
+def test_scouts_end_at_the_design_point():
+    def distance_from_it(rng):
+        calls = Calls(Scorer(REFERENCE["RP107"].event), heuristics.USUAL)
+        centres = search(calls, 30_000, 30_000, rng).scouted
+        return np.median(np.linalg.norm(centres - 5 / np.sqrt(10), axis=1))
+
+    stepped, drifted = with_and_without("scout_design_points", distance_from_it)
+    assert stepped < 0.3 and drifted > 1
+
+
 def test_many_regions_get_a_plane_each():
     def error(rng):
         return elm.estimate(HARD["20 oblique regions"].event, "mixtures", rng=rng).rel_error

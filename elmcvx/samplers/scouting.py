@@ -5,7 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
 from elmcvx.samplers.fitting import denoised
-from elmcvx.samplers.normal_space import crank_nicolson
+from elmcvx.samplers.normal_space import crank_nicolson, gradients, tangent_planes
 from elmcvx.samplers.splitting import Particles, Score
 
 SCOUT_STEPS = 24
@@ -31,8 +31,10 @@ def varied(points: Array, count: int) -> Array:
     return np.array(chosen)
 
 
-def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Generator) -> Array:
-    """Let far points of the event drift to where its probability is, and return their centres.
+def relaxed(
+    scouts: Particles, gamma: float, score: Score, rng: np.random.Generator
+) -> tuple[Particles, Array]:
+    """Let far points of the event drift to where its probability is; return them and their centres.
 
     Crank–Nicolson moves alternate with redrawing a few coordinates outright, which quickly forgets
     the inputs that do not matter. Each scout tunes both for itself.
@@ -54,6 +56,23 @@ def relaxed(scouts: Particles, gamma: float, score: Score, rng: np.random.Genera
         scouts = scouts.moved_to(proposed, scores, gamma)
         size[:] = np.clip(size * np.where(scores >= gamma, 1.4, 0.75)[:, None], 1e-3, 0.8)
         path.append(scouts.points)
-    return np.array(
+    return scouts, np.array(
         [denoised(centre, 1.3) for centre in np.mean(path[-SCOUT_STEPS // 3 :], axis=0)]
     )
+
+
+def design_points(scouts: Particles, centres: Array, gamma: float, score: Score) -> Array:
+    """Move each centre to the nearest point of its scout's tangent plane, if the event is there.
+
+    This is one step of the first-order reliability method, and costs d + 1 calls for each scout.
+    """
+    # Stepping towards the origin keeps clear of tails that the scouts have not tried.
+    slopes = gradients(
+        score, scouts.points, np.where(scouts.points > 0, -0.05, 0.05), scouts.scores
+    )
+    normals, reach = tangent_planes(scouts.points, scouts.scores - gamma, slopes)
+    tried = np.flatnonzero(reach > 0.5)
+    good = tried[score((reach[tried, None] + 1) * normals[tried]) >= gamma]
+    centres = centres.copy()
+    centres[good] = (reach[good, None] + 0.2) * normals[good]
+    return centres

@@ -116,8 +116,11 @@ def send_scouts(survey: Survey, rng: np.random.Generator) -> bool:
     calls = survey.calls
     scale = survey.scale
     any_left = len(survey.unvisited) > 0
+    # In few dimensions a scout's own path locates its region well enough.
+    with_slopes = calls.settings.scout_design_points and 3 < calls.d <= scale * tuning.SLOPE_SHARE
+    cost = scouting.SCOUT_STEPS + with_slopes * (calls.d + 1)
     wanted = max(scale // tuning.CALLS_PER_SCOUT, tuning.LEAST_SCOUTS)
-    count = max(min(wanted, int(scale * tuning.SCOUT_SHARE / scouting.SCOUT_STEPS)), 1)
+    count = max(min(wanted, int(scale * tuning.SCOUT_SHARE / cost)), 1)
     # A second party goes to the failures that the first one's finds leave unexplained.
     for party in (count - count // 3, count // 3):
         if not (party and len(survey.unvisited)):
@@ -126,7 +129,9 @@ def send_scouts(survey: Survey, rng: np.random.Generator) -> bool:
         everyone = np.arange(len(survey.unvisited))
         among = strange if len(strange) else everyone
         chosen = among[scouting.varied(survey.unvisited.points[among], party)]
-        centres = scouting.relaxed(survey.unvisited[chosen], calls.gamma, calls.far, rng)
+        scouts, centres = scouting.relaxed(survey.unvisited[chosen], calls.gamma, calls.far, rng)
+        if with_slopes:
+            centres = scouting.design_points(scouts, centres, calls.gamma, calls.far)
         survey.unvisited = survey.unvisited[np.delete(everyone, chosen)]
         survey.scouted = np.vstack([survey.scouted, centres])
     return any_left

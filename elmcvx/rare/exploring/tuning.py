@@ -15,6 +15,8 @@ LEAST_RADIUS, UNREACHED_RADIUS, MOST_RADIUS = 2.0, 6.0, 30.0
 SCOUT_SHARE = 1 / 10
 """The most that one sending of scouts may cost."""
 CALLS_PER_SCOUT, LEAST_SCOUTS = 600, 12
+SLOPE_SHARE = 1 / 200
+"""A scout measures its tangent plane only if d calls are less than this."""
 MOST_SCANS = 5
 """Scans that find no way off a plateau, before the event is taken to be impossible."""
 PLANE_MARGIN = 0.5

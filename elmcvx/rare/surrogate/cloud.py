@@ -78,7 +78,8 @@ class Cloud:
         predictor, cap, rng = learner.predictor, learner.cap, learner.rng
         calls = Calls(
             learner.scorer,
-            learner.settings,
+            # The scouts' design points pay on a kinked score, and not on a smooth prediction.
+            replace(learner.settings, scout_design_points=False),
             partial(predictor.margin, deviations=COVERED_DEVIATIONS, cap=cap),
         )
         try:
