@@ -189,7 +189,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--names", nargs="+", default=[*SHAPES, "Ising", "3-SAT"])
-    add("--seeds", type=int, nargs=2, default=(11_000, 11_010), metavar=("FIRST", "END"))
+    add("--seeds", type=int, nargs=2, default=(12_000, 12_010), metavar=("FIRST", "END"))
     add("--by", choices=METHODS, default="elmcvx")
     add("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()

@@ -51,6 +51,8 @@ class Settings:
     """Sample references that are fitted to the rungs' draws, and pool their draws too."""
     mode_search: bool = True
     """Maximise from the prior's draws, to find modes that resampling has lost."""
+    unseen_tail: bool = True
+    """Widen the error bar by the share of the integral that may lie beyond the references."""
     visited_sum: bool = True
     """For a categorical prior, add the exact sum over the visited points as a known constant."""
 

@@ -9,7 +9,10 @@ from benchmarks.integrals import SHAPES, random_formula
 from elmcvx import ell, log_ell, variance
 from elmcvx.bayes.finishing import defensive
 from elmcvx.bayes.flows import Flow, Reference
+from elmcvx.bayes.modes import lost_modes
 from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.samplers.bayesian import Counted, Problem
+from elmcvx.samplers.rungs import Population
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
 
 
@@ -91,6 +94,19 @@ def test_a_narrow_mode_that_stands_alone_is_found():
 
     z = elm.integrate(log_likelihood, [stats.norm()] * 6, max_evaluations=50_000)
     assert_holds(z, np.log(2), within=0.01)
+
+
+def test_a_mode_whose_basin_holds_no_start_is_found_from_an_unexplained_draw(rng):
+    def log_likelihood(x):
+        return np.logaddexp(-np.square(x).sum(axis=1), 9 - np.square((x - 1) / 0.05).sum(axis=1))
+
+    problem = Problem.of(log_likelihood, [stats.norm()] * 3, None, True)
+    calls = Counted(problem, None, lambda count: None)
+    starts = Population.of(-np.abs(rng.standard_normal((20, 3))), calls)
+    seen = Population.of(np.vstack([rng.standard_normal((200, 3)), [[1.08, 1, 1]]]), calls)
+    log_masses = np.append(np.full(200, -7.0), -np.inf)
+    ((draws, _),) = lost_modes(calls, starts, seen, log_masses, 5_000, rng)[-1:]
+    assert draws.states.mean(axis=0) == pytest.approx([1, 1, 1], abs=0.02)
 
 
 def test_the_defensive_reference_reaches_past_an_edge_of_the_fitted_draws(rng):

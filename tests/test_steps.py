@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import elmcvx as elm
+from benchmarks.integrals import SHAPES
 from benchmarks.problems import HARD, REFERENCE
 from benchmarks.simulators import COSTLY
 from elmcvx import heuristics
@@ -219,6 +220,15 @@ def test_references_finish_an_integral_with_a_far_smaller_error():
 
     finished, rungs_alone = with_and_without("finishing", error)
     assert finished < rungs_alone / 10
+
+
+def test_a_ridge_that_outruns_the_references_widens_the_error_bar():
+    def error(rng):
+        log_likelihood, prior, _ = SHAPES["Rosenbrock"]
+        return elm.integrate(log_likelihood, prior[:4], max_evaluations=6_000, rng=rng).std_error
+
+    widened, plain = with_and_without("unseen_tail", error)
+    assert widened > 1.1 * plain
 
 
 def test_the_sum_over_visited_points_is_nearly_exact_on_a_small_space():

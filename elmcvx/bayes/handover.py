@@ -70,7 +70,7 @@ def _with_lost_modes(
     rungs = [[own for own in rung if own] for rung in zip_longest(*families)]
     seen = Population.joined([own for rung in rungs for own in rung])
     logs, starts = np.log(masses) + log_constant, Population.joined(rungs[0])
-    lost = lost_modes(calls, starts, seen.states, logs, int(SEARCH_SHARE * budget), rng)
+    lost = lost_modes(calls, starts, seen, logs, int(SEARCH_SHARE * budget), rng)
     parts, every_log = zip((seen, logs), *lost)
     every, logs = Population.joined(_latent(calls, [*parts])), np.concatenate(every_log)
     return every.points, every.log_likelihoods, np.exp(logs - log_sum(logs))

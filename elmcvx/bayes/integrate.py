@@ -41,6 +41,9 @@ mass that their own weights cannot show."""
 LEAST_VISITED = 0.5
 """The share of a discrete posterior that the visited points must hold, for their sum to be used."""
 
+HEAVIEST = 20
+"""The number of the references' largest weights that stand for their tail."""
+
 MOST_SPREAD, LEAST_MOBILITY = 1.0, 0.02
 """Populations disagree if their own log constants have a larger standard deviation than 1. A move
 is stuck if it changes under 2% of the points."""
@@ -175,13 +178,26 @@ def _finished(
     model = Model(np.vstack([ours, theirs]), (*ladder.counts, *counts), names, families=families)
     fit = solve_quietly(model, [ell(name) == 1 for name in ("prior", *finishing.NAMES)])
     weights = finish.weights(drawn.points, counts, values)
-    fit = with_error_in(fit, "posterior", LEAST_ERROR)
+    unseen = _unseen_share(weights) if heuristics.USUAL.unseen_tail else 0.0
+    fit = with_error_in(fit, "posterior", max(unseen, LEAST_ERROR))
     # The rungs need not have mixed, since they now serve only to show any mass that was missed.
     is_rough = not weights.any() or effective_size(weights) < LEAST_EFFICIENCY * len(weights)
     heavy = tuple(warning for warning in fit.warnings if warning.kind == "weights")
     doubts = (ElmWarning(ROUGH, "weights"),) if is_rough else heavy[:1]
     points = np.vstack([calls.problem.from_latent(ladder.points), finish.points(drawn.points)])
     return _result(fit, model, doubts, points, log_likelihoods, calls)
+
+
+@np.errstate(under="ignore")
+def _unseen_share(weights: Array) -> float:
+    """Return the share of the integral that may lie beyond the references' reach.
+
+    A reference fails in its tails, where the weights rise as its draws run out. So the excess of
+    the heaviest weights over the mean is the last that was seen of such a tail, and as much again
+    may lie unseen. A sample's variance has no term for that.
+    """
+    excess = np.sort(weights)[-HEAVIEST:] - weights.mean()
+    return float(excess.sum() / max(weights.sum(), 1e-300))
 
 
 ROUGH = (

@@ -26,6 +26,9 @@ rounds to its edge. It ends when a step promises to gain under 0.001 in height."
 MOST_STARTS, DRAWS = 300, 400
 """The most climbs, and the draws that a lost mode gets."""
 
+RESTARTS = 3
+"""The climbs of each later wave, which start from the draws that are least explained."""
+
 LEAST_SHARE, LOST = 1e-3, 0.2
 """A mode matters from 0.1% of the integral. It is lost if the rungs give it under a fifth of its
 mass."""
@@ -102,6 +105,11 @@ class Mode:
         squares = np.square((u - self.centre) @ self.whiten).sum(axis=-1)
         return squares < stats.chi2.ppf(0.99, len(self.centre))
 
+    def predicted(self, u: Array) -> Array:
+        """Return the heights that the points would have, if this normal were all there is."""
+        peak = self.log_mass + np.linalg.slogdet(self.whiten)[1]
+        return peak - np.square((u - self.centre) @ self.whiten).sum(axis=-1) / 2
+
     def sample(self, calls: Counted, rng: np.random.Generator) -> tuple[Population, Array]:
         """Return draws from the normal, and the log of each one's part of the integral."""
         z = rng.standard_normal((DRAWS, len(self.centre)))
@@ -114,31 +122,39 @@ class Mode:
 def lost_modes(
     calls: Counted,
     starts: Population,
-    states: Array,
+    seen: Population,
     log_masses: Array,
     budget: int,
     rng: np.random.Generator,
 ) -> list[tuple[Population, Array]]:
     """Return draws, and their parts of the integral, for each lost mode that ``budget`` finds.
 
-    ``states`` are the rungs' draws, and ``log_masses`` are the logs of their parts.
+    ``seen`` are the rungs' draws, and ``log_masses`` are the logs of their parts.
     """
-    limit, d = calls.calls + budget, states.shape[1]
+    limit, d = calls.calls + budget, seen.states.shape[1]
     climbing, hessian = 3 * budget // 4, (d + 1) * (d + 2) // 2
     count = min(climbing // (3 * hessian), MOST_STARTS)  # A climb costs about three Hessians.
     if not len(u := starts.states[starts.log_likelihoods > -np.inf][:count]):
         return []
     modes: list[Mode] = []
     found, least = [], log_sum(log_masses) + np.log(LEAST_SHARE)
+    heights = seen.log_likelihoods - np.square(seen.states).sum(axis=1) / 2
+    climb_limit, last_call = calls.calls + climbing, limit - hessian - DRAWS
     with np.errstate(all="ignore"):
-        for peak in _peaks(calls, u, calls.calls + climbing):
-            if calls.calls + hessian + DRAWS > limit:
+        while True:
+            known = len(modes)
+            for peak in _peaks(calls, u, climb_limit):
+                if calls.calls > last_call or any(mode.holds(peak) for mode in modes):
+                    continue
+                modes.append(mode := Mode.at(calls, peak))
+                held = log_sum(np.where(mode.holds(seen.states), log_masses, -np.inf))
+                if mode.log_mass > max(least, held - np.log(LOST)):
+                    found.append(mode.sample(calls, rng))
+            if len(modes) == known or calls.calls + 3 * hessian * RESTARTS > last_call:
                 break
-            if any(mode.holds(peak) for mode in modes):
-                continue
-            modes.append(mode := Mode.at(calls, peak))
-            seen = log_sum(np.where(mode.holds(states), log_masses, -np.inf))
-            if mode.log_mass > max(least, seen - np.log(LOST)):
-                found.append(mode.sample(calls, rng))
+            # A basin can be too small for any start, and yet hold a few of the many other draws.
+            # Those are far higher than the known modes explain, so the search restarts from them.
+            excess = heights - np.max([mode.predicted(seen.states) for mode in modes], axis=0)
+            u, climb_limit = seen.states[np.argsort(-excess)[:RESTARTS]], last_call
     log.info("The climbs ended at %d places, of which %d were lost.", len(modes), len(found))
     return found
