@@ -98,15 +98,15 @@ def test_a_narrow_mode_that_stands_alone_is_found():
 
 def test_a_mode_whose_basin_holds_no_start_is_found_from_an_unexplained_draw(rng):
     def log_likelihood(x):
-        return np.logaddexp(-np.square(x).sum(axis=1), 9 - np.square((x - 1) / 0.05).sum(axis=1))
+        return np.logaddexp(-np.square(x).sum(axis=1), 9 - np.square((x - 1.5) / 0.05).sum(axis=1))
 
     problem = Problem.of(log_likelihood, [stats.norm()] * 3, None, True)
     calls = Counted(problem, None, lambda count: None)
     starts = Population.of(-np.abs(rng.standard_normal((20, 3))), calls)
-    seen = Population.of(np.vstack([rng.standard_normal((200, 3)), [[1.08, 1, 1]]]), calls)
+    seen = Population.of(np.vstack([rng.standard_normal((200, 3)), [[1.58, 1.5, 1.5]]]), calls)
     log_masses = np.append(np.full(200, -7.0), -np.inf)
-    ((draws, _),) = lost_modes(calls, starts, seen, log_masses, 5_000, rng)[-1:]
-    assert draws.states.mean(axis=0) == pytest.approx([1, 1, 1], abs=0.02)
+    ((draws, _),) = lost_modes(calls, starts, seen, log_masses, 5_000, rng)
+    assert draws.states.mean(axis=0) == pytest.approx([1.5] * 3, abs=0.02)
 
 
 def test_the_defensive_reference_reaches_past_an_edge_of_the_fitted_draws(rng):

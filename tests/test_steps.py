@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import elmcvx as elm
-from benchmarks.integrals import SHAPES
 from benchmarks.problems import HARD, REFERENCE
 from benchmarks.simulators import COSTLY
 from elmcvx import heuristics
+from elmcvx.bayes.finishing import Finish
 from elmcvx.bayes.halves import Split
 from elmcvx.bayes.references import references
 from elmcvx.rare.events.scoring import Scorer
@@ -222,13 +222,17 @@ def test_references_finish_an_integral_with_a_far_smaller_error():
     assert finished < rungs_alone / 10
 
 
-def test_a_ridge_that_outruns_the_references_widens_the_error_bar():
+def test_a_few_heavy_weights_widen_the_error_bar_by_their_excess():
     def error(rng):
-        log_likelihood, prior, _ = SHAPES["Rosenbrock"]
-        return elm.integrate(log_likelihood, prior[:4], max_evaluations=6_000, rng=rng).std_error
+        weights = np.append(np.ones(980), np.full(20, 6.0))
+        no_rounds = mock.patch("elmcvx.bayes.finishing.ROUNDS", 0)
+        with mock.patch.object(Finish, "weights", return_value=weights), no_rounds:
+            return elm.integrate(
+                lambda x: -(x[:, 0] ** 2), NORMALS[:1], max_evaluations=5_000
+            ).std_error
 
     widened, plain = with_and_without("unseen_tail", error)
-    assert widened > 1.1 * plain
+    assert plain < 0.02 and widened == pytest.approx(20 * (6 - 1.1) / 1_100, rel=0.05)
 
 
 def test_the_sum_over_visited_points_is_nearly_exact_on_a_small_space():
