@@ -100,15 +100,18 @@ class Mode:
         roots = np.sqrt(precisions.clip(1.0))
         return cls(peak, whiten=ways * roots, log_mass=h[0, 0] - np.log(roots).sum())
 
+    def squared_distances(self, u: Array) -> Array:
+        """Return each point's squared Mahalanobis distance from the centre."""
+        return np.square((u - self.centre) @ self.whiten).sum(axis=-1)
+
     def holds(self, u: Array) -> Array:
         """Return which points lie in the ellipsoid that has 99% of the normal."""
-        squares = np.square((u - self.centre) @ self.whiten).sum(axis=-1)
-        return squares < stats.chi2.ppf(0.99, len(self.centre))
+        return self.squared_distances(u) < stats.chi2.ppf(0.99, len(self.centre))
 
     def predicted(self, u: Array) -> Array:
         """Return the heights that the points would have, if this normal were all there is."""
         peak = self.log_mass + np.linalg.slogdet(self.whiten)[1]
-        return peak - np.square((u - self.centre) @ self.whiten).sum(axis=-1) / 2
+        return peak - self.squared_distances(u) / 2
 
     def sample(self, calls: Counted, rng: np.random.Generator) -> tuple[Population, Array]:
         """Return draws from the normal, and the log of each one's part of the integral."""
