@@ -56,5 +56,59 @@ class Settings:
     visited_sum: bool = True
     """For a categorical prior, add the exact sum over the visited points as a known constant."""
 
+    # On trial.
+    bisection: bool = True
+    """Follow a scan's surprises inwards along their rays."""
+    later_scans: bool = True
+    """Scan again once the boundary has settled."""
+    cloud_growth: bool = True
+    """Enlarge a cloud whose own error would dominate."""
+    bulk_refit: bool = True
+    """Refit to the checks in the safe bulk, before allowing for unseen hits there."""
+    centred_warp: bool = True
+    """Try asinh centred on the threshold."""
+    low_warp: bool = True
+    """Try asinh centred on the low scores."""
+    log_warp: bool = True
+    """Try the log of scores of one sign."""
+    smoothness: bool = True
+    """Try other values of Matérn's ν."""
+    own_units: bool = True
+    """Try a kernel in the inputs' own units."""
+    early_planes: bool = True
+    """Give way to the regions' planes before most of the learning."""
+    curvature_step: bool = True
+    """Damp the step to a region's design point by its curvature."""
+    between_ray: bool = True
+    """Look for a region's boundary between a hit's slope and its own ray."""
+    slope_hints: bool = True
+    """Keep the part of a fitted mean that lies along the regressed slope."""
+    second_party: bool = True
+    """Hold a third of the scouts back for what the others leave unexplained."""
+    more_scouts: bool = True
+    """Send more scouts if regions seem unseen."""
+    wary_fit: bool = True
+    """Fit the first particles a second time, as if they had not mixed."""
+    scout_redraws: bool = True
+    """Let scouts redraw some coordinates outright."""
+    plateau_jumps: bool = True
+    """Let chains redraw some coordinates outright on a plateau."""
+    shaped_moves: bool = True
+    """Shape the chains' moves like their seeds."""
+    tuned_shares: bool = True
+    """Tune the shares of single components to the hits."""
+    tuned_blend: bool = True
+    """Tune the shares of whole mixtures to the last round."""
+    round_check: bool = True
+    """Rule out planes if the boundary is round."""
+    histograms: bool = True
+    """Try a product of histograms if no mixture fits."""
+    splitting_fallback: bool = True
+    """Pool a splitting run if no mixture fits."""
+    rising_bulk: bool = True
+    """Fit the variance of the directions that are not notable."""
+    many_normals: bool = True
+    """Let a mixture of many normals compete to finish an integral."""
+
 
 USUAL = Settings()

@@ -1,7 +1,7 @@
 """Scores with several regions, each a paraboloid in the inputs' normal scores."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
@@ -86,6 +86,26 @@ def problem(rng, calls):
     # Each part's own unit: alike, within a factor of ten, or unlike.
     decades = float(rng.choice([0, 0, 0, 0.5, 0.5, 3]))
     units = 10 ** rng.uniform(-decades, decades, count)
+    description = f"{count} regions, {d} inputs, units within 1e±{decades:g}"
+    return _folded(description, inputs, parts, units, calls, rng)
+
+
+def hidden(rng, calls):
+    """The slope leads to one region. A steeper one, opposite or anywhere, holds as much or more."""
+    d, is_two_sided = round(2 * 15 ** rng.random()), rng.random() < 0.5
+    inputs, parts = Inputs.random(rng, d), Paraboloids.random(rng, d, 2, rng.uniform(3.5, 4.5))
+    if is_two_sided:
+        parts = replace(parts, normals=np.outer([1, -1], parts.normals[0]), bends=np.zeros(2))
+    parts = replace(parts, depths=parts.depths[0] - [0, rng.uniform(0, 0.8)])
+    units = np.array([1, 10 ** rng.uniform(0, 1.3)])
+    kind = "two-sided" if is_two_sided else "hidden"
+    return _folded(
+        f"{kind}, {d} inputs, {units[1]:.1f} times as steep", inputs, parts, units, calls, rng
+    )
+
+
+def _folded(description, inputs, parts, units, calls, rng):
+    """Return the problem whose one score is a warp of the largest margin, in the parts' units."""
     name = str(rng.choice([*WARPS]))
     warp, seed = WARPS[name], rng.integers(2**32)
 
@@ -96,5 +116,4 @@ def problem(rng, calls):
         event = elm.Exceeds(score, inputs.marginals, float(warp(0.0)))
         return Answer.of_result(elm.estimate(event, max_evaluations=calls, rng=seed))
 
-    description = f"{count} regions, {d} inputs, units within 1e±{decades:g}, warp {name}"
-    return Problem(description, solve, *parts.union(rng))
+    return Problem(f"{description}, warp {name}", solve, *parts.union(rng))

@@ -10,6 +10,7 @@ from benchmarks.audit import (
     integrals,
     matrices,
     mixes,
+    named,
     networks,
     posteriors,
     questions,
@@ -17,6 +18,9 @@ from benchmarks.audit import (
     systems,
     terms,
 )
+from benchmarks.problems import COUNTS, HARD, REFERENCE
+from benchmarks.simulators import AWKWARD
+from benchmarks.simulators import COSTLY as SIMULATORS
 
 LANGUAGE = {
     **{kind: partial(terms.function, kind=kind) for kind in terms.TERMS},
@@ -44,11 +48,16 @@ GROUPS = {
     "funnels": funnels.problem,
     **{f"box-{calls}": partial(black_boxes.problem, calls=calls) for calls in (30_000, 300, 2_000)},
     **{f"system-{calls}": partial(systems.problem, calls=calls) for calls in (300, 30_000)},
+    **{f"hidden-{calls}": partial(black_boxes.hidden, calls=calls) for calls in (300, 30_000)},
+    "named-models": partial(named.event, problems=SIMULATORS, calls=300),
+    "named-300": partial(named.event, problems=AWKWARD, calls=300),
+    "named-30000": partial(named.event, problems=REFERENCE | HARD | COUNTS, calls=30_000),
+    "named-posteriors": named.posterior,
     "fault-trees": fault_trees.tree,
     "voting": fault_trees.voting,
     "integrals-continuous": integrals.continuous,
     "integrals-discrete": integrals.discrete,
 }
 
-COSTLY = ("box", "system", "funnels", "fault-trees", "voting", "integrals")
+COSTLY = ("box", "hidden", "named", "system", "funnels", "fault-trees", "voting", "integrals")
 """The groups whose names start so take seconds a problem, and have fewer problems."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Linear, Uncentring
 from elmcvx.bayes.flows import Flow, Layer, Recipe, Reference
@@ -170,7 +171,7 @@ def _labels(standard: Array, count: int, rng: np.random.Generator) -> Array:
 def many_normals(split: Split, rng: np.random.Generator) -> list[Reference]:
     """Return a mixture of many normals, if one can be fitted. It is rough, but keeps each mode."""
     search, d = Search(split), split.fitted.shape[1]
-    if d <= MOST_CLUSTERED:
+    if d <= MOST_CLUSTERED and heuristics.USUAL.many_normals:
         standard = (search.points - search.points.mean(axis=0)) / search.points.std(axis=0)
         search.attempt_mixtures(_labels(standard, MANY, rng), [RECIPES[0]], least=d + 3)
     return [candidate.plain for candidate in search.tried]

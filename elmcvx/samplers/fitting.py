@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.weights import effective_size
@@ -74,7 +75,7 @@ def gaussian(points: Array, weights: Array, size: float, hint: Array | None = No
     basis = _notable_ways(centred, mean, size)
     sizes, turns = np.linalg.eigh((along := centred @ basis.T).T @ along)
     bulk, others = 1.0, d - len(basis)
-    if others:
+    if others and heuristics.USUAL.rising_bulk:
         seen = (np.square(centred).sum() - sizes.sum()) / others * (1 + 1 / size)
         bulk = max(seen, 0.05) if (seen - 1) ** 2 * others * size > 12 and size > 8 else 1.0
     # Too narrow costs far more than too wide, and a thin sample is narrower than its source.

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.samplers.fitting import denoised
 from elmcvx.samplers.normal_space import crank_nicolson, gradients, tangent_planes
@@ -43,8 +44,8 @@ def relaxed(
     sizes = np.full((2, count, 1), [[[0.5]], [[0.3]]])
     for step in range(SCOUT_STEPS):
         noise = rng.standard_normal((count, d))
-        size = sizes[step % 2 if d > 3 else 0]
-        if d > 3 and step % 2:
+        size = sizes[step % 2 if d > 3 and heuristics.USUAL.scout_redraws else 0]
+        if d > 3 and step % 2 and heuristics.USUAL.scout_redraws:
             # Large coordinates go first: they either matter, or are the furthest from settled.
             urge = rng.random((count, d)) / (0.3 + np.minimum(np.abs(scouts.points), 3.0) / 2)
             proposed = np.where(

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri_exp
 
+from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.samplers.normal_space import crank_nicolson
 from elmcvx.samplers.resampling import resample
@@ -67,6 +68,8 @@ class Stage:
     @classmethod
     def shaped_like(cls, seeds: Array, parents: Array, level: float, size: float) -> "Stage":
         (count, d), mean = seeds.shape, seeds.mean(axis=0)
+        if not heuristics.USUAL.shaped_moves:
+            return cls(level, np.zeros((d, 0)), np.zeros(0), size)
         ways = (mean / max(float(np.linalg.norm(mean)), 1e-300))[:, None]
         if count >= 4 * d:
             ways = np.linalg.eigh((seeds - mean).T @ (seeds - mean))[1]
@@ -175,7 +178,12 @@ class SubsetSimulation:
             n = int(min(n if rose else self._size, self._size, limit - self.spent))
             size = self.stages[-1].size if self.stages else 0.8
             stage = Stage.shaped_like(above.points, self.particles.points, float(level), size)
-            stage = replace(stage, jumps=self.has_plateaus and above.points.shape[1] > 4)
+            stage = replace(
+                stage,
+                jumps=self.has_plateaus
+                and above.points.shape[1] > 4
+                and heuristics.USUAL.plateau_jumps,
+            )
             self.particles, stage = stage.run(above, n, score, rng, adapt=True)
             self.stages += [stage] * rose
             self.log_mass += math.log(len(above) / len(scores))

@@ -85,7 +85,12 @@ class BlackBox(Scored, Normalised):
         )
         message = f"The error bar may be too small: {doubt}. {noise or remedy}"
         found = (ElmWarning(message, "weights"),) if doubt else ()
-        if doubt and may_split and n >= tuning.LEAST_PER_LEVEL * (2 + len(survey.climb.stages)):
+        if (
+            doubt
+            and may_split
+            and request.settings.splitting_fallback
+            and n >= tuning.LEAST_PER_LEVEL * (2 + len(survey.climb.stages))
+        ):
             return nested_scheme(calls, survey.climb, blend, n, found)
         nets = n // (sum(SHARES.values()) * (LEAST_NETS - 4))
         net = 1 << min(max(nets.bit_length() - 1, 0), 10)
@@ -131,7 +136,7 @@ def _many_regions(survey: Survey, request: Request) -> Regions | None:
     if count < tuning.MANY_REGIONS or 1.5 * count * survey.calls.d > room:
         return None
     far = survey.unvisited.points[np.argsort(-np.linalg.norm(survey.unvisited.points, axis=1))[:2]]
-    if any(is_round(request.scorer, hit) for hit in far):
+    if request.settings.round_check and any(is_round(request.scorer, hit) for hit in far):
         return None
     # The first few planes show whether planes suit the event, before the rest are paid for.
     first, patience = room // 20, survey.scale // 100
@@ -147,7 +152,7 @@ def _rival(survey: Survey, fit: Adapted, request: Request) -> tuple[Histograms, 
     size = max(int(survey.scale * tuning.HISTOGRAM_ROUND_SHARE), 20)
     rounds = (request.budget - request.scorer.calls) // (2 * size)
     is_poor = fit.doubt or (survey.climb.has_plateaus and fit.efficiency < tuning.POOR_EFFICIENCY)
-    if not is_poor or rounds < 2:
+    if not is_poor or rounds < 2 or not request.settings.histograms:
         return None
     product, efficiency = tuned_histograms(survey, size, rounds, request.rng)
     wins = (

@@ -50,7 +50,7 @@ def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
         widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
         unseen = unseen_share(survey, rounds, fits, wide)
         count = len(rounds.proposals)
-        lacking = count > 1 and unseen > tuning.UNSEEN
+        lacking = count > 1 and unseen > tuning.UNSEEN and survey.calls.settings.more_scouts
         wanted = (
             count < tuning.LEAST_ROUNDS or lacking or rounds.efficiency < tuning.POOR_EFFICIENCY
         )
@@ -92,7 +92,7 @@ def _first_fits(survey: Survey, rng: np.random.Generator) -> list[Mixture]:
     autocorrelation_times = (STEPS / 2, len(points) / 4 / count)
     return [
         fitting.mixture(points, weights, count, autocorrelation_time, hints, rng)
-        for autocorrelation_time in autocorrelation_times
+        for autocorrelation_time in autocorrelation_times[: 1 + survey.calls.settings.wary_fit]
     ]
 
 

@@ -67,6 +67,7 @@ class Calls:
         if (
             self.d < 4
             or sum(len(scores) for _, scores in self._near[-RECENT_BATCHES:]) <= 2 * self.d
+            or not self.settings.slope_hints
         ):
             return directions
         points, scores = map(np.concatenate, zip(*self._near[-RECENT_BATCHES:]))

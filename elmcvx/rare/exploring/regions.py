@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
@@ -165,7 +166,8 @@ class Regions:
         # On a curved boundary the slope at a far hit leans away, so try nearer its own ray too.
         between = (normal + own) / np.linalg.norm(normal + own)
         edge = self._along(normal, min(max(depth, nearest), nearest + 1), slope)
-        edge = edge or self._along(between, float(between @ point + nearest) / 2, slope)
+        if not edge and heuristics.USUAL.between_ray:
+            edge = self._along(between, float(between @ point + nearest) / 2, slope)
         edge = edge or self._along(own, float(own @ point) - INSIDE, slope)
         if edge is None:
             return False
@@ -255,7 +257,11 @@ def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array
     """
     depth = float(second @ edge)
     across = (first @ second) * second - first
-    if (turn := float(np.linalg.norm(across))) < 0.01 or depth < 0.5:
+    if (
+        (turn := float(np.linalg.norm(across))) < 0.01
+        or depth < 0.5
+        or not heuristics.USUAL.curvature_step
+    ):
         return second, depth
     across /= turn
     moved = float(across @ (edge - start))

@@ -47,7 +47,7 @@ class Rounds:
 
     def retuned(self, mixture: Mixture) -> Array:
         """Return shares for the components, as far from the present ones as the hits justify."""
-        if not len(self.hits):
+        if not len(self.hits) or not self._calls.settings.tuned_shares:
             return mixture.shares
         logs = mixture.log_parts(self.hits)
         best = tuned_shares(logs, np.zeros(len(self.hits)), self.log_drawn, mixture.shares)
@@ -59,5 +59,7 @@ class Rounds:
         log_drawn = self.proposals[-1].log_ratio(self._last)
         logs = np.array([candidate.log_ratio(self._last) for candidate in candidates])
         even = np.full(len(candidates), 1 / len(candidates))
+        if not self._calls.settings.tuned_blend:
+            return even
         doubt = PRIOR_DRAWS / (PRIOR_DRAWS + self.last_size)
         return (1 - doubt) * tuned_shares(logs, 0 * log_drawn, log_drawn, even) + doubt * even

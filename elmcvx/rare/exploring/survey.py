@@ -122,7 +122,7 @@ def send_scouts(survey: Survey, rng: np.random.Generator) -> bool:
     wanted = max(scale // tuning.CALLS_PER_SCOUT, tuning.LEAST_SCOUTS)
     count = max(min(wanted, int(scale * tuning.SCOUT_SHARE / cost)), 1)
     # A second party goes to the failures that the first one's finds leave unexplained.
-    for party in (count - count // 3, count // 3):
+    for party in (count - count // 3, count // 3) if calls.settings.second_party else (count,):
         if not (party and len(survey.unvisited)):
             continue
         strange = np.flatnonzero(survey.unexplained())

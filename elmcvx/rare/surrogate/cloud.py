@@ -151,7 +151,7 @@ class Cloud:
         the process may doubt it greatly. The checks then go there, and their scores settle it.
         """
         is_bulk = (self._relative / picking > len(places) / 100) & (self.margins < 0)
-        if not len(own := places[is_bulk[places]]):
+        if not len(own := places[is_bulk[places]]) or not learner.settings.bulk_refit:
             return self
         predictor = learner.predictor_after(self.points[own[:: 1 + len(own) // MOST_REFITTED]])
         (mean, spread), wrong = predictor.predict(self.points[is_bulk]), self.wrong.copy()
@@ -198,7 +198,11 @@ def sized_cloud(learner: Learner, n: int, target: float | None) -> tuple[Cloud, 
     picking = cloud.picking(n)
     fine = FINE * min(FINE_CALLS / (learner.scorer.calls + n), 1.0)
     excess = 2 * cloud.error / (target or max(math.sqrt(cloud.variance(picking, n)), fine))
-    if excess <= WORTH_GROWING or len(cloud.points) >= MOST_SIZE:
+    if (
+        excess <= WORTH_GROWING
+        or len(cloud.points) >= MOST_SIZE
+        or not learner.settings.cloud_growth
+    ):
         return cloud, picking
     cloud = Cloud.of(learner, int(min(len(cloud.points) * excess**2, MOST_SIZE)))
     return cloud, cloud.picking(n)

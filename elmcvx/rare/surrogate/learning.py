@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.errors import Unsuited
 from elmcvx.rare.events.event import HUGE
@@ -298,7 +299,7 @@ def _most_useful(points: Array, values: Array, levels: Array) -> Array:
 def _bisected(points: Array, holds: Callable[[Array], Array]) -> Array:
     """Move each hit inwards along its ray, to about where the event begins."""
     low, high = np.zeros(len(points)), np.ones(len(points))
-    for _ in range(HALVINGS):
+    for _ in range(HALVINGS if heuristics.USUAL.bisection else 0):
         middle = 0.4 * low + 0.6 * high
         inside = holds(middle[:, None] * points)
         low, high = np.where(inside, low, middle), np.where(inside, middle, high)

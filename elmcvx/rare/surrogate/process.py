@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.rare.surrogate.kernel import RIDGES, Kernel
@@ -34,11 +35,13 @@ class Form:
 
     def neighbours(self, has_units: bool) -> list["Form"]:
         """Return the forms that differ in one choice."""
-        found = [replace(self, warp=warp) for warp in WARPS]
-        found += [replace(self, nu=nu) for nu in SMOOTHNESS]
-        if has_units:
+        on = heuristics.USUAL
+        tried = (True, on.log_warp, on.centred_warp, on.low_warp)
+        found = [replace(self, warp=warp) for warp, is_on in zip(WARPS, tried) if is_on]
+        found += [replace(self, nu=nu) for nu in SMOOTHNESS if on.smoothness]
+        if has_units and on.own_units:
             found.append(replace(self, in_units=not self.in_units))
-        return [form for form in found if form != self]
+        return [form for form in found if form != self] or [self]
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ class Schedule:
             Learner.started(request, min(2 * d + 12, d + 40, most - request.scorer.calls)),
             most=most,
             scans=scans,
-            looks=max(scans, min(planned // 3, AMPLE_SCAN)),
+            looks=max(scans, min(planned // 3, AMPLE_SCAN) * request.settings.later_scans),
             settled=max(SETTLED, (request.plan.rel_error or 0.0) / 2),
         )
 

@@ -90,7 +90,11 @@ class Surrogate(Scored, Normalised):
         schedule.learn(until_scanned=True)
         if regions := folds.searched_regions(request, schedule):
             is_hopeless = folds.is_hopeless(request, schedule, regions)
-            if is_hopeless and (planes := folds.unfolded(request, regions)):
+            if (
+                is_hopeless
+                and request.settings.early_planes
+                and (planes := folds.unfolded(request, regions))
+            ):
                 return planes
             learner.add(regions.planes.normals * regions.planes.depths[:, None])
         schedule.learn()

@@ -1,0 +1,33 @@
+"""The benchmarks' own problems, picked at random and given fresh seeds.
+
+These are not fresh problems, since the methods were developed on them. But they have shapes that
+the random problems lack, such as jumps, counts and thin strips.
+"""
+
+import elmcvx as elm
+from benchmarks.audit.trials import Answer, Problem
+from benchmarks.posteriors import POSTERIORS
+
+ROUNDING = 3e-4
+"""The allowance for a true probability that is itself an estimate."""
+
+
+def event(rng, problems, calls):
+    name, seed = str(rng.choice([*problems])), rng.integers(2**32)
+
+    def solve():
+        return Answer.of_result(elm.estimate(problems[name].event, max_evaluations=calls, rng=seed))
+
+    return Problem(name, solve, problems[name].log_probability, ROUNDING)
+
+
+def posterior(rng):
+    name, seed = str(rng.choice([*POSTERIORS])), rng.integers(2**32)
+    own = POSTERIORS[name]
+    draws = own.draw(4_000, rng)
+
+    def solve():
+        found = elm.evidence(draws, own.log_density, own.bounds, seed)
+        return Answer(found.log_evidence, found.std_error, found.interval())
+
+    return Problem(name, solve, 0.0)
