@@ -38,24 +38,6 @@ class Settings:
     final_refit: bool = True
     """Fit once more to every round's hits, if they are too many to be overfitted."""
 
-    # The references of an evidence.
-    islands: bool = True
-    """Give a reference to each mode that lies well apart from the others."""
-    mixtures: bool = True
-    """Try mixtures of references, by clustering the draws."""
-    flexible_maps: bool = True
-    """Try the slow maps, if no quick one is close."""
-
-    # An integral.
-    finishing: bool = True
-    """Sample references that are fitted to the rungs' draws, and pool their draws too."""
-    mode_search: bool = True
-    """Maximise from the prior's draws, to find modes that resampling has lost."""
-    unseen_tail: bool = True
-    """Widen the error bar by the share of the integral that may lie beyond the references."""
-    visited_sum: bool = True
-    """For a categorical prior, add the exact sum over the visited points as a known constant."""
-
     # On trial.
     bisection: bool = True
     """Follow a scan's surprises inwards along their rays."""
@@ -107,8 +89,6 @@ class Settings:
     """Pool a splitting run if no mixture fits."""
     rising_bulk: bool = True
     """Fit the variance of the directions that are not notable."""
-    many_normals: bool = True
-    """Let a mixture of many normals compete to finish an integral."""
 
 
 USUAL = Settings()

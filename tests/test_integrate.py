@@ -11,6 +11,7 @@ from elmcvx.bayes.finishing import defensive
 from elmcvx.bayes.flows import Flow, Reference
 from elmcvx.bayes.modes import lost_modes
 from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.bayes.settings import USUAL
 from elmcvx.samplers.bayesian import Counted, Problem
 from elmcvx.samplers.rungs import Population
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
@@ -105,7 +106,7 @@ def test_a_mode_whose_basin_holds_no_start_is_found_from_an_unexplained_draw(rng
     starts = Population.of(-np.abs(rng.standard_normal((20, 3))), calls)
     seen = Population.of(np.vstack([rng.standard_normal((200, 3)), [[1.58, 1.5, 1.5]]]), calls)
     log_masses = np.append(np.full(200, -7.0), -np.inf)
-    ((draws, _),) = lost_modes(calls, starts, seen, log_masses, 5_000, rng)
+    ((draws, _),) = lost_modes(calls, starts, seen, log_masses, 5_000, USUAL, rng)
     assert draws.states.mean(axis=0) == pytest.approx([1.5] * 3, abs=0.02)
 
 

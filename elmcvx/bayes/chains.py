@@ -118,7 +118,7 @@ def _unwoven(flat: Array) -> Array:
 
 
 def autocorrelation_times_of(chains: Array) -> Array:
-    """Return, for each parameter, roughly how many draws are worth an independent one."""
+    """Return each parameter's autocorrelation time, from its ranks."""
     if chains.shape[1] < 4:
         return np.ones(chains.shape[-1])
     return autocorrelation_time(_ranks(chains).reshape(-1, chains.shape[-1]))

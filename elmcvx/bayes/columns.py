@@ -96,11 +96,11 @@ def require_used(points: Array, highs: Array, log_density: Callable[[Array], flo
     """Refuse unbounded columns along which the log-density stays level, far past the draws."""
     start = points[0]
     tops = 3 * points.max(axis=0) - 2 * points.min(axis=0)
-    height, places = log_density(start), np.arange(len(start))
+    at_start, places = log_density(start), np.arange(len(start))
     unused = [
         k
         for k in np.flatnonzero(np.isinf(highs)).tolist()
-        if log_density(np.where(places == k, tops, start)) == height
+        if log_density(np.where(places == k, tops, start)) == at_start
     ]
     if unused:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Layers that tie the coordinates together: a linear one, and one for bananas and funnels."""
+"""Layers for bananas and funnels, in which each coordinate follows the earlier ones."""
 
 from dataclasses import dataclass
 
@@ -9,37 +9,13 @@ from elmcvx.arrays import Array
 SIGNIFICANT = 18.0
 """The chi-squared from which a curved term is kept. Among hundreds, few reach it by chance."""
 MOST_AUTOREGRESSIVE = 60
-"""The dimension beyond which the second layer costs more time than it can repay."""
+"""The dimension beyond which these layers cost more time than they can repay."""
 LEADING = 0.25
 """A coordinate with this share of the strongest pull on the others' scales must come first."""
 NECK = 0.6
 """The narrowest share of a funnel's draws, in which a log scale is taken to be straight."""
 MOST_TERMS = 6
 """The most curved terms in one mean or scale, which bounds the time of the search."""
-
-
-@dataclass(frozen=True, eq=False)
-class Linear:
-    """Sends x to ``(x − mean) @ whiten``."""
-
-    mean: Array
-    whiten: Array
-
-    @classmethod
-    def fitted(cls, points: Array, sample_size: float) -> "Linear":
-        scales, d = points.std(axis=0) + 1e-300, points.shape[1]
-        standard = (points - points.mean(axis=0)) / scales
-        sizes, ways = np.linalg.eigh(standard.T @ standard / len(points))
-        # Correlations that are mostly noise are shrunk: their squares come to d (d − 1) / worth.
-        noise = min(d * (d - 1) / sample_size / max(np.square(sizes - 1).sum(), 1e-300), 1.0)
-        sizes = np.maximum(sizes, 1e-14) ** (1 - noise**2)
-        return cls(points.mean(axis=0), (ways / np.sqrt(sizes)) @ ways.T / scales[:, None])
-
-    def forward(self, points: Array) -> tuple[Array, Array]:
-        return (points - self.mean) @ self.whiten, np.linalg.slogdet(self.whiten)[1]
-
-    def backward(self, points: Array) -> Array:
-        return self.mean + np.linalg.solve(self.whiten.T, points.T).T
 
 
 def _terms(x: Array, limits: Array) -> Array:

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx import heuristics
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import columns, funnels
 from elmcvx.bayes.chains import as_chains, moving
 from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE
-from elmcvx.bayes.doubts import Reach, falling_short, reworded
 from elmcvx.bayes.from_numpyro import is_model, numpyro_source
 from elmcvx.bayes.from_pymc import pymc_source
 from elmcvx.bayes.halves import Halves, Split, resampled
+from elmcvx.bayes.mismatch import Reach, falling_short, reworded
 from elmcvx.bayes.named import is_named
 from elmcvx.bayes.posterior import Posterior
 from elmcvx.bayes.references import references
+from elmcvx.bayes.settings import USUAL, Settings
 from elmcvx.bayes.sources import Source, is_from, plain_source
 from elmcvx.bayes.support import Support
 from elmcvx.display.numbers import digits_for
@@ -142,7 +142,7 @@ def evidence(
     else:
         source = plain_source(draws, log_density, bounds, vectorized)
     try:
-        found = _estimated(source, weights, most, generator(rng))
+        found = _estimated(source, weights, most, USUAL, generator(rng))
     except InputError as error:
         if source.layout and re.search(r"[Cc]olumn|Parameter \d|the (draw|point) \[", str(error)):
             raise InputError(f"{error} The columns are: {source.layout}.") from error
@@ -152,7 +152,7 @@ def evidence(
 
 
 def _estimated(
-    source: Source, weights: Any, most: int | None, rng: np.random.Generator
+    source: Source, weights: Any, most: int | None, settings: Settings, rng: np.random.Generator
 ) -> Evidence:
     """Fit references to some of the draws, and pool the references' own draws with the rest."""
     chains = as_chains(source.draws, is_ordered=weights is None)
@@ -180,7 +180,7 @@ def _estimated(
     split = _split(on_line, halves, posterior, int(REGRESSED * budget), rng)
     if 10 * d <= budget:
         columns.require_used(draws, support.highs, posterior.probe)
-    doubts = [*source.warnings, *stuck]
+    warnings = [*source.warnings, *stuck]
 
     unreached, walkers = 0.0, 0
     if (budget - posterior.calls) / 2 >= funnels.PROBING_CALLS:
@@ -190,15 +190,15 @@ def _estimated(
         if walkers := funnels.walkers_within(int(WALKED * (allowed - posterior.calls)), d):
             split = funnels.walked(split, posterior, walkers, rng)
             budget = allowed
-        doubts.append(
+        warnings.append(
             falling_short(reason, is_mended=walkers > 0, is_mendable=d <= MOST_AUTOREGRESSIVE)
         )
 
-    pooled, rows = _pooled(split, posterior, budget - posterior.calls, rng)
+    pooled, rows = _pooled(split, posterior, budget - posterior.calls, settings, rng)
     # What is the same at every draw does not average out: the rounding of a large log-density, and
     # the error of any prior's measured constant.
-    constants, unmeasured = _constants_of(source, rng)
-    doubts += unmeasured
+    constants, unmeasured = _constants_of(source, settings, rng)
+    warnings += unmeasured
     rows[0] -= sum(constant.log_evidence for constant in constants)
     rounding = posterior.epsilon * float(np.median(np.abs(split.judged_log_densities))) / 2
     error = math.hypot(LEAST_ERROR, rounding, *(constant.std_error for constant in constants))
@@ -216,32 +216,32 @@ def _estimated(
         missing = max(
             missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses)
         )
-    doubts += reworded(fit, missing)
+    warnings += reworded(fit, missing)
     found = fit.log_estimate("posterior")
     return Evidence(
         log_evidence=found.value,
         std_error=found.std_error,
         evaluations=posterior.calls,
-        fit=replace(fit, warnings=tuple(doubts)),
+        fit=replace(fit, warnings=tuple(warnings)),
         model=model,
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
     )
 
 
 def _constants_of(
-    source: Source, rng: np.random.Generator
+    source: Source, settings: Settings, rng: np.random.Generator
 ) -> tuple[list[Evidence], list[ElmWarning]]:
     """Measure the constants that some priors lack, from those priors' own draws, or say why not."""
-    constants, doubts = [], []
+    constants, warnings = [], []
     for prior in source.unnormalised:
-        found = _estimated(prior.source, None, None, rng)
+        found = _estimated(prior.source, None, None, settings, rng)
         if not any(warning.kind == "mismatch" for warning in found.warnings):
             constants.append(found)
         elif isinstance(prior.otherwise, ElmWarning):
-            doubts.append(prior.otherwise)
+            warnings.append(prior.otherwise)
         else:
             raise prior.otherwise
-    return constants, doubts
+    return constants, warnings
 
 
 def _split(
@@ -263,11 +263,11 @@ def _split(
 
 
 def _pooled(
-    split: Split, posterior: Posterior, calls: int, rng: np.random.Generator
+    split: Split, posterior: Posterior, calls: int, settings: Settings, rng: np.random.Generator
 ) -> tuple[Pool, Array]:
     """Draw from the references. Return the pool, and each density's log at all of its points."""
     d = split.fitted.shape[1]
-    unregressed, regressed = references(split, heuristics.USUAL, rng)
+    unregressed, regressed = references(split, settings, rng)
     densities = (regressed, unregressed, regressed.widened(d))
     samples = [q.sample(int(share * calls), d, rng) for q, share in zip(densities, SHARES.values())]
     pooled = pool([split.judged, *samples])

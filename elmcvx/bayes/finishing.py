@@ -10,31 +10,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.bayes.flows import Flow, Reference
 from elmcvx.bayes.halves import Split
 from elmcvx.bayes.monotone import Marginal
 from elmcvx.bayes.references import many_normals, references
+from elmcvx.bayes.settings import Settings
 from elmcvx.bayes.support import Support
+from elmcvx.heuristics import log
 from elmcvx.samplers.bayesian import Counted
+from elmcvx.samplers.clustering import likeliest_shares
 from elmcvx.samplers.draws import Draws, pool
 from elmcvx.samplers.resampling import systematic
 from elmcvx.weights import capped, effective_size, log_sum
 
-ROUNDS, ROUND_SHARE, GOOD = 10, 0.06, 0.87
-"""Up to ten rounds each take 6% of the calls, until 87% of a round's draws are effective. The
-widened reference allows about 90% at best. A fit that is still improving may yet lack a tail."""
+RESAMPLED = 6_000
+"""The number of resampled draws that a reference is fitted to."""
+REGRESSED_DRAWS = 1_500
+"""The number of them that it is regressed on."""
 
-FITTED, KNOWN = 6_000, 1_500
-"""A reference is fitted to 6,000 resampled draws, and regressed on 1,500."""
+NAMES = ("reference", "second reference", "widened")
+"""Two references are sampled, and the first one widened."""
+LEAST_SHARE = 0.15
+"""Each makes at least this share of the draws."""
 
-NAMES, LEAST_SHARE = ("reference", "second reference", "widened"), 0.15
-"""Two references are sampled, and the first one widened. Each makes at least 15% of the draws."""
-
-FARTHEST, LEAST_LOG_PRIOR = 1e50, -1e10
-"""A heavy tail can overflow, so draws are clipped at 1e50. The prior counts as 0 where its
-log-density is below −1e10, so that the likelihood is not called at such points."""
+FARTHEST = 1e50
+"""A heavy tail can overflow, so draws are clipped here."""
+LEAST_LOG_PRIOR = -1e10
+"""Below this log-density the prior counts as 0, so that the likelihood is not called there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ class Finish:
 
     calls: Counted
     support: Support
+    settings: Settings
     densities: tuple[Reference, ...] = ()
     shares: tuple[float, ...] = ()
 
@@ -92,12 +96,12 @@ class Finish:
         size: float,
         rng: np.random.Generator,
     ) -> "Finish":
-        """Fit the densities to weighted points on the line, which are worth ``size`` draws."""
-        rows = rng.permutation(systematic(weights, FITTED, rng.random()))
-        known = rows[np.sort(np.unique(rows, return_index=True)[1])][:KNOWN]
+        """Fit the densities to weighted points on the line, of the effective sample ``size``."""
+        rows = rng.permutation(systematic(weights, RESAMPLED, rng.random()))
+        known = rows[np.sort(np.unique(rows, return_index=True)[1])][:REGRESSED_DRAWS]
         split = Split(
             fitted=t[rows],
-            autocorrelation_time=max(FITTED / size, 1.0),
+            autocorrelation_time=max(RESAMPLED / size, 1.0),
             known=t[known],
             known_log_densities=log_likelihoods[known] + self.log_prior(t[known]),
             judged=Draws(t[:0]),
@@ -106,9 +110,13 @@ class Finish:
         # The regressed reference has learnt from the log-density, so it can reach tails that no
         # draw has. The draws cannot give it credit for that, and it is always kept. The others
         # compete, the old with the new, since a new fit can be worse than the last.
-        plain, regressed = references(split, heuristics.USUAL, rng)
-        rivals = (regressed, plain, *many_normals(split, rng), *self.densities[:2])
-        shares = _likeliest_shares(replace(self, densities=rivals).log_densities(t[rows[:KNOWN]]))
+        plain, regressed = references(split, self.settings, rng)
+        may_cluster = self.settings.many_normals and t.shape[1] <= self.settings.most_clustered
+        mixtures = many_normals(split, rng) if may_cluster else []
+        rivals = (regressed, plain, *mixtures, *self.densities[:2])
+        shares = likeliest_shares(
+            replace(self, densities=rivals).log_densities(t[rows[:REGRESSED_DRAWS]])
+        )
         best = 1 + int(shares[1:].argmax())
         share = shares[0] / (shares[0] + shares[best])
         share = LEAST_SHARE + (1 - 3 * LEAST_SHARE) * share
@@ -138,19 +146,6 @@ def defensive(reference: Reference, d: int) -> Reference:
 
 
 @np.errstate(under="ignore")
-def _likeliest_shares(log_densities: Array) -> Array:
-    """Return the mixture of some densities under which the points are likeliest, by EM.
-
-    That punishes a density that leaves out a mode, and one that wastes its draws.
-    """
-    heights = np.exp(np.maximum(log_densities, -1e300) - log_densities.max(axis=0).clip(-1e300))
-    shares = np.full(len(heights), 1 / len(heights))
-    for _ in range(30):
-        shares = shares * (heights / (shares @ heights)).mean(axis=1)
-    return shares
-
-
-@np.errstate(under="ignore")
 def adapted(
     calls: Counted,
     latent: Array,
@@ -158,23 +153,22 @@ def adapted(
     masses: Array,
     size: float,
     budget: int,
+    settings: Settings,
     rng: np.random.Generator,
 ) -> Finish:
     """Return references for draws with these posterior ``masses`` and this effective ``size``."""
     columns = calls.problem.columns
     assert columns is not None
     bounds = [(None, None) if law.grain else (law.low, law.high) for law in columns.marginals]
-    finish = Finish(calls, Support.of(bounds, latent[systematic(masses, FITTED)]))
+    finish = Finish(calls, Support.of(bounds, latent[systematic(masses, RESAMPLED)]), settings)
     parts = [(finish.support.to_line(latent), log_likelihoods, masses, size)]
     finish = finish.fitted(*parts[0], rng)
-    for _ in range(ROUNDS):
-        drawn, counts, values = finish.sample(int(ROUND_SHARE * budget), rng)
+    for _ in range(settings.most_rounds):
+        drawn, counts, values = finish.sample(int(settings.round_share * budget), rng)
         if not (weights := finish.weights(drawn.points, counts, values)).any():
             break
         efficiency = effective_size(weights) / len(weights)
-        heuristics.log.info(
-            "A round of importance sampling had the efficiency %.1f%%.", 100 * efficiency
-        )
+        log.info("A round of importance sampling had the efficiency %.1f%%.", 100 * efficiency)
         # Every sample of the posterior so far has a say, in proportion to its effective size.
         # The largest weights are capped, unless none would then be left.
         weights = lowered if (lowered := capped(weights)).any() else weights
@@ -182,6 +176,6 @@ def adapted(
         all_t, all_values, all_weights, sizes = zip(*parts)
         every = np.concatenate([own * share for own, share in zip(all_weights, sizes)])
         finish = finish.fitted(np.vstack(all_t), np.concatenate(all_values), every, sum(sizes), rng)
-        if efficiency > GOOD:
+        if efficiency > settings.good_efficiency:
             break
     return finish

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.conditional import Linear
 from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
+from elmcvx.samplers.normals import Normal
 from elmcvx.weights import log_sum
 
 
@@ -22,7 +22,7 @@ class Layer(Protocol):
     @classmethod
     def fitted(cls, points: Array, sample_size: float) -> Self: ...
 
-    def forward(self, points: Array) -> tuple[Array, Array]: ...
+    def forward(self, points: Array) -> tuple[Array, Array | float]: ...
 
     def backward(self, points: Array) -> Array: ...
 
@@ -70,7 +70,7 @@ class Flow:
         return points
 
     def then(self, mean: Array, whiten: Array) -> "Flow":
-        return Flow((*self.layers, Linear(mean, whiten)))
+        return Flow((*self.layers, Normal(mean, whiten)))
 
     def regressed(self, points: Array, log_density: Array) -> tuple["Flow", int]:
         """Return the flow times the exponential of a quadratic, and how many terms that took."""

@@ -117,7 +117,7 @@ def numpyro_source(fit: Any, model: Any) -> Source:
         bounds=layout.bounds(dict.fromkeys(angles, (-np.pi, np.pi))),
         vectorized=True,
         layout=layout,
-        warnings=tuple(_doubts({n: site for n, site in sites.items() if n not in factors})),
+        warnings=tuple(_warnings({n: site for n, site in sites.items() if n not in factors})),
         is_compiled=True,
         diverged=float(np.mean(np.asarray(stats.get("diverging", False)))),
     )
@@ -161,7 +161,7 @@ def _is_flat(law: Any) -> bool:
     return False
 
 
-def _doubts(sites: dict[str, Any]) -> Iterator[ElmWarning]:
+def _warnings(sites: dict[str, Any]) -> Iterator[ElmWarning]:
     factors = [
         name
         for name, site in sites.items()

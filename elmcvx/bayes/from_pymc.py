@@ -54,7 +54,7 @@ def pymc_source(fit: Any, model: Any) -> Source:
         bounds=layout.bounds({model.rvs_to_values[rv].name: (-math.pi, math.pi) for rv in angles}),
         vectorized=False,
         layout=layout,
-        warnings=(*_doubts(model), *(v for v in verdicts if isinstance(v, ElmWarning))),
+        warnings=(*_warnings(model), *(v for v in verdicts if isinstance(v, ElmWarning))),
         is_compiled=True,
         diverged=diverged,
         unnormalised=tuple(v for v in verdicts if isinstance(v, Unnormalised)),
@@ -137,7 +137,7 @@ def _likely_cause(fit: Any) -> str:
     return "Pass the model as it was when it was sampled, before any pm.set_data."
 
 
-def _doubts(model: Any) -> Iterator[ElmWarning]:
+def _warnings(model: Any) -> Iterator[ElmWarning]:
     if names := [potential.name for potential in model.potentials]:
         yield unnormalised(
             f"the Potential {', '.join(names)} may leave out a constant, or reshape the prior. The "

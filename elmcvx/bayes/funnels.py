@@ -32,7 +32,7 @@ MOST_FITTED = 4_000
 """The most draws that are fitted. More would only cost time."""
 
 MUCH_UNREACHED = 0.01
-"""Sound chains that are worth a hundred draws or so leave under this share beyond them."""
+"""Sound chains with an effective sample size near 100 leave under this share beyond them."""
 
 FEW_DIVERGENCES = 0.004
 """Sound fits of heavy tails diverge at up to this share of their draws. A funnel's do far more."""
@@ -44,7 +44,7 @@ STEPS = 10
 unreached."""
 
 AUTOCORRELATION_TIME = 2.0
-"""A map is fitted to two places of each walker, which are worth one draw."""
+"""A map is fitted to two places of each walker, which count as one draw."""
 
 STRIDE = 1.5
 """The length of a step along a funnel, in standard deviations of the coordinate that is moved."""

@@ -30,8 +30,7 @@ class Split:
 
     Attributes
     ----------
-    fitted : what the references are fitted to. Each ``autocorrelation_time`` of them are worth one
-        draw.
+    fitted : what the references are fitted to. ``autocorrelation_time`` is theirs.
     known : some of those, at which the references are regressed on the log-density and compared.
     judged : the posterior's draws in the pooled model.
     """
@@ -46,11 +45,10 @@ class Split:
 
 @dataclass(frozen=True, eq=False)
 class Halves:
-    """Rows of the draws: those to fit, worth one for each ``autocorrelation_time``, and those to
-    judge by.
+    """Rows of the draws: those to fit, with their ``autocorrelation_time``, and those to judge by.
 
     Judged rows with the same label depend on each other. ``settled`` has all but any burn-in.
-    ``slowest`` is the memory of the parameter that chains take longest to forget.
+    ``slowest`` is the longest of the parameters' autocorrelation times.
     """
 
     fitted: Array

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx import heuristics
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes import finishing
 from elmcvx.bayes.evidence import LEAST_ERROR, Evidence
 from elmcvx.bayes.handover import MOST_POOLED, handed_over
+from elmcvx.bayes.settings import USUAL, Settings
 from elmcvx.bayes.visited import visited
 from elmcvx.errors import ElmWarning, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
@@ -26,17 +26,9 @@ from elmcvx.samplers.draws import join_labels
 from elmcvx.samplers.piloting import Pilot
 from elmcvx.samplers.resampling import systematic
 from elmcvx.samplers.rungs import Population
-from elmcvx.samplers.sequential import LEAST_CALLS, PILOT_SHARE, Climbed, Ladder, populations
+from elmcvx.samplers.sequential import LEAST_CALLS, PILOT_SHARE, Ladder, PopulationRun, populations
 from elmcvx.tasks import checked_executor
 from elmcvx.weights import effective_size
-
-FINISHED_SHARES, MOST_FINISHED = (0.3, 0.25), 200
-"""If references will finish the work, these shares of the calls go to the pilot and to the
-populations. They do in up to 200 dimensions, unless the prior is categorical."""
-
-LEAST_EFFICIENCY = 0.05
-"""References whose draws are worth under 5% of their number fit badly. They have then often missed
-mass that their own weights cannot show."""
 
 LEAST_VISITED = 0.5
 """The share of a discrete posterior that the visited points must hold, for their sum to be used."""
@@ -44,9 +36,10 @@ LEAST_VISITED = 0.5
 HEAVIEST = 20
 """The number of the references' largest weights that stand for their tail."""
 
-MOST_SPREAD, LEAST_MOBILITY = 1.0, 0.02
-"""Populations disagree if their own log constants have a larger standard deviation than 1. A move
-is stuck if it changes under 2% of the points."""
+MOST_SPREAD = 1.0
+"""Populations disagree if their own log constants have a larger standard deviation than this."""
+LEAST_MOBILITY = 0.02
+"""A move is stuck if it changes less than this share of the points."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,42 +98,57 @@ def integrate(
     problem = Problem.of(log_likelihood, prior, move, vectorized)
     budget, random = whole(max_evaluations, "max_evaluations", LEAST_CALLS), generator(rng)
     with progress_bar(progress, " calls", budget) as bar:
-        found = _integral(Counted(problem, checked_executor(executor), bar.update), budget, random)
+        calls = Counted(problem, checked_executor(executor), bar.update)
+        found = _integral(calls, budget, USUAL, random)
     emit(found.warnings)
     return found
 
 
-def _integral(calls: Counted, budget: int, rng: np.random.Generator) -> Integral:
-    """Run the pilot, then the populations, then any references; and solve one model of them all."""
+def _integral(
+    calls: Counted, budget: int, settings: Settings, rng: np.random.Generator
+) -> Integral:
+    """Run the pilot, then the populations, then whichever finish suits the prior.
+
+    That is references in a continuous space, or the visited sum in a categorical one. With a
+    user's move, the rungs stand alone.
+    """
     problem = calls.problem
-    may_finish = heuristics.USUAL.finishing and not (problem.move or problem.is_categorical)
-    may_finish = may_finish and len(problem.is_discrete) <= MOST_FINISHED
-    pilot_share, share = FINISHED_SHARES if may_finish else (PILOT_SHARE, 1.0)
+    is_continuous = not (problem.move or problem.is_categorical)
+    is_small = len(problem.is_discrete) <= settings.most_dimensions
+    may_finish = settings.finishing and is_continuous and is_small
+    pilot_share = settings.pilot_share if may_finish else PILOT_SHARE
     pilot = Pilot.run(calls, int(pilot_share * budget), budget // 2, rng)
-    climbed = populations(calls, pilot, min(int(share * budget), budget - calls.calls), rng)
+    allowed = int(settings.populations_share * budget) if may_finish else budget
+    runs = populations(calls, pilot, min(allowed, budget - calls.calls), rng)
     if may_finish:
         try:
-            return _finished(calls, pilot, climbed, budget, rng)
+            return _finished(calls, pilot, runs, budget, settings, rng)
         except SamplingError as error:
             log.info("No reference could be fitted, so the rungs stand alone: %s", error)
-    ladder = Ladder.of([own.draws for own in climbed], pilot.rungs, calls.calls)
-    model = Model(ladder.log_weights, ladder.counts, ladder.names, families=ladder.families)
-    fit = solve_quietly(model, [ell("prior") == 1])
-    # Each population's draws have a bias of the order of its own variance, which pooling keeps.
-    constants = [own.log_constant for own in climbed if own.log_constant > -np.inf]
-    fit = with_error_in(fit, "posterior", max(float(np.var(constants or 0)) / 4, LEAST_ERROR))
-    doubts = (*_doubts(climbed, bool(problem.move)), *fit.warnings)
-    found = _result(fit, model, doubts[:1], ladder.points, ladder.log_likelihoods, calls)
-    if heuristics.USUAL.visited_sum and not problem.move and problem.is_categorical:
-        return _recaptured(calls, pilot, climbed, found)
+    found = _rungs_alone(calls, pilot, runs)
+    if settings.visited_sum and problem.is_categorical and not problem.move:
+        return _recaptured(calls, pilot, runs, found)
     return found
 
 
-def _recaptured(calls: Counted, pilot: Pilot, climbed: list[Climbed], plain: Integral) -> Integral:
+def _rungs_alone(calls: Counted, pilot: Pilot, runs: list[PopulationRun]) -> Integral:
+    ladder = Ladder.of([own.draws for own in runs], pilot.rungs, calls.calls)
+    model = Model(ladder.log_weights, ladder.counts, ladder.names, families=ladder.families)
+    fit = solve_quietly(model, [ell("prior") == 1])
+    # Each population's draws have a bias of the order of its own variance, which pooling keeps.
+    constants = [own.log_constant for own in runs if own.log_constant > -np.inf]
+    fit = with_error_in(fit, "posterior", max(float(np.var(constants or 0)) / 4, LEAST_ERROR))
+    warnings = (*_mixing_warnings(runs, bool(calls.problem.move)), *fit.warnings)
+    return _result(fit, model, warnings[:1], ladder.points, ladder.log_likelihoods, calls)
+
+
+def _recaptured(
+    calls: Counted, pilot: Pilot, runs: list[PopulationRun], plain: Integral
+) -> Integral:
     """Add the sum over the points that half of the populations visited, if it holds most of the
     posterior. The other half are pooled, since a draw must not help to define its own weight."""
-    first = Population.joined([*pilot.draws, *(part for own in climbed[::2] for part in own.draws)])
-    second = Ladder.of([own.draws for own in climbed[1::2]], pilot.rungs, calls.calls)
+    first = Population.joined([*pilot.draws, *(part for own in runs[::2] for part in own.draws)])
+    second = Ladder.of([own.draws for own in runs[1::2]], pilot.rungs, calls.calls)
     log_constant, log_weights = visited(calls.problem, first, second)
     log.info(
         "The visited points have the log sum %.4g, of about %.4g.", log_constant, plain.log_evidence
@@ -154,17 +162,22 @@ def _recaptured(calls: Counted, pilot: Pilot, climbed: list[Climbed], plain: Int
         families=second.families,
     )
     fit = solve_quietly(model, [ell("prior") == 1, log_ell("visited") == log_constant])
-    # The rungs are worth about 1 / their variance independent draws. A part of the posterior with
+    # The rungs have the effective sample size 1 / their variance. A part of the posterior with
     # one such draw's mass can be missed by both halves.
     fit = with_error_in(fit, "posterior", plain.std_error**2)
     return _result(fit, model, plain.warnings, second.points, second.log_likelihoods, calls)
 
 
 def _finished(
-    calls: Counted, pilot: Pilot, climbed: list[Climbed], limit: int, rng: np.random.Generator
+    calls: Counted,
+    pilot: Pilot,
+    runs: list[PopulationRun],
+    limit: int,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> Integral:
     """Sample fitted references until call ``limit``, and pool their draws with the rungs'."""
-    finish, ladder = handed_over(calls, pilot, climbed, limit, rng)
+    finish, ladder = handed_over(calls, pilot, runs, limit, settings, rng)
     drawn, counts, values = finish.sample(min(limit - calls.calls, MOST_POOLED), rng)
     t = np.vstack([finish.support.to_line(ladder.points), drawn.points])
     log_likelihoods = np.append(ladder.log_likelihoods, values)
@@ -178,14 +191,16 @@ def _finished(
     model = Model(np.vstack([ours, theirs]), (*ladder.counts, *counts), names, families=families)
     fit = solve_quietly(model, [ell(name) == 1 for name in ("prior", *finishing.NAMES)])
     weights = finish.weights(drawn.points, counts, values)
-    unseen = _unseen_share(weights) if heuristics.USUAL.unseen_tail else 0.0
+    unseen = _unseen_share(weights) if settings.unseen_tail else 0.0
     fit = with_error_in(fit, "posterior", max(unseen, LEAST_ERROR))
     # The rungs need not have mixed, since they now serve only to show any mass that was missed.
-    is_rough = not weights.any() or effective_size(weights) < LEAST_EFFICIENCY * len(weights)
+    is_rough = not weights.any() or effective_size(weights) < settings.least_efficiency * len(
+        weights
+    )
     heavy = tuple(warning for warning in fit.warnings if warning.kind == "weights")
-    doubts = (ElmWarning(ROUGH, "weights"),) if is_rough else heavy[:1]
+    warnings = (ElmWarning(ROUGH, "weights"),) if is_rough else heavy[:1]
     points = np.vstack([calls.problem.from_latent(ladder.points), finish.points(drawn.points)])
-    return _result(fit, model, doubts, points, log_likelihoods, calls)
+    return _result(fit, model, warnings, points, log_likelihoods, calls)
 
 
 @np.errstate(under="ignore")
@@ -207,21 +222,21 @@ ROUGH = (
 )
 
 
-def _doubts(climbed: list[Climbed], has_move: bool) -> Iterator[ElmWarning]:
+def _mixing_warnings(runs: list[PopulationRun], has_move: bool) -> Iterator[ElmWarning]:
     remedy = "Raise max_evaluations" + (
         ", or make each move do more." if has_move else ", or give a move."
     )
-    mobility = float(np.median([own.mobility for own in climbed]))
+    mobility = float(np.median([own.mobility for own in runs]))
     if has_move and mobility < LEAST_MOBILITY:
         yield ElmWarning(
             f"The move does not mix: on one rung it changed {mobility:.1%} of the points. Check "
             "that it returns the moved points, and shorten its steps as beta rises.",
             "mixing",
         )
-    constants = np.array([own.log_constant for own in climbed])
+    constants = np.array([own.log_constant for own in runs])
     if lost := np.count_nonzero(np.isinf(constants)):
         yield ElmWarning(
-            f"The populations disagree: {lost} of {len(climbed)} died out. {remedy}", "mixing"
+            f"The populations disagree: {lost} of {len(runs)} died out. {remedy}", "mixing"
         )
     elif constants.std() > MOST_SPREAD:
         yield ElmWarning(
@@ -234,7 +249,7 @@ def _doubts(climbed: list[Climbed], has_move: bool) -> Iterator[ElmWarning]:
 def _result(
     fit: Fit,
     model: Model,
-    doubts: tuple[ElmWarning, ...],
+    warnings: tuple[ElmWarning, ...],
     points: Array,
     log_likelihoods: Array,
     calls: Counted,
@@ -244,9 +259,9 @@ def _result(
         log_evidence=found.value,
         std_error=found.std_error,
         evaluations=calls.calls,
-        fit=replace(fit, warnings=doubts),
+        fit=replace(fit, warnings=warnings),
         model=model,
-        warnings=doubts,
+        warnings=warnings,
         points=points,
         log_likelihoods=log_likelihoods,
     )

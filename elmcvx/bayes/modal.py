@@ -7,6 +7,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.monotone import Marginal
+from elmcvx.samplers.clustering import normal_mixture
 
 COMPONENTS, STEPS = (1, 2, 4, 7, 12, 24), 60
 """The numbers of normals that are tried for each coordinate, and the EM steps that each gets."""
@@ -42,24 +43,24 @@ class Modal(Marginal):
         return self
 
 
-@np.errstate(under="ignore")
 def _mixtures(x: Array, weights: Array, count: int, sample_size: float) -> tuple[Array, Array]:
     """Fit each row. Return its cost, and (shares, means, deviations), each of shape (d, count)."""
     cuts = ndtr(np.linspace(-1, 1, count + 1)[1:-1] * np.log(count + 1) / 1.3)
-    slices = np.searchsorted(cuts, np.cumsum(weights) - weights / 2)
-    members = np.broadcast_to(slices == np.arange(count)[:, None], (len(x), count, len(weights)))
-    # A normal that holds few draws is kept as wide as the gaps between them.
-    gaps, x = np.square(np.gradient(x, axis=1))[:, None], x[:, None]
-    for _ in range(STEPS if count > 1 else 1):
-        shares = (held := members * weights + 1e-300).sum(axis=2, keepdims=True)
-        means = (held * x).sum(axis=2, keepdims=True) / shares
-        squares = np.square(x - means)
-        variances = (held * (squares + gaps / 4)).sum(axis=2, keepdims=True) / shares + 1e-200
-        logs = np.log(shares / np.sqrt(variances)) - squares / variances / 2
-        members = np.exp(logs - (tops := logs.max(axis=1, keepdims=True)))
-        members /= (totals := members.sum(axis=1, keepdims=True))
-    costs = 3 * count - sample_size * (tops + np.log(totals))[:, 0] @ weights
-    return costs, np.array([shares, means, np.sqrt(variances)])[..., 0]
+    slices = np.searchsorted(cuts, np.cumsum(weights) - weights / 2) == np.arange(count)[:, None]
+    slices = np.broadcast_to(slices, (len(x), *slices.shape))
+    medians = np.median(x, axis=1, keepdims=True)
+    # A normal that holds few draws is kept as wide as the gaps between them, and one on a repeated
+    # value wider than the rounding of its variance.
+    floors = np.square(np.gradient(x, axis=1) / 2) + 1e-13 * np.square(x - medians)
+
+    def ridge(held: Array) -> Array:
+        return (held * floors[:, None]).sum(axis=-1) / held.sum(axis=-1)
+
+    fit = normal_mixture(
+        (x - medians)[..., None], weights, slices, ridge, STEPS if count > 1 else 1
+    )
+    means, deviations = medians + fit.means[..., 0], np.sqrt(fit.covariances[..., 0, 0])
+    return 3 * count - sample_size * fit.log_likelihood, np.array([fit.shares, means, deviations])
 
 
 @np.errstate(under="ignore")

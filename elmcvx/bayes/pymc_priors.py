@@ -127,15 +127,15 @@ def judged(prior: Prior) -> ElmWarning | Unnormalised | None:
         can_test and priors.is_unnormalised(prior.log_density, draws, np.random.default_rng(0))
     ):
         return None
-    doubt: Any = unnormalised(f"the prior of {name!r} does not integrate to 1.")
+    complaint: Any = unnormalised(f"the prior of {name!r} does not integrate to 1.")
     if prior.parents:  # The constant may then depend on them.
-        return doubt
+        return complaint
     if "LKJ" in type(prior.rv.owner.op).__name__:
-        doubt = InputError(
+        complaint = InputError(
             f"The LKJ density that PyMC {version('pymc')} gives {name!r} is not that of its own "
             "draws, so the evidence would be wrong. Use PyMC 6.4 or later."
         )
-    return Unnormalised(Source(draws[None], prior.log_density, None, vectorized=True), doubt)
+    return Unnormalised(Source(draws[None], prior.log_density, None, vectorized=True), complaint)
 
 
 def _without_draws(prior: Prior) -> ElmWarning | None:

@@ -4,55 +4,97 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elmcvx import heuristics
 from elmcvx.arrays import Array
-from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Linear, Uncentring
+from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Uncentring
 from elmcvx.bayes.flows import Flow, Layer, Recipe, Reference
 from elmcvx.bayes.halves import Split
 from elmcvx.bayes.islands import islands
 from elmcvx.bayes.modal import Modal
 from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.bayes.settings import Settings
 from elmcvx.bayes.tree import Tree
 from elmcvx.bayes.turning import Turned
 from elmcvx.errors import SamplingError
-from elmcvx.heuristics import Settings, log
-from elmcvx.samplers.fitting import clusters
+from elmcvx.heuristics import log
+from elmcvx.samplers.clustering import clusters
+from elmcvx.samplers.normals import Normal
 
-RECIPES: tuple[Recipe, ...] = (
-    (Linear,),
-    (Linear, Radial),
-    (Marginal, Linear, Radial),
-    (Autoregressive, Marginal, Radial),
-    (Marginal, Autoregressive, Marginal, Radial),
-)
-FLEXIBLE: tuple[Recipe, ...] = (
-    (Modal, Linear),
-    (Modal, Tree),
-    (Turned, Modal),
-    (Turned, Autoregressive, Marginal, Radial),
-    (Uncentring, Marginal, Autoregressive, Marginal, Radial),
-)
-MOST_FLEXIBLE = 200
-"""Those are slower, and are tried only up to this dimension."""
-EXCELLENT = 0.01
-"""If the variance of log p − log q is below this, no mixture is tried."""
-POOR = 0.1
-"""Below this variance no slow recipe is tried."""
-FAIR = 0.3
-"""Below this variance, a mixture that gains little ends the search for larger ones."""
-MOST_CLUSTERED = 30
-"""The dimension beyond which mixtures cost more time than they can repay."""
-COMPONENTS, MANY = (2, 3, 5, 8), 40
-MOST_FITTED = 20_000
+NORMAL: Recipe = (Normal,)
+COPULA: Recipe = (Marginal, Normal, Radial)
+
+CLUSTER_COUNTS = (2, 3, 5, 8)
+"""The numbers of clusters that are tried in turn."""
+MANY_NORMALS = 40
+"""The components of the rough mixture that an integral also tries."""
+MOST_SEARCHED = 20_000
 """More draws than this are thinned, since the regression mends what they would."""
+
+
+def references(
+    split: Split, settings: Settings, rng: np.random.Generator
+) -> tuple[Reference, Reference]:
+    """Return the best reference as fitted to the draws alone, and after its regression.
+
+    The steps are: the quick recipes; a mixture over islands; mixtures over clusters; and, only if
+    none of those is close, the slow recipes.
+    """
+    search = Search(split)
+    for recipe in _quick_recipes(settings):
+        search.attempt(recipe)
+    if not search.tried:
+        raise SamplingError("No reference could be fitted to the draws. Give more distinct ones.")
+    (n, d), best_recipe = search.points.shape, search.best.recipe
+
+    # Fitting d² / 2 correlations to the draws leaves this much variance, which no map can mend.
+    good = settings.good_variance + 1.5 * d * d * search.autocorrelation_time / n
+    if settings.islands and search.best.variance > good:
+        search.attempt_mixtures(islands(search.standard, rng), [NORMAL, COPULA], least=d + 15)
+        good *= len(search.best.plain.flows)
+    if settings.clusters and d <= settings.most_clustered:
+        _attempt_clusters(search, [NORMAL, COPULA, best_recipe], settings, rng)
+    if d <= settings.most_dimensions:
+        for recipe in _slow_recipes(settings):
+            if search.best.variance > good:
+                search.attempt(recipe)
+
+    best = search.best
+    log.info(
+        "Of %d references, the best has %d components of %s; log p − log q has variance %.2g.",
+        len(search.tried),
+        len(best.plain.flows),
+        " then ".join(layer.__name__ for layer in best.recipe),
+        best.variance,
+    )
+    return best.plain, best.refined
+
+
+def _quick_recipes(settings: Settings) -> list[Recipe]:
+    is_tried: dict[Recipe, bool] = {
+        NORMAL: True,
+        (Normal, Radial): settings.elliptical_map,
+        COPULA: settings.copula_map,
+        (Autoregressive, Marginal, Radial): settings.autoregressive_map,
+        (Marginal, Autoregressive, Marginal, Radial): settings.skewed_autoregressive_map,
+    }
+    return [recipe for recipe in is_tried if is_tried[recipe]]
+
+
+def _slow_recipes(settings: Settings) -> list[Recipe]:
+    is_tried: dict[Recipe, bool] = {
+        (Modal, Normal): settings.multimodal_map,
+        (Modal, Tree): settings.tree_map,
+        (Turned, Modal): settings.rotated_map,
+        (Turned, Autoregressive, Marginal, Radial): settings.rotated_autoregressive_map,
+        (Uncentring, Marginal, Autoregressive, Marginal, Radial): settings.non_centred_map,
+    }
+    return [recipe for recipe in is_tried if is_tried[recipe]]
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A reference, before and after its regression, and how it does at the known points.
 
-    ``variance`` is that of log p − log q, which is 0 for a perfect one. ``mean_log_density`` is log
-    q's mean.
+    ``variance`` is that of log p − log q, and ``mean_log_density`` is the mean of log q.
     """
 
     recipe: Recipe
@@ -66,14 +108,17 @@ class Search:
     """The candidates so far, each fitted to the same draws and compared at the same points."""
 
     def __init__(self, split: Split) -> None:
-        step = max(len(split.fitted) // MOST_FITTED, 1)
-        self.points, self.autocorrelation_time = (
-            split.fitted[::step],
-            max(split.autocorrelation_time / step, 1.0),
-        )
+        step = max(len(split.fitted) // MOST_SEARCHED, 1)
+        self.points = split.fitted[::step]
+        self.autocorrelation_time = max(split.autocorrelation_time / step, 1.0)
         self.tried: list[Candidate] = []
         self._split = split
         self._done: dict[Recipe, Layer] = {}
+
+    @property
+    def standard(self) -> Array:
+        """The points in like units, for finding groups among them."""
+        return (self.points - self.points.mean(axis=0)) / self.points.std(axis=0)
 
     def attempt(self, recipe: Recipe, groups: list[Array] | None = None) -> None:
         """Fit one flow to all the draws, or a mixture with one for each group."""
@@ -95,83 +140,44 @@ class Search:
             mean_log_density = float(refined.log_density(known).mean())
             self.tried.append(Candidate(recipe, plain, refined, variance, mean_log_density))
 
-    def attempt_mixtures(self, labels: Array, recipes: list[Recipe], least: int) -> bool:
-        """Try a flow for each label that has ``least`` draws or more. Say if several have."""
+    def attempt_mixtures(self, labels: Array, recipes: list[Recipe], least: int) -> None:
+        """Try a flow for each label that has ``least`` distinct draws, if several have."""
         groups = [self.points[labels == k] for k in np.unique(labels)]
         groups = [group for group in groups if len(np.unique(group[:, 0])) >= least]
-        for recipe in dict.fromkeys(recipes) if len(groups) > 1 else ():
-            self.attempt(recipe, groups)
-        return len(groups) > 1
+        if len(groups) > 1:
+            for recipe in dict.fromkeys(recipes):
+                self.attempt(recipe, groups)
+
+    def cluster_labels(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw each point's cluster by its responsibilities, so that no tail is cut off."""
+        n = len(self.points)
+        responsibilities = clusters(self.standard, np.full(n, 1 / n), count, rng)
+        return (responsibilities.cumsum(axis=0) < rng.random(n)).sum(axis=0)
 
     @property
     def best(self) -> Candidate:
         # A density can follow the posterior's shape at the draws and yet lie mostly elsewhere. Its
-        # height there is then below the others', by more than its variance explains.
+        # log-density there is then below the others', by more than its variance explains.
         top = max(candidate.mean_log_density for candidate in self.tried)
         return min(self.tried, key=lambda c: max(c.variance, top - c.mean_log_density - 0.5))
 
 
-def references(
-    split: Split, settings: Settings, rng: np.random.Generator
-) -> tuple[Reference, Reference]:
-    """Return the best reference as fitted to the draws alone, and after its regression.
-
-    The steps are: the quick recipes; a mixture over islands; mixtures over clusters; and, only if
-    none of those is close, the slow recipes.
-    """
-    search = Search(split)
-    for recipe in RECIPES:
-        search.attempt(recipe)
-    if not search.tried:
-        raise SamplingError("No reference could be fitted to the draws. Give more distinct ones.")
-    n, d = search.points.shape
-    standard = (search.points - search.points.mean(axis=0)) / search.points.std(axis=0)
-    recipes = [RECIPES[0], RECIPES[2], search.best.recipe]
-    # Fitting d² / 2 correlations to the draws leaves this much variance, which no map can mend.
-    poor = POOR + 1.5 * d * d * search.autocorrelation_time / n
-    is_poor = settings.islands and search.best.variance > poor
-    if is_poor and search.attempt_mixtures(islands(standard, rng), recipes[:2], least=d + 15):
-        poor *= len(search.best.plain.flows)
-    if settings.mixtures and d <= MOST_CLUSTERED:
-        _attempt_clusters(search, standard, recipes, rng)
-    for recipe in FLEXIBLE if settings.flexible_maps and d <= MOST_FLEXIBLE else ():
-        if search.best.variance > poor:
-            search.attempt(recipe)
-    best = search.best
-    log.info(
-        "Of %d references, the best has %d components of %s; log p − log q has variance %.2g.",
-        len(search.tried),
-        len(best.plain.flows),
-        " then ".join(layer.__name__ for layer in best.recipe),
-        best.variance,
-    )
-    return best.plain, best.refined
-
-
 def _attempt_clusters(
-    search: Search, standard: Array, recipes: list[Recipe], rng: np.random.Generator
+    search: Search, recipes: list[Recipe], settings: Settings, rng: np.random.Generator
 ) -> None:
     """Try ever more components, until they stop helping."""
-    d = standard.shape[1]
-    for count in COMPONENTS:
-        if (before := search.best.variance) < EXCELLENT or len(search.best.plain.flows) > count:
+    least = max(30, 3 * search.points.shape[1])
+    for count in CLUSTER_COUNTS:
+        before = search.best.variance
+        if before < settings.excellent_variance or len(search.best.plain.flows) > count:
             continue
-        search.attempt_mixtures(_labels(standard, count, rng), recipes, least=max(30, 3 * d))
-        if count > 2 and before < FAIR and search.best.variance > 0.9 * before:
+        search.attempt_mixtures(search.cluster_labels(count, rng), recipes, least)
+        if count > 2 and before < settings.fair_variance and search.best.variance > 0.9 * before:
             break
-
-
-def _labels(standard: Array, count: int, rng: np.random.Generator) -> Array:
-    """Draw each point's cluster by its membership, so that no cluster's tail is cut off."""
-    n = len(standard)
-    members = clusters(standard, np.full(n, 1 / n), count, rng)
-    return (members.cumsum(axis=0) < rng.random(n)).sum(axis=0)
 
 
 def many_normals(split: Split, rng: np.random.Generator) -> list[Reference]:
     """Return a mixture of many normals, if one can be fitted. It is rough, but keeps each mode."""
     search, d = Search(split), split.fitted.shape[1]
-    if d <= MOST_CLUSTERED and heuristics.USUAL.many_normals:
-        standard = (search.points - search.points.mean(axis=0)) / search.points.std(axis=0)
-        search.attempt_mixtures(_labels(standard, MANY, rng), [RECIPES[0]], least=d + 3)
+    search.attempt_mixtures(search.cluster_labels(MANY_NORMALS, rng), [NORMAL], least=d + 3)
     return [candidate.plain for candidate in search.tried]

@@ -11,6 +11,7 @@ import numpy as np
 
 from elmcvx import heuristics
 from elmcvx.arrays import Array
+from elmcvx.samplers.clustering import clusters
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.weights import effective_size
 
@@ -82,34 +83,6 @@ def gaussian(points: Array, weights: Array, size: float, hint: Array | None = No
     wider = np.maximum(sizes, 0.0) * (1.25 + 2 * (d if others else d + 2) / size)
     sizes = np.maximum(np.minimum(wider, 1.0), sizes) + 1 / (1 + (size / 4) ** 3) + 1e-12
     return Mixture(np.ones(1), mean[None], np.array([bulk]), (turns.T @ basis)[None], sizes[None])
-
-
-def clusters(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return each point's membership of up to ``count`` clusters, by k-means++ and then EM."""
-    distances = np.full((count, len(points)), 1e6)
-    for k in range(count):
-        chances = weights * (distances.min(axis=0) + 1e-12)
-        picks = rng.choice(len(points), 3, p=chances / chances.sum())
-        tried = np.square(points - points[picks, None]).sum(axis=2)
-        distances[k] = tried[(np.minimum(tried, distances.min(axis=0)) @ weights).argmin()]
-    members = 1.0 * (distances == distances.min(axis=0))
-    rank = points.shape[1]
-    products = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
-    for _ in range(12):
-        shares = members * weights
-        totals = shares.sum(axis=1) + 1e-12
-        means = shares @ points / totals[:, None]
-        spreads = (shares @ products / totals[:, None]).reshape(count, rank, rank)
-        spreads -= means[:, :, None] * means[:, None]
-        ridge = 1e-4 + rank / (1 + totals * effective_size(weights)) ** 1.5
-        spreads += ridge[:, None, None] * np.eye(rank)
-        inverses = np.linalg.inv(spreads)
-        pulls = np.einsum("kab,kb->ka", inverses, means)
-        leads = np.log(totals) - (np.linalg.slogdet(spreads)[1] + (pulls * means).sum(axis=1)) / 2
-        logs = leads[:, None] + pulls @ points.T - inverses.reshape(count, -1) @ products.T / 2
-        members = np.exp(np.maximum(logs - logs.max(axis=0), -50.0))
-        members /= members.sum(axis=0)
-    return members
 
 
 def mixture(

@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 from elmcvx.arrays import Array
 from elmcvx.samplers.bayesian import Counted, Problem
 from elmcvx.samplers.normal_space import crank_nicolson
+from elmcvx.samplers.normals import Normal
 
 ACCEPTANCE = 0.25
 """The share of moves that the pilot tunes each step size to accept (Roberts and others, 1997)."""
@@ -81,20 +82,15 @@ class Level:
 
     level: float
     archive: Array
-    root: Array
-    whiten: Array
+    normal: Normal
     sizes: Array
 
     @classmethod
     def of(cls, level: float, archive: Array, sizes: Array) -> "Level":
-        (n, d), spreads = archive.shape, archive.std(axis=0) + 1e-12
-        standard = (archive - archive.mean(axis=0)) / spreads
-        variances, ways = np.linalg.eigh(standard.T @ standard / n)
         # The archive is few and correlated, so in many dimensions its correlations are shrunk.
-        shrinkage = min(d / n, 1.0) ** 2
-        scales = np.sqrt((1 - shrinkage) * variances.clip(0.0) + shrinkage + 1e-10)
-        root, whiten = (ways * scales).T * spreads, ways / scales / spreads[:, None]
-        return cls(level, archive, root=root, whiten=whiten, sizes=sizes)
+        n, d = archive.shape
+        normal = Normal.fitted(archive, np.inf, ridge=min(d / n, 1.0) ** 2)
+        return cls(level, archive, normal, sizes)
 
     def log_weights(self, log_likelihoods: Array) -> Array:
         return np.where(log_likelihoods >= self.level, 0.0, -np.inf)
@@ -103,17 +99,17 @@ class Level:
         self, u: Array, problem: Problem, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         """Return each state's kind of move, its proposal, and the log of its acceptance ratio."""
-        (n, d), rows, centre = u.shape, np.arange(len(u)), self.archive.mean(axis=0)
+        (n, d), rows = u.shape, np.arange(len(u))
         kinds = np.full(n, 2) if problem.is_categorical else rng.integers(KINDS, size=(n,))
         noise, axes = rng.standard_normal((n, d)), rng.integers(d, size=(n,))
-        z = (u - centre) @ self.whiten
+        z = self.normal.standardised(u)
         new_z = crank_nicolson(z, self.sizes[0], noise)
         first, second = self.archive[rng.integers(len(self.archive), size=(2, n))]
         is_jump = (rng.random(n) < 0.1) | (kinds == 4)
         multiples = np.where(is_jump, 1.0, self.sizes[kinds] * np.exp(rng.standard_normal(n)))
         steps = multiples[:, None] * (first - second)
         steps[kinds == 2] *= np.eye(d)[axes[kinds == 2]]
-        new = np.where(kinds[:, None] == 0, centre + new_z @ self.root, u + steps)
+        new = np.where(kinds[:, None] == 0, self.normal.backward(new_z), u + steps)
         is_redrawn = (kinds == 2) & problem.is_discrete[axes]
         new[rows[is_redrawn], axes[is_redrawn]] = noise[is_redrawn, 0]
         # The prior's ratio, times the proposal's for the moves that are not symmetric.

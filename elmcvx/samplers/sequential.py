@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo, in independent populations that climb the same rungs.
+"""Sequential Monte Carlo, in independent populations that follow the same rungs.
 
 At each rung a population resamples a few starts from all the states that it visited on the rung
 below, runs a chain from each, and keeps every step. That is Dau and Chopin's waste-free form
@@ -34,7 +34,7 @@ MOST_KEPT, MOST_BYTES = 200_000, 1 << 28
 
 
 @dataclass(frozen=True, eq=False)
-class Climbed:
+class PopulationRun:
     """One population's ``draws`` from the prior and each rung, as far as it got.
 
     ``log_constant`` is its own estimate for the last rung, and ``mobility`` the least share, over
@@ -109,7 +109,7 @@ class Ladder(Pool):
         return self.log_weights_at(self.log_likelihoods)
 
 
-def _climbed(
+def _one_run(
     problem: Problem,
     pilot: Pilot,
     first: int,
@@ -117,7 +117,7 @@ def _climbed(
     thinning: int,
     allowed: int,
     seed: np.random.SeedSequence,
-) -> Climbed:
+) -> PopulationRun:
     """Run one population, with ``first`` draws from the prior and about ``steps`` on each rung."""
     calls, rng = Counted(problem, pieces=1), np.random.default_rng(seed)
     now = Population.of(problem.prior_states(first, rng), calls)
@@ -128,7 +128,7 @@ def _climbed(
         logs = log_increments(below, rung, now.log_likelihoods)
         length = min(steps, allowed - calls.calls) // chains
         if logs.max() == -np.inf or length < 1:
-            return Climbed(draws, -math.inf, mobility, calls.calls)
+            return PopulationRun(draws, -math.inf, mobility, calls.calls)
         log_constant += float(log_sum(logs)) - math.log(len(logs))
         starts = now[resample(logs, chains, rng)]
         now = walked(rung, starts, length, calls, rng, tune=False)[0]
@@ -137,12 +137,12 @@ def _climbed(
             mobility, float((now.points != before).reshape(len(now), -1).any(axis=1).mean())
         )
         draws.append(now[np.flatnonzero(np.arange(len(now))[::-1] // chains % thinning == 0)])
-    return Climbed(draws, log_constant, mobility, calls.calls)
+    return PopulationRun(draws, log_constant, mobility, calls.calls)
 
 
 def populations(
     calls: Counted, pilot: Pilot, budget: int, rng: np.random.Generator
-) -> list[Climbed]:
+) -> list[PopulationRun]:
     """Share ``budget`` calls among independent populations. Each is one task for the executor."""
     # A little is kept back, since the pilot tells only roughly how many steps need a call.
     rate = min(1.05 * pilot.calls_per_step, 1.0)
@@ -162,9 +162,9 @@ def populations(
     sizes = int(prior_share * steps / count), int(steps / count), thinning, budget // count
     found = []
     tasks = [(calls.problem, rungs_only, *sizes, seed) for seed in streams(rng, count)]
-    for climbed in in_order(calls.executor, _climbed, tasks):
-        calls.add(climbed.calls)
-        found.append(climbed)
+    for run in in_order(calls.executor, _one_run, tasks):
+        calls.add(run.calls)
+        found.append(run)
     return found
 
 
@@ -194,5 +194,5 @@ def sequential_monte_carlo(
     budget, random = whole(max_evaluations, "max_evaluations", LEAST_CALLS), generator(rng)
     calls = Counted(Problem.of(log_likelihood, prior, move, vectorized), checked_executor(executor))
     pilot = Pilot.run(calls, int(PILOT_SHARE * budget), budget // 2, random)
-    climbed = populations(calls, pilot, budget - calls.calls, random)
-    return Ladder.of([own.draws for own in climbed], pilot.rungs, calls.calls)
+    runs = populations(calls, pilot, budget - calls.calls, random)
+    return Ladder.of([own.draws for own in runs], pilot.rungs, calls.calls)

@@ -1,4 +1,4 @@
-"""Reasons to doubt an evidence, worded for one who gave only draws and a log-density."""
+"""Signs that the draws do not follow the log-density, and the warnings that say so."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.fits.fit import Fit
+from elmcvx.samplers.normals import Normal
 
 MOST_DRAWS = 10_000
 """The draws are thinned to this number."""
@@ -85,8 +86,7 @@ class Reach:
         self.units = np.clip(np.median(ranges), 1e-30 * ranges, 1e30 * np.minimum(ranges, 1e270))
         self.draws = (draws - self.centre) / self.units
         self.some = self.draws[::step]
-        sizes, ways = np.linalg.eigh(np.atleast_2d(np.corrcoef(self.draws.T)))
-        self.whiten = ways / np.sqrt(np.maximum(sizes, 1e-14)) / self.draws.std(axis=0)[:, None]
+        self.whiten = Normal.fitted(self.draws, np.inf).whiten
         # Bounds lie along an axis, orderings along a difference, and a simplex along the sum.
         first, second = np.triu_indices(d, 1)
         pairs = np.argsort(second - first, kind="stable")[:MOST_DIRECTIONS]
