@@ -13,7 +13,7 @@ def log_sum(logs: Array) -> Array:
 
 
 def effective_size(weights: Array) -> float:
-    """Return Kish's (Σw)² / Σw², the number of equal weights that these are worth."""
+    """Return Kish's (Σw)² / Σw², the effective sample size."""
     return float(weights.sum()) ** 2 / max(float(np.square(weights, dtype=float).sum()), 1e-300)
 
 

@@ -131,7 +131,7 @@ def test_memory_does_not_grow_with_a_long_run(monkeypatch):
 
 
 def test_a_scheme_that_cannot_fold_says_when_it_stops(monkeypatch):
-    monkeypatch.setattr(pooled, "MOST_ENTRIES", 30_000)
+    monkeypatch.setattr(pooled, "MOST_MATRIX_ENTRIES", 30_000)
     with pytest.warns(elm.ElmWarning, match="bound memory"):
         assert elm.estimate(EVENT, "A3").model.counts.sum() == 10_000
 

@@ -10,7 +10,7 @@ from elmcvx.errors import ElmWarning, InputError
 from elmcvx.noise.chains import autocorrelation_time, lagged_products
 from elmcvx.samplers.draws import Draws
 
-LEAST_DRAWS = 100
+LEAST_POSTERIOR_DRAWS = 100
 CLEARLY_MORE = 0.2
 """By how much one autocorrelation must exceed another to show which way the steps run."""
 MOST_WALKERS = 2_048
@@ -41,10 +41,10 @@ def as_chains(draws: Any, is_ordered: bool = True) -> Array:
             f"draws has {d:,} parameters, and the limit is {MOST_PARAMETERS:,}. Integrate some out "
             "of log_density, as latent normal ones can be."
         )
-    if count < max(LEAST_DRAWS, 5 * d):
+    if count < max(LEAST_POSTERIOR_DRAWS, 5 * d):
         raise InputError(
             f"draws has shape {array.shape}: {count} draws of {d} parameters. Give at least "
-            f"{max(LEAST_DRAWS, 5 * d)}, with the parameters along the last axis."
+            f"{max(LEAST_POSTERIOR_DRAWS, 5 * d)}, with the parameters along the last axis."
         )
     for column in np.flatnonzero(np.ptp(array.reshape(-1, d), axis=0) == 0)[:1]:
         raise InputError(f"Parameter {column} never varies, so it has no density. Leave it out.")

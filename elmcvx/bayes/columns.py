@@ -13,7 +13,7 @@ COARSE = 0.25
 THIN = 1e-5
 """A correlation matrix with a smaller eigenvalue may hide an identity, rounded to three digits."""
 
-EXACT = 1e-13
+SINGULAR_EIGENVALUE = 1e-13
 """One with a smaller eigenvalue still is singular but for rounding."""
 
 PROBE, LEAST_FALL = 10.0, 3.0
@@ -22,7 +22,7 @@ PROBE, LEAST_FALL = 10.0, 3.0
 JUNK = 100.0
 """No draw lies this many spreads from the median with a log-density this much lower."""
 
-MOST_ROWS = 5_000
+MOST_CHECKED_DRAWS = 5_000
 """An identity holds at every draw, so a few thousand show it."""
 
 
@@ -51,7 +51,9 @@ def require_free(points: Array, log_density: Callable[[Array], float]) -> None:
     point, and tells a tie from a posterior that is only thin: it does not fall smoothly off a tie.
     """
     given = points
-    points = np.unique(points[:: -(-len(points) // max(MOST_ROWS, 5 * points.shape[1]))], axis=0)
+    points = np.unique(
+        points[:: -(-len(points) // max(MOST_CHECKED_DRAWS, 5 * points.shape[1]))], axis=0
+    )
     if len(points) <= 2 * points.shape[1]:
         return
     with np.errstate(divide="ignore"):
@@ -66,7 +68,7 @@ def require_free(points: Array, log_density: Callable[[Array], float]) -> None:
         loads = np.abs(ways[:, 0])
         column = int(loads.argmax())
         start = points[np.abs(values).max(axis=1).argmin()]
-        residual = np.sqrt(max(sizes[0], EXACT)) / loads[column]
+        residual = np.sqrt(max(sizes[0], SINGULAR_EIGENVALUE)) / loads[column]
         spread = np.subtract(*np.quantile(points[:, column], [0.84, 0.16])) / 2
         moved = start + PROBE * residual * spread * (np.arange(len(start)) == column)
         if not LEAST_FALL < log_density(start) - log_density(moved) < np.inf:

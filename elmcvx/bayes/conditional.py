@@ -14,7 +14,7 @@ LEADING = 0.25
 """A coordinate with this share of the strongest pull on the others' scales must come first."""
 NECK = 0.6
 """The narrowest share of a funnel's draws, in which a log scale is taken to be straight."""
-MOST_TERMS = 6
+MOST_CURVED_TERMS = 6
 """The most curved terms in one mean or scale, which bounds the time of the search."""
 
 
@@ -166,7 +166,7 @@ def _regressed(
     values: Array, terms: Array, kept: list[int], tried: Array, sample_size: float
 ) -> tuple[Array, list[int]]:
     """Regress on the ``kept`` terms, and on any of those ``tried`` that earn a place."""
-    for _ in range(MOST_TERMS if len(tried) else 0):
+    for _ in range(MOST_CURVED_TERMS if len(tried) else 0):
         basis = np.linalg.qr(terms[:, kept])[0]
         residuals, others = (v - basis @ (basis.T @ v) for v in (values, terms[:, tried]))
         lengths = np.square(others).sum(axis=0)

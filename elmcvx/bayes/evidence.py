@@ -35,20 +35,20 @@ from elmcvx.noise.noise import added
 from elmcvx.samplers.draws import Draws, Pool, pool
 from elmcvx.weights import log_sum
 
-JUDGED, REGRESSED, MIRRORED = 0.25, 0.2, 0.125
+JUDGED_SHARE, REGRESSED_SHARE, MIRRORED_SHARE = 0.25, 0.2, 0.125
 """The most of the calls that go to the judged draws, to the fitted ones for the regression, and to
 looking beyond an abrupt edge of the draws."""
 
-WALKED = 0.9
+WALKED_SHARE = 0.9
 """The share that goes to mending draws that may fall short. The references' draws have the rest."""
 
-SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
+REFERENCE_SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
 """The second owes nothing to the log-density, so it shows if the draws disagree."""
 
 LEAST_ERROR = 1e-8
 """A reference can match a normal posterior exactly. What is left is the solve's rounding."""
 
-MOST_CALLS, MOST_ENTRIES = 200_000, 20_000_000
+MOST_CALLS, MOST_HELD = 200_000, 20_000_000
 """The default budget's limits: in calls, and in numbers held, which are 160 MB to a copy."""
 
 
@@ -168,16 +168,18 @@ def _estimated(
     columns.require_continuous(draws)
     columns.require_free(draws, posterior.probe)
 
-    limit = min(MOST_CALLS, MOST_ENTRIES // d)
+    limit = min(MOST_CALLS, MOST_HELD // d)
     budget = most or min(2 * count, limit)
     if weights is None:
-        halves = Halves.of(chains, hasattr(source.draws, "get_chain"), int(JUDGED * budget), rng)
+        halves = Halves.of(
+            chains, hasattr(source.draws, "get_chain"), int(JUDGED_SHARE * budget), rng
+        )
     else:
-        halves = Halves.by_point(originals, int(JUDGED * budget), rng)
+        halves = Halves.by_point(originals, int(JUDGED_SHARE * budget), rng)
     reach = Reach(draws[halves.settled], halves.autocorrelation_time)
-    missing = reach.past_cliffs(posterior.within_bounds, int(MIRRORED * budget))
+    missing = reach.past_cliffs(posterior.within_bounds, int(MIRRORED_SHARE * budget))
     on_line = support.to_line(draws)
-    split = _split(on_line, halves, posterior, int(REGRESSED * budget), rng)
+    split = _split(on_line, halves, posterior, int(REGRESSED_SHARE * budget), rng)
     if 10 * d <= budget:
         columns.require_used(draws, support.highs, posterior.probe)
     warnings = [*source.warnings, *stuck]
@@ -187,7 +189,7 @@ def _estimated(
         unreached = funnels.unreached_share(on_line[halves.settled], halves.slowest, posterior)
     if reason := funnels.shortfall(source.diverged, unreached):
         allowed = most or (limit if source.is_compiled else budget)
-        if walkers := funnels.walkers_within(int(WALKED * (allowed - posterior.calls)), d):
+        if walkers := funnels.walkers_within(int(WALKED_SHARE * (allowed - posterior.calls)), d):
             split = funnels.walked(split, posterior, walkers, rng)
             budget = allowed
         warnings.append(
@@ -203,8 +205,10 @@ def _estimated(
     rounding = posterior.epsilon * float(np.median(np.abs(split.judged_log_densities))) / 2
     error = math.hypot(LEAST_ERROR, rounding, *(constant.std_error for constant in constants))
     try:
-        model = Model(rows, pooled.counts, ["posterior", *SHARES], pooled.chains)
-        fit = solve_quietly(model, [ell(name) == 1 for name in SHARES], control_variates=True)
+        model = Model(rows, pooled.counts, ["posterior", *REFERENCE_SHARES], pooled.chains)
+        fit = solve_quietly(
+            model, [ell(name) == 1 for name in REFERENCE_SHARES], control_variates=True
+        )
     except ElmError as fault:
         raise _no_overlap(draws) from fault
     fit = with_error_in(fit, "posterior", error)
@@ -269,7 +273,10 @@ def _pooled(
     d = split.fitted.shape[1]
     unregressed, regressed = references(split, settings, rng)
     densities = (regressed, unregressed, regressed.widened(d))
-    samples = [q.sample(int(share * calls), d, rng) for q, share in zip(densities, SHARES.values())]
+    samples = [
+        q.sample(int(share * calls), d, rng)
+        for q, share in zip(densities, REFERENCE_SHARES.values())
+    ]
     pooled = pool([split.judged, *samples])
     log_densities = np.append(
         split.judged_log_densities, posterior(pooled.points[len(split.judged) :])

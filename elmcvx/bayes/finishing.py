@@ -31,10 +31,10 @@ REGRESSED_DRAWS = 1_500
 
 NAMES = ("reference", "second reference", "widened")
 """Two references are sampled, and the first one widened."""
-LEAST_SHARE = 0.15
+LEAST_REFERENCE_SHARE = 0.15
 """Each makes at least this share of the draws."""
 
-FARTHEST = 1e50
+LARGEST_DRAW = 1e50
 """A heavy tail can overflow, so draws are clipped here."""
 LEAST_LOG_PRIOR = -1e10
 """Below this log-density the prior counts as 0, so that the likelihood is not called there."""
@@ -74,7 +74,7 @@ class Finish:
             drawn = pool(
                 q.sample(int(share * n), d, rng) for q, share in zip(self.densities, self.shares)
             )
-        t = np.nan_to_num(drawn.points, nan=FARTHEST).clip(-FARTHEST, FARTHEST)
+        t = np.nan_to_num(drawn.points, nan=LARGEST_DRAW).clip(-LARGEST_DRAW, LARGEST_DRAW)
         is_possible = self.log_prior(t) > -np.inf
         values = np.full(len(t), -np.inf)
         values[is_possible] = self.calls(self.points(t[is_possible]))
@@ -119,11 +119,11 @@ class Finish:
         )
         best = 1 + int(shares[1:].argmax())
         share = shares[0] / (shares[0] + shares[best])
-        share = LEAST_SHARE + (1 - 3 * LEAST_SHARE) * share
+        share = LEAST_REFERENCE_SHARE + (1 - 3 * LEAST_REFERENCE_SHARE) * share
         return replace(
             self,
             densities=(regressed, rivals[best], defensive(regressed, t.shape[1])),
-            shares=(share, 1 - LEAST_SHARE - share, LEAST_SHARE),
+            shares=(share, 1 - LEAST_REFERENCE_SHARE - share, LEAST_REFERENCE_SHARE),
         )
 
 

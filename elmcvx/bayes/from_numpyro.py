@@ -14,7 +14,7 @@ from elmcvx.bayes.named import Layout, is_named, variables_of
 from elmcvx.bayes.sources import Source, discrete, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError
 
-AT_ONCE = 256
+PADDED_BATCH = 256
 """JAX compiles once for each shape, so every batch is padded to this many points."""
 
 BIND = "Bind the arguments and the data that it was run with, as in lambda: model(x, y)."
@@ -100,7 +100,7 @@ def numpyro_source(fit: Any, model: Any) -> Source:
     energies = jax.jit(jax.vmap(lambda x: potential_energy(model, (), {}, layout.split(x))))
 
     def at(x: Array) -> Array:
-        padded = np.resize(x, (-(-len(x) // AT_ONCE), AT_ONCE, x.shape[1]))
+        padded = np.resize(x, (-(-len(x) // PADDED_BATCH), PADDED_BATCH, x.shape[1]))
         found = -np.concatenate([np.asarray(energies(some)) for some in padded])[: len(x)]
         return np.where(found < np.inf, found, -np.inf)  # As NumPyro's own samplers take a NaN.
 

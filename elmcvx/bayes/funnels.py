@@ -21,12 +21,12 @@ SLOW = 5.0
 
 OUTER = 0.25
 """The share of the draws, at the narrow end, that may be mirrored in their edge."""
-MIRRORED = 200
+MIRRORED_DRAWS = 200
 """The number of them that are mirrored."""
 MOST_RATIO = 5.0
 """A cap on the ratio of the densities, which keeps one lucky point from proving anything."""
 
-PROBING_CALLS = 2 * MIRRORED
+PROBING_CALLS = 2 * MIRRORED_DRAWS
 
 MOST_FITTED = 4_000
 """The most draws that are fitted. More would only cost time."""
@@ -37,16 +37,16 @@ MUCH_UNREACHED = 0.01
 FEW_DIVERGENCES = 0.004
 """Sound fits of heavy tails diverge at up to this share of their draws. A funnel's do far more."""
 
-ROUNDS = 10
+WALKER_ROUNDS = 10
 """The number of maps that are fitted in turn."""
-STEPS = 10
+WALKER_STEPS = 10
 """Each walker's steps under each map. In centred eight schools about 0.1% of the mass stays
 unreached."""
 
 AUTOCORRELATION_TIME = 2.0
 """A map is fitted to two places of each walker, which count as one draw."""
 
-STRIDE = 1.5
+FUNNEL_STEP = 1.5
 """The length of a step along a funnel, in standard deviations of the coordinate that is moved."""
 
 LEAST_WALKERS, WALKERS_PER_PARAMETER = 1_000, 20
@@ -71,7 +71,7 @@ def unreached_share(points: Array, autocorrelation_time: float, posterior: Poste
     axis = funnel.pulls.sum(axis=1).argmax()
     z, narrowness = funnel.forward(points)
     z = z[np.argsort(z[:, axis] * -np.sign(np.cov(z[:, axis], narrowness)[0, 1]))]
-    outer = _spaced(z[: int(OUTER * len(z))], MIRRORED)
+    outer = _spaced(z[: int(OUTER * len(z))], MIRRORED_DRAWS)
     images = outer.copy()
     images[:, axis] = 2 * z[0, axis] - outer[:, axis]
     here, there = (_log_densities(funnel, own, posterior) for own in (outer, images))
@@ -95,7 +95,7 @@ def _log_densities(funnel: Autoregressive, z: Array, posterior: Posterior) -> Ar
 
 def walkers_within(calls: int, d: int) -> int:
     """Return how many walkers these calls pay for, or 0 if they would be too few."""
-    count = calls // (ROUNDS * STEPS + 1)
+    count = calls // (WALKER_ROUNDS * WALKER_STEPS + 1)
     is_enough = count >= max(LEAST_WALKERS, WALKERS_PER_PARAMETER * d)
     return count if is_enough and d <= MOST_AUTOREGRESSIVE else 0
 
@@ -106,13 +106,13 @@ def walked(split: Split, posterior: Posterior, count: int, rng: np.random.Genera
     starts = _spaced(split.judged.points, judging), _spaced(split.fitted, count - judging)
     points = np.vstack(starts)
     log_densities = posterior(points, are_draws=True)
-    for _ in range(ROUNDS):
+    for _ in range(WALKER_ROUNDS):
         some = _spaced(split.fitted, min(len(split.fitted), MOST_FITTED))
         visited = []
         neck = Uncentring.fitted(some, len(some) / AUTOCORRELATION_TIME)
         bulk = Autoregressive.fitted(some, len(some) / AUTOCORRELATION_TIME, neck.order)
         moves = cycle([(neck, _along), (bulk, _round_about), (neck, _along)])
-        for funnel, propose in islice(moves, STEPS):
+        for funnel, propose in islice(moves, WALKER_STEPS):
             z, log_jacobian = funnel.forward(points)
             new_z, log_asymmetry = propose(funnel, z, rng)
             new_points = funnel.backward(new_z)
@@ -125,7 +125,7 @@ def walked(split: Split, posterior: Posterior, count: int, rng: np.random.Genera
             log_densities = np.where(accepted, new_log_densities, log_densities)
             visited.append(points[judging:])
         split = Split(
-            fitted=np.vstack([visited[STEPS // 2 - 1], visited[-1]]),
+            fitted=np.vstack([visited[WALKER_STEPS // 2 - 1], visited[-1]]),
             autocorrelation_time=AUTOCORRELATION_TIME,
             known=points[judging:],
             known_log_densities=log_densities[judging:],
@@ -139,7 +139,7 @@ def _along(funnel: Autoregressive, z: Array, rng: np.random.Generator) -> tuple[
     """Propose a symmetric step in one coordinate, picked by how much it sets the others' scales."""
     pulls, new = funnel.pulls.sum(axis=1) + 1e-9, z.copy()
     axes = rng.choice(len(pulls), len(z), p=pulls / pulls.sum())
-    new[np.arange(len(z)), axes] += STRIDE * rng.standard_normal(len(z))
+    new[np.arange(len(z)), axes] += FUNNEL_STEP * rng.standard_normal(len(z))
     return new, np.zeros(len(z))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
-from elmcvx.bayes.chains import LEAST_DRAWS, autocorrelation_times_of
+from elmcvx.bayes.chains import LEAST_POSTERIOR_DRAWS, autocorrelation_times_of
 from elmcvx.errors import InputError
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.resampling import systematic
@@ -129,7 +129,7 @@ def resampled(draws: Array, weights: object, rng: np.random.Generator) -> tuple[
 
 
 def _require_enough(sample_size: float) -> None:
-    if sample_size < LEAST_DRAWS / 2:
+    if sample_size < LEAST_POSTERIOR_DRAWS / 2:
         raise InputError(
             f"The draws' weights or repeats make them worth only {sample_size:.0f} distinct ones. "
             "Run the sampler with more particles."

@@ -198,7 +198,7 @@ def _finished(
         weights
     )
     heavy = tuple(warning for warning in fit.warnings if warning.kind == "weights")
-    warnings = (ElmWarning(ROUGH, "weights"),) if is_rough else heavy[:1]
+    warnings = (ElmWarning(POOR_REFERENCES, "weights"),) if is_rough else heavy[:1]
     points = np.vstack([calls.problem.from_latent(ladder.points), finish.points(drawn.points)])
     return _result(fit, model, warnings, points, log_likelihoods, calls)
 
@@ -215,7 +215,7 @@ def _unseen_share(weights: Array) -> float:
     return float(excess.sum() / max(weights.sum(), 1e-300))
 
 
-ROUGH = (
+POOR_REFERENCES = (
     "No reference resembles the posterior: a few draws carry the integral, so it may be too low, "
     "and its error bar too small. Raise max_evaluations, or use parameters in which the posterior "
     "is nearer to normal."

@@ -9,7 +9,7 @@ from elmcvx.errors import ElmWarning
 from elmcvx.fits.fit import Fit
 from elmcvx.samplers.normals import Normal
 
-MOST_DRAWS = 10_000
+MOST_EXAMINED = 10_000
 """The draws are thinned to this number."""
 MOST_DIRECTIONS = 300
 """The most directions of each kind along which the draws are examined."""
@@ -78,7 +78,7 @@ class Reach:
         # Chains visit their tails more slowly than their middles, so they are thinned twice over.
         step = max(
             1 if autocorrelation_time < 1.5 else round(2 * autocorrelation_time),
-            -(-len(draws) // MOST_DRAWS),
+            -(-len(draws) // MOST_EXAMINED),
         )
         self.centre, d = draws.mean(axis=0), draws.shape[1]
         # One unit for all columns, so that an ordering of two still lies along their difference.

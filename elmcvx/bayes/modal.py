@@ -9,13 +9,13 @@ from elmcvx.arrays import Array
 from elmcvx.bayes.monotone import Marginal
 from elmcvx.samplers.clustering import normal_mixture
 
-COMPONENTS, STEPS = (1, 2, 4, 7, 12, 24), 60
+COMPONENTS, EM_STEPS = (1, 2, 4, 7, 12, 24), 60
 """The numbers of normals that are tried for each coordinate, and the EM steps that each gets."""
 
 STAND_INS = 400
 """The number of weighted order statistics that stand for a column. They are closer in the tails."""
 
-REACH = np.linspace(-4.5, 4.5, 37)
+KNOT_SCORES = np.linspace(-4.5, 4.5, 37)
 """The map's knots, in standard deviations from each normal's mean."""
 
 
@@ -57,7 +57,7 @@ def _mixtures(x: Array, weights: Array, count: int, sample_size: float) -> tuple
         return (held * floors[:, None]).sum(axis=-1) / held.sum(axis=-1)
 
     fit = normal_mixture(
-        (x - medians)[..., None], weights, slices, ridge, STEPS if count > 1 else 1
+        (x - medians)[..., None], weights, slices, ridge, EM_STEPS if count > 1 else 1
     )
     means, deviations = medians + fit.means[..., 0], np.sqrt(fit.covariances[..., 0, 0])
     return 3 * count - sample_size * fit.log_likelihood, np.array([fit.shares, means, deviations])
@@ -68,7 +68,7 @@ def _pins(mixture: Array, ordered: Array) -> tuple[Array, Array]:
     """Return some values, and their normal scores. One wide normal fills any gap between modes."""
     wide = [1 / len(ordered), (ordered[0] + ordered[-1]) / 2, (ordered[-1] - ordered[0]) / 2]
     shares, means, deviations = np.column_stack([mixture, wide])
-    values = np.unique(means + np.outer(REACH, deviations))
+    values = np.unique(means + np.outer(KNOT_SCORES, deviations))
     z = (values[:, None] - means) / deviations
     logs = np.log(shares / shares.sum())
     below, above = (logsumexp(logs + log_ndtr(side * z), axis=1) for side in (1, -1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from elmcvx.arguments import floats, suggestion
 from elmcvx.arrays import Array
-from elmcvx.bayes.chains import LEAST_DRAWS
+from elmcvx.bayes.chains import LEAST_POSTERIOR_DRAWS
 from elmcvx.errors import InputError
 
 
@@ -42,7 +42,7 @@ def variables_of(draws: Any, wanted: list[str] | None = None) -> dict[str, Array
     first, *_ = shapes.values()
     width = sum(math.prod(shape[1:]) for shape in shapes.values())
     has_chains = len(first) > 1 and all(shape[:2] == first[:2] for shape in shapes.values())
-    if has_chains and first[0] < max(LEAST_DRAWS, 5 * width):
+    if has_chains and first[0] < max(LEAST_POSTERIOR_DRAWS, 5 * width):
         return arrays
     return {name: array[None] for name, array in arrays.items()}
 

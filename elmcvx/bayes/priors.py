@@ -15,17 +15,17 @@ LogDensity = Callable[[Array], Array]
 CALLS = 400
 """The log-density is called at this many of the prior's draws, and at as many of a normal's."""
 
-SURE, NEGLIGIBLE = 5.0, 0.02
+SIGNIFICANT_ERRORS, LEAST_LOG_CONSTANT = 5.0, 0.02
 """A log constant counts if it is 5 standard errors from 0, and more than 0.02 besides."""
 
-FAR = 1e6
+PROPER_REACH = 1e6
 """A proper density has fallen by this far from any of its draws, in units of the draw's size."""
 
 
 def is_flat(log_density: LogDensity, point: Array) -> bool:
     """Say whether a density fails to fall along the first axis, or along all the axes together."""
     ways = np.array([np.eye(1, len(point))[0], np.ones(len(point))])
-    far = point + FAR * (1 + np.abs(point).max()) * np.vstack([ways, -ways])
+    far = point + PROPER_REACH * (1 + np.abs(point).max()) * np.vstack([ways, -ways])
     return bool(np.any(log_density(far) > log_density(point[None]) - 1))
 
 
@@ -55,9 +55,9 @@ def is_unnormalised(log_density: LogDensity, draws: Array, rng: np.random.Genera
     log_ratios = log_density(points) - log_q
     if np.isfinite(log_ratios).all():
         under_p, under_q = log_ratios.reshape(2, CALLS)
-        upper = under_p.mean() + SURE * stats.sem(under_p)
-        lower = under_q.mean() - SURE * stats.sem(under_q)
-        if upper < -NEGLIGIBLE or lower > NEGLIGIBLE:
+        upper = under_p.mean() + SIGNIFICANT_ERRORS * stats.sem(under_p)
+        lower = under_q.mean() - SIGNIFICANT_ERRORS * stats.sem(under_q)
+        if upper < -LEAST_LOG_CONSTANT or lower > LEAST_LOG_CONSTANT:
             return True
     try:
         fit = solve_quietly(Model([log_ratios, np.zeros(2 * CALLS)], [CALLS, CALLS]))
@@ -65,4 +65,6 @@ def is_unnormalised(log_density: LogDensity, draws: Array, rng: np.random.Genera
         return False
     found = fit.log_ratio(0, 1)
     has_overlap = not any(warning.kind == "overlap" for warning in fit.warnings)
-    return has_overlap and abs(found.value) > SURE * found.std_error + NEGLIGIBLE
+    return (
+        has_overlap and abs(found.value) > SIGNIFICANT_ERRORS * found.std_error + LEAST_LOG_CONSTANT
+    )

@@ -16,7 +16,7 @@ from elmcvx.bayes.chains import MOST_PARAMETERS
 from elmcvx.bayes.sources import Source, Unnormalised, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError, quietly
 
-LEAST_DRAWS = 2_000
+PRIOR_SAMPLE = 2_000
 """A prior is drawn from this often, or ten times for each of its entries if that is more."""
 
 
@@ -83,7 +83,7 @@ class Prior:
         rv, transform = self.rv, self.model.rvs_to_transforms[self.rv]
         free = transform.forward(rv, *rv.owner.inputs) if transform else rv
         held = {p: p.type.make_constant(self.values[p].astype(p.dtype)) for p in self.parents}
-        count = max(LEAST_DRAWS, 10 * self.start.size)
+        count = max(PRIOR_SAMPLE, 10 * self.start.size)
         try:
             with quietly(), np.errstate(all="ignore"):
                 free = graph_replace(free, held, strict=False) if held else free
@@ -148,7 +148,10 @@ def _without_draws(prior: Prior) -> ElmWarning | None:
     def first_term(x: Array) -> Array:
         return prior.terms(np.hstack([x, np.tile(start[1:], (len(x), 1))]))[:, 0]
 
-    if abs(constant := priors.log_constant_on_line(first_term, start[0])) > priors.NEGLIGIBLE:
+    if (
+        abs(constant := priors.log_constant_on_line(first_term, start[0]))
+        > priors.LEAST_LOG_CONSTANT
+    ):
         return unnormalised(f"the log of the integral of the prior of {name!r} is {constant:.3g}.")
     return None
 

@@ -10,7 +10,7 @@ from elmcvx.arguments import real
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 
-FAR = 1e4
+REMOTE_BOUND = 1e4
 """A bound further than this multiple of the draws' range is not mapped, as that would lose
 digits."""
 
@@ -57,7 +57,10 @@ class Support:
                 f"outside its bounds ({lows[k]:g}, {highs[k]:g}). Correct them, or their order."
             )
         ranges = most - least
-        has_low, has_high = (least - lows) / FAR < ranges, (highs - most) / FAR < ranges
+        has_low, has_high = (
+            (least - lows) / REMOTE_BOUND < ranges,
+            (highs - most) / REMOTE_BOUND < ranges,
+        )
         is_felt = np.isinf(lows) | np.isinf(highs)
         is_felt |= np.minimum(least - lows, highs - most) < ROOMY * ranges
         return cls(

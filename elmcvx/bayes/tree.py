@@ -21,7 +21,7 @@ COARSE_CELLS = 8
 WAVES = (4, 7, 11, 16)
 """The numbers of waves each way that are tried, for as long as Akaike's criterion improves."""
 
-TIED = 120.0
+DEPENDENT_PAIR = 120.0
 """The chi-squared, on 49 degrees of freedom, from which a pair gets a table. Chance gives 1e-7."""
 
 
@@ -39,7 +39,7 @@ class Tree:
     def fitted(cls, points: Array, sample_size: float) -> "Tree":
         ties = 2 * sample_size * _information(points)
         cells = _cells(points, CELLS)
-        tree = minimum_spanning_tree(-np.triu(ties * (ties > TIED), 1))
+        tree = minimum_spanning_tree(-np.triu(ties * (ties > DEPENDENT_PAIR), 1))
         edges = []
         seen = set[int]()
         for root in range(points.shape[1]):

@@ -24,7 +24,7 @@ UNMIXING_STEPS = 80
 LONGEST_STEP = 0.4
 """The largest rotation of one such step."""
 
-MOST_DRAWS = 8_000
+MOST_TURNED = 8_000
 """More draws would only cost time, since the regression on the log-density mends what is left."""
 
 
@@ -33,7 +33,7 @@ class Turned(Normal):
     @classmethod
     def fitted(cls, points: Array, sample_size: float, ridge: float = 0.0) -> "Turned":
         white = Normal.fitted(points, np.inf, ridge)
-        x = white.forward(points[:: -(-len(points) // MOST_DRAWS)])[0]
+        x = white.forward(points[:: -(-len(points) // MOST_TURNED)])[0]
         ridges = _ridges(x := x - x.mean(axis=0))
         rest = linalg.null_space(ridges.T) if ridges.size else np.eye(x.shape[1])
         rest = rest @ _unmixed(x @ rest, min(sample_size, len(x))) if rest.shape[1] > 1 else rest

@@ -10,7 +10,7 @@ from elmcvx.cli import sums
 from elmcvx.cli.numbers import number
 from elmcvx.rare.running.quantile import quantile
 
-EXAMPLES = """\
+QUANTILE_EXAMPLES = """\
 examples:
   elmcvx quantile "lognorm(2)" --count "poisson(100)" --probability 1e-3
   elmcvx quantile "t(3)" --terms 10 --correlation 0.5 --dof 3 -p 1e-6 --json
@@ -19,7 +19,7 @@ examples:
 
 def add_to(commands: Any) -> None:
     what = "the gamma that X1 + ... + Xd exceeds with a probability, and the shortfall"
-    parser = sums.command(commands, "quantile", what, EXAMPLES)
+    parser = sums.command(commands, "quantile", what, QUANTILE_EXAMPLES)
     parser.add_argument("-p", "--probability", type=number, required=True, help="that of the tail")
     parser.set_defaults(run=run)
 

@@ -12,7 +12,7 @@ from elmcvx.errors import InputError
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import CompoundExceeds, SumExceeds
 
-MOST_TERMS = 5_000
+MOST_TYPED_TERMS = 5_000
 
 
 def command(commands: Any, name: str, what: str, examples: str) -> argparse.ArgumentParser:
@@ -43,8 +43,8 @@ def command(commands: Any, name: str, what: str, examples: str) -> argparse.Argu
 
 def event_of(options: argparse.Namespace, gamma: float | None) -> Exceeds:
     rho, terms = options.correlation, whole(options.terms, "--terms")
-    if (d := terms * len(options.marginals)) > MOST_TERMS:
-        raise InputError(f"The sum has {d:,} terms, and the limit is {MOST_TERMS:,}.")
+    if (d := terms * len(options.marginals)) > MOST_TYPED_TERMS:
+        raise InputError(f"The sum has {d:,} terms, and the limit is {MOST_TYPED_TERMS:,}.")
     marginals = [m for m in map(parse_marginal, options.marginals) for _ in range(terms)]
     if options.count is None:
         matrix = None if rho is None else np.where(np.eye(d) == 1, 1.0, rho)

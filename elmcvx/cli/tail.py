@@ -12,7 +12,7 @@ from elmcvx.rare.events.bounds import bounds
 from elmcvx.rare.running.estimate import estimate
 from elmcvx.rare.running.methods import METHODS
 
-EXAMPLES = """\
+TAIL_EXAMPLES = """\
 examples:
   elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
   elmcvx tail "lognorm(1.5)" "lomax(3, scale=4)" --gamma 2000 --rel-error 1e-4 --json
@@ -26,7 +26,7 @@ def _method(text: str) -> str:
 
 
 def add_to(commands: Any) -> None:
-    parser = sums.command(commands, "tail", "P(X1 + ... + Xd >= gamma)", EXAMPLES)
+    parser = sums.command(commands, "tail", "P(X1 + ... + Xd >= gamma)", TAIL_EXAMPLES)
     add = parser.add_argument
     methods = f"one of {', '.join(METHODS)} (default auto)"
     add("-g", "--gamma", type=number, required=True, help="the threshold")

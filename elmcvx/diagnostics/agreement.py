@@ -18,15 +18,15 @@ from elmcvx.errors import ElmWarning
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.sample.matrix import WeightMatrix
 
-FALSE_ALARM = 1e-4
+MISMATCH_ALARM = 1e-4
 """The chance that right samplers are accused, over all the pairs."""
 LEAST_COUNT, LEAST_SHARED = 50, 5
 """With fewer draws of a density, or fewer that a pair shares, the test has no power."""
-ALL_DRAWS = 8_000
+TESTED_DRAWS = 8_000
 """The number of draws that the test aims at, over all densities."""
-LEAST_DRAWS = 500
+LEAST_TESTED = 500
 """The fewest draws that it takes from each density."""
-LEAST_SHARE = 32
+LONGEST_STRIDE = 32
 """The longest stride through a density's draws."""
 
 
@@ -78,8 +78,8 @@ def _one_in(step: int, count: int) -> Array:
 def _tested_draws(matrix: WeightMatrix, row: int) -> Array:
     """Return the log-weights of the draws of one density that are tested."""
     own = matrix.columns(row)
-    wanted = max(ALL_DRAWS // len(matrix.sampled), LEAST_DRAWS)
-    step = min(max(matrix.counts[row] // wanted, 1), LEAST_SHARE)
+    wanted = max(TESTED_DRAWS // len(matrix.sampled), LEAST_TESTED)
+    step = min(max(matrix.counts[row] // wanted, 1), LONGEST_STRIDE)
     return matrix.read(own if step == 1 else own.start + _one_in(step, own.stop - own.start))
 
 
@@ -138,7 +138,7 @@ def _allowances(part: Linearisation, rows: Array) -> tuple[Array, Array]:
     if (found := part.moments.dependence) is None:
         return np.ones(len(rows)), np.full(len(rows), 1e6)
     autocorrelation_time = np.maximum(part.moments.autocorrelation_time[rows].max(axis=1), 1.0)
-    # Our functions are not those whose memory was measured, and across densities it adds up.
+    # Our functions are not those whose autocorrelation was measured, and it adds up over densities.
     margin = 1.25 if found.families is None else 2.0
     dof = np.maximum(part.matrix.counts[rows].min(axis=1) / autocorrelation_time / 5, 3.0)
     return margin * autocorrelation_time, np.where(autocorrelation_time > 1.5, dof, 1e6)
@@ -147,7 +147,7 @@ def _allowances(part: Linearisation, rows: Array) -> tuple[Array, Array]:
 def mismatches(part: Linearisation) -> Iterator[ElmWarning]:
     tested, names = pairs(part), part.matrix.names
     failed = sorted(
-        (p for p in tested if p.p_value * len(tested) < FALSE_ALARM), key=lambda p: p.p_value
+        (p for p in tested if p.p_value * len(tested) < MISMATCH_ALARM), key=lambda p: p.p_value
     )
     if not failed:
         return

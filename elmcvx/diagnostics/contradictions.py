@@ -13,7 +13,7 @@ from elmcvx.knowledge.forms import SHIFT
 from elmcvx.noise.noise import JointNoise, Noise
 from elmcvx.tolerances import CONIC
 
-FALSE_ALARM = 1e-5
+CONTRADICTION_ALARM = 1e-5
 """The chance that a test accuses a constraint that is right."""
 
 FALSE_CYCLE = 0.015
@@ -56,7 +56,7 @@ def contradictions(analysis: Analysis) -> Iterator[ElmWarning]:
 
 def _distance_if_unlikely(check: Conditioned) -> float:
     for residuals in (check.varying, check.broken):
-        if _chance(residuals, check.belief.noise) < FALSE_ALARM:
+        if _chance(residuals, check.belief.noise) < CONTRADICTION_ALARM:
             return float(np.linalg.norm(residuals.values))
     return 0.0
 
@@ -76,7 +76,9 @@ def _broken_bounds(analysis: Analysis) -> list[tuple[list[int], float]]:
     errors, dof = belief.errors(walls.rows[is_broken])
     beyond = excess[is_broken] / np.maximum(errors, 1e-150)
     owners = walls.owners[is_broken]
-    return [([owners[k]], beyond[k]) for k in np.flatnonzero(stdtr(dof, -beyond) < FALSE_ALARM)]
+    return [
+        ([owners[k]], beyond[k]) for k in np.flatnonzero(stdtr(dof, -beyond) < CONTRADICTION_ALARM)
+    ]
 
 
 def open_cycles(analysis: Analysis) -> Iterator[ElmWarning]:
@@ -95,7 +97,10 @@ def open_cycles(analysis: Analysis) -> Iterator[ElmWarning]:
         seen = residuals.mixed((ways @ axes[:, shares > 1e-6]).T)
         chances[k] = _chance(seen, noise)
         distances[k] = np.linalg.norm(seen.values)
-    if chances.min() * len(labels) >= FALSE_CYCLE and _chance(residuals, noise) >= FALSE_ALARM:
+    if (
+        chances.min() * len(labels) >= FALSE_CYCLE
+        and _chance(residuals, noise) >= CONTRADICTION_ALARM
+    ):
         return
     worst = np.lexsort((-distances, chances))[0]
     alike = np.flatnonzero(np.abs(distances / distances[worst] - 1) < ALIKE)

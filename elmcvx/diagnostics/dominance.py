@@ -11,7 +11,7 @@ INFINITE_VARIANCE = 0.5
 """Weights whose tail falls as w^(−1/k) have no variance from this k on."""
 STILL_HEAVY = 0.35
 """The top fifth of a bounded tail flattens to below this k, and that of a power law does not."""
-LEAST_TAIL = 40
+LEAST_TAIL_WEIGHTS = 40
 """Fewer weights than this cannot tell a power law from a lognormal."""
 
 
@@ -42,7 +42,7 @@ def heavy_tail(largest_logs: Array | None) -> str | None:
     The Pareto k is Hill's estimate. Repeats, such as a chain's rejected moves, count once.
     """
     logs = np.unique([] if largest_logs is None else largest_logs)[::-1]
-    if len(logs := logs[logs > -np.inf]) < LEAST_TAIL:
+    if len(logs := logs[logs > -np.inf]) < LEAST_TAIL_WEIGHTS:
         return None
     k, top = (float(logs[:size].mean() - logs[size]) for size in (len(logs) - 1, len(logs) // 5))
     # One standard error of grace keeps small samples of light tails quiet.

@@ -15,7 +15,7 @@ from elmcvx.formulation.connectivity import REMEDY
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.links import WeakestLink
 
-FEW_LINKS = 10
+ROUGH_LINKS = 10
 """A ratio that rests on fewer draws has an error above 0.3, where a normal law is a rough guide."""
 
 
@@ -37,7 +37,7 @@ def doubts(analysis: Analysis) -> tuple[ElmWarning, ...]:
 def _poor_overlap(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
     part = analysis.parts[k]
     link = WeakestLink.of(part.matrix, part.inverse)
-    if link.draws < FEW_LINKS and not _is_bridged(analysis, k, link):
+    if link.draws < ROUGH_LINKS and not _is_bridged(analysis, k, link):
         names = part.task.graph.names
         one, other = ([names[t] for t in np.flatnonzero(side)] for side in (link.side, ~link.side))
         yield ElmWarning(
@@ -55,7 +55,7 @@ def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
     first, *others = (matrix.names[row] for row in matrix.sampled)
     ratios = analysis.coordinates.rows([((name, 1.0), (first, -1.0)) for name in others])
     variances = analysis.spread.errors(ratios)[0] ** 2 - 1 / matrix.counts[matrix.sampled[1:]]
-    return bool(np.all(variances < min(1 / FEW_LINKS, 0.5 / link.draws)))
+    return bool(np.all(variances < min(1 / ROUGH_LINKS, 0.5 / link.draws)))
 
 
 def _mixing(analysis: Analysis, k: int) -> Iterator[ElmWarning]:

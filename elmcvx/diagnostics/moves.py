@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from elmcvx.arrays import Array
-from elmcvx.diagnostics.contradictions import FALSE_ALARM
+from elmcvx.diagnostics.contradictions import CONTRADICTION_ALARM
 from elmcvx.display.mathematics import TEXT
 from elmcvx.errors import ElmWarning
 from elmcvx.formulation.polyhedron import row_space
@@ -50,7 +50,9 @@ def unexplained_moves(analysis: Analysis, places: Array) -> Iterator[ElmWarning]
     errors, dof = unaided.errors(rows)
     moves = np.abs(rows @ (y - unaided.y)) / (errors + CONIC)
     distance = np.linalg.norm(np.concatenate([residuals.values for residuals in used]))
-    allowed = np.minimum(distance, -stdtrit(np.minimum(dof, 1e9), FALSE_ALARM / 2)) + SECOND_ORDER
+    allowed = (
+        np.minimum(distance, -stdtrit(np.minimum(dof, 1e9), CONTRADICTION_ALARM / 2)) + SECOND_ORDER
+    )
     for k in np.flatnonzero(moves > allowed)[:1]:
         yield ElmWarning(
             f"The knowledge moves {_named(analysis, places[k])} by {moves[k]:.3g} standard errors "

@@ -14,41 +14,41 @@ from elmcvx.errors import ElmWarning
 from elmcvx.noise.chains import lagged_products
 from elmcvx.sample.matrix import WeightMatrix
 
-FALSE_ALARM = 1e-4
+SERIAL_ALARM = 1e-4
 """The chance that independent draws are accused."""
 
-LEAST_DRAWS, MOST_DRAWS, ALL_DRAWS = 40, 1_024, 4_096
+SHORTEST_RUN, LONGEST_RUN, TOTAL_RUN = 40, 1_024, 4_096
 """A run of consecutive draws is read from each density: this many at least, at most, and in all."""
 
-MOST_DENSITIES, MOST_LAG = 32, 128
+MOST_RUNS, MOST_LAG = 32, 128
 """Chains seldom come alone, so a spread of densities will do. Few ensembles have more walkers."""
 
 CLIPPED = 0.1
-"""This share at each end of a series is pulled in, so that two outliers never look like memory."""
+"""This share at each end of a series is pulled in, so that two outliers never look like a chain."""
 
 
 class UnlabelledChains(ElmWarning):
-    """The warning of memory, which is no fault in the evenly spread points of a net."""
+    """The warning of autocorrelation, which is no fault in the evenly spread points of a net."""
 
 
 def unlabelled_chains(matrix: WeightMatrix, overlap: Array) -> Iterator[ElmWarning]:
     """Warn if a density's draws, which have no labels, resemble their predecessors."""
-    rows = np.flatnonzero(matrix.counts >= LEAST_DRAWS)
+    rows = np.flatnonzero(matrix.counts >= SHORTEST_RUN)
     if not (len(rows) and matrix.chains is None and matrix.is_independent):
         return
-    rows = rows[:: -(-len(rows) // MOST_DENSITIES)]
-    sizes = np.minimum(matrix.counts[rows], min(max(ALL_DRAWS // len(rows), 256), MOST_DRAWS))
+    rows = rows[:: -(-len(rows) // MOST_RUNS)]
+    sizes = np.minimum(matrix.counts[rows], min(max(TOTAL_RUN // len(rows), 256), LONGEST_RUN))
     series = np.zeros((len(rows), sizes.max()))
     for size in set(sizes.tolist()):
         own = [_telling(matrix, row, size, overlap[row]) for row in rows[sizes == size].tolist()]
         series[sizes == size, :size] = _standardised(np.array(own))
     lags = min(series.shape[1] // 4, MOST_LAG)
     products = lagged_products(series.T, lags + 1)[1:].T
-    # Each density is judged alone, and all together, which sees a memory that is faint in each.
+    # Each density is judged alone, and all together, which sees what is faint in each.
     scores = np.vstack([products, products.sum(axis=0)])
     scores /= np.sqrt(np.append(sizes, sizes.sum()))[:, None]
     # The first lag is the likeliest by far, so it has half of the false alarms to itself.
-    first, later = -ndtri(FALSE_ALARM / 2 / len(scores) / np.array([1, lags]))
+    first, later = -ndtri(SERIAL_ALARM / 2 / len(scores) / np.array([1, lags]))
     if scores[:, 0].max() > first or scores.max() > later:
         k, lag = np.unravel_index((products / sizes[:, None]).argmax(), products.shape)
         yield UnlabelledChains(

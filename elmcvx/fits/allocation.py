@@ -6,7 +6,7 @@ any counts n the mixture is Q = Σ n_k F_k, and with G = Σ_j F_j F_jᵀ / Q_j t
     (I − G diag(n)) δ = Σ over the draws of F / Q, less its expectation.
 
 So a term's error is a sum over the draws of one influence function ι = a · F / Q, and its variance
-is V = Σ_k n_k τ_k Var_k(ι), where τ_k is what density k's memory multiplies a variance by.
+is V = Σ_k n_k τ_k Var_k(ι), where τ_k is density k's autocorrelation time.
 """
 
 from dataclasses import dataclass
@@ -31,9 +31,9 @@ from elmcvx.labels import labels_of
 from elmcvx.noise.features import features
 from elmcvx.noise.noise import Noise
 
-MOST_ENTRIES = 1 << 21
+MOST_FEATURE_ENTRIES = 1 << 21
 """The draws are thinned until their features have about this number of entries."""
-LEAST_DRAWS = 50
+LEAST_KEPT = 50
 """The fewest draws that are kept, for each sampled density."""
 
 MOST_CANDIDATES = 500
@@ -53,9 +53,9 @@ class Design:
     @classmethod
     @np.errstate(under="ignore")
     def of(cls, part: Linearisation, slopes: Array, share: float) -> "Design":
-        """``slopes`` are the terms' on the features, which show the memory that matters to them."""
+        """``slopes`` are the terms' on the features, whose autocorrelation is what matters."""
         matrix, s = part.matrix, len(part.matrix.names)
-        wanted = max(share * MOST_ENTRIES / matrix.size, LEAST_DRAWS * s)
+        wanted = max(share * MOST_FEATURE_ENTRIES / matrix.size, LEAST_KEPT * s)
         columns = np.unique(np.linspace(0, matrix.n - 1, int(min(wanted, matrix.n))).astype(int))
         masses = features(matrix, part.moments.z, columns)
         totals = np.maximum(masses[:s].sum(axis=1, keepdims=True), 1e-300)
@@ -67,7 +67,7 @@ class Design:
                 sum(variances_by_density(part, row, flag) for row in slopes)
                 for flag in (False, True)
             )
-            # A density that adds nothing today shows its memory in its features as a whole.
+            # A density that adds nothing today is judged by its features as a whole.
             is_felt = plain > 1e-6 * np.max(plain)
             autocorrelation_time = np.where(
                 is_felt, own / np.maximum(plain, 1e-300), part.moments.autocorrelation_time[:s]
@@ -115,7 +115,7 @@ class Trial:
         """Return ∂V/∂n for each density, summed over influence functions ``rows`` · F / Q.
 
         A draw of density i adds τ_i Var_i(ι). It also changes ι itself, which takes 2 Cov_i(v, ι)
-        away. Here v solves the same linear equations as ι does, and with no memory is ι.
+        away. Here v solves the same linear equations as ι does, and for independent draws is ι.
         """
         own, autocorrelation_time, s = self.own, self.design.autocorrelation_time, len(self.counts)
         shares = self.counts[:, None] * self.ratios[:s]
@@ -195,7 +195,7 @@ def _variance(
 
 
 def _minimised(log_variance: Any, can_draw: Array) -> Array:
-    """Return the shares of the budget that minimise a function, which is convex without memory."""
+    """Return the shares of the budget that minimise a function, which is convex if τ = 1."""
     start = can_draw / can_draw.sum()
     level, slopes = log_variance(start)
     # A few more draws change the variance little, so it is scaled to the tolerances.

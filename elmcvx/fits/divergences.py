@@ -22,12 +22,12 @@ from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.expressions import keys_of
 from elmcvx.knowledge.terms import ell, log_ell, mean
 
-KINDS = ("kullback-leibler", "burg", "hellinger", "pearson")
+DIVERGENCES = ("kullback-leibler", "burg", "hellinger", "pearson")
 
 
 def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Estimate:
     """Each is a term in the two constants, and one more integral or mean."""
-    if one_of(kind, KINDS, "divergence") == "burg":
+    if one_of(kind, DIVERGENCES, "divergence") == "burg":
         first, second = second, first
     k, label = _common_part(analysis, first, second)
     matrix = analysis.parts[k].matrix

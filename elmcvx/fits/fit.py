@@ -39,10 +39,10 @@ from elmcvx.sample.names import ByName, checked_names
 from elmcvx.sample.observed import per_draw
 from elmcvx.tolerances import CONIC
 
-AT_ONCE = 1_024
+DENSITIES_AT_ONCE = 1_024
 """Densities whose errors are worked out together, which bounds the memory in a large network."""
 
-METHODS = ("wald", "likelihood")
+INTERVAL_METHODS = ("wald", "likelihood")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,8 +134,10 @@ class Fit(Reported):
     def rel_error(self) -> ByName:
         """The standard error of log ℓ by name, which is the relative error of ℓ."""
         spread = self._scaled.spread
-        starts = range(0, len(self.names), AT_ONCE)
-        errors = [spread.errors(self._rows(self.names[k : k + AT_ONCE]))[0] for k in starts]
+        starts = range(0, len(self.names), DENSITIES_AT_ONCE)
+        errors = [
+            spread.errors(self._rows(self.names[k : k + DENSITIES_AT_ONCE]))[0] for k in starts
+        ]
         return ByName(self.names, np.concatenate(errors))
 
     def log_estimate(self, name: Name) -> Estimate:
@@ -175,7 +177,7 @@ class Fit(Reported):
         estimate
             A vector also has ``.band(level)`` and ``.to_frame()``.
         """
-        is_wald = one_of(method, METHODS, "method") == "wald"
+        is_wald = one_of(method, INTERVAL_METHODS, "method") == "wald"
         return (estimating.estimate if is_wald else profiled)(self._analysis, term)
 
     def quantile(
@@ -226,7 +228,7 @@ class Fit(Reported):
         verdict
             It has ``statistic``, ``dof`` and ``p_value``.
         """
-        is_wald = one_of(method, METHODS, "method") == "wald"
+        is_wald = one_of(method, INTERVAL_METHODS, "method") == "wald"
         return (wald if is_wald else likelihood_ratio)(self._analysis, equalities)
 
     def bootstrap(

@@ -31,7 +31,7 @@ from elmcvx.sample.matrix import Bin, read_array
 from elmcvx.sample.observed import per_draw
 from elmcvx.weights import effective_size
 
-AT_ONCE = 400
+BINS_AT_ONCE = 400
 """Bins whose covariance is held together. Each batch costs a pass, and its algebra the cube."""
 
 MOST_BINS, MOST_SHOWN = 10**7, 12
@@ -133,7 +133,7 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
         [first, np.full(len(first), np.inf), np.zeros(len(first)), np.full(len(first), np.inf)]
     )
     filled = np.flatnonzero(first > -np.inf)
-    for bins in np.array_split(filled, -(-len(filled) // AT_ONCE)) if len(filled) else ():
+    for bins in np.array_split(filled, -(-len(filled) // BINS_AT_ONCE)) if len(filled) else ():
         places = np.full(len(first) + 1, -1)
         places[bins] = np.arange(len(bins))
         flat = np.where(

@@ -25,7 +25,7 @@ from elmcvx.knowledge.terms import densities_in, mean
 from elmcvx.sample.observed import per_draw
 from elmcvx.weights import effective_size
 
-REACH = float(ndtri(0.975))
+NORMAL_95 = float(ndtri(0.975))
 """The standard error is the half-width of the 95% interval, over this many."""
 
 FEW_BEYOND = 10
@@ -102,9 +102,9 @@ def _inverted(inverse: Inverse, level: float, chance: Estimate) -> Estimate:
     # Beside an atom F jumps past the level, so its error is carried there as a binomial's would be.
     reached = min(inverse.cut_near(level)[1], 1 - 1e-12)
     error = chance.std_error * min(math.sqrt(level * (1 - level) / (reached * (1 - reached))), 1.0)
-    width = inverse(level + REACH * error) - inverse(level - REACH * error)
+    width = inverse(level + NORMAL_95 * error) - inverse(level - NORMAL_95 * error)
     inner = Estimate(level, error, chance.dof)
-    return Inverted(inverse(level), width / (2 * REACH), chance.dof, inner=inner, path=inverse)
+    return Inverted(inverse(level), width / (2 * NORMAL_95), chance.dof, inner=inner, path=inverse)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -22,7 +22,7 @@ from elmcvx.tolerances import DISTINCT, FEASIBLE
 PLAUSIBLE = 5.0
 """A residual of more standard errors than this is not noise that the sample has measured."""
 
-MOST_TANGENTS = 200
+MOST_RELINEARISATIONS = 200
 """The most times that curved equations are linearised again, each time at the last answer."""
 UNDAMPED = 12
 """The number of full steps, after which the steps are damped."""
@@ -170,7 +170,7 @@ def fixed_point(
 ) -> tuple[Array, bool]:
     """Return a point that ``step`` leaves where it is, and whether one was found."""
     length, last = 1.0, np.zeros_like(point)
-    for attempt in range(MOST_TANGENTS):
+    for attempt in range(MOST_RELINEARISATIONS):
         move = step(point) - point
         if not np.abs(move).max() < 1e12:
             break

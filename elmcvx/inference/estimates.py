@@ -16,7 +16,7 @@ from elmcvx.display.frames import frame
 from elmcvx.display.numbers import to_error
 from elmcvx.errors import InputError
 
-FAR = 1e4
+ENDLESS = 1e4
 """An interval with no end is followed this far, where a function of log ℓ has its limit."""
 
 BAND_DRAWS = 20_000
@@ -146,7 +146,7 @@ class Mapped(Estimate):
         if isinstance(self.path, Line):
             low, high = sorted(map(self.path, ends))
             return max(low, self.limits[0]), min(high, self.limits[1])
-        low, high = np.clip(ends, -FAR, FAR)
+        low, high = np.clip(ends, -ENDLESS, ENDLESS)
         places = np.union1d(np.linspace(low, high, 17), [self.inner.value])
         return self._extreme(places, 1.0), -self._extreme(places, -1.0)
 

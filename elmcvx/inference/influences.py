@@ -23,7 +23,7 @@ from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.mixture import log_mixture
 from elmcvx.sample.observed import per_draw
 
-MOST_KEPT, MOST_IN_BASIS = 1 << 25, 1 << 27
+MOST_CACHED, MOST_IN_BASIS = 1 << 25, 1 << 27
 """The masses that are kept between the two passes take 256 MB, and a basis takes at most 1 GB."""
 
 TILE = 1 << 22
@@ -67,7 +67,7 @@ class Masses:
         np.exp(weights, out=weights)
         weights *= 1 / (average := weights.mean())
         found = weights, float(top + np.log(average))
-        if (len(self._kept) + 1) * len(weights) <= MOST_KEPT:
+        if (len(self._kept) + 1) * len(weights) <= MOST_CACHED:
             self._kept[density] = found
         return found
 

@@ -11,7 +11,7 @@ from elmcvx.inference.belief import Residuals
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.noise.features import combinations, weighted_sum
 
-MOST_STEPS = 100
+MOST_LIKELIHOOD_STEPS = 100
 
 
 def tilts(equations: Array) -> Array | None:
@@ -19,7 +19,7 @@ def tilts(equations: Array) -> Array | None:
     _, sizes, ways = np.linalg.svd(equations, full_matrices=False)
     psi = ways[sizes > 1e-11 * max(sizes.max(initial=0.0), 1.0)]
     totals = np.ones(equations.shape[1])
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_LIKELIHOOD_STEPS):
         scaled = psi / totals
         step = np.linalg.lstsq(scaled @ scaled.T, scaled.sum(axis=1))[0]
         # The objective is self-concordant, so this damping keeps every total positive.

@@ -26,7 +26,7 @@ from elmcvx.noise.features import features
 from elmcvx.noise.noise import Noise, added
 from elmcvx.tolerances import CONIC, NEGLIGIBLE
 
-MOST_STEPS, MOST_UNSETTLED = 300, 20
+MOST_PROFILE_STEPS, MOST_UNSETTLED = 300, 20
 """The search also ends after 20 steps whose own answers miss a curved equation. That happens where
 no masses meet it, as for a variance that the range of the draws cannot hold."""
 
@@ -129,7 +129,7 @@ class Likelihood:
         masses = start.masses if start else [np.ones(part.matrix.n) for part in parts]
         tolerance = 1e-7 if premises.cones else 1e-13
         length, last, unsettled = 1.0, None, 0
-        for _ in range(MOST_STEPS):
+        for _ in range(MOST_PROFILE_STEPS):
             here = [*map(Expansion.of, parts, self.phis, masses)]
             prior, used = here[0].belief, []
             if premises.samples.is_network:

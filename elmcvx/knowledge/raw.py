@@ -38,7 +38,7 @@ _SENSES = {
 SIMPLE_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 """A variable with no others is a plain vector, and these only bound its entries."""
 
-FAR = 2.0**200
+READING_DISTANCE = 2.0**200
 """An affine expression is read at this distance, where its constant is lost to no rounding."""
 
 
@@ -195,9 +195,9 @@ class Copier:
             while ranges:  # Halve the entries, and pass over any half that has no effect.
                 low, high = ranges.pop()
                 point = np.zeros(variable.size)
-                point[low:high] = FAR * (1 + np.sin(np.arange(high - low)) ** 2)
+                point[low:high] = READING_DISTANCE * (1 + np.sin(np.arange(high - low)) ** 2)
                 set_value(variable, point.reshape(variable.shape, order="F"))
-                slopes = (np.ravel(dense(affine.value), order="F") - constants) / FAR
+                slopes = (np.ravel(dense(affine.value), order="F") - constants) / READING_DISTANCE
                 if high - low == 1:
                     for row in np.flatnonzero(slopes).tolist():
                         terms[row].append((self.keys[variable.id][low], float(slopes[row])))

@@ -37,7 +37,7 @@ class LongRun:
 
     @classmethod
     def of(cls, factor: Array, dof: float, squares: Array) -> "LongRun":
-        """Take the memory from ``squares``, which the variances would be for independent draws."""
+        """Take τ from ``squares``, which the variances would be for independent draws."""
         varied = squares > UNVARIED
         ratios = np.square(factor[:, varied]).sum(axis=0) / squares[varied]
         return cls(factor, dof, float(ratios.max()) if ratios.size else 1.0)
@@ -63,7 +63,7 @@ class Chains:
 
     @cached_property
     def effective(self) -> float:
-        """The number of equally long chains that these are worth."""
+        """The effective number of chains, were they equally long."""
         return effective_size(self.lengths)
 
     @property
@@ -100,7 +100,7 @@ class Chains:
     def long_run(self, sums: Array, squares: Array, slow: Array | None = None) -> LongRun:
         """Estimate from the centred ``sums`` of each cell, shape (cells, s).
 
-        ``squares`` sums each feature's squares, and ``slow`` has more series to judge memory by.
+        ``squares`` sums each feature's squares, and ``slow`` has more series to judge mixing by.
         """
         varied, size = squares > UNVARIED, len(self.order)
         if self.are_single:
@@ -114,11 +114,13 @@ class Chains:
             series = sums[:, varied] if slow is None else np.hstack([sums[:, varied], slow])
             factor, dof, doubt = *self._within(sums, series), None
         autocorrelation_time = LongRun.of(factor, dof, squares).autocorrelation_time
-        worth = len(self.order) / max(autocorrelation_time, 1.0)
+        sample_size = len(self.order) / max(autocorrelation_time, 1.0)
         longest = self.lengths.max()
-        stuck = longest >= 50 and worth < 2 * self.effective
-        if stuck or (autocorrelation_time > 3 and worth < 25):
-            doubt = f"its {len(self.order):,} draws are worth about {worth:.0f} independent ones"
+        stuck = longest >= 50 and sample_size < 2 * self.effective
+        if stuck or (autocorrelation_time > 3 and sample_size < 25):
+            doubt = (
+                f"its {len(self.order):,} draws are worth about {sample_size:.0f} independent ones"
+            )
         return LongRun(factor, dof, autocorrelation_time, doubt)
 
     def _between(

@@ -155,9 +155,9 @@ def _of_families(matrix: WeightMatrix, z: Array, families: Array) -> Dependence:
         total += sums
         own.append(_short(sums) / matrix.n)
         autocorrelation_time[row] = LongRun.of(sums, np.inf, squares).autocorrelation_time
-    worth = {row: effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled}
-    if (dof := min(worth.values()) - 1) < 0.5:
-        doubts = {min(worth, key=worth.__getitem__): ONE_FAMILY}
+    sizes = {row: effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled}
+    if (dof := min(sizes.values()) - 1) < 0.5:
+        doubts = {min(sizes, key=sizes.__getitem__): ONE_FAMILY}
         return Dependence(
             Noise(1e12 * np.eye(matrix.size), 1.0, is_measured=False),
             autocorrelation_time,

@@ -5,7 +5,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.sample.matrix import BLOCK_ENTRIES, WeightMatrix
 
-LEAST_DRAWS, MOST_DRAWS, MOST_ENTRIES = 5, 64, 1 << 20
+LEAST_GLANCED, MOST_GLANCED, GLANCED_ENTRIES = 5, 64, 1 << 20
 """How many draws of each density are looked at: fewer where the densities are many."""
 
 
@@ -38,7 +38,9 @@ def first_guess(matrix: WeightMatrix) -> Array:
 def _log_mean_ratios(matrix: WeightMatrix) -> tuple[Array, Array]:
     """Return, at [b, a], the log mean of w_b / w_a over a's draws, and how far its top is above."""
     s = len(matrix.sampled)
-    count = int(min(np.clip(MOST_ENTRIES // s**2, LEAST_DRAWS, MOST_DRAWS), matrix.counts.max()))
+    count = int(
+        min(np.clip(GLANCED_ENTRIES // s**2, LEAST_GLANCED, MOST_GLANCED), matrix.counts.max())
+    )
     some = matrix.of_sampled(matrix.spaced(count))
     own = some[np.arange(s), :, np.arange(s)].T
     (tops, means) = np.empty((2, s, s))

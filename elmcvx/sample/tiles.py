@@ -15,7 +15,7 @@ from elmcvx.sample.matrix import Span, WeightMatrix
 
 MOST_STORED = 1 << 25
 """Entries, or 256 MB. Larger matrices, and memory maps, are exponentiated afresh in each pass."""
-NEGLIGIBLE = -65.0
+LOG_NEGLIGIBLE = -65.0
 """A row whose logs are all below this is left out of a tile. What is left out stays under 1e-21 of
 a column, which is far below any link that a fit accepts."""
 DRIFT = 15.0
@@ -62,11 +62,11 @@ class Tile:
             peaks = logs.max(axis=1)
         if len(z) > FEW_ROWS:
             peaks[span.owners] = 0.0
-            if len(rows := np.flatnonzero(peaks > NEGLIGIBLE)) < len(z):
+            if len(rows := np.flatnonzero(peaks > LOG_NEGLIGIBLE)) < len(z):
                 kept, logs = logs[rows], _part(room, (len(rows), logs.shape[1]))
                 logs[:] = kept
         if len(z) > FEW_ROWS or logs[:, :1].min() < UNDERFLOWING:
-            np.maximum(logs, 3 * NEGLIGIBLE, out=logs)
+            np.maximum(logs, 3 * LOG_NEGLIGIBLE, out=logs)
         values = np.exp(logs, out=logs)
         places = span.places(np.searchsorted(rows, span.owners))
         own_values = values[places].copy()

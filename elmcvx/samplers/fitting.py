@@ -19,7 +19,7 @@ MOST_COMPONENTS = 16
 CLUSTERED_DIMENSIONS = 10
 MOST_CLUSTERED = 500
 """In more dimensions than this, a pilot has too few draws to tell more than two regions apart."""
-MOST_WAYS = 12
+MOST_DIRECTIONS_FITTED = 12
 """The most directions, besides its mean, in which a component has a variance of its own."""
 MANY_DIMENSIONS = 200
 """Beyond this a full eigendecomposition costs more than the calls that it could save."""
@@ -46,7 +46,7 @@ def _spectrum(rows: Array) -> tuple[Array, Array]:
     """
     if rows.shape[1] <= MANY_DIMENSIONS:
         return np.linalg.eigh(rows.T @ rows)
-    ways = rows[:: max(len(rows) // MOST_WAYS, 1)][:MOST_WAYS].T
+    ways = rows[:: max(len(rows) // MOST_DIRECTIONS_FITTED, 1)][:MOST_DIRECTIONS_FITTED].T
     for _ in range(3):
         ways = np.linalg.qr(rows.T @ (rows @ ways))[0]
     sizes, turns = np.linalg.eigh((along := rows @ ways).T @ along)
@@ -64,11 +64,13 @@ def _notable_ways(centred: Array, mean: Array, size: float) -> Array:
     high = 1.2 * bulk * (1 + root) ** 2
     odd = (sizes > high) | (sizes < 0.6 * level * max(1 - root, 0.0) ** 2 - 1e-9)
     ranked = np.flatnonzero(odd)[np.argsort(-np.abs(np.log(np.abs(sizes[odd]) + 1e-30)))]
-    return np.linalg.qr(np.column_stack([mean + 1e-9, ways[:, ranked[:MOST_WAYS]]]))[0].T
+    return np.linalg.qr(np.column_stack([mean + 1e-9, ways[:, ranked[:MOST_DIRECTIONS_FITTED]]]))[
+        0
+    ].T
 
 
 def gaussian(points: Array, weights: Array, size: float, hint: Array | None = None) -> Mixture:
-    """Fit one Gaussian to weighted points that are worth ``size`` independent ones."""
+    """Fit one Gaussian to weighted points of the effective sample ``size``."""
     weights, d = weights / weights.sum(), points.shape[1]
     centre = weights @ points
     centred = (points - centre) * np.sqrt(weights)[:, None]
@@ -93,8 +95,7 @@ def mixture(
     hints: Hints,
     rng: np.random.Generator,
 ) -> Mixture:
-    """Fit up to ``count`` Gaussians to points of which ``autocorrelation_time`` are worth an
-    independent one."""
+    """Fit up to ``count`` Gaussians to points with this ``autocorrelation_time``."""
     weights = weights / weights.sum()
     members = np.ones((1, len(points)))
     if count > 1:

@@ -72,11 +72,11 @@ def metropolis_hastings(
     size, widths = len(state), floats(scale, "scale")
     if not np.all((widths > 0) & np.isfinite(widths)) or (log_proposal and not propose):
         raise InputError("Give a positive scale, or propose with or without its log_proposal.")
-    height = one_each(log_weight(state), size, "log_weight").copy()
-    if not np.isfinite(height).all():
-        chain = np.isfinite(height).argmin()
+    current = one_each(log_weight(state), size, "log_weight").copy()
+    if not np.isfinite(current).all():
+        chain = np.isfinite(current).argmin()
         raise InputError(
-            f"Chain {chain} starts where log_weight is {height[chain]}; move its start."
+            f"Chain {chain} starts where log_weight is {current[chain]}; move its start."
         )
 
     def advance(state: Array) -> Array:
@@ -85,12 +85,12 @@ def metropolis_hastings(
         elif (moved := floats(propose(state.copy(), random), "A move")).shape != state.shape:
             raise InputError(f"propose returned shape {moved.shape}; it must keep {state.shape}.")
         new = one_each(log_weight(moved), size, "log_weight")
-        gain = new - height
+        gain = new - current
         if log_proposal is not None:
             gain += one_each(log_proposal(state, moved), size, "log_proposal")
             gain -= one_each(log_proposal(moved, state), size, "log_proposal")
         take = -random.standard_exponential(size) < gain
-        state[take], height[take] = moved[take], new[take]
+        state[take], current[take] = moved[take], new[take]
         return state
 
     return run_chains(advance, state, steps, burn_in)

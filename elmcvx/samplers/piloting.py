@@ -11,17 +11,17 @@ from elmcvx.errors import InputError, SamplingError
 from elmcvx.heuristics import log
 from elmcvx.samplers.bayesian import Counted
 from elmcvx.samplers.resampling import resample
-from elmcvx.samplers.rungs import KINDS, Level, Population, Rung, Tempered, walked
+from elmcvx.samplers.rungs import MOVE_KINDS, Level, Population, Rung, Tempered, walked
 from elmcvx.samplers.splitting import next_level
 from elmcvx.weights import effective_size, log_sum
 
-STEPS, RUNGS_AHEAD, LEAST_CHAINS = 12, 30, 16
+PILOT_CHAIN_LENGTH, RUNGS_AHEAD, LEAST_CHAINS = 12, 30, 16
 """Each rung has chains of 12 steps, and a thirtieth of the calls that the pilot has left."""
 
 PASSING, EFFICIENCY = 0.25, 0.5
 """A quarter of the states pass each level. Each rise in β halves their effective sample size."""
 
-NEGLIGIBLE_SHARE, FLAT = 0.01, 1e-3
+SHARE_ABOVE, FLAT_TOP = 0.01, 1e-3
 """Rungs end where those above hold 1% of the integral. But the pilot goes on until log L is flat
 to 0.001, as at the very top of a mode, in case a spike stands there."""
 
@@ -40,17 +40,21 @@ class Pilot:
     @classmethod
     def run(cls, calls: Counted, aim: int, limit: int, rng: np.random.Generator) -> "Pilot":
         """Spend about ``aim`` calls, and more, up to ``limit``, if the posterior is still ahead."""
-        draws = [_from_the_prior(calls, max(aim // RUNGS_AHEAD, STEPS * LEAST_CHAINS), limit, rng)]
+        draws = [
+            _from_the_prior(
+                calls, max(aim // RUNGS_AHEAD, PILOT_CHAIN_LENGTH * LEAST_CHAINS), limit, rng
+            )
+        ]
         rungs: list[Rung] = []
         first, log_masses = calls.calls, [0.0]
         while rung := (_next_beta if calls.problem.move else _next_level)(draws[-1], rungs):
             chains = max(
-                (aim - calls.calls) // (RUNGS_AHEAD * STEPS),
-                aim // (4 * RUNGS_AHEAD * STEPS),
+                (aim - calls.calls) // (RUNGS_AHEAD * PILOT_CHAIN_LENGTH),
+                aim // (4 * RUNGS_AHEAD * PILOT_CHAIN_LENGTH),
                 LEAST_CHAINS,
             )
             has_passed = isinstance(rung, Level) and _needed(draws, log_masses) < len(rungs)
-            if calls.calls + chains * STEPS > (aim if has_passed else limit):
+            if calls.calls + chains * PILOT_CHAIN_LENGTH > (aim if has_passed else limit):
                 if has_passed:
                     break
                 raise SamplingError(
@@ -60,7 +64,7 @@ class Pilot:
                 )
             logs = log_increments(rungs[-1] if rungs else None, rung, draws[-1].log_likelihoods)
             starts = draws[-1][resample(logs, chains, rng)]
-            visited, rung = walked(rung, starts, STEPS, calls, rng, tune=True)
+            visited, rung = walked(rung, starts, PILOT_CHAIN_LENGTH, calls, rng, tune=True)
             log_masses.append(log_masses[-1] + float(log_sum(logs)) - math.log(len(logs)))
             rungs.append(rung)
             draws.append(visited)
@@ -120,13 +124,13 @@ def _next_level(now: Population, rungs: list[Rung]) -> Level | None:
     """Return the level that a share ``PASSING`` of the draws reach, unless they are at the top."""
     last = rungs[-1] if rungs and isinstance(rungs[-1], Level) else None
     values = now.log_likelihoods
-    if values.min() >= values.max() - FLAT:
+    if values.min() >= values.max() - FLAT_TOP:
         return None
     level = next_level(values, values.min(), math.inf, PASSING)
     archive = np.unique(now.states[values >= level], axis=0)
     if len(archive) <= 2:  # Too few to show a shape, so the rung below lends its own.
         archive = np.unique(now.states, axis=0)
-    return Level.of(level, archive, last.sizes if last else np.full(KINDS, 0.5))
+    return Level.of(level, archive, last.sizes if last else np.full(MOVE_KINDS, 0.5))
 
 
 def _needed(draws: list[Population], log_masses: list[float]) -> int:
@@ -141,4 +145,4 @@ def _needed(draws: list[Population], log_masses: list[float]) -> int:
         for own, log_mass, ceiling in zip(draws, log_masses, ceilings)
     ]
     above = np.logaddexp.accumulate(shells[::-1])[::-1]
-    return min(int(np.sum(above > above[0] + math.log(NEGLIGIBLE_SHARE))), len(draws) - 1)
+    return min(int(np.sum(above > above[0] + math.log(SHARE_ABOVE))), len(draws) - 1)

@@ -17,7 +17,7 @@ INSIDE = 1e-9
 class Planes:
     """Half-space k is ``normals[k] · u ≥ depths[k]``. The normals have length 1.
 
-    Each ``log_…`` method takes the points' ``heights``, and is relative to the standard normal.
+    Each ``log_…`` method takes the points' ``projections``, and is relative to the standard normal.
     """
 
     normals: Array
@@ -32,7 +32,7 @@ class Planes:
     def lowered(self, gap: float) -> "Planes":
         return Planes(self.normals, self.depths - gap)
 
-    def heights(self, points: Array) -> Array:
+    def projections(self, points: Array) -> Array:
         return points @ self.normals.T
 
     @cached_property
@@ -46,9 +46,9 @@ class Planes:
         return np.exp(log_ndtr(-self.depths) - self.log_total)
 
     @np.errstate(divide="ignore")
-    def log_count(self, heights: Array) -> Array:
+    def log_count(self, projections: Array) -> Array:
         """Return the log of how many half-spaces hold each point. Its constant is the total."""
-        return np.log(np.count_nonzero(heights >= self.depths, axis=1))
+        return np.log(np.count_nonzero(projections >= self.depths, axis=1))
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         """Draw from each half-space in proportion to its probability."""
@@ -56,17 +56,17 @@ class Planes:
         tails = log_ndtr(-self.depths[picks]) - rng.standard_exponential(n)
         return self._placed(picks, INSIDE - ndtri_exp(tails), rng)
 
-    def log_around(self, heights: Array) -> Array:
+    def log_around(self, projections: Array) -> Array:
         """Return the log density of unit normals that are centred on the planes' nearest points."""
         reach = np.maximum(self.depths, 0.0)
         logs = log_ndtr(-self.depths) - self.log_total - reach**2 / 2
-        return log_sum((heights * reach + logs).T)
+        return log_sum((projections * reach + logs).T)
 
     def sample_around(self, n: int, rng: np.random.Generator) -> Array:
         picks = rng.choice(len(self), n, p=self.shares)
         return self._placed(picks, self.depths[picks].clip(0.0) + rng.standard_normal(n), rng)
 
-    def _placed(self, picks: Array, heights: Array, rng: np.random.Generator) -> Array:
+    def _placed(self, picks: Array, projections: Array, rng: np.random.Generator) -> Array:
         points = rng.standard_normal((len(picks), self.normals.shape[1]))
         normals = self.normals[picks]
-        return points + (heights - np.einsum("ij,ij->i", points, normals))[:, None] * normals
+        return points + (projections - np.einsum("ij,ij->i", points, normals))[:, None] * normals

@@ -18,7 +18,7 @@ from elmcvx.samplers.normals import Normal
 ACCEPTANCE = 0.25
 """The share of moves that the pilot tunes each step size to accept (Roberts and others, 1997)."""
 
-KINDS, EDGE = 5, 1e-9
+MOVE_KINDS, EDGE = 5, 1e-9
 """The kinds of move. Those in the unit cube keep this far from its faces, where digits are lost."""
 
 
@@ -100,7 +100,7 @@ class Level:
     ) -> tuple[Array, Array, Array]:
         """Return each state's kind of move, its proposal, and the log of its acceptance ratio."""
         (n, d), rows = u.shape, np.arange(len(u))
-        kinds = np.full(n, 2) if problem.is_categorical else rng.integers(KINDS, size=(n,))
+        kinds = np.full(n, 2) if problem.is_categorical else rng.integers(MOVE_KINDS, size=(n,))
         noise, axes = rng.standard_normal((n, d)), rng.integers(d, size=(n,))
         z = self.normal.standardised(u)
         new_z = crank_nicolson(z, self.sizes[0], noise)
@@ -138,7 +138,7 @@ class Level:
         rows = rows[is_taken]
         moved.states[rows], moved.points[rows] = new[rows], points[is_taken]
         moved.log_likelihoods[rows] = values[is_taken]
-        tried, taken = (np.bincount(own, minlength=KINDS) for own in (kinds, kinds[rows]))
+        tried, taken = (np.bincount(own, minlength=MOVE_KINDS) for own in (kinds, kinds[rows]))
         sizes = self.sizes * np.exp((taken - ACCEPTANCE * tried) / (tried + 10))
         return moved, replace(self, sizes=np.minimum(sizes, 1.0))
 

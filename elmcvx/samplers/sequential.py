@@ -29,7 +29,7 @@ LEAST_CALLS, PILOT_SHARE = 5_000, 0.08
 POPULATIONS, ENOUGH = (8, 24), 400
 """The least and the most populations. Within that range, each has 400 steps on every rung."""
 
-MOST_KEPT, MOST_BYTES = 200_000, 1 << 28
+MOST_RUNG_DRAWS, MOST_BYTES = 200_000, 1 << 28
 """The draws are thinned to this many, and their points to 256 MB."""
 
 
@@ -156,7 +156,7 @@ def populations(
     count = int(np.clip(steps // ENOUGH, *POPULATIONS))
     if steps < 8 * count:
         raise SamplingError(f"{len(pilot.rungs)} rungs need more calls. Raise max_evaluations.")
-    kept = min(MOST_KEPT, MOST_BYTES // max(pilot.draws[0].points[:1].nbytes, 1))
+    kept = min(MOST_RUNG_DRAWS, MOST_BYTES // max(pilot.draws[0].points[:1].nbytes, 1))
     thinning = math.ceil(steps * (1 + len(pilot.rungs)) / kept)
     rungs_only = Pilot(pilot.rungs, [], rate)
     sizes = int(prior_share * steps / count), int(steps / count), thinning, budget // count

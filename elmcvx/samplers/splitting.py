@@ -18,7 +18,7 @@ from elmcvx.arrays import Array
 from elmcvx.samplers.normal_space import crank_nicolson
 from elmcvx.samplers.resampling import resample
 
-STEPS = 10
+CHAIN_LENGTH = 10
 """The length of each chain. About one particle in this many passes each level."""
 Score = Callable[[Array], Array]
 
@@ -94,10 +94,10 @@ class Stage:
         self, above: Particles, n: int, score: Score, rng: np.random.Generator, adapt: bool = False
     ) -> tuple[Particles, "Stage"]:
         """Grow n particles from those ``above`` the level, and return the stage as adapted."""
-        count, stage, states = max(n // STEPS, 1), self, []
+        count, stage, states = max(n // CHAIN_LENGTH, 1), self, []
         state = above[rng.permutation(len(above))[resample(np.zeros(len(above)), count, rng)]]
         state = replace(state, chains=np.arange(count))
-        for step in range(STEPS):
+        for step in range(CHAIN_LENGTH):
             jump = self.jumps and step % 2 == 1
             proposed = (stage.jump if jump else stage.propose)(state.points, rng)
             scores = score(proposed)
@@ -165,16 +165,18 @@ class SubsetSimulation:
         return 2 + min(1.3 * (self.gamma - level) / (level - self.level), 30.0)
 
     def advance(self, score: Score, aim: int, limit: int, rng: np.random.Generator) -> None:
-        """Climb until γ, a plateau or ``limit`` calls, sizing the levels to spend about ``aim``."""
+        """Add levels until γ, a plateau or ``limit`` calls, sized to spend about ``aim``."""
         self.stalls = 0
-        while not self.arrived and self.stalls < 3 and limit - self.spent >= 2 * STEPS:
+        while not self.arrived and self.stalls < 3 and limit - self.spent >= 2 * CHAIN_LENGTH:
             scores = self.particles.scores
-            passing = min(max(1 / STEPS, 20 / len(scores)), 0.3)
+            passing = min(max(1 / CHAIN_LENGTH, 20 / len(scores)), 0.3)
             level = next_level(scores, self.level, self.gamma, passing)
             rose = level > self.level
             self.stalls = 0 if rose else self.stalls + 1
             above = self.particles[scores >= level]
-            n = max((aim - self.spent) / self._levels_left(level), self._size / 4, 10 * STEPS)
+            n = max(
+                (aim - self.spent) / self._levels_left(level), self._size / 4, 10 * CHAIN_LENGTH
+            )
             n = int(min(n if rose else self._size, self._size, limit - self.spent))
             size = self.stages[-1].size if self.stages else 0.8
             stage = Stage.shaped_like(above.points, self.particles.points, float(level), size)

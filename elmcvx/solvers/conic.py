@@ -21,7 +21,7 @@ MOST_CONES = 400_000
 IDLE = 1e-8
 """An interior-point method leaves a slack constraint a small multiplier. Below this it has none."""
 
-_TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "max_iter": 150}
+_CONIC_TOLERANCES = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "max_iter": 150}
 # Each attempt: the power of the column count that scales the objective, the depth to which tiny
 # weights are raised (the check afterwards uses the true ones), and Clarabel's settings.
 _ATTEMPTS: tuple[tuple[float, float, dict[str, Any]], ...] = (
@@ -45,7 +45,9 @@ def solve_conic(task: Task, compiled: Compiled | None) -> Optimum:
     best, least = None, np.inf
     for power, depth, settings in _ATTEMPTS:
         scale = len(columns.shares) ** power
-        answer = _attempt(task, compiled, columns, centre, scale, depth, _TIGHT | settings)
+        answer = _attempt(
+            task, compiled, columns, centre, scale, depth, _CONIC_TOLERANCES | settings
+        )
         if answer is None:
             continue
         distance = certify(task, answer, task.derivatives(task.z(answer.x))).distance

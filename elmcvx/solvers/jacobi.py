@@ -14,7 +14,7 @@ from elmcvx.formulation.objective import Derivatives
 from elmcvx.solvers.descent import Descent, descend
 from elmcvx.solvers.task import Task
 
-MOST_STEPS = 20_000
+MOST_JACOBI_STEPS = 20_000
 MOST_WORK = 2e9
 """Matrix entries read over all steps, which bounds the time spent on a hopeless case."""
 
@@ -35,7 +35,7 @@ def solve_jacobi(task: Task) -> Descent:
         left = task.steps(here.hessian)(x, here).move
         return bool(np.abs(left).max() <= 10 * tolerance)
 
-    most = int(np.clip(MOST_WORK / (matrix.n * len(shares)), 100, MOST_STEPS))
+    most = int(np.clip(MOST_WORK / (matrix.n * len(shares)), 100, MOST_JACOBI_STEPS))
     if (found := descend(task, task.start(), task.derivatives, curvature, is_done, most)) is None:
         raise SolverError(
             f"The Jacobi iteration did not converge within its limit of {most:,} steps; it is slow "

@@ -12,7 +12,7 @@ from elmcvx.sample.tiles import Tiles
 from elmcvx.solvers.descent import FRESH, Descent, descend
 from elmcvx.solvers.task import Task
 
-MOST_STEPS = 500
+MOST_NEWTON_STEPS = 500
 LEFT_OVER, LEFT_IF_SMALL, LEFT_IF_FINAL = 1e-5, 1e-8, 1e-10
 """The error in z at which to stop. The pass that measures the noise then gives one more step, which
 squares it, unless there are cones. The error bars keep it, so a small matrix is taken further."""
@@ -20,7 +20,7 @@ SMALL = 1 << 19
 """Below this number of entries, a new Hessian costs less than the steps that it saves."""
 FRESH_IF_SMALL = 0.02
 """The value that takes the place of ``FRESH`` for such a matrix."""
-WORTH_THINNING = 1 << 21
+LEAST_THINNED = 1 << 21
 """Entries below which a start on fewer draws saves less than it costs."""
 
 
@@ -29,7 +29,7 @@ def solve_newton(task: Task) -> Descent:
     matrix, x = task.matrix, task.start()
     if task.is_pinned and not task.convex.cones:
         return Descent(x, steps=0)
-    if matrix.n >= 2_000 * len(matrix.sampled) and matrix.n * len(matrix.sampled) > WORTH_THINNING:
+    if matrix.n >= 2_000 * len(matrix.sampled) and matrix.n * len(matrix.sampled) > LEAST_THINNED:
         # A sixteenth of the draws gets close enough for one full Hessian to finish the job.
         kept = min(1 / 16, 2**22 / (matrix.n * len(matrix.names)))
         thin = Tiles(matrix.thinned(np.maximum(matrix.counts * kept, 64).astype(int)))
@@ -38,9 +38,9 @@ def solve_newton(task: Task) -> Descent:
     is_small = matrix.n * len(matrix.sampled) < SMALL
     left_over, fresh = (LEFT_IF_SMALL, FRESH_IF_SMALL) if is_small else (LEFT_OVER, FRESH)
     left_over = LEFT_IF_FINAL if task.convex.cones else left_over
-    if (found := _minimise(task, task.derivatives, x, left_over, MOST_STEPS, fresh)) is None:
+    if (found := _minimise(task, task.derivatives, x, left_over, MOST_NEWTON_STEPS, fresh)) is None:
         raise SolverError(
-            f"Newton's method did not converge in {MOST_STEPS} steps. Check the constraints "
+            f"Newton's method did not converge in {MOST_NEWTON_STEPS} steps. Check the constraints "
             "against the draws and the overlap of the densities, or try solver='conic'."
         )
     return found

@@ -19,8 +19,8 @@ from elmcvx.formulation.distance import least_distance
 from elmcvx.formulation.polyhedron import Polyhedron
 from elmcvx.tolerances import NEGLIGIBLE
 
-MOST_TANGENTS = 200
-NEAR = 0.05
+MOST_CUTS = 200
+SHORT_STEP = 0.05
 """Earlier tangents keep a long step from overshooting. After a step this short they are dropped."""
 
 
@@ -122,7 +122,7 @@ def curved_step(
     """Return the same move, kept under some curves too."""
     straight, owners = core, np.array([curve.owner for curve in curves])
     point, forces, cut, rounds = x, np.zeros(len(curves)), straight, 0
-    for _ in range(MOST_TANGENTS):
+    for _ in range(MOST_CUTS):
         rows, bounds = map(np.array, zip(*(curve.tangent(point) for curve in curves)))
         cut, rounds = cut.cut(rows, bounds, False, owners), rounds + 1
         bent = hessian + sum(force * curve.bend(point) for force, curve in zip(forces, curves))
@@ -133,6 +133,6 @@ def curved_step(
         point, length = point + step.move, np.abs(step.move).max()
         if length <= cut.tolerance(point):
             return point - x
-        if length < NEAR:
+        if length < SHORT_STEP:
             cut, rounds = straight, 0
     raise Infeasible(cut)

@@ -14,7 +14,13 @@ from elmcvx.errors import SamplingError
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.schemes.plan import Request
-from elmcvx.samplers.splitting import STEPS, Particles, Stage, SubsetSimulation, fixed_splitting
+from elmcvx.samplers.splitting import (
+    CHAIN_LENGTH,
+    Particles,
+    Stage,
+    SubsetSimulation,
+    fixed_splitting,
+)
 
 
 def _families(scorer: Scorer, stages: list[Stage], n: int, rng: np.random.Generator) -> Array:
@@ -33,13 +39,13 @@ def splitting(request: Request) -> Averaged:
     scorer, scale, budget, rng = request.scorer, request.scale, request.budget, request.rng
     d = scorer.event.inputs.size
     size = min(max(scale // 80, 100), scale // 4)
-    climb = SubsetSimulation(
+    subsets = SubsetSimulation(
         Particles.of(rng.standard_normal((size, d)), scorer), scorer.event.level
     )
-    climb.advance(scorer, scale // 8, min(budget // 2, 2 * scale) - size, rng)
-    spent, cost = size + climb.spent, len(climb.stages)
-    if not climb.arrived or budget - spent < cost * STEPS:
-        raise SamplingError(climb.failure(spent, scorer.event.short_of))
-    weights = partial(_families, scorer, climb.stages)
+    subsets.advance(scorer, scale // 8, min(budget // 2, 2 * scale) - size, rng)
+    spent, cost = size + subsets.spent, len(subsets.stages)
+    if not subsets.arrived or budget - spent < cost * CHAIN_LENGTH:
+        raise SamplingError(subsets.failure(spent, scorer.event.short_of))
+    weights = partial(_families, scorer, subsets.stages)
     block = max((1 << 21) // d, 4_096)
     return Averaged(weights, block, max(scale - spent, scale // 2), spent, cost)

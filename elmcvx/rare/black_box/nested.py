@@ -17,7 +17,13 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.samplers.draws import Draws, Pool
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import STEPS, Particles, Stage, SubsetSimulation, fixed_splitting
+from elmcvx.samplers.splitting import (
+    CHAIN_LENGTH,
+    Particles,
+    Stage,
+    SubsetSimulation,
+    fixed_splitting,
+)
 from elmcvx.weights import effective_size
 
 
@@ -67,12 +73,16 @@ class Nested(Scored):
         ]
 
     def sample_level(self, depth: int, n: int, rng: np.random.Generator) -> Draws:
-        last = self._levels(depth, -(-n // STEPS) * STEPS, rng)[-1]
+        last = self._levels(depth, -(-n // CHAIN_LENGTH) * CHAIN_LENGTH, rng)[-1]
         return Draws(last.points[:n], np.asarray(last.chains)[:n])
 
     def draw(self, scheme: Shares, n: int, rng: np.random.Generator) -> Pool:
         """Return every density's draws, labelled by family."""
-        each = int((0.8 if self.mixture else 1) * n / (len(self.stages) + 1)) // STEPS * STEPS
+        each = (
+            int((0.8 if self.mixture else 1) * n / (len(self.stages) + 1))
+            // CHAIN_LENGTH
+            * CHAIN_LENGTH
+        )
         parts = self._levels(len(self.stages), each, rng)
         # Independent draws take what the chains leave over: the mixture's, or else nominal ones.
         rest, counts = n - each * len(parts), [each] * len(parts)

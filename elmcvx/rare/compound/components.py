@@ -14,7 +14,7 @@ from elmcvx.samplers.piecewise import Tables
 from elmcvx.weights import log_sum
 
 COUNT, TOTAL, MOST, BINNED, COMPONENT, SEED, OFFSET = range(7)
-AT_ONCE = 1 << 15
+TERMS_AT_ONCE = 1 << 15
 """Terms that are drawn together: few enough to stay in the cache."""
 NONE_AT_ALL = 0.02
 """The most that the untilted density draws of a count of 0, if that cannot be in the event."""
@@ -73,7 +73,7 @@ class Components:
         points[OFFSET] = starts
         some = np.flatnonzero(others)
         for part in (
-            np.split(some, np.flatnonzero(np.diff(starts[some] // AT_ONCE)) + 1)
+            np.split(some, np.flatnonzero(np.diff(starts[some] // TERMS_AT_ONCE)) + 1)
             if len(some)
             else ()
         ):

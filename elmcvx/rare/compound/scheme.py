@@ -15,10 +15,10 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
 from elmcvx.samplers.laws.beyond import mean_beyond
 from elmcvx.samplers.laws.marginal import Marginal
 
-PILOT, LEAST, USUAL, BLENDS = 2_048, 4_096, 32_768, 4
+COMPOUND_PILOT, LEAST_COMPOUND_DRAWS, COMPOUND_DRAWS, BLENDS = 2_048, 4_096, 32_768, 4
 USUAL_TERMS = 10**7
 """Large counts get fewer draws by default, so that a run has about this many terms."""
-FIRST_SHARE, DEFENSIVE = 0.4, 0.08
+FIRST_SHARE, UNTILTED_SHARE = 0.4, 0.08
 """The untilted density's first share, beside 1 for the tilts; and the least share of any."""
 
 
@@ -47,8 +47,14 @@ class Compound(Normalised):
         event = request.event
         assert isinstance(event, CompoundExceeds)
         components = Components(event)
-        usual = int(np.clip(USUAL_TERMS / (1 + event.count.quantile(1.0)), LEAST, USUAL))
-        size = min(PILOT, usual // 6, request.budget // 8) * (request.budget >= 2 * PILOT)
+        usual = int(
+            np.clip(
+                USUAL_TERMS / (1 + event.count.quantile(1.0)), LEAST_COMPOUND_DRAWS, COMPOUND_DRAWS
+            )
+        )
+        size = min(COMPOUND_PILOT, usual // 6, request.budget // 8) * (
+            request.budget >= 2 * COMPOUND_PILOT
+        )
         family = cls(event, size, components=components)
         ratios = Shared(components.log_ratios)
         shares = first_shares(components.cells.log_bounds, [FIRST_SHARE])
@@ -63,10 +69,14 @@ class Compound(Normalised):
             for name, some in groups.items()
         }
         densities = [
-            Density(name, blend.log_weight, blend.sample, 0.0, max(blend.shares.sum(), DEFENSIVE))
+            Density(
+                name, blend.log_weight, blend.sample, 0.0, max(blend.shares.sum(), UNTILTED_SHARE)
+            )
             for name, blend in blends.items()
         ]
-        n = int(np.clip(1 / max(request.plan.rel_error or 0.0, 1e-9) ** 2, LEAST, usual))
+        n = int(
+            np.clip(1 / max(request.plan.rel_error or 0.0, 1e-9) ** 2, LEAST_COMPOUND_DRAWS, usual)
+        )
         target = Density("target", family.log_target)
         return Scheme([*densities, target], n=n, control_variates=True, family=family)
 

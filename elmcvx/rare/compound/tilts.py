@@ -13,7 +13,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.rare.events.sums import MOST_TERMS, CompoundExceeds
-from elmcvx.rare.tilting.tilts import NEGLIGIBLE, Grid, cell_levels, cell_masses, tilted
+from elmcvx.rare.tilting.tilts import UNTILTED_GAP, Grid, cell_levels, cell_masses, tilted
 from elmcvx.weights import log_sum
 
 FIRST_DEPTH = 70.0
@@ -75,7 +75,7 @@ def _cells(grid: Grid, log_counts: Array, level: float, ceiling: float) -> Cells
 
     for band in range((len(log_counts) - 1).bit_length()):
         counts = np.arange(1 << band, min(2 << band, len(log_counts)))
-        if log_sum(log_counts[counts]) < np.hstack(rows)[5].max(initial=-1e300) - NEGLIGIBLE:
+        if log_sum(log_counts[counts]) < np.hstack(rows)[5].max(initial=-1e300) - UNTILTED_GAP:
             continue
         logs, step = np.full(len(caps), 4.0), 8.0
         while step > 0.1 / math.sqrt(grid.edges[-1] + counts[-1]):  # Bisection on log(θ · ceiling).
@@ -89,5 +89,5 @@ def _cells(grid: Grid, log_counts: Array, level: float, ceiling: float) -> Cells
     if level <= 0:  # No term at all is in the event too.
         rows.append(np.c_[[0.0, np.inf, 0, 1, 0.0, log_counts[0]]])
     found = np.hstack(rows)
-    found = found[:, found[5] > found[5].max(initial=-1e300) - NEGLIGIBLE]
+    found = found[:, found[5] > found[5].max(initial=-1e300) - UNTILTED_GAP]
     return Cells(*found[:, np.argsort(found[1], kind="stable")])

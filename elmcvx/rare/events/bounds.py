@@ -23,7 +23,7 @@ from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import SumExceeds, independent_sum
 from elmcvx.samplers.laws.marginal import Marginal
 
-MOST_CELLS = 1 << 19
+MOST_RESOLUTION = 1 << 19
 FLUSHED = 1e-150
 """Smaller tilted masses are set to zero, and the upper bound allows for them."""
 
@@ -113,8 +113,10 @@ def bounds(event: Exceeds, resolution: int = 16_384) -> Bracket:
     """
     event = independent_sum(event, "bounds()", discrete=True)
     cells = whole(resolution, "resolution", 2)
-    if cells > MOST_CELLS:
-        raise InputError(f"resolution is at most {MOST_CELLS:,}; for more digits use 'quadrature'.")
+    if cells > MOST_RESOLUTION:
+        raise InputError(
+            f"resolution is at most {MOST_RESOLUTION:,}; for more digits use 'quadrature'."
+        )
     bracket = _bracket(event, cells)
     if bracket.log_upper > -math.inf and (doubt := event.doubt(-bracket.log_upper)):
         emit([ElmWarning(f"These bounds are not certain. {doubt}")])

@@ -22,7 +22,7 @@ five digits."""
 MOST_DRIFT = 1e-3
 """However large a score's offset, it may not move by more than this share of the scores' spread."""
 
-TIED = 0.2
+STEPPED_SHARE = 0.2
 """If this share of the scores are repeats, the score takes steps and its extremes say little."""
 
 PAIRS = 3
@@ -111,7 +111,7 @@ def telling(event: Exceeds, points: Array, scores: Array) -> Array:
         return usable
     signed = event.signed(scores[usable])
     chosen = [usable[signed.argmin()], usable[signed.argmax()]]
-    if len(np.unique(signed)) <= (1 - TIED) * len(signed):
+    if len(np.unique(signed)) <= (1 - STEPPED_SHARE) * len(signed):
         level = signed.max() if event.gamma is None else min(event.level, signed.max())
         hits, safe = (usable[side][-MOST_COMPARED:] for side in (signed >= level, signed < level))
         if len(safe):

@@ -7,7 +7,7 @@ from scipy.stats import mannwhitneyu
 
 from elmcvx.arrays import Array
 
-NEIGHBOURS, ALONE = 6, 0.25
+NEAREST_CALLS, SCATTERED_BELOW = 6, 0.25
 """Failures are scattered if under this share of their nearest neighbours failed too."""
 
 MATTERS = 0.01
@@ -15,12 +15,12 @@ MATTERS = 0.01
 
 MOST_JUDGED = 100
 """The most failed calls that are judged."""
-MOST_CALLS = 20_000
+MOST_INSPECTED = 20_000
 """Only this number of the earliest calls are looked at."""
 
-MOST_COMPARED = 4_000
+MOST_TESTED = 4_000
 """The most calls in the test of whether skipping is fair."""
-FALSE_ALARM = 1e-4
+SKIPPING_ALARM = 1e-4
 """That test's chance of a needless warning."""
 
 
@@ -30,18 +30,18 @@ def scattered_failures(points: Array, has_failed: Array, log_probability: float)
     ``points`` are normal scores. A region of failures far out is met by a few lone calls too. So
     those of the outer half are passed over, if a region there would be too unlikely to matter.
     """
-    points = points[:MOST_CALLS].clip(-40, 40)
-    has_failed = has_failed[:MOST_CALLS]
+    points = points[:MOST_INSPECTED].clip(-40, 40)
+    has_failed = has_failed[:MOST_INSPECTED]
     squares = np.square(points).sum(axis=1)
     inner = squares <= max(np.median(squares), -2 * (log_probability + math.log(MATTERS)))
     judged = np.flatnonzero(has_failed & inner)[:MOST_JUDGED]
-    if not len(judged) or len(points) <= 2 * NEIGHBOURS:
+    if not len(judged) or len(points) <= 2 * NEAREST_CALLS:
         return None
     distances = squares - 2 * points[judged] @ points.T
-    nearest = np.argpartition(distances, NEIGHBOURS, axis=1)[:, : NEIGHBOURS + 1]
-    failed_too = (has_failed[nearest].sum(axis=1) - 1).mean() / NEIGHBOURS
+    nearest = np.argpartition(distances, NEAREST_CALLS, axis=1)[:, : NEAREST_CALLS + 1]
+    failed_too = (has_failed[nearest].sum(axis=1) - 1).mean() / NEAREST_CALLS
     share = has_failed[inner].mean()
-    if failed_too >= ALONE or log_probability > math.log(share / 3):
+    if failed_too >= SCATTERED_BELOW or log_probability > math.log(share / 3):
         return None
     return (
         f"About {share:.2g} of the calls failed, scattered among sound ones, and "
@@ -71,7 +71,7 @@ def telling_failures(points: Array, scores: Array) -> str | None:
 
     Every call is judged by its nearest other sound one, so that the two kinds are compared alike.
     """
-    some = slice(None, None, -(-len(points) // MOST_COMPARED))
+    some = slice(None, None, -(-len(points) // MOST_TESTED))
     points = points[some].clip(-40, 40)
     has_failed = np.isnan(scores[some])
     sound, values = points[~has_failed], scores[some][~has_failed]
@@ -79,7 +79,7 @@ def telling_failures(points: Array, scores: Array) -> str | None:
         return None
     if len(sound) > 2:
         beside = values[_nearest(points[has_failed], sound)], values[_nearest(sound, sound, 1)]
-        if not mannwhitneyu(*beside, alternative="greater").pvalue < FALSE_ALARM:
+        if not mannwhitneyu(*beside, alternative="greater").pvalue < SKIPPING_ALARM:
             return None
     return (
         f"The {has_failed.mean():.0%} of calls that failed lie mostly in or near the event, so "

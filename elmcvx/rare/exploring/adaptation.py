@@ -14,7 +14,7 @@ from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.survey import Survey, send_scouts
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import STEPS
+from elmcvx.samplers.splitting import CHAIN_LENGTH
 from elmcvx.weights import capped, effective_size
 
 
@@ -88,8 +88,8 @@ def _first_fits(survey: Survey, rng: np.random.Generator) -> list[Mixture]:
         return []
     found, hints = survey.climb.particles, survey.calls.slopes
     points, weights = found.points, np.ones(len(found))
-    count = fitting.best_count(points, weights, found.chains % 2 == 0, STEPS / 2, hints, rng)
-    autocorrelation_times = (STEPS / 2, len(points) / 4 / count)
+    count = fitting.best_count(points, weights, found.chains % 2 == 0, CHAIN_LENGTH / 2, hints, rng)
+    autocorrelation_times = (CHAIN_LENGTH / 2, len(points) / 4 / count)
     return [
         fitting.mixture(points, weights, count, autocorrelation_time, hints, rng)
         for autocorrelation_time in autocorrelation_times[: 1 + survey.calls.settings.wary_fit]

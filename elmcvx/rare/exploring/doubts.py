@@ -6,7 +6,7 @@ from elmcvx.rare.exploring import tuning
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.survey import Survey
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import STEPS
+from elmcvx.samplers.splitting import CHAIN_LENGTH
 
 TOO_MANY = "the event has more separate regions than the pilot could find"
 
@@ -24,7 +24,7 @@ def unseen_share(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixt
     scouts, hits = len(survey.scouted), rounds.hits
     if not (scouts and len(hits)):
         return 0.0
-    climbed = survey.climb.particles.points[:: STEPS // 2][: 200 * survey.climb.arrived]
+    climbed = survey.climb.particles.points[:: CHAIN_LENGTH // 2][: 200 * survey.climb.arrived]
     finds = np.vstack([survey.scouted, climbed])
     directions = finds / (np.linalg.norm(finds, axis=1, keepdims=True) + 1e-300)
     alike = directions[:scouts] @ directions.T > tuning.SAME_DIRECTION

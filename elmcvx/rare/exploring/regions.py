@@ -139,7 +139,7 @@ class Regions:
 
     def _is_unexplained(self, points: Array) -> Array:
         slack = SLACK + SLACK_PER_DISTANCE * np.linalg.norm(points, axis=1, keepdims=True)
-        return (self.planes.heights(points) < self.planes.depths - slack).all(axis=1)
+        return (self.planes.projections(points) < self.planes.depths - slack).all(axis=1)
 
     def _scan(self) -> None:
         """Go out along the most open directions, until just short of being explained."""
@@ -147,7 +147,7 @@ class Regions:
         nearest = max(float(planes.depths.min()), 2.0)
         ways = self.rng.standard_normal((BATCH * CANDIDATES, d))
         ways /= np.linalg.norm(ways, axis=1, keepdims=True)
-        rates = np.maximum(planes.heights(ways) + SLACK_PER_DISTANCE, 1e-9)
+        rates = np.maximum(planes.projections(ways) + SLACK_PER_DISTANCE, 1e-9)
         reach = 0.99 * (np.maximum(planes.depths - SLACK, 0.1) / rates).min(axis=1)
         reach = np.minimum(reach, max(nearest * math.sqrt(d) / 1.4, nearest + 2))
         reach = np.minimum(reach, (nearest + 3) / np.abs(ways).max(axis=1))

@@ -13,7 +13,7 @@ from elmcvx.errors import SamplingError
 from elmcvx.rare.exploring import tuning
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.samplers import scouting
-from elmcvx.samplers.splitting import STEPS, Particles, SubsetSimulation
+from elmcvx.samplers.splitting import CHAIN_LENGTH, Particles, SubsetSimulation
 
 
 @dataclass(eq=False)
@@ -94,7 +94,7 @@ def _press_on(survey: Survey, scanned: Particles, limit: int, rng: np.random.Gen
     """Keep climbing, and leave a plateau by way of any scanned point that is above it."""
     climb, calls, scans = survey.climb, survey.calls, 0
     while not climb.arrived and not len(survey.unvisited):
-        if limit - calls.spent < len(scanned) + 2 * STEPS + 3 or scans >= tuning.MOST_SCANS:
+        if limit - calls.spent < len(scanned) + 2 * CHAIN_LENGTH + 3 or scans >= tuning.MOST_SCANS:
             raise SamplingError(
                 survey.noise() or climb.failure(calls.spent, calls.scorer.event.short_of)
             )

@@ -19,15 +19,15 @@ from elmcvx.samplers.normal_space import tangent_planes
 
 MOST_POINTS = 12
 """The most design points that are sought."""
-LEAST_SHARE = 0.01
+LEAST_REGION = 0.01
 """The search ends sooner if the regions left hold less than this share of the probability."""
 SAME_DESIGN_POINT = 0.9
 """The cosine above which two design points are one, and a hit is explained by its tangent."""
-APART = 1.5
+OWN_REGION = 1.5
 """A hit this far short of every tangent is in a region of its own."""
-STEPS = 25
+DESIGN_STEPS = 25
 """The most steps towards one design point."""
-NEIGHBOURS = 6
+POINTS_PER_COEFFICIENT = 6
 """The points that a local regression takes for each coefficient."""
 MOST_QUADRATIC = 12
 """With no more inputs than this, the regression is quadratic."""
@@ -41,7 +41,7 @@ def by_regression(points: Array, margins: Array) -> Tangent:
 def _regressed(points: Array, margins: Array, u: Array) -> tuple[Array, Array]:
     d = len(u)
     rows, columns = np.triu_indices(d if d <= MOST_QUADRATIC else 0)
-    count = max(NEIGHBOURS * (1 + d + len(rows)), 60)
+    count = max(POINTS_PER_COEFFICIENT * (1 + d + len(rows)), 60)
     near = np.argsort(np.einsum("nd,nd->n", points, points) - 2 * points @ u)[:count]
     if len(near) < 2 * (1 + d + len(rows)):
         rows = columns = rows[:0]
@@ -75,7 +75,7 @@ class Design:
         norms, left = np.linalg.norm(hits, axis=1), np.ones(len(hits), bool)
         found: list[tuple[Array, Array]] = []
         for _ in range(2 * MOST_POINTS):
-            if masses[left].sum() < LEAST_SHARE * masses.sum() or len(found) == MOST_POINTS:
+            if masses[left].sum() < LEAST_REGION * masses.sum() or len(found) == MOST_POINTS:
                 break
             start = hits[first := np.flatnonzero(left)[norms[left].argmin()]]
             point, normal = _descended(start, tangent)
@@ -90,9 +90,9 @@ class Design:
         points, normals = map(np.array, zip(*found))
         depths = hits @ normals.T - (points * normals).sum(axis=1)
         masses = masses / masses.sum()
-        apart = masses * (depths.max(axis=1) < -APART)
+        apart = masses * (depths.max(axis=1) < -OWN_REGION)
         shares = np.bincount(depths.argmax(axis=1), masses - apart, len(points))
-        order = np.argsort(-shares)[: max(np.count_nonzero(shares >= LEAST_SHARE), 1)]
+        order = np.argsort(-shares)[: max(np.count_nonzero(shares >= LEAST_REGION), 1)]
         spread = np.maximum(apart @ np.square(hits) - apart.sum(), 0.0)
         rest = apart.sum() * spread / max(spread.sum(), 1e-300)
         return cls(points[order], normals[order], shares[order], rest)
@@ -103,7 +103,7 @@ class Design:
         assert known.fails is not None
         order = np.argsort(-chances, kind="stable")[:MOST_POINTS]
         order = order[known.fails[:, order].any(axis=0)]
-        order = order[: max(np.count_nonzero(chances[order] >= LEAST_SHARE), 1)]
+        order = order[: max(np.count_nonzero(chances[order] >= LEAST_REGION), 1)]
         norms = np.linalg.norm(known.hits, axis=1)
         starts = known.hits[[np.where(known.fails[:, k], norms, np.inf).argmin() for k in order]]
         points = np.array([_cornered(u, known.tangent, system, k) for u, k in zip(starts, order)])
@@ -118,7 +118,7 @@ class Design:
 def _cornered(start: Array, tangent: Tangent, system: System, part: int) -> Array:
     """Return the nearest point at which this part fails, with the others that it needs at start."""
     u, way = start, None
-    for step in range(STEPS):
+    for step in range(DESIGN_STEPS):
         values, slopes = tangent(u)
         lengths = np.linalg.norm(slopes, axis=1) + 1e-300
         way = way or sorted({part, *system.way(values / lengths, part)})
@@ -140,13 +140,13 @@ def _cornered(start: Array, tangent: Tangent, system: System, part: int) -> Arra
 def _descended(start: Array, tangent: Tangent) -> tuple[Array, Array]:
     """Return the design point that ``start`` leads to; or ``start``, if its slopes lead nowhere."""
     u, reach = start, float(np.linalg.norm(start))
-    for step in range(STEPS):
+    for step in range(DESIGN_STEPS):
         (value,), (slope,) = tangent(u)
         normal, depth = tangent_planes(u, value, slope)
         goal = depth * normal
         if not np.linalg.norm(goal) < reach + 3:
             break
-        if np.linalg.norm(goal - u) < 0.01 or step == STEPS - 1:
+        if np.linalg.norm(goal - u) < 0.01 or step == DESIGN_STEPS - 1:
             if (
                 np.linalg.norm(goal - u) < 0.5 + 0.05 * len(u) ** 0.5
                 and np.linalg.norm(goal) < reach + 0.5

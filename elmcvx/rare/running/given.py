@@ -21,9 +21,9 @@ from elmcvx.rare.running.run import Reading
 from elmcvx.samplers.draws import one_each
 from elmcvx.samplers.resampling import resample
 
-AT_ONCE = 4_096
+ROWS_AT_ONCE = 4_096
 """Rows of inputs that are made together. Those of a compound sum can be thousands wide."""
-USUAL = 65_536
+STAND_IN_DRAWS = 65_536
 """How many draws stand for an event whose run kept none."""
 
 
@@ -39,7 +39,7 @@ class Given:
 
     @classmethod
     def of(cls, event: Exceeds, reading: Reading, method: str) -> "Given":
-        rng, n = np.random.default_rng(0), min(USUAL, MOST_KEPT // event.d)
+        rng, n = np.random.default_rng(0), min(STAND_IN_DRAWS, MOST_KEPT // event.d)
         if reading.estimate.value == -math.inf:
             raise InputError(f"{event} came out as 0, so no draw has the event to be given.")
         if event.exact is not None:
@@ -85,7 +85,9 @@ class Given:
     def _pieces(self, rows: Array) -> Iterator[tuple[Array, Array]]:
         """Yield some rows at a time, with their random inputs."""
         rng = self._own_rng()
-        for part in np.array_split(rows, 1 if self.event.is_costly else -(-len(rows) // AT_ONCE)):
+        for part in np.array_split(
+            rows, 1 if self.event.is_costly else -(-len(rows) // ROWS_AT_ONCE)
+        ):
             yield part, self.to_inputs(self.points[part], rng)
 
     def inputs(self) -> Array:

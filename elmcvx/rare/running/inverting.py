@@ -20,7 +20,7 @@ from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.samplers.laws.beyond import mean_beyond
 
-NO_MEAN, INFINITE_VARIANCE = 1 - 1e-6, 0.45
+NO_MEAN, UNMEASURABLE_VARIANCE = 1 - 1e-6, 0.45
 """The ξ from which a tail has no mean, and that from which its variance cannot be measured."""
 PLANNED_DRAWS = 20_000
 """What a pilot plans for under ``rel_error``, which is the quantile's and means nothing to it."""
@@ -102,7 +102,7 @@ def _shortfall(
         return Estimate(math.inf, 0.0), (ElmWarning(message, "shortfall"),)
     shortfall, doubts = curve.shortfall(level, log_probability)
     index = event.tail_index or curve.tail_index(level, log_probability)
-    is_heavy = index > INFINITE_VARIANCE
+    is_heavy = index > UNMEASURABLE_VARIANCE
     # With the largest term integrated out, no tail is too heavy.
     if not isinstance(curve.family, Scored) or not (doubts or is_heavy):
         return shortfall, ()

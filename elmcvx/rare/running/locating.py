@@ -14,19 +14,19 @@ from elmcvx.rare.running.curve import Curve
 from elmcvx.rare.running.methods import start
 from elmcvx.rare.schemes.plan import Plan, Request
 from elmcvx.samplers.scouting import wide_scan
-from elmcvx.samplers.splitting import STEPS, Particles, SubsetSimulation
+from elmcvx.samplers.splitting import CHAIN_LENGTH, Particles, SubsetSimulation
 
-FIRST_DRAWS, ROUND_DRAWS, MOST_ROUNDS = 1_000, 2_048, 40
-NEAR = 0.7
+FIRST_DRAWS, ROUND_DRAWS, MOST_CURVES = 1_000, 2_048, 40
+SERVING_RANGE = 0.7
 """A scheme serves for probabilities within this of its own, in the log."""
-CLIMB_SHARE = 0.2
-MARGIN = 1.5
-"""A climb aims at this many times the probability, as a scheme sees better above its threshold."""
+SPLITTING_SHARE = 0.2
+SPLITTING_MARGIN = 1.5
+"""Splitting aims at this many times the probability, as a scheme sees better above its threshold."""
 BOUNDED_MARGIN = 1.2
 """So does a sum with a bounded term. Its scheme hardly draws the others where that term could not
 make up the rest, though at a lower threshold it could."""
-SCAN_SHARE, LEAP_SHARE = 0.04, 0.25
-"""Of the run: for a scan past a plateau that stopped the climb, and for a small run beyond it."""
+PLATEAU_SCAN_SHARE, LEAP_SHARE = 0.04, 0.25
+"""Of the run: for a scan past a plateau that stopped splitting, and for a small run beyond it."""
 
 
 def located(request: Request, log_probability: float) -> tuple[float, float, int]:
@@ -34,7 +34,7 @@ def located(request: Request, log_probability: float) -> tuple[float, float, int
     event = request.event
     if isinstance(event, CompoundExceeds) or is_independent_sum(event):
         return _by_curves(request, log_probability)
-    return _by_climbing(request, log_probability)
+    return _by_subset_simulation(request, log_probability)
 
 
 def _stride(scores: Array) -> float:
@@ -65,7 +65,7 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
     stride = _stride(scores)
     spent = count
     size = min(ROUND_DRAWS, request.budget // 12)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MOST_CURVES):
         if math.isinf(level):
             break
         level = _uncertain(event, level, 1e-3 * stride)
@@ -77,46 +77,51 @@ def _by_curves(request: Request, log_probability: float) -> tuple[float, float, 
         curve = Curve.of(run.read(), level, stride)
         spent = spent + run.pilot + run.size
         found = curve.root(aim, level)
-        is_near = abs(curve.plain(level) - aim) < NEAR or abs(found - level) < 0.01 * stride
+        is_near = (
+            abs(curve.plain(level) - aim) < SERVING_RANGE or abs(found - level) < 0.01 * stride
+        )
         stride, level = max(stride, abs(found - level) / 4), found
         if is_near:
             break
     return _uncertain(event, level, 1e-6 * stride), stride, spent
 
 
-def _by_climbing(request: Request, log_probability: float) -> tuple[float, float, int]:
+def _by_subset_simulation(request: Request, log_probability: float) -> tuple[float, float, int]:
     scorer = request.scorer
     rng = request.rng
-    aim = min(log_probability + math.log(MARGIN), log_probability / 2)
-    levels = 1 + math.ceil(-aim / math.log(STEPS))
-    size = min(max(int(CLIMB_SHARE * request.scale / levels), 10 * STEPS), 1_000)
+    aim = min(log_probability + math.log(SPLITTING_MARGIN), log_probability / 2)
+    levels = 1 + math.ceil(-aim / math.log(CHAIN_LENGTH))
+    size = min(max(int(SPLITTING_SHARE * request.scale / levels), 10 * CHAIN_LENGTH), 1_000)
     start = rng.standard_normal((min(size, request.budget // 2), scorer.event.inputs.size))
-    climb = SubsetSimulation(Particles.of(start, scorer), math.inf)
-    while aim - climb.log_mass < -math.log(STEPS) and not (climb.stalls or climb.arrived):
+    subsets = SubsetSimulation(Particles.of(start, scorer), math.inf)
+    while aim - subsets.log_mass < -math.log(CHAIN_LENGTH) and not (
+        subsets.stalls or subsets.arrived
+    ):
         if scorer.calls + size > request.budget // 2:
             raise SamplingError(
-                f"{scorer.calls:,} calls reached a probability of {math.exp(climb.log_mass):.0e}, "
-                f"short of the quantile. Raise max_evaluations to about {5 * levels * size:,}."
+                f"{scorer.calls:,} calls reached a probability of "
+                f"{math.exp(subsets.log_mass):.0e}, short of the quantile. Raise max_evaluations "
+                f"to about {5 * levels * size:,}."
             )
-        climb.advance(scorer, 100 * size * levels, climb.spent + size, rng)
-    scores = climb.particles.scores
-    if climb.arrived:
+        subsets.advance(scorer, 100 * size * levels, subsets.spent + size, rng)
+    scores = subsets.particles.scores
+    if subsets.arrived:
         return math.inf, 1.0, scorer.calls
-    if climb.stalls and (leap := _past_plateau(request, float(scores.max()), aim)):
+    if subsets.stalls and (leap := _past_plateau(request, float(scores.max()), aim)):
         return *leap, scorer.calls
-    share = min(math.exp(aim - climb.log_mass), 1.0)
+    share = min(math.exp(aim - subsets.log_mass), 1.0)
     return float(np.quantile(scores, 1 - share, method="lower")), _stride(scores), scorer.calls
 
 
 def _past_plateau(request: Request, plateau: float, aim: float) -> tuple[float, float] | None:
     """Return a level and a stride from a run on what lies above a plateau, if a scan finds any.
 
-    A loss beyond a deductible is 0 nearly everywhere, so that a climb has no slope to follow.
+    A loss beyond a deductible is 0 nearly everywhere, so that splitting has no slope to follow.
     """
     scorer = request.scorer
     rng = request.rng
     radius = max(-float(ndtri_exp(aim)), 1.0)
-    count = max(int(SCAN_SHARE * request.scale), 3)
+    count = max(int(PLATEAU_SCAN_SHARE * request.scale), 3)
     scores = wide_scan(scorer.event.inputs.size, count, radius, scorer, rng).scores
     if not len(higher := scores[scores > plateau]):
         return None

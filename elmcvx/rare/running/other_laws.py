@@ -28,11 +28,11 @@ from elmcvx.rare.running.run import Reading
 from elmcvx.samplers.laws.columns import Columns
 from elmcvx.weights import log_sum
 
-STEP, MOST_CHANGE = 1e-5, 0.01
+RELATIVE_STEP, MOST_CHANGE = 1e-5, 0.01
 """A slope is a central difference, over this share of the value. The step shrinks until it changes
 no log-density by more than 0.01."""
 
-NEGLIGIBLE_SHARE = 1e-4
+UNSUPPORTED_SHARE = 1e-4
 """New laws may put this share of the probability where the old ones had none."""
 
 
@@ -79,7 +79,7 @@ class OtherLaws:
                 if now.high > was.high
                 else 0.0
             )
-            is_outside = below + above > NEGLIGIBLE_SHARE * exp(self.reading.estimate.value)
+            is_outside = below + above > UNSUPPORTED_SHARE * exp(self.reading.estimate.value)
             if is_outside or was.step != now.step or (was.step and (was.loc - now.loc) % was.step):
                 raise InputError(
                     f"At {value!r} the support of input {label} holds values that no draw could "
@@ -172,7 +172,7 @@ class OtherLaws:
 
     def slope(self, value: Any) -> Estimate:
         value, x = real(value, "value"), self.given.inputs()
-        step = STEP * (abs(value) or 1.0)
+        step = RELATIVE_STEP * (abs(value) or 1.0)
         while True:
             below, above = (self._inputs(value + side * step) for side in (-1, 1))
             for label, one, other in zip(

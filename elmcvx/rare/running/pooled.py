@@ -18,7 +18,7 @@ from elmcvx.tasks import in_order
 
 FOLD_BEYOND = 1 << 20
 """Columns held when every sampled constant is known. Further draws are averaged into them."""
-MOST_ENTRIES = 1 << 25
+MOST_MATRIX_ENTRIES = 1 << 25
 """The largest weight matrix of any other scheme."""
 IN_FLIGHT = 32
 
@@ -33,7 +33,7 @@ class Pooled:
         self._folds = all(x.log_constant is not None for x in scheme.densities if x.sample)
         self._folds &= not scheme.means
         self._folds &= getattr(scheme.family.event, "on_failure", None) != "skip"
-        self._most = FOLD_BEYOND if self._folds else MOST_ENTRIES // len(scheme.densities)
+        self._most = FOLD_BEYOND if self._folds else MOST_MATRIX_ENTRIES // len(scheme.densities)
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
         scheme = self._scheme

@@ -18,7 +18,7 @@ from elmcvx.rare.schemes.prediction import Prediction, by_differences
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.sample.names import ByName
 
-DRAWS, MOST_ROWS, MOST_COLUMNS = 2_000, 8, 3
+DRAWS, MOST_INPUTS_SHOWN, MOST_COLUMNS = 2_000, 8, 3
 """The draws that stand for a sum, and the inputs and design points that a summary shows."""
 
 STEADY = 0.03
@@ -70,9 +70,9 @@ class Reliability:
         order = np.argsort(-np.round(shares, 3), kind="stable")
         rows = [
             [str(names[k]), f"{shares[k]:.3f}", *(f"{x:.4g}" for x in at[:, k])]
-            for k in order[:MOST_ROWS]
+            for k in order[:MOST_INPUTS_SHOWN]
         ]
-        if len(rest := order[MOST_ROWS:]):
+        if len(rest := order[MOST_INPUTS_SHOWN:]):
             rows.append(
                 [f"{len(rest)} more", f"{np.take(shares, rest).sum():.3f}", *[""] * len(at)]
             )

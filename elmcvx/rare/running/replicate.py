@@ -26,7 +26,7 @@ from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.tasks import checked_executor, in_order
 
-MOST_ENTRIES = 1 << 26
+MOST_STUDY_ENTRIES = 1 << 26
 """Entries of weight matrices that a study keeps in all. Beyond that its results have no model."""
 
 
@@ -165,7 +165,7 @@ def replicate(
     name = method_name(checked_event(event), method)
     plan = Plan.of(n, rel_error, max_evaluations)
     seeds = streams(generator(rng), whole(runs, "runs", 2))
-    tasks = [(MOST_ENTRIES // len(seeds), event, method, name, plan, seed) for seed in seeds]
+    tasks = [(MOST_STUDY_ENTRIES // len(seeds), event, method, name, plan, seed) for seed in seeds]
     results: list[Result] = []
     with progress_bar(progress, " runs", len(tasks)) as bar:
         try:

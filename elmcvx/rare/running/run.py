@@ -15,7 +15,7 @@ from elmcvx.model import Model
 from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.schemes.scheme import Scheme
 
-MARGIN = 1.2
+OVERSHOOT = 1.2
 """Overshoot the projected size, so that a run seldom stops on a lucky error estimate."""
 Tick = Callable[[int], Any]
 
@@ -82,7 +82,7 @@ def _until_done(
         error = reading.estimate.std_error
         if goal is None or error <= goal:
             return reading
-        needed = MARGIN * run.size * min(error / goal, 1e9) ** 2
+        needed = OVERSHOOT * run.size * min(error / goal, 1e9) ** 2
         if run.size in (before, room):
             limit = "memory for this scheme" if room - run.size > run.size else "max_evaluations"
             outlook = (

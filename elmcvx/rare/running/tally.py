@@ -14,7 +14,7 @@ from elmcvx.errors import InputError, SamplingError
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
-from elmcvx.samplers.splitting import STEPS
+from elmcvx.samplers.splitting import CHAIN_LENGTH
 from elmcvx.tasks import in_order
 
 LEAST_CARRIERS = 25
@@ -66,7 +66,7 @@ class Tally:
 
     def extend(self, n: int, room: int, rng: np.random.Generator, tick: Tick) -> None:
         cost = self._estimator.cost
-        least = STEPS if cost > 1 else 1
+        least = CHAIN_LENGTH if cost > 1 else 1
         if not self.size and n < cost * least:
             raise InputError(f"This method needs n of at least {cost * least} here; raise it.")
         sizes = batch_sizes(n // (cost * least) * least, self._batch // least * least)

@@ -39,9 +39,9 @@ class Blend:
 
 def first_shares(log_bounds: Array, untilted: Sequence[float]) -> Array:
     """Share the draws among tilts by their bounds on the probability; the untilted come last."""
-    worth = np.exp(log_bounds - log_bounds.max(initial=-1e300))
-    worth /= max(worth.sum(), 1.0)
-    shares = np.append(worth + HEDGE * np.sqrt(worth) / max(np.sqrt(worth).sum(), 1.0), untilted)
+    bounds = np.exp(log_bounds - log_bounds.max(initial=-1e300))
+    bounds /= max(bounds.sum(), 1.0)
+    shares = np.append(bounds + HEDGE * np.sqrt(bounds) / max(np.sqrt(bounds).sum(), 1.0), untilted)
     return shares / shares.sum()
 
 

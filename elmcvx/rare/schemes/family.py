@@ -39,7 +39,7 @@ class Family:
 
     Attributes
     ----------
-    spent, warnings : the pilot's evaluations, and its doubts.
+    spent, warnings : the pilot's evaluations, and its warnings.
     is_changed : whether the user has added to the scheme, or dropped from it.
     method, label : the name by which it is asked for, and that by which a summary shows it.
     needs : what ``applies`` asks of an event, for the log.

@@ -23,21 +23,21 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
 from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
 from elmcvx.samplers.planes import Planes
 
-SURE = np.array([0.86, 0.07, 0.07])
+EXACT_SHARES = np.array([0.86, 0.07, 0.07])
 """Shares of the draws for exact planes: beyond them, beyond lowered ones, and around them."""
-UNSURE = np.array([0.35, 0.45, 0.2])
+BLURRED_SHARES = np.array([0.35, 0.45, 0.2])
 """The same shares, for planes whose blur leaves half of the probability uncertain."""
 
 LOWERED = 1.2
 """Lowering the planes raises their log probability by at least this."""
 
-FREE_DRAWS, MOST_PRODUCTS = (8_000, 200_000), 1e11
+FREE_DRAWS, MOST_ARITHMETIC = (8_000, 200_000), 1e11
 """The union is measured by five free draws for each call, within this range and this arithmetic."""
 
-BATCH_ENTRIES, LEAST_BATCH = 1 << 23, 1_000
-"""A batch's points, and their heights above every plane, each take at most 64 MB."""
+BATCH_ENTRIES, LEAST_PLANE_BATCH = 1 << 23, 1_000
+"""A batch's points, and their projections on every normal, each take at most 64 MB."""
 
-NEGLIGIBLE_SHARE = 1e-7
+LEAST_PLANE_SHARE = 1e-7
 """A plane with less of the probability is never drawn from, and would only cost time."""
 
 
@@ -58,7 +58,7 @@ class HalfSpaces(Scored, Normalised):
 
     @property
     def batch(self) -> int:
-        return max(BATCH_ENTRIES // max(self.planes.normals.shape), LEAST_BATCH)
+        return max(BATCH_ENTRIES // max(self.planes.normals.shape), LEAST_PLANE_BATCH)
 
     def judged(
         self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
@@ -72,10 +72,10 @@ class HalfSpaces(Scored, Normalised):
         planes = self.planes
         is_system = self.scorer.event.system is not None
         hits = planes.sample(2_000, np.random.default_rng(0))
-        fails = planes.heights(hits) >= planes.depths
+        fails = planes.projections(hits) >= planes.depths
 
         def tangent(u: Array) -> tuple[Array, Array]:
-            margins = planes.heights(u) - planes.depths
+            margins = planes.projections(u) - planes.depths
             chosen = slice(None) if is_system else [margins.argmax()]
             return margins[chosen], planes.normals[chosen]
 
@@ -87,13 +87,13 @@ def half_space_scheme(
 ) -> Scheme:
     """Return the scheme for planes from which the true boundary strays by about ``blur``."""
     scorer, event = request.scorer, request.event
-    kept = np.flatnonzero(every.shares > NEGLIGIBLE_SHARE)
+    kept = np.flatnonzero(every.shares > LEAST_PLANE_SHARE)
     planes, reach = every[kept], max(float(every.depths.min()), 1.0)
     n = request.draws_left(usual=request.plan.scale(event))
     stray = min(reach * blur, 0.5)
-    shares = SURE + (UNSURE - SURE) * math.sqrt(2 * stray)
+    shares = EXACT_SHARES + (BLURRED_SHARES - EXACT_SHARES) * math.sqrt(2 * stray)
     lowered = planes.lowered(max(LOWERED / reach, 2 * blur))
-    heights = Shared(planes.heights)
+    projections = Shared(planes.projections)
     family = HalfSpaces(
         event,
         scorer.calls,
@@ -108,7 +108,7 @@ def half_space_scheme(
     densities = [
         Density(
             name,
-            partial(_log_count, heights, own, planes[own]),
+            partial(_log_count, projections, own, planes[own]),
             planes[own].sample,
             log_constant=planes[own].log_total,
             share=shares[0] * planes.shares[own].sum(),
@@ -118,13 +118,17 @@ def half_space_scheme(
     densities += [
         Density(
             "lowered",
-            partial(_log_count, heights, slice(None), lowered),
+            partial(_log_count, projections, slice(None), lowered),
             lowered.sample,
             log_constant=lowered.log_total,
             share=shares[1],
         ),
         Density(
-            "around", partial(_log_around, heights, planes), planes.sample_around, 0.0, shares[2]
+            "around",
+            partial(_log_around, projections, planes),
+            planes.sample_around,
+            0.0,
+            shares[2],
         ),
         Density("target", partial(family.above, event.level)),
     ]
@@ -134,7 +138,7 @@ def half_space_scheme(
     log_union, error = _union(planes, n, request.rng)
     weight = math.exp(_log_stray_weight(planes, lowered, shares, request.rng) - log_union)
     return Scheme(
-        [*densities, Density("union", partial(_log_union, heights, planes))],
+        [*densities, Density("union", partial(_log_union, projections, planes))],
         [measured(log_ell("union"), log_union, error)],
         n=n,
         control_variates=True,
@@ -142,34 +146,34 @@ def half_space_scheme(
     )
 
 
-def _log_count(heights: Shared, own: Array | slice, planes: Planes, points: Array) -> Array:
-    return planes.log_count(heights(points)[:, own])
+def _log_count(projections: Shared, own: Array | slice, planes: Planes, points: Array) -> Array:
+    return planes.log_count(projections(points)[:, own])
 
 
-def _log_around(heights: Shared, planes: Planes, points: Array) -> Array:
-    return planes.log_around(heights(points))
+def _log_around(projections: Shared, planes: Planes, points: Array) -> Array:
+    return planes.log_around(projections(points))
 
 
-def _log_union(heights: Shared, planes: Planes, points: Array) -> Array:
-    return indicator((heights(points) >= planes.depths).any(axis=1))
+def _log_union(projections: Shared, planes: Planes, points: Array) -> Array:
+    return indicator((projections(points) >= planes.depths).any(axis=1))
 
 
 def _log_stray_weight(
     planes: Planes, lowered: Planes, shares: Array, rng: np.random.Generator
 ) -> float:
     """Return the log of the median importance weight between the lowered planes and the planes."""
-    heights = planes.heights(lowered.sample(1_000, rng))
-    heights = heights[(heights < planes.depths).all(axis=1)]
-    if not len(heights):
+    projections = planes.projections(lowered.sample(1_000, rng))
+    projections = projections[(projections < planes.depths).all(axis=1)]
+    if not len(projections):
         return planes.log_total
-    drawn = lowered.log_count(heights) - lowered.log_total, planes.log_around(heights)
+    drawn = lowered.log_count(projections) - lowered.log_total, planes.log_around(projections)
     return -float(np.median(np.logaddexp(*(np.log(shares[1:, None]) + drawn))))
 
 
 def _union(planes: Planes, n: int, rng: np.random.Generator) -> tuple[float, float]:
     """Return log P(some half-space holds) and its error: the total, times the mean of 1 / count."""
-    size = int(np.clip(min(5 * n, MOST_PRODUCTS / planes.normals.size), *FREE_DRAWS))
-    batches = (planes.heights(planes.sample(1_000, rng)) for _ in range(size // 1_000))
+    size = int(np.clip(min(5 * n, MOST_ARITHMETIC / planes.normals.size), *FREE_DRAWS))
+    batches = (planes.projections(planes.sample(1_000, rng)) for _ in range(size // 1_000))
     weights = np.exp(-np.concatenate([*map(planes.log_count, batches)]))
     error = math.sqrt(weights.var() / len(weights) + len(weights) ** -2.0) / weights.mean()
     return planes.log_total + math.log(weights.mean()), error

@@ -10,7 +10,7 @@ from elmcvx.arguments import fraction, whole
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.scoring import Scorer
 
-LEAST = 100
+LEAST_EVALUATIONS = 100
 MOST_FOR_SUMS, MOST_FOR_SCORES = 10**8, 10**7
 """The default of max_evaluations when only rel_error is given."""
 LOOSE_WORK, LEAST_SCALE = 30, 5_000
@@ -35,7 +35,9 @@ class Plan:
         return cls(
             None if n is None else whole(n, "n", 10),
             None if rel_error is None else fraction(rel_error, "rel_error"),
-            None if max_evaluations is None else whole(max_evaluations, "max_evaluations", LEAST),
+            None
+            if max_evaluations is None
+            else whole(max_evaluations, "max_evaluations", LEAST_EVALUATIONS),
         )
 
     def budget(self, event: Exceeds) -> int:
@@ -94,5 +96,5 @@ class Request:
         """Return the size of the pooled sample, in a run that would otherwise plan on ``usual``."""
         wanted = max(usual - self.scorer.calls, usual // 3)
         if self.plan.rel_error:  # More are drawn if the target is missed.
-            wanted = min(wanted, max(int(self.plan.rel_error**-2), LEAST))
+            wanted = min(wanted, max(int(self.plan.rel_error**-2), LEAST_EVALUATIONS))
         return max(min(self.plan.n or wanted, self.budget - self.scorer.calls), 1)

@@ -12,7 +12,7 @@ from elmcvx.rare.schemes.scheme import Shared, indicator
 
 MOST_WAYS = 6
 """The most ways of failing that get a density of their own."""
-LEAST_DRAWS = 8
+LEAST_WAY_DRAWS = 8
 """The fewest draws that such a density must be due."""
 
 IMAGINED = 1.5
@@ -51,8 +51,8 @@ def ways_of(
 ) -> dict[Name, Array]:
     """Give the weightiest ways a group each, and put all the others in one."""
     order = np.argsort(-shares, kind="stable")
-    count = int(np.sum(shares[order[:MOST_WAYS]] * draws >= LEAST_DRAWS))
-    if count < len(order) and shares[order[count:]].sum() * draws < LEAST_DRAWS:
+    count = int(np.sum(shares[order[:MOST_WAYS]] * draws >= LEAST_WAY_DRAWS))
+    if count < len(order) and shares[order[count:]].sum() * draws < LEAST_WAY_DRAWS:
         count = max(count - 1, 0)
     groups: dict[Name, Array] = {names[k]: np.array([k]) for k in order[:count]}
     return groups | ({rest: order[count:]} if count < len(order) else {})

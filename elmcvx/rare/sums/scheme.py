@@ -17,9 +17,9 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.rare.tilting.mixture import UNTILTED, TunedMixture, batch_for
 
-PILOT, LEAST, USUAL = 3_072, 4_096, 65_536
+SUM_PILOT, LEAST_SUM_DRAWS, SUM_DRAWS = 3_072, 4_096, 65_536
 MOST_BANDS = 3
-DEFENSIVE = 0.03
+DEFENSIVE_SHARE = 0.03
 """The least share of any density."""
 
 
@@ -41,11 +41,11 @@ class IndependentSum(Normalised):
     def pilot(cls, request: Request) -> Scheme:
         event = independent_sum(request.event, "This scheme", discrete=True)
         budget = request.budget
-        pilot = min(PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
+        pilot = min(SUM_PILOT, budget // 8, most_points(event.d)) if budget >= 2_048 else 0
         mixture = TunedMixture.of(event, pilot, request.rng)
         largest = mixture.components.largest
         blends = mixture.blends(MOST_BANDS if pilot else 1)
-        shares = {name: max(float(b.shares.sum()), DEFENSIVE) for name, b in blends.items()}
+        shares = {name: max(float(b.shares.sum()), DEFENSIVE_SHARE) for name, b in blends.items()}
         if mixture.is_flat:
             # A tilt would differ from the nominal density only in rare draws: a poor control.
             shares = dict(zip(UNTILTED, (3.0, 4.0, 1.0)))
@@ -55,7 +55,9 @@ class IndependentSum(Normalised):
         ]
         family = cls(event, pilot, largest=largest, seen=Shared(largest.observe))
         # A loose target lowers the size that the run starts with.
-        n = int(np.clip(0.1 / max(request.plan.rel_error or 0.0, 1e-9) ** 2, LEAST, USUAL))
+        n = int(
+            np.clip(0.1 / max(request.plan.rel_error or 0.0, 1e-9) ** 2, LEAST_SUM_DRAWS, SUM_DRAWS)
+        )
         target = Density("target", family.log_target)
         return Scheme([*densities, target], n=n, control_variates=True, family=family)
 

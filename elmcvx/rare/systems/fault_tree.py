@@ -24,10 +24,10 @@ from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
 from elmcvx.rare.systems.switches import Switches, failing
 from elmcvx.samplers.boxes import AtLeast, Boxes
 
-SHARES = {"ways": 0.88, "lowered": 0.1, "inputs": 0.02}
+TREE_SHARES = {"ways": 0.88, "lowered": 0.1, "inputs": 0.02}
 """The last two reach beyond the boxes, so the estimate does not assume the switches."""
 
-MOST_BOXES, TRIAL_SHARE = 20_000, 0.02
+MOST_BOXES, SWITCH_TRIAL_SHARE = 20_000, 0.02
 """The most ways of failing, and the share of the calls that test the switches."""
 
 
@@ -70,17 +70,19 @@ class FaultTree(Scored, Normalised):
         if isinstance(ways, Boxes):
             names: list[Name] = [f"way {k + 1}" for k in range(len(ways.members))]
             chosen = ways_of(
-                names, np.exp(ways.log_chances - ways.log_constant), SHARES["ways"] * n
+                names, np.exp(ways.log_chances - ways.log_constant), TREE_SHARES["ways"] * n
             )
             groups = {name: Boxes(conditions, ways.members[own]) for name, own in chosen.items()}
         shares = {
-            name: SHARES["ways"] * math.exp(own.log_constant - ways.log_constant)
+            name: TREE_SHARES["ways"] * math.exp(own.log_constant - ways.log_constant)
             for name, own in groups.items()
         }
         groups["lowered"] = replace(ways, conditions=conditions.lowered(1.0))
         groups["inputs"] = Boxes(conditions, np.zeros((1, len(conditions.axes)), bool))
         densities = [
-            Density(name, own.log_weight, own.sample, own.log_constant, (shares | SHARES)[name])
+            Density(
+                name, own.log_weight, own.sample, own.log_constant, (shares | TREE_SHARES)[name]
+            )
             for name, own in groups.items()
         ]
         target = Density("target", partial(self.above, self.scorer.event.level))
@@ -108,7 +110,7 @@ class FaultTree(Scored, Normalised):
 def _require_right(switches: Switches, request: Request) -> None:
     """Test the switches at points where many conditions hold at once, which no bisection tried."""
     own, rng = switches.conditions, request.rng
-    count = max(int(TRIAL_SHARE * request.scale), 10)
+    count = max(int(SWITCH_TRIAL_SHARE * request.scale), 10)
     points, rates = rng.standard_normal((count, own.d)), rng.random(count)
     # Every input is moved, since one that switches nothing alone may do so together with another.
     is_moved = rng.random(points.shape) < rates[:, None]

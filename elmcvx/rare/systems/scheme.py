@@ -25,15 +25,15 @@ MOST_SLOPE_SHARE = 0.7
 TRIAL_SHARE, TRIAL_DRAWS, MOST_TRIALS = 0.03, (16, 300), 3
 """A trial has this share of the calls that are left, within this range. A fifth are mirrored."""
 
-EXACT = 0.02
+NEARLY_PLANE = 0.02
 """Blur × depth is roughly the uncertain share of the probability. Below this, one trial is
 enough."""
-CLOSE = 0.2
+FAIRLY_PLANE = 0.2
 """Above this value of blur × depth, any other family is better."""
-USABLE = 1.5
+BARELY_PLANE = 1.5
 """Above this value the run warns."""
 
-FARTHEST = 40.0
+NEVER_FAILS = 40.0
 """The depth of a part that does not fail along its normal."""
 
 
@@ -67,17 +67,17 @@ class LinearParts(HalfSpaces):
             points, margins = np.vstack([points, trial]), np.vstack([margins, found / lengths])
             last, (planes, blur) = planes, _calibrated(first, points, margins)
             reach = max(float(planes.depths.min()), 1.0)
-            if abs(planes.log_total - last.log_total) + blur * reach < EXACT:
+            if abs(planes.log_total - last.log_total) + blur * reach < NEARLY_PLANE:
                 break
         has_fallback = has_rival or request.scale > 5 * size
-        if has_fallback and blur * reach > (CLOSE if has_rival else USABLE):
+        if has_fallback and blur * reach > (FAIRLY_PLANE if has_rival else BARELY_PLANE):
             raise Unsuited("the parts are far from linear")
         message = (
             "The error bar may be too small: the parts are far from linear in the inputs. Raise "
             "max_evaluations, and give each side of a two-sided limit as a part of its own."
         )
-        doubts = (ElmWarning(message, "weights"),) if blur * reach > USABLE else ()
-        return half_space_scheme(request, planes, blur, doubts)
+        warnings = (ElmWarning(message, "weights"),) if blur * reach > BARELY_PLANE else ()
+        return half_space_scheme(request, planes, blur, warnings)
 
 
 def _sound(points: Array, margins: Array) -> tuple[Array, Array]:
@@ -108,24 +108,24 @@ def _tangent_planes(request: Request) -> tuple[Planes, Array]:
     lengths = np.hypot.reduce(slopes, axis=1)
     is_level = lengths <= 1e-12 * np.abs(at_centre)
     slopes[is_level] = np.eye(1, size)
-    lengths[is_level] = np.abs(at_centre[is_level]) / FARTHEST + 1e-300
+    lengths[is_level] = np.abs(at_centre[is_level]) / NEVER_FAILS + 1e-300
     normals = slopes / np.hypot.reduce(slopes, axis=1)[:, None]
-    return Planes(normals, (-at_centre / lengths).clip(-FARTHEST, FARTHEST)), lengths
+    return Planes(normals, (-at_centre / lengths).clip(-NEVER_FAILS, NEVER_FAILS)), lengths
 
 
 def _calibrated(planes: Planes, points: Array, margins: Array) -> tuple[Planes, float]:
-    """Fit each part's margin by a cubic in its own height, and move its plane to the cubic's root.
+    """Fit each part's margin by a cubic along its own normal, and move its plane to the root.
 
     Also return the blur: how far, as a distance, the margins stray from those cubics.
     """
-    heights, powers = planes.heights(points).T / 4, np.arange(4)
-    gaps = margins.T - (4 * heights - planes.depths[:, None])
-    terms = heights[..., None] ** powers
+    projections, powers = planes.projections(points).T / 4, np.arange(4)
+    gaps = margins.T - (4 * projections - planes.depths[:, None])
+    terms = projections[..., None] ** powers
     # A part that no trial came near keeps its plane.
     normal = terms.mT @ terms + np.diag([1e-6, 1e-3, 1e-2, 1e-2])
     cubics = np.linalg.solve(normal, terms.mT @ gaps[..., None])
     residuals = gaps - (terms @ cubics)[..., 0]
-    grid = np.linspace(-8, min(max(float(planes.depths.min()), 0.0) + 12, FARTHEST), 401)
+    grid = np.linspace(-8, min(max(float(planes.depths.min()), 0.0) + 12, NEVER_FAILS), 401)
     curves = grid - planes.depths[:, None] + cubics[..., 0] @ (grid / 4) ** powers[:, None]
     crossings = (curves[:, :-1] < 0) & (curves[:, 1:] >= 0)
     k, rows = crossings.argmax(axis=1), np.arange(len(planes))
@@ -136,5 +136,5 @@ def _calibrated(planes: Planes, points: Array, margins: Array) -> tuple[Planes, 
     found = Planes(planes.normals, depths)
     strays = np.sqrt(np.square(residuals).sum(axis=1) / max(len(points) - 4, 1)) / rises
     # A part that fails well short of its plane, as on its far side, is no blur but another region.
-    is_astray = (margins >= 0).any(axis=1) & (depths - 2 > 4 * heights.T).all(axis=1)
+    is_astray = (margins >= 0).any(axis=1) & (depths - 2 > 4 * projections.T).all(axis=1)
     return found, max(float(found.shares @ strays), 2.0 * is_astray.any())

@@ -9,10 +9,10 @@ from elmcvx.errors import Unsuited
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.samplers.boxes import Conditions
 
-FAR, HALVINGS = 20.0, 22
+FARTHEST_SWITCH, SWITCH_HALVINGS = 20.0, 22
 """Each input is tried this far out, at a chance of 1e-89. Bisection then finds a switch to 5e-6."""
 
-PRECISION = FAR / 2**HALVINGS
+PRECISION = FARTHEST_SWITCH / 2**SWITCH_HALVINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,14 @@ class Switches:
         """Move one input at a time to each of its ends, and bisect wherever a part then changes."""
         d = scorer.event.inputs.size
         ways = np.vstack([np.eye(d), -np.eye(d)])
-        moves, owners = np.nonzero(failing(scorer, FAR * ways) != at_centre)
+        moves, owners = np.nonzero(failing(scorer, FARTHEST_SWITCH * ways) != at_centre)
         if not len(owners):
             raise Unsuited("no single input switches a part")
         batches = _independent_batches(moves % d, owners)
-        if 2 * d + HALVINGS * (batches.max() + 1) > room:
+        if 2 * d + SWITCH_HALVINGS * (batches.max() + 1) > room:
             raise Unsuited("the parts depend on too many inputs")
-        near, far = np.zeros(len(owners)), np.full(len(owners), FAR)
-        for _ in range(HALVINGS):
+        near, far = np.zeros(len(owners)), np.full(len(owners), FARTHEST_SWITCH)
+        for _ in range(SWITCH_HALVINGS):
             middle, points = (near + far) / 2, np.zeros((batches.max() + 1, d))
             np.add.at(points, batches, middle[:, None] * ways[moves])
             has_changed = failing(scorer, points)[batches, owners] != at_centre[owners]
@@ -51,7 +51,7 @@ class Switches:
 
     def margins(self, points: Array) -> Array:
         """Return each part's largest margin over its conditions, shape (n, parts)."""
-        found = np.full((self.parts, len(points)), -2 * FAR)
+        found = np.full((self.parts, len(points)), -2 * FARTHEST_SWITCH)
         np.maximum.at(found, self.owners, self.conditions.margins(points).T)
         return found.T
 

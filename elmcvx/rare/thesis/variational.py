@@ -73,7 +73,7 @@ class _Problem:
         return values, (1 / self.alpha - 1) * (np.exp(gains) - np.exp(costs)), gains - costs
 
     def by_gradient(self) -> Array:
-        """Climb from two starts at once: one large term, and all terms of a size.
+        """Maximise from two starts at once: one large term, and all terms of a size.
 
         Step lengths are Barzilai and Borwein's, and fall back to 1 after a step that went down.
         """

@@ -19,7 +19,7 @@ FIRST_SHARES = (0.4, 0.4, 0.05)
 """Of the untilted components, beside 1 for the tilts together."""
 LEAST_PILOT = 256
 """Fewer draws than this would tune the shares to noise."""
-FLAT = 0.06
+UNTILTED_VARIANCE = 0.06
 """The relative variance of the nominal weights below which no tilt is needed."""
 
 
@@ -62,7 +62,7 @@ class TunedMixture:
         best = cautious_shares(log_ratios, log_target, log_drawn, untuned.shares)
         nominal = log_ratios[NOMINAL]
         once, twice = log_sum(log_target - log_drawn), log_sum(2 * log_target - nominal - log_drawn)
-        is_flat = twice + log_sum(nominal - log_drawn) < 2 * once + np.log(1 + FLAT)
+        is_flat = twice + log_sum(nominal - log_drawn) < 2 * once + np.log(1 + UNTILTED_VARIANCE)
         return cls(components, best, bool(is_flat))
 
     def blends(self, most: int) -> dict[str, SumBlend]:

@@ -16,7 +16,7 @@ from elmcvx.arrays import Array
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.samplers.laws.marginal import Marginal
 
-NEGLIGIBLE = 16.0
+UNTILTED_GAP = 16.0
 """A cell whose log bound is this far below the largest needs no tilt."""
 
 
@@ -130,4 +130,4 @@ def chernoff_tilts(largest: Largest, grid: Grid) -> Tilts:
     thetas = np.exp(logs) / largest.excess
     bounds, others, _ = at(thetas)
     worth = bounds.max(axis=1)
-    return Tilts(thetas, caps, bounds, others).only(worth > worth.max() - NEGLIGIBLE)
+    return Tilts(thetas, caps, bounds, others).only(worth > worth.max() - UNTILTED_GAP)

@@ -17,10 +17,10 @@ from elmcvx.samplers.laws.tails import Source, TailsAlone
 
 QUARTILES = np.array([0.25, 0.5, 0.75])
 
-LOST_MASS = 1e-3
+QUADRATURE_ERROR = 1e-3
 """A density's integral may miss 1 by this much, which is our quadrature's error at a cliff."""
 
-LEAST_TAIL = 1e-11
+LEAST_TAIL_MASS = 1e-11
 """A smaller mass beyond the last atom leaves 1 − cdf too few digits for a table of its own."""
 
 
@@ -73,7 +73,7 @@ class Continuous(Tails):
         far = law.quantile(np.array([math.log(2), 14.0]))
         median = float(self.ppf(QUARTILES[1:2])[0])
         total = 0.5 + _integral(self.log_pdf, Axis(*law.support, median, float(np.ptp(far)) / 14))
-        if abs(total - 1) > LOST_MASS:
+        if abs(total - 1) > QUADRATURE_ERROR:
             raise InputError(f"its pdf integrates to {total:.6g} over its support")
 
     def _with_atoms(self, landmarks: Array, pairs: Array) -> Law:
@@ -96,7 +96,7 @@ class Continuous(Tails):
         It starts halfway through the tail, clear of whatever the functions do at the jump.
         """
         tail = self.sf if side > 0 else self.cdf
-        if tail(atom) < LEAST_TAIL:
+        if tail(atom) < LEAST_TAIL_MASS:
             return None, atom
         start, *quartiles = self.crossing(tail(atom) * np.append(1.0, QUARTILES) / 2, side)
         mass, end = float(tail(start)), self.ends[side > 0]

@@ -13,10 +13,10 @@ from elmcvx.weights import log_sum
 
 DENSE = 1 << 15
 """The number of consecutive integers that are listed on each side of the median."""
-GROWTH = 3e-4
+SPACING_GROWTH = 3e-4
 """Beyond them, each gap is this share of the distance from the median."""
 
-DEEPEST = 2e4
+DEEPEST_MASS = 2e4
 """The log-mass, negated, at which the list ends."""
 
 UNDERFLOW = -600.0
@@ -25,7 +25,7 @@ UNDERFLOW = -600.0
 LOST_MASS = {False: 1e-6, True: 1e-3}
 """By how much the listed masses may miss 1. SciPy's own lose digits at huge parameters."""
 
-MOST_LISTED = 1 << 20
+MOST_INTEGERS = 1 << 20
 
 LogPmf = Callable[[Array], Array]
 
@@ -54,7 +54,7 @@ def on_integers(given: Any, is_scipys: bool) -> Discrete:
             f"the masses that were found add up to {total:.7g} (list scattered values with "
             "rv_discrete(values=…))"
         )
-    keep = logs > -DEEPEST
+    keep = logs > -DEEPEST_MASS
     first, last = np.flatnonzero(keep)[[0, -1]]
     ends = [
         values[k] if logs[k] > UNDERFLOW and 0 < k < len(logs) - 1 else end
@@ -62,7 +62,7 @@ def on_integers(given: Any, is_scipys: bool) -> Discrete:
     ]
     is_sparse = bool(np.any(np.diff(values)[keep[:-1] & keep[1:]] > 1))
     if is_sparse:  # Hazards are interpolated across each gap, so the empty ones must stay listed.
-        keep[first:last], logs = True, np.maximum(logs, -DEEPEST)
+        keep[first:last], logs = True, np.maximum(logs, -DEEPEST_MASS)
     support = ends[0] + offset, ends[1] + offset
     law = Discrete(values[keep] + offset, logs[keep], support, is_sparse)
     law.is_end_inferred = not is_scipys and ends[1] < high
@@ -71,14 +71,14 @@ def on_integers(given: Any, is_scipys: bool) -> Discrete:
 
 def _side(log_pmf: LogPmf, median: float, end: float, is_scipys: bool) -> Array:
     """Return integers from the median towards an end, and their log-masses, in two rows."""
-    far = DENSE * np.exp(GROWTH * np.arange(int(math.log(2**52 / DENSE) / GROWTH)))
+    far = DENSE * np.exp(SPACING_GROWTH * np.arange(int(math.log(2**52 / DENSE) / SPACING_GROWTH)))
     chunks = [np.arange(1.0, 256), np.arange(256.0, DENSE), *np.array_split(np.round(far), 8)]
     sign = math.copysign(1.0, end - median)
     values = np.array([float(median)])
     logs = log_pmf(values)
     for k, offsets in enumerate(chunks):
         # A user's own law may have another mode, which is sought out to about a million.
-        has_died = k > 0 and not logs[-8:].max() > -DEEPEST
+        has_died = k > 0 and not logs[-8:].max() > -DEEPEST_MASS
         if values[-1] == end or (has_died and (is_scipys or k > 2)):
             break
         new = median + sign * offsets
@@ -96,7 +96,7 @@ def _side(log_pmf: LogPmf, median: float, end: float, is_scipys: bool) -> Array:
 def _refined(log_pmf: LogPmf, values: Array, logs: Array) -> tuple[Array, Array]:
     """List the middle of each gap across which the log-mass or the hazard is not straight."""
     is_new = np.ones(len(values), bool)
-    while len(values) < MOST_LISTED:
+    while len(values) < MOST_INTEGERS:
         is_alive = np.maximum(logs[:-1], logs[1:]) > UNDERFLOW
         gaps = np.flatnonzero((np.diff(values) > 1) & is_alive & (is_new[:-1] | is_new[1:]))
         middles = np.floor((values[gaps] + values[gaps + 1]) / 2)
@@ -111,7 +111,7 @@ def _refined(log_pmf: LogPmf, values: Array, logs: Array) -> tuple[Array, Array]
         held = -np.expm1(hazards[places - 1] - hazards[places + 1])
         bends = [
             np.abs(curve[places] - (1 - share) * curve[places - 1] - share * curve[places + 1])
-            for curve in (hazards, np.maximum(more_logs, -DEEPEST))
+            for curve in (hazards, np.maximum(more_logs, -DEEPEST_MASS))
         ]
         allowed = SPARSE_ACCURACY * (1 + hazards[places - 1])
         rough = ~(np.maximum(bends[0], held * bends[1]) <= allowed)

@@ -9,13 +9,13 @@ from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.samplers.laws.axis import Function
 
-ROUNDING = 1e-14
+JUMP_ROUNDING = 1e-14
 """The absolute error of a tail that may have been worked out as 1 − cdf, with room to spare."""
 
 LEAST_ATOM = 1e-7
 """A jump of less than this share of the tail that it lies in cannot be told from a cdf's noise."""
 
-MOST_CELLS = 50_000
+MOST_ROUGH_CELLS = 50_000
 """More rough cells at once than this are noise, or else better given as an array."""
 
 BROKEN_LINE = 3e-8
@@ -28,8 +28,8 @@ IN_A_ROW = 4
 kinks."""
 
 # Uneven places, so that no pattern of equal jumps can pass for a polynomial.
-_PLACES = np.array([0.0, 0.11, 0.29, 0.5, 0.68, 0.87, 1.0])
-_QUARTICS = np.linalg.qr(np.vander(_PLACES, 5))[0]
+_PROBE_PLACES = np.array([0.0, 0.11, 0.29, 0.5, 0.68, 0.87, 1.0])
+_QUARTICS = np.linalg.qr(np.vander(_PROBE_PLACES, 5))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +79,12 @@ def jumps(tails: Tails, landmarks: Array, ends: tuple[float, float]) -> Array:
     edges = np.unique([*landmarks, *margins, *filter(math.isfinite, ends), 0.0])
     lows, highs, found = edges[:-1], edges[1:], []
     is_upper = tails.cdf(lows) > 0.5
-    while 0 < len(lows) <= MOST_CELLS:
-        x = lows[:, None] + (highs - lows)[:, None] * _PLACES
+    while 0 < len(lows) <= MOST_ROUGH_CELLS:
+        x = lows[:, None] + (highs - lows)[:, None] * _PROBE_PLACES
         x[:, -1] = highs
         values = tails.signed(x, is_upper[:, None])
         misfit = np.abs(values - values @ _QUARTICS @ _QUARTICS.T).max(axis=1)
-        rough = misfit > LEAST_ATOM / 10 * np.abs(values).max(axis=1) + ROUNDING
+        rough = misfit > LEAST_ATOM / 10 * np.abs(values).max(axis=1) + JUMP_ROUNDING
         lows, highs, is_upper = lows[rough], highs[rough], is_upper[rough]
         # Halving would take a thousand steps to reach the floats next to 0.
         at_zero = lows * highs == 0
@@ -113,12 +113,12 @@ def broken_line(tails: Tails, edges: Array, pairs: Array) -> tuple[Array, Array]
     edges = np.union1d(edges, pairs)
     median = float(tails.crossing(np.array([0.5]), 1.0)[0])
     lows, highs = edges[:-1], edges[1:]
-    while len(lows) and len(edges) < 20 * MOST_CELLS:
+    while len(lows) and len(edges) < 20 * MOST_ROUGH_CELLS:
         # Two places, since a line passes through the middle of any symmetric wiggle.
         x = np.column_stack([lows, 0.7 * lows + 0.3 * highs, (lows + highs) / 2, highs])
         values = tails.signed(x, lows[:, None] >= median)
         line = values[:, :1] + (values[:, 3:] - values[:, :1]) * [0.3, 0.5]
-        allowed = BROKEN_LINE * np.abs(values).max(axis=1) + ROUNDING
+        allowed = BROKEN_LINE * np.abs(values).max(axis=1) + JUMP_ROUNDING
         rough = np.abs(values[:, 1:3] - line).max(axis=1) > allowed
         lows, _, middles, highs = x[rough & (lows < x[:, 2]) & (x[:, 2] < highs)].T
         edges = np.append(edges, middles)
@@ -145,7 +145,9 @@ def require_agreement(tails: Tails, log_pdf: Function, landmarks: Array) -> None
     steps = 0.02 * np.minimum(widths, np.abs(x) + 1e-3 * widths)
     rises = np.diff(tails.signed(x[:, None] + steps[:, None] * [-1, 1], below[:, None] > 0.5))[:, 0]
     expected = 2 * steps * np.exp(log_pdf(x))
-    is_off = np.abs(rises - expected) > DISAGREEMENT * np.maximum(rises, expected) + 100 * ROUNDING
+    is_off = (
+        np.abs(rises - expected) > DISAGREEMENT * np.maximum(rises, expected) + 100 * JUMP_ROUNDING
+    )
     runs = np.convolve(is_off, np.ones(IN_A_ROW), "valid") if len(x) >= IN_A_ROW else np.zeros(0)
     for k in np.flatnonzero(runs == IN_A_ROW)[:1]:
         raise InputError(

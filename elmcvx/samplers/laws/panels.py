@@ -12,21 +12,21 @@ from elmcvx.arrays import Array
 from elmcvx.samplers.laws.axis import Function
 from elmcvx.weights import log_sum
 
-FAR = -11.0
+LOG_FAR_TAIL = -11.0
 """The log of the tail below which 1 − cdf has too few digits."""
 DEEP = -850.0
 """The log-density at which the panels end. No weight of a mixture can be so small."""
-TOLERANCE, USABLE = np.log(1e-11), np.log(1e-8)
+LOG_AIMED_ERROR, LOG_USABLE_ERROR = np.log(1e-11), np.log(1e-8)
 """The log relative error that is aimed at, and beyond which an integral is NaN."""
 MOST_ROUGH = 300
 """More rough panels at once than this mean a noisy density, so the aim is lowered."""
-MOST_SEARCHED = 8
+PANELS_AT_ONCE = 8
 """How many panels at once are searched for mass that only SciPy's tail has shown."""
 
 _LAST = legendre.Legendre.basis(9)
 # Lobatto's rule holds both ends, so that a jump just inside a panel is not missed.
-_PLACES = (np.concatenate([[-1.0], np.sort(_LAST.deriv().roots().real), [1.0]]) + 1) / 2
-_LOG_WEIGHTS = -np.log(90 * _LAST(2 * _PLACES - 1) ** 2)
+_PANEL_PLACES = (np.concatenate([[-1.0], np.sort(_LAST.deriv().roots().real), [1.0]]) + 1) / 2
+_LOG_WEIGHTS = -np.log(90 * _LAST(2 * _PANEL_PLACES - 1) ** 2)
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = laguerre.laggauss(32)
 
 
@@ -55,16 +55,16 @@ class TailIntegral:
         outside = (after == len(self._edges)) | (self._beyond[after - 1] < DEEP + 40) & (after > 0)
         found[outside] = self._decaying(s[outside])
         inside = np.flatnonzero(~outside)
-        inside = inside[self._beyond[after[inside]] < FAR]
+        inside = inside[self._beyond[after[inside]] < LOG_FAR_TAIL]
         after = after[inside]
         values = np.logaddexp(self._rule(s[inside], self._edges[after]), self._beyond[after])
         found[inside] = np.where(
-            self._doubts[np.maximum(after - 1, 0)] < values + USABLE, values, np.nan
+            self._doubts[np.maximum(after - 1, 0)] < values + LOG_USABLE_ERROR, values, np.nan
         )
         return found
 
     def _rule(self, lows: Array, highs: Array) -> Array:
-        logs = self._log_density(lows + (highs - lows) * _PLACES[:, None])
+        logs = self._log_density(lows + (highs - lows) * _PANEL_PLACES[:, None])
         logs = np.where(logs < np.inf, logs, -np.inf)
         return log_sum(logs + _LOG_WEIGHTS[:, None]) + np.log(highs - lows)
 
@@ -88,7 +88,7 @@ class TailIntegral:
         if last == len(steps) - 1 > 0 and (fall := heights[-2] - heights[-1]) > 0:
             # Floats go no nearer to the end, and by now the density decays at a fixed rate.
             remainder = float(heights[-1] - np.log(fall / (steps[-1] - steps[-2])))
-            return edges, remainder, remainder + TOLERANCE
+            return edges, remainder, remainder + LOG_AIMED_ERROR
         # The density underflows or stops. What is lost is at most like its last value.
         fine = np.linspace(steps[last], edges[-1], 200)
         seen = np.append(heights[last], self._log_density(fine))
@@ -98,10 +98,10 @@ class TailIntegral:
         """Halve the rough panels; return the log of each panel's mass and of its error."""
         edges = self._edges
         masses, tails = self._rule(edges[:-1], edges[1:]), self._tail(edges)
-        errors, tolerance = masses.copy(), TOLERANCE
+        errors, tolerance = masses.copy(), LOG_AIMED_ERROR
         for _ in range(50):
             beyond = _from_the_end(masses, remainder)
-            far = beyond[1:] < FAR + 1
+            far = beyond[1:] < LOG_FAR_TAIL + 1
             floor = np.maximum(beyond[1:], np.maximum(beyond[:-1] - 100, DEEP))
             excess = np.where(far, errors - floor, -np.inf)
             while np.count_nonzero(rough := excess > tolerance) > MOST_ROUGH:
@@ -109,7 +109,7 @@ class TailIntegral:
             noise = np.where(is_complement(tails[:-1]), 1e-14, 1e-6 * tails[:-1])
             missing = np.nan_to_num((-np.diff(tails) - 1.001 * np.exp(masses)) / noise)
             missing[~(far & (tails[:-1] < 0.6) & (tails[1:] >= 0))] = 0.0
-            searched = np.argsort(missing)[-MOST_SEARCHED:]
+            searched = np.argsort(missing)[-PANELS_AT_ONCE:]
             rough[searched[missing[searched] > 1]] = True
             at = np.flatnonzero(rough & (np.diff(edges) > 1e-14 * (1 + np.abs(edges[1:]))))
             if not len(at):

@@ -15,11 +15,11 @@ from elmcvx.errors import InputError
 from elmcvx.samplers.laws.closed import Law, logit_of_hazard
 from elmcvx.samplers.laws.tails import Source
 
-TOLERANCE = 1e-10
+TABLE_TOLERANCE = 1e-10
 MOST_NODES = 12_000
 NOISY_DEPTH = 50.0
 """Noise in SciPy beyond this hazard ends the table there, and does not lower its accuracy."""
-DEEPEST = 1e7
+DEEPEST_HAZARD = 1e7
 """The largest hazard that the table is extended to."""
 
 
@@ -29,7 +29,7 @@ class Tabulated(Law):
     def __init__(self, source: Source) -> None:
         self._axis = source.axis
         nodes, error = _refined(source, _skeleton(source))
-        self.accuracy = max(error, 3 * TOLERANCE)
+        self.accuracy = max(error, 3 * TABLE_TOLERANCE)
         # A table that runs as close to a finite end as floats do has nothing left to extrapolate.
         whole = np.isfinite(self.support) & ~self._axis.is_resolved(
             nodes[0, [0, -1]] * 1.1 + [-3, 3]
@@ -101,7 +101,7 @@ def _skeleton(source: Source) -> Array:
 
 def _usable(heights: Array, last: float) -> Array:
     rising = np.diff(heights, prepend=last) > -1e-9
-    return np.logical_and.accumulate(rising & (heights < math.asinh(DEEPEST)))
+    return np.logical_and.accumulate(rising & (heights < math.asinh(DEEPEST_HAZARD)))
 
 
 def _crept(source: Source, last: Array, beyond: float, sign: float) -> list[Array]:
@@ -141,7 +141,9 @@ def _refined(source: Source, nodes: Array) -> tuple[Array, float]:
         worst = float(np.quantile(np.append(felt[~deep], 0.0), 0.9))
         noisy = new[1, inside][deep & (felt > 1e-4)].min(initial=math.inf)
         nodes = np.insert(nodes, cells[inside] + 1, new[:, inside], axis=1)
-        fresh = np.insert(np.zeros(len(t), bool), cells[inside] + 1, error[inside] > 8 * TOLERANCE)
+        fresh = np.insert(
+            np.zeros(len(t), bool), cells[inside] + 1, error[inside] > 8 * TABLE_TOLERANCE
+        )
     return nodes, 0.0
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.samplers.laws.axis import Axis, Function
-from elmcvx.samplers.laws.panels import FAR, TailIntegral, is_complement
+from elmcvx.samplers.laws.panels import LOG_FAR_TAIL, TailIntegral, is_complement
 
-ROUNDING = 4e-15
+TAIL_ROUNDING = 4e-15
 """The absolute error of a tail that was worked out as 1 − cdf."""
 
 
@@ -70,9 +70,9 @@ class Source:
         tail, integral = self._tail(side, s), self._integrals[side](s)
         complement = is_complement(tail)
         # Quadrature of the pdf can miss the bulk from far out, and then reports a tail near 1.
-        plausible = (tail > np.exp(FAR)) & (tail < 0.6)
-        rounded = np.abs(np.exp(integral) - tail) < ROUNDING
-        better = (integral < FAR) & (rounded | (complement & ~plausible))
+        plausible = (tail > np.exp(LOG_FAR_TAIL)) & (tail < 0.6)
+        rounded = np.abs(np.exp(integral) - tail) < TAIL_ROUNDING
+        better = (integral < LOG_FAR_TAIL) & (rounded | (complement & ~plausible))
         return np.where(
             better,
             integral,
