@@ -17,11 +17,16 @@ def assert_mean(values, truth, floor=0.0):
     assert abs(np.mean(values) - truth) <= allowed, (np.mean(values), truth, error)
 
 
-def assert_covers(hits, at_most=True):
-    """The binomial test of 95% coverage."""
+def assert_covers(hits):
+    """The two-sided binomial test of 95% coverage."""
     law = stats.binom(len(hits), 0.95)
-    assert sum(hits) >= law.ppf(FALSE_ALARM), np.mean(hits)
-    assert not at_most or sum(hits) <= law.isf(FALSE_ALARM), np.mean(hits)
+    assert law.ppf(FALSE_ALARM) <= sum(hits) <= law.isf(FALSE_ALARM), np.mean(hits)
+
+
+def assert_not_too_wide(errors_off):
+    """The χ² test that errors are not overstated. Coverage needs 180 runs to show that."""
+    squares = np.square(errors_off)
+    assert squares.sum() >= stats.chi2(len(squares)).ppf(FALSE_ALARM), squares.mean()
 
 
 def assert_calibrated(estimates, truth):
@@ -41,7 +46,7 @@ def assert_right(study, log_truth, floor=0.0):
     """A study is unbiased and its intervals cover."""
     assert_mean([math.exp(r.log_probability - log_truth) for r in study.results], 1.0, floor)
     ends = [result.log_interval() for result in study.results]
-    assert_covers([low - floor <= log_truth <= high + floor for low, high in ends], at_most=False)
+    assert_covers([low - floor <= log_truth <= high + floor for low, high in ends])
 
 
 def assert_near(result, log_truth):

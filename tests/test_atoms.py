@@ -7,9 +7,13 @@ import pytest
 from scipy import stats
 
 import elmcvx as elm
-from benchmarks.audit.groups import GROUPS
-from benchmarks.audit.trials import FAR_OFF, run
+from benchmarks.audit.trials import FAR_OFF
 from elmcvx.cli import main
+from elmcvx.inference.estimates import Estimate
+from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.running.curve import Curve
+from elmcvx.rare.running.locating import located
+from elmcvx.rare.schemes.plan import Plan, Request
 from tests.statistics import assert_near, assert_right, quiet_study
 
 
@@ -183,7 +187,33 @@ def test_crude_sampling_of_a_huge_count_is_refused():
         elm.estimate(elm.CompoundExceeds(stats.poisson(1e7), stats.expon(), 1e7), "crude")
 
 
-@pytest.mark.parametrize("seed", [400_007, 500_035, 400_036])
-def test_a_quantile_of_capped_losses_has_an_honest_error(seed):
-    """In the first, a lower threshold reaches new draws. The others are close to the next atom."""
-    assert abs(run(GROUPS["quantiles"], seed).errors_off) < FAR_OFF
+class Staircase(Curve):
+    """The curve P(S ≥ k) = e⁻ᵏ of whole numbers, measured to 1%."""
+
+    def plain(self, level):
+        return -math.ceil(level)
+
+    def _row(self, level):
+        return level
+
+    def _constant(self, level):
+        return Estimate(self.plain(level), 0.01), ()
+
+
+@pytest.mark.parametrize("errors_away", [1, 3])
+def test_a_quantile_allows_for_the_next_atom_while_noise_could_reach_it(errors_away):
+    found = Staircase(None, None, None, 5.0, 1.0).quantile(-6 + 0.01 * errors_away)[0]
+    assert found.value == pytest.approx(5) and found.value + FAR_OFF * found.std_error > 6
+
+
+def test_a_quantile_well_inside_an_atom_is_exact():
+    found = Staircase(None, None, None, 5.0, 1.0).quantile(-5.5)[0]
+    assert (found.value, found.std_error) == (5, 0)
+
+
+def test_a_bounded_sums_scheme_is_built_below_its_quantile(rng):
+    """It hardly draws what only a lower threshold would reach, so its curve is sound only above."""
+    event = elm.SumExceeds([stats.uniform()] * 4, 3)
+    for own in rng.spawn(5):
+        level = located(Request(Scorer(event), Plan.of(10_000, None, None), own), math.log(1e-4))[0]
+        assert (4 - level) ** 4 / 24 > 1.1e-4

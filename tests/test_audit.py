@@ -7,7 +7,7 @@ from scipy import stats
 
 from benchmarks.audit.groups import GROUPS, LANGUAGE
 from benchmarks.audit.trials import Answer, Problem, run
-from tests.statistics import FALSE_ALARM, assert_covers
+from tests.statistics import FALSE_ALARM, assert_covers, assert_not_too_wide
 
 SLICES = {
     "matrices": 60,
@@ -28,7 +28,9 @@ def test_a_slice(group):
     trials = [run(GROUPS[group], seed) for seed in range(SLICES[group])]
     assert [trial for trial in trials if trial.crash or (trial.refusal and trial.is_sound)] == []
     assert [trial for trial in trials if trial.is_far_off_unwarned] == []
-    assert_covers([trial.covers for trial in trials if not trial.warning], at_most=False)
+    assert_covers([trial.covers for trial in trials if not trial.warning])
+    if group != "allocate":  # Its "error" is a tolerance for the design, and no error bar.
+        assert_not_too_wide([trial.errors_off for trial in trials if trial.is_answered])
     warned = sum(bool(trial.warning) for trial in trials if trial.is_sound)
     assert warned <= stats.binom(len(trials), 0.05).isf(FALSE_ALARM)
 

@@ -50,7 +50,7 @@ def test_two_known_constants(control_variates, chains):
 def test_an_exactly_tight_bound_is_respected_and_covered():
     fits = [m.solve([ell("a") == 1, ell("c") <= 2]) for m in models(300, [300] * 3)]
     ends = [fit.interval("c") for fit in fits]
-    assert_covers([low <= 2 <= high * (1 + 1e-9) for low, high in ends], at_most=False)
+    assert_covers([low <= 2 <= high * (1 + 1e-9) for low, high in ends])
     assert max(high for _, high in ends) <= 2 * (1 + 1e-9)
     assert min(fit.rel_error["c"] for fit in fits) > 0.01
     assert_mean([fit.constraints[1].active for fit in fits], 0.5)

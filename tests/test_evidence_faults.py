@@ -28,7 +28,7 @@ def test_two_modes_in_one_dimension():
         x = rng.normal(size=(4_000, 1)) + 10 * (rng.random((4_000, 1)) < 0.5)
         ends.append(elm.evidence(x, lambda x: np.logaddexp(bell(x), bell(x - 10))).interval())
     truth = LOG_ROOT_TWO_PI + math.log(2)
-    assert_covers([low <= truth <= high for low, high in ends], at_most=False)
+    assert_covers([low <= truth <= high for low, high in ends])
 
 
 def test_a_stuck_walker_is_named_and_left_out(rng):

@@ -27,7 +27,7 @@ def test_every_cut_set_counts_though_most_inputs_do_not():
 
 def test_random_trees():
     trials = [run(lambda rng: fault_trees.tree(rng, 3_000), seed) for seed in range(20)]
-    assert_covers([trial.covers for trial in trials], at_most=False)
+    assert_covers([trial.covers for trial in trials])
     assert max(abs(trial.miss) for trial in trials) < 0.01
     assert not any(trial.warning for trial in trials)
 

@@ -49,7 +49,7 @@ def test_it_is_least_squares_on_the_parts_own_fits(seed, rho):
 
 def test_a_part_that_is_six_errors_off_is_named():
     named = [named_in_a_warning(np.random.default_rng(seed)) for seed in range(25)]
-    assert_covers(named, at_most=False)
+    assert_covers(named)
 
 
 def test_one_cycle_cannot_single_out_a_part(rng):

@@ -160,7 +160,7 @@ def test_quantiles_at_atoms():
         hits.append((low <= (truth := stats.poisson(3).ppf(chances))) & (truth <= high))
         assert np.array_equal(found.value, np.quantile(counts, chances, method="inverted_cdf"))
     for own in np.transpose(hits):
-        assert_covers(own, at_most=False)  # An interval that ends on an atom holds more than asked.
+        assert_covers(own)
 
 
 PAIRS = np.random.default_rng(0).gamma(2, size=(60, 2)) @ [[1, 0.5], [0, 1]]

@@ -174,6 +174,6 @@ def test_error_bars_hold_when_means_nearly_settle_the_answer(rng):
         x = (rng.standard_normal((3, 200)) / np.sqrt(betas)[:, None]).ravel()
         model = elm.Model(-betas[:, None] * x**2 / 2, [200] * 3)
         found.append(model.solve([mean(x**2, k) == 1 / betas[k] for k in range(3)]).log_ratio(0, 2))
-    assert_covers([e.interval()[0] <= np.log(2) <= e.interval()[1] for e in found], at_most=False)
+    assert_covers([e.interval()[0] <= np.log(2) <= e.interval()[1] for e in found])
     true_error = np.sqrt(np.mean([(e.value - np.log(2)) ** 2 for e in found]))
     assert np.median([e.std_error for e in found]) < 3 * true_error < 0.01

@@ -79,9 +79,7 @@ def two_means(seed, powers, size=200):
 @pytest.mark.parametrize(("powers", "most"), [((1,), 1.4), ((1, 2), 3.5)])
 def test_known_means_have_intervals_about_as_wide_as_needed(powers, most):
     found = [two_means(seed, powers) for seed in range(150)]
-    assert_covers(
-        [e.interval()[0] <= 0 <= e.interval()[1] for e in found], at_most=len(powers) == 1
-    )
+    assert_covers([e.interval()[0] <= 0 <= e.interval()[1] for e in found])
     width = np.median([np.ptp(estimate.interval()) / 2 for estimate in found])
     assert width < most * np.quantile([abs(estimate.value) for estimate in found], 0.95)
 
