@@ -17,6 +17,7 @@ import argparse
 import os
 import zlib
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from functools import partial
 from multiprocessing import get_context
@@ -29,18 +30,66 @@ from benchmarks.audit.__main__ import STRIDE
 from benchmarks.audit.groups import GROUPS
 from benchmarks.audit.trials import run
 from benchmarks.measure import table
-from elmcvx import heuristics
+from elmcvx.bayes import settings as bayes
+from elmcvx.rare.exploring import settings as mixtures
+from elmcvx.rare.surrogate import settings as surrogate
 
-STEPS = [field.name for field in fields(heuristics.Settings)]
+ENTRY_POINTS = {
+    "elmcvx.rare.surrogate.scheme": surrogate.USUAL,
+    "elmcvx.rare.black_box.scheme": mixtures.USUAL,
+    "elmcvx.bayes.evidence": bayes.USUAL,
+    "elmcvx.bayes.integrate": bayes.USUAL,
+}
+"""The modules that hand each method its settings."""
+
+SUITES = {
+    "named-models:15 named-300:15 hidden-300:20": (
+        "warps smoothness own_units free_rows kernel_restarts secant_slopes uncapped_share "
+        "seeds_from_hits opposite_point bisection design_point_step later_scans cloud_growth "
+        "bulk_refit"
+    ),
+    "box-800:24": "region_search early_planes",
+    "named-30000:40 voting:15 box-30000:15": (
+        "scout_redraws scout_design_points planes_for_regions round_check curvature_step "
+        "tuned_blend tuned_shares more_scouts final_refit histograms plateau_jumps"
+    ),
+    "box-wide:12": "slope_hints wary_fit scattered_test splitting_fallback",
+    "posteriors:40 named-posteriors:30": (
+        "elliptical_map copula_map autoregressive_map islands clusters multimodal_map tree_map "
+        "rotated_map rotated_autoregressive_map non_centred_map"
+    ),
+    "integrals-continuous:24": "finishing mode_search mode_restarts many_normals unseen_tail",
+    "integrals-discrete:24": "visited_sum",
+}
+"""Groups of the audit, each with its number of problems, and the steps that they exercise."""
+
 HEADER = ["left out", "error, %", "log of the typical error, %", "coverage, %"]
 HEADER += ["far off unwarned, %"]
+
+
+def steps_of(settings):
+    return [field.name for field in fields(settings) if field.type is bool]
+
+
+STEPS = [*dict.fromkeys(step for usual in ENTRY_POINTS.values() for step in steps_of(usual))]
+
+
+@contextmanager
+def without(*steps):
+    """Make the public functions run without these steps."""
+    if unknown := set(steps) - set(STEPS):
+        raise ValueError(f"There are no steps named {sorted(unknown)}. Choose from {STEPS}.")
+    with ExitStack() as stack:
+        for module, usual in ENTRY_POINTS.items():
+            changes = {step: False for step in steps if step in steps_of(usual)}
+            stack.enter_context(mock.patch(f"{module}.USUAL", replace(usual, **changes)))
+        yield
 
 
 def outcome(left_out, problem):
     """Return one run's four figures, in per cent."""
     group, seed = problem
-    settings = replace(heuristics.Settings(), **dict.fromkeys(left_out, False))
-    with mock.patch.object(heuristics, "USUAL", settings):
+    with without(*left_out):
         trial = run(GROUPS[group], seed)
     error, typical = np.fmin([abs(trial.miss), np.hypot(trial.miss, trial.std_error)], 1.0)
     return 100 * np.array([error, np.log(typical), trial.covers, trial.is_far_off_unwarned])
@@ -85,20 +134,23 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--steps", nargs="+", default=STEPS, help="join several with + to leave them out together")
-    add("--groups", nargs="+", default=["box-300:80"], metavar="GROUP:PROBLEMS")
+    add("--groups", nargs="+", metavar="GROUP:PROBLEMS", help="by default, each step's own")
     add("--screen", action="store_true", help="leave out random halves of the steps")
     add("--seed", type=int, default=0)
     add("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    problems = problems_of(options.groups, options.seed)
+    suites = {" ".join(options.groups): " ".join(STEPS)} if options.groups else SUITES
     with ProcessPoolExecutor(options.workers, get_context("spawn")) as pool:
-        found = (screened if options.screen else in_turn)(options.steps, problems, pool)
-        rows = (
-            [name, *(f"{mean:+.1f} ± {error:.1f}" for mean, error in zip(means, errors))]
-            for name, means, errors in found
-        )
-        table(f"Ablation, seed {options.seed}, {len(problems)} problems", HEADER, rows)
+        for groups, own in suites.items():
+            if steps := [name for name in options.steps if name.split("+")[0] in own.split()]:
+                problems = problems_of(groups.split(), options.seed)
+                found = (screened if options.screen else in_turn)(steps, problems, pool)
+                rows = (
+                    [name, *(f"{mean:+.1f} ± {error:.1f}" for mean, error in zip(means, errors))]
+                    for name, means, errors in found
+                )
+                table(f"Seed {options.seed}: {groups}", HEADER, rows)
 
 
 if __name__ == "__main__":

@@ -116,3 +116,14 @@ def test_no_part_reads_the_private_attributes_of_another():
         defined.setdefault(layer, set()).update(private_names(path, kinds))
     for layer, path in modules():
         assert private_names(path, ast.Attribute) <= defined[layer] | {"_getframe", "_parent"}, path
+
+
+def test_a_constants_name_has_one_meaning():
+    """Each method's ``USUAL`` is its own settings, and ``T`` is any type."""
+    homes = {}
+    for _, path in modules():
+        for node in ast.parse(path.read_text("utf-8")).body:
+            for target in getattr(node, "targets", ()):
+                for name in re.findall(r"\b[A-Z_][A-Z_0-9]*\b", ast.unparse(target)):
+                    homes.setdefault(name, []).append(path.name)
+    assert {name for name in homes if len(homes[name]) > 1} == {"USUAL", "T"}

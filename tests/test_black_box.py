@@ -8,7 +8,7 @@ from scipy import stats
 
 import elmcvx as elm
 from benchmarks.problems import DEPENDENT, HARD, REFERENCE, total
-from elmcvx.rare.exploring import adaptation, tuning
+from elmcvx.rare.exploring import adaptation
 from tests.statistics import assert_near, assert_right, quiet_study
 
 NORMALS = [stats.norm()] * 2
@@ -37,8 +37,8 @@ def test_a_correlation_reaches_the_score(rho):
 
 
 def test_splitting_chains_are_pooled_where_no_mixture_fits(monkeypatch):
-    monkeypatch.setattr(adaptation, "doubt_about", lambda *_: "a reason")
-    monkeypatch.setattr(tuning, "USABLE_HITS", math.inf)
+    monkeypatch.setattr(adaptation, "flaw_of", lambda *_: "a reason")
+    monkeypatch.setattr("elmcvx.rare.black_box.scheme.better_histograms", lambda *_: None)
     problem = REFERENCE["four-branch"]
     study = quiet_study(problem.event, "mixtures", 20, max_evaluations=15_000)
     fit = study.results[0].fit

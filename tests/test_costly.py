@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import elmcvx as elm
 from benchmarks.problems import HARD, REFERENCE, total
 from benchmarks.simulators import COSTLY
-from elmcvx.rare.surrogate.folds import missed_regions
+from elmcvx.rare.surrogate import folds
 from elmcvx.rare.surrogate.kernel import Kernel
 from tests.statistics import assert_near, assert_right, quiet_study
 
@@ -53,7 +53,7 @@ def test_the_checks_correct_a_wrong_surrogate():
 
 
 def test_a_surrogate_that_was_sure_and_wrong_warns():
-    """Most of the event lies where the process sees no doubt. A run may or may not check there."""
+    """Most of the event lies where the process is sure. A run may or may not check there."""
     shift = [0.0]
     event = elm.Exceeds(lambda x: x[:, 0] + shift[0] * (x[:, 1] > 1), NORMALS, 3)
     scheme = elm.build_scheme(event, "surrogate")
@@ -181,11 +181,7 @@ def test_points_that_cost_no_call_still_end_the_learning():
         elm.estimate(elm.Exceeds(total, [stats.uniform()], 5), max_evaluations=150)
 
 
-def test_a_surprise_in_a_thin_scan_earns_a_warning():
-    """A scan that met one region which no slope led to has probably missed another."""
-    event = elm.Exceeds(total, [stats.norm()] * 3, 6)
-    family = elm.estimate(event, max_evaluations=100).scheme.family
-    learner = family.learner
-    assert not missed_regions(learner, family.cloud, None, expected_error=0.0)
-    learner.surprises = 1
-    assert "system=" in str(missed_regions(learner, family.cloud, None, expected_error=0.0)[0])
+def test_a_sign_of_a_missed_region_earns_a_warning(monkeypatch):
+    monkeypatch.setattr(folds, "sign_of_a_missed_region", lambda *_: "a sign")
+    with pytest.warns(elm.ElmWarning, match="missed a region.*system="):
+        elm.estimate(elm.Exceeds(total, NORMALS, 5), max_evaluations=100)

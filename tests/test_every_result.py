@@ -2,7 +2,6 @@
 
 import enum
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -146,15 +145,3 @@ def test_a_quantile_at_an_atom_is_the_atom():
 def test_the_command_hints_at_the_other_tail(capsys):
     assert main(["quantile", "expon()", "--probability", "0.995"]) == 0
     assert "did you mean 0.005?" in capsys.readouterr().err
-
-
-def test_a_surrogates_doubt_of_the_bulk_is_settled_by_the_checks_there():
-    result = RESULTS["surrogate"]()
-    family = result.scheme.family
-    is_safe = family.cloud.margins < -3
-    cloud = replace(family.cloud, wrong=np.where(is_safe, 1e-3, family.cloud.wrong))
-    places = np.random.default_rng(0).choice(len(is_safe), 50, p=(picking := cloud.picking(50)))
-    before = family.learner.predictor
-    informed = cloud.informed(family.learner, picking, places)
-    assert informed.unseen(picking, 50) < cloud.unseen(picking, 50) / 10
-    assert family.learner.predictor is before

@@ -6,6 +6,8 @@ from scipy import special, stats
 
 import elmcvx as elm
 from benchmarks import hard_evidence
+from benchmarks.ablation import without
+from elmcvx.bayes.evidence import LEAST_ERROR
 from elmcvx.bayes.flows import Flow
 from elmcvx.bayes.modal import Modal
 from elmcvx.bayes.tree import Tree
@@ -70,7 +72,7 @@ def test_weights_and_repeats_do_not_bias(form, rng):
         draws = x if options else x[np.sort(picks) if form.startswith("sorted") else picks]
         found.append(elm.evidence(draws, lambda x: law.logpdf(x).sum(axis=1), rng=rng, **options))
     assert_mean([z.log_evidence for z in found], 0.0)
-    assert_covers([z.interval()[0] <= 0 <= z.interval()[1] for z in found], at_most=False)
+    assert_covers([z.interval()[0] <= 0 <= z.interval()[1] for z in found])
 
 
 @pytest.mark.parametrize(
@@ -125,11 +127,14 @@ def test_the_flexible_layers_make_a_density(rng):
     assert np.exp(logs).sum() * 1e-4 == pytest.approx(1, abs=0.005)
 
 
-def test_a_perfect_reference_leaves_an_error_that_covers_its_rounding():
-    for seed in (4, 9):  # With these, the match is exact.
-        rng = np.random.default_rng(seed)
-        draws = rng.normal(size=(2_000, 30))[rng.integers(2_000, size=6_000)]
-        assert_holds(elm.evidence(draws, lambda x: stats.norm.logpdf(x).sum(axis=1), rng=seed), 0.0)
+def test_a_perfect_reference_leaves_an_error_that_covers_its_rounding(rng):
+    """Without its rivals, the regression makes the normal exact, and the draws show no variance."""
+    for own in rng.spawn(3):
+        draws = own.normal(size=(2_000, 10))[own.integers(2_000, size=6_000)]
+        with without("elliptical_map", "copula_map", "autoregressive_map"):
+            found = elm.evidence(draws, standard_normal, rng=own)
+        assert_holds(found, 0.0)
+        assert LEAST_ERROR <= found.std_error < 2 * LEAST_ERROR
 
 
 def standard_normal(x):

@@ -11,7 +11,7 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.problems import total
 from elmcvx import ell
-from elmcvx.rare.exploring import adaptation, tuning
+from elmcvx.rare.exploring import adaptation
 from elmcvx.rare.running import pooled
 from elmcvx.testing import check_distribution
 from tests.statistics import assert_calibrated
@@ -62,8 +62,8 @@ def test_unlike_terms_keep_their_places(correlation):
 
 @pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
 def test_the_splitting_fallback_has_draws_too(monkeypatch):
-    monkeypatch.setattr(adaptation, "doubt_about", lambda *_: "a reason")
-    monkeypatch.setattr(tuning, "USABLE_HITS", np.inf)
+    monkeypatch.setattr(adaptation, "flaw_of", lambda *_: "a reason")
+    monkeypatch.setattr("elmcvx.rare.black_box.scheme.better_histograms", lambda *_: None)
     result = elm.estimate(ONE)
     assert "nominal" in result.fit.names
     assert_close(result.expectation(first), 1_100)

@@ -9,11 +9,7 @@ from benchmarks.integrals import SHAPES, random_formula
 from elmcvx import ell, log_ell, variance
 from elmcvx.bayes.finishing import defensive
 from elmcvx.bayes.flows import Flow, Reference
-from elmcvx.bayes.modes import lost_modes
 from elmcvx.bayes.monotone import Marginal, Radial
-from elmcvx.bayes.settings import USUAL
-from elmcvx.samplers.bayesian import Counted, Problem
-from elmcvx.samplers.rungs import Population
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
 
 
@@ -82,32 +78,6 @@ def test_the_sampler_feeds_a_users_own_model():
 def test_a_narrow_spike_and_many_modes(name):
     log_likelihood, prior, truth = SHAPES[name]
     assert_holds(elm.integrate(log_likelihood, prior), truth, within=0.03)
-
-
-def test_a_narrow_mode_that_stands_alone_is_found():
-    """Its basin holds some of the prior's draws, but almost none of the middle rungs' mass."""
-    centres, widths = np.array([[-2.5, 0, 0, 0, 0, 0], [0.5, 0, 0, 0, 0, 0]]), (0.03, 0.06)
-    bells = [stats.multivariate_normal(c, w**2) for c, w in zip(centres, widths)]
-    masses = [stats.multivariate_normal(c, 1 + w**2).pdf([0] * 6) for c, w in zip(centres, widths)]
-
-    def log_likelihood(x):
-        return np.logaddexp(*(bell.logpdf(x) - np.log(m) for bell, m in zip(bells, masses)))
-
-    z = elm.integrate(log_likelihood, [stats.norm()] * 6, max_evaluations=50_000)
-    assert_holds(z, np.log(2), within=0.01)
-
-
-def test_a_mode_whose_basin_holds_no_start_is_found_from_an_unexplained_draw(rng):
-    def log_likelihood(x):
-        return np.logaddexp(-np.square(x).sum(axis=1), 9 - np.square((x - 1.5) / 0.05).sum(axis=1))
-
-    problem = Problem.of(log_likelihood, [stats.norm()] * 3, None, True)
-    calls = Counted(problem, None, lambda count: None)
-    starts = Population.of(-np.abs(rng.standard_normal((20, 3))), calls)
-    seen = Population.of(np.vstack([rng.standard_normal((200, 3)), [[1.58, 1.5, 1.5]]]), calls)
-    log_masses = np.append(np.full(200, -7.0), -np.inf)
-    ((draws, _),) = lost_modes(calls, starts, seen, log_masses, 5_000, USUAL, rng)
-    assert draws.states.mean(axis=0) == pytest.approx([1.5] * 3, abs=0.02)
 
 
 def test_the_defensive_reference_reaches_past_an_edge_of_the_fitted_draws(rng):

@@ -104,6 +104,25 @@ def hidden(rng, calls):
     )
 
 
+def many_inputs(rng, calls):
+    """One region, or two opposite ones, in which each of 40 to 800 inputs plays a small part."""
+    d, sides = round(40 * 20 ** rng.random()), int(rng.integers(1, 3))
+    normal, across = np.linalg.qr(rng.standard_normal((d, 2)))[0].T
+    depth, bend, seed = rng.uniform(3, 5), rng.uniform(0, 0.12), rng.integers(2**32)
+    warp = WARPS[name := str(rng.choice([*WARPS]))]
+
+    def score(u):
+        along = np.abs(u @ normal) if sides == 2 else u @ normal
+        return warp(along - bend * (u @ across) ** 2 - depth)
+
+    def solve():
+        event = elm.Exceeds(score, [stats.norm()] * d, float(warp(0.0)))
+        return Answer.of_result(elm.estimate(event, max_evaluations=calls, rng=seed))
+
+    truth = sides * stats.norm.expect(lambda t: stats.norm.sf(depth + bend * t**2), epsabs=0)
+    return Problem(f"{sides} sides, {d} inputs, warp {name}", solve, math.log(truth))
+
+
 def _folded(description, inputs, parts, units, calls, rng):
     """Return the problem whose one score is a warp of the largest margin, in the parts' units."""
     name = str(rng.choice([*WARPS]))

@@ -46,9 +46,13 @@ GROUPS = {
     "quantiles": sums.quantile,
     "posteriors": posteriors.problem,
     "funnels": funnels.problem,
-    **{f"box-{calls}": partial(black_boxes.problem, calls=calls) for calls in (30_000, 300, 2_000)},
+    **{
+        f"box-{calls}": partial(black_boxes.problem, calls=calls)
+        for calls in (30_000, 300, 800, 2_000)
+    },
     **{f"system-{calls}": partial(systems.problem, calls=calls) for calls in (300, 30_000)},
     **{f"hidden-{calls}": partial(black_boxes.hidden, calls=calls) for calls in (300, 30_000)},
+    "box-wide": partial(black_boxes.many_inputs, calls=30_000),
     "named-models": partial(named.event, problems=SIMULATORS, calls=300),
     "named-300": partial(named.event, problems=AWKWARD, calls=300),
     "named-30000": partial(named.event, problems=REFERENCE | HARD | COUNTS, calls=30_000),

@@ -74,7 +74,6 @@ def _quick_recipes(settings: Settings) -> list[Recipe]:
         (Normal, Radial): settings.elliptical_map,
         COPULA: settings.copula_map,
         (Autoregressive, Marginal, Radial): settings.autoregressive_map,
-        (Marginal, Autoregressive, Marginal, Radial): settings.skewed_autoregressive_map,
     }
     return [recipe for recipe in is_tried if is_tried[recipe]]
 

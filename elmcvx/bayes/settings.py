@@ -17,8 +17,6 @@ class Settings:
     """Try a map of each coordinate, and then an elliptical one."""
     autoregressive_map: bool = True
     """Try a mean and a scale for each coordinate that follow the earlier ones, as in a banana."""
-    skewed_autoregressive_map: bool = True
-    """Try the same after a map of each coordinate."""
     islands: bool = True
     """Give a reference to each mode that lies well apart from the others."""
     clusters: bool = True

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.samplers.clustering import clusters
 from elmcvx.samplers.gaussians import Mixture
@@ -17,7 +16,7 @@ from elmcvx.weights import effective_size
 
 MOST_COMPONENTS = 16
 CLUSTERED_DIMENSIONS = 10
-MOST_CLUSTERED = 500
+MOST_FOR_CLUSTERS = 500
 """In more dimensions than this, a pilot has too few draws to tell more than two regions apart."""
 MOST_DIRECTIONS_FITTED = 12
 """The most directions, besides its mean, in which a component has a variance of its own."""
@@ -78,7 +77,7 @@ def gaussian(points: Array, weights: Array, size: float, hint: Array | None = No
     basis = _notable_ways(centred, mean, size)
     sizes, turns = np.linalg.eigh((along := centred @ basis.T).T @ along)
     bulk, others = 1.0, d - len(basis)
-    if others and heuristics.USUAL.rising_bulk:
+    if others:
         seen = (np.square(centred).sum() - sizes.sum()) / others * (1 + 1 / size)
         bulk = max(seen, 0.05) if (seen - 1) ** 2 * others * size > 12 and size > 8 else 1.0
     # Too narrow costs far more than too wide, and a thin sample is narrower than its source.
@@ -131,7 +130,7 @@ def best_count(
     if min(effective_size(weights[held]), effective_size(weights[~held])) < 3:
         return 1
     values: dict[int, float] = {}
-    most = MOST_COMPONENTS if points.shape[1] <= MOST_CLUSTERED else 2
+    most = MOST_COMPONENTS if points.shape[1] <= MOST_FOR_CLUSTERS else 2
     for count in (2**power for power in range(most.bit_length())):
         fitted = mixture(points[~held], weights[~held], count, autocorrelation_time, hints, rng)
         safe = Mixture.of([fitted, fitted.widened()], [0.8, 0.2])

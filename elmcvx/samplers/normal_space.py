@@ -6,6 +6,9 @@ import numpy as np
 
 from elmcvx.arrays import Array
 
+DIFFERENCE = 0.01
+"""The usual step of a finite difference."""
+
 
 def crank_nicolson(points: Array, sizes: Array | float, noise: Array) -> Array:
     """Return √(1 − σ²) u + σ ξ, for standard normal ``noise`` ξ and step ``sizes`` σ of at most 1.
@@ -19,7 +22,7 @@ def crank_nicolson(points: Array, sizes: Array | float, noise: Array) -> Array:
 def gradients(
     function: Callable[[Array], Array],
     points: Array,
-    steps: Array | float = 0.01,
+    steps: Array | float = DIFFERENCE,
     values: Array | None = None,
 ) -> Array:
     """Return forward differences at each of n points, shape (n, d) and then the function's own.

@@ -3,13 +3,17 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.samplers.fitting import denoised
 from elmcvx.samplers.normal_space import crank_nicolson, gradients, tangent_planes
 from elmcvx.samplers.splitting import Particles, Score
 
 SCOUT_STEPS = 24
+"""The length of a scout's chain."""
+LEAST_RADIUS = 2.0
+"""A scan reaches at least this far, however likely the event is."""
+MOST_RADIUS = 30.0
+"""It reaches no further than this, where a normal tail is about to underflow."""
 
 
 def wide_scan(d: int, n: int, radius: float, score: Score, rng: np.random.Generator) -> Particles:
@@ -33,19 +37,20 @@ def varied(points: Array, count: int) -> Array:
 
 
 def relaxed(
-    scouts: Particles, gamma: float, score: Score, rng: np.random.Generator
+    scouts: Particles, gamma: float, score: Score, redraws: bool, rng: np.random.Generator
 ) -> tuple[Particles, Array]:
     """Let far points of the event drift to where its probability is; return them and their centres.
 
-    Crank–Nicolson moves alternate with redrawing a few coordinates outright, which quickly forgets
-    the inputs that do not matter. Each scout tunes both for itself.
+    With ``redraws``, Crank–Nicolson moves alternate with redrawing a few coordinates outright,
+    which quickly forgets the inputs that do not matter. Each scout tunes both for itself.
     """
     (count, d), path = scouts.points.shape, []
     sizes = np.full((2, count, 1), [[[0.5]], [[0.3]]])
     for step in range(SCOUT_STEPS):
         noise = rng.standard_normal((count, d))
-        size = sizes[step % 2 if d > 3 and heuristics.USUAL.scout_redraws else 0]
-        if d > 3 and step % 2 and heuristics.USUAL.scout_redraws:
+        is_redraw = redraws and d > 3 and step % 2 == 1
+        size = sizes[1 if is_redraw else 0]
+        if is_redraw:
             # Large coordinates go first: they either matter, or are the furthest from settled.
             urge = rng.random((count, d)) / (0.3 + np.minimum(np.abs(scouts.points), 3.0) / 2)
             proposed = np.where(

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri_exp
 
-from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.samplers.normal_space import crank_nicolson
 from elmcvx.samplers.resampling import resample
@@ -68,8 +67,6 @@ class Stage:
     @classmethod
     def shaped_like(cls, seeds: Array, parents: Array, level: float, size: float) -> "Stage":
         (count, d), mean = seeds.shape, seeds.mean(axis=0)
-        if not heuristics.USUAL.shaped_moves:
-            return cls(level, np.zeros((d, 0)), np.zeros(0), size)
         ways = (mean / max(float(np.linalg.norm(mean)), 1e-300))[:, None]
         if count >= 4 * d:
             ways = np.linalg.eigh((seeds - mean).T @ (seeds - mean))[1]
@@ -140,10 +137,11 @@ class SubsetSimulation:
     ``particles`` are those above the last level, whose log probability is about ``log_mass``.
     """
 
-    def __init__(self, start: Particles, gamma: float) -> None:
+    def __init__(self, start: Particles, gamma: float, may_jump: bool = True) -> None:
         self.particles, self.gamma, self.log_mass = start, gamma, 0.0
         self.stages: list[Stage] = []
         self.has_plateaus = len(np.unique(start.scores)) < len(start) / 2
+        self._jumps = may_jump and self.has_plateaus and start.points.shape[1] > 4
         self.spent, self.stalls, self._size = 0, 0, len(start)
 
     @property
@@ -180,12 +178,7 @@ class SubsetSimulation:
             n = int(min(n if rose else self._size, self._size, limit - self.spent))
             size = self.stages[-1].size if self.stages else 0.8
             stage = Stage.shaped_like(above.points, self.particles.points, float(level), size)
-            stage = replace(
-                stage,
-                jumps=self.has_plateaus
-                and above.points.shape[1] > 4
-                and heuristics.USUAL.plateau_jumps,
-            )
+            stage = replace(stage, jumps=self._jumps)
             self.particles, stage = stage.run(above, n, score, rng, adapt=True)
             self.stages += [stage] * rose
             self.log_mass += math.log(len(above) / len(scores))

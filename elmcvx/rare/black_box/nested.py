@@ -10,8 +10,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, SamplingError
 from elmcvx.knowledge.terms import ell
-from elmcvx.rare.exploring.calls import Calls
-from elmcvx.rare.exploring.tuning import LEAST_FAMILIES, LEAST_PER_LEVEL
+from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.schemes.family import Labels, Shares
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
@@ -25,6 +24,11 @@ from elmcvx.samplers.splitting import (
     fixed_splitting,
 )
 from elmcvx.weights import effective_size
+
+LEAST_PER_LEVEL = 600
+"""With fewer draws for each density than this, a splitting run is apt to die out."""
+LEAST_FAMILIES = 12
+"""Fewer surviving families than this measure no variance, so their chains stand in for them."""
 
 
 def _last_column(points: Array) -> Array:
@@ -108,26 +112,26 @@ class Nested(Scored):
 
 
 def nested_scheme(
-    calls: Calls,
-    climb: SubsetSimulation,
+    scorer: Scorer,
+    subsets: SubsetSimulation,
     mixture: Mixture | None,
     n: int,
-    found: tuple[ElmWarning, ...],
+    warnings: tuple[ElmWarning, ...],
 ) -> Scheme:
     """Without a mixture to pool them with, draws from the target itself would tell nothing."""
-    scorer, scores = calls.scorer, Shared(_last_column)
-    stages = tuple(climb.stages if mixture else climb.stages[:-1])
+    scores = Shared(_last_column)
+    stages = tuple(subsets.stages if mixture else subsets.stages[:-1])
     family = Nested(
         scorer.event,
         scorer.calls,
-        found,
+        warnings,
         scores=scores,
         scorer=scorer,
         stages=stages,
         mixture=mixture,
     )
-    names = ["nominal", *(f"level {k}" for k in range(1, len(climb.stages))), "target"]
-    levels = [-np.inf, *(stage.level for stage in climb.stages)]
+    names = ["nominal", *(f"level {k}" for k in range(1, len(subsets.stages))), "target"]
+    levels = [-np.inf, *(stage.level for stage in subsets.stages)]
     densities = [
         Density(
             name,

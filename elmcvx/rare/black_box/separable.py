@@ -4,24 +4,52 @@ import math
 
 import numpy as np
 
+from elmcvx.heuristics import log
+from elmcvx.rare.exploring.adaptation import Adapted
+from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
-from elmcvx.rare.exploring.tuning import GOOD_EFFICIENCY, LEAST_REFIT_SIZE, MOST_HISTOGRAM_ROUNDS
 from elmcvx.samplers.histograms import Histograms
 from elmcvx.weights import capped, effective_size
 
+LEAST_REFIT_SIZE = 60
+"""The effective size that a refit needs. Weights are flattened until they have it."""
+
+
+def better_histograms(
+    survey: Survey, fit: Adapted, room: int, settings: Settings, rng: np.random.Generator
+) -> tuple[Histograms, bool] | None:
+    """Return histograms that beat a poor fit, and whether they can be trusted; or None.
+
+    They take at most half of the ``room`` for calls.
+    """
+    size = max(int(survey.scale * settings.histogram_round_share), 20)
+    rounds = min(room // (2 * size), settings.most_histogram_rounds)
+    is_poor_count = survey.subsets.has_plateaus and fit.efficiency < settings.poor_efficiency
+    if not (fit.flaw or is_poor_count) or rounds < 2:
+        return None
+    product, efficiency = _tuned(survey, size, rounds, settings.good_efficiency, rng)
+    to_beat = fit.efficiency if fit.flaw else 2 * fit.efficiency
+    wins = efficiency > to_beat and efficiency * size > settings.usable_hits
+    log.info(
+        "A product of histograms has the efficiency %.1f%%, and %s.",
+        100 * efficiency,
+        "takes the mixtures' place" if wins else "is dropped",
+    )
+    return (product, efficiency * size > settings.trusted_hits) if wins else None
+
 
 @np.errstate(under="ignore")
-def tuned_histograms(
-    survey: Survey, size: int, rounds: int, rng: np.random.Generator
+def _tuned(
+    survey: Survey, size: int, rounds: int, enough: float, rng: np.random.Generator
 ) -> tuple[Histograms, float]:
-    """Refit over ``rounds`` of ``size`` draws; return the fit, and what a last draw was worth."""
-    found = survey.climb.particles
+    """Refit by cross-entropy, until the efficiency is ``enough``. Return the fit and that."""
+    found = survey.subsets.particles
     fit = Histograms.fitted(found.points, np.ones(len(found)), found.roots % 2 == 0).cautious()
     used: list[Histograms] = []
     points = np.zeros((0, survey.calls.d))
     scores = np.zeros(0)
     efficiency = 0.0
-    for _ in range(min(rounds, MOST_HISTOGRAM_ROUNDS)):
+    while len(used) < rounds and efficiency <= enough:
         fresh = fit.independent(size, rng)
         used, points = [*used, fit], np.vstack([points, fresh])
         scores = np.append(scores, survey.calls.near(fresh))
@@ -34,6 +62,4 @@ def tuned_histograms(
         while effective_size(weights) < min(LEAST_REFIT_SIZE, len(elite) / 2):
             weights = (weights + 1e-300) ** 0.8
         fit = Histograms.fitted(elite, weights, np.arange(len(elite)) % 2 == 0)
-        if efficiency > GOOD_EFFICIENCY:
-            break
     return fit, efficiency

@@ -13,7 +13,7 @@ from elmcvx.rare.events.sums import CompoundExceeds
 from elmcvx.samplers.piecewise import Tables
 from elmcvx.weights import log_sum
 
-COUNT, TOTAL, MOST, BINNED, COMPONENT, SEED, OFFSET = range(7)
+COUNT, TOTAL, MOST, BINNED, COMPONENT, SEED, FIRST_TERM = range(7)
 TERMS_AT_ONCE = 1 << 15
 """Terms that are drawn together: few enough to stay in the cache."""
 NONE_AT_ALL = 0.02
@@ -70,7 +70,7 @@ class Components:
         points[COUNT] = counts
         points[COMPONENT] = k
         points[SEED] = seed
-        points[OFFSET] = starts
+        points[FIRST_TERM] = starts
         some = np.flatnonzero(others)
         for part in (
             np.split(some, np.flatnonzero(np.diff(starts[some] // TERMS_AT_ONCE)) + 1)
@@ -101,7 +101,7 @@ class Components:
         counts = points[:, COUNT].astype(int)
         y = np.full((len(points), max(counts.max(), 1)), np.nan)
         for row, count, seed, offset in zip(
-            y, counts, *points[:, [SEED, OFFSET]].astype(int).T.tolist()
+            y, counts, *points[:, [SEED, FIRST_TERM]].astype(int).T.tolist()
         ):
             stream = np.random.Generator(np.random.PCG64(seed).advance(offset))
             stream.random(out=row[: max(count - 1, 0)])

@@ -1,4 +1,4 @@
-"""The pilot's second stage: fit mixtures to what the survey found, over rounds of draws.
+"""The pilot's second stage: adaptive importance sampling, from what the survey found.
 
 Each round draws from a blend of candidate mixtures. The newest draws, which no candidate was fitted
 to, decide the next blend; all rounds together are used to fit one more candidate.
@@ -8,14 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elmcvx.rare.exploring import tuning
-from elmcvx.rare.exploring.doubts import doubt_about, unseen_share
+from elmcvx.heuristics import log
+from elmcvx.rare.exploring.flaws import flaw_of, unseen_share
 from elmcvx.rare.exploring.rounds import Rounds
+from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey, send_scouts
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import CHAIN_LENGTH
 from elmcvx.weights import capped, effective_size
+
+LEAST_COMPONENT = 1e-4
+"""Components with a smaller share cost time and are never drawn from."""
+LIKELY = -0.5
+"""Above this log probability, nothing is safer than the inputs' own density."""
 
 
 @dataclass(frozen=True)
@@ -26,47 +32,55 @@ class Adapted:
     ----------
     fitted, widened, wide : the best blend, a cautious version of it, and one that knows no region.
     efficiency : the last round's effective sample size for each draw.
-    doubt : why these should not be trusted alone, or None.
+    flaw : why these should not be trusted alone, or None.
     """
 
     fitted: Mixture
     widened: Mixture
     wide: Mixture
     efficiency: float
-    doubt: str | None
+    flaw: str | None
 
 
 @np.errstate(under="ignore")
-def adapt(survey: Survey, budget: int, rng: np.random.Generator) -> Adapted:
-    rounds = Rounds(survey.calls, max(int(survey.scale * tuning.ROUND_SHARE), 2))
-    fits, wide = _first_fits(survey, rng), _wide(survey)
+def adapt(survey: Survey, budget: int, settings: Settings, rng: np.random.Generator) -> Adapted:
+    """Fit to the survey; then draw, blend and refit in rounds; and last refit to all the hits."""
+    calls = survey.calls
+    rounds = Rounds(calls, max(int(survey.scale * settings.round_share), 2), settings)
+    fits, wide = _fit_to_particles(survey, settings, rng), _wide(survey)
     fitted = widened = _even([*fits, *_cautious(survey, rounds, fits)])
-    room = min(tuning.MOST_PILOT_SHARE * survey.scale, 0.9 * budget)
+    room = min(settings.most_pilot_share * survey.scale, 0.9 * budget)
     while True:
-        rounds.draw(Mixture.of([fitted, widened, wide], tuning.PROPOSAL), rng)
+        rounds.draw(Mixture.of([fitted, widened, wide], settings.proposal), rng)
         cautious = _cautious(survey, rounds, fits)
         fitted = _blend(rounds, [*fits[-3:], *cautious, wide])
         # The cautious blend leans the same way, but stays nearer to even.
         widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
-        unseen = unseen_share(survey, rounds, fits, wide)
-        count = len(rounds.proposals)
-        lacking = count > 1 and unseen > tuning.UNSEEN and survey.calls.settings.more_scouts
-        wanted = (
-            count < tuning.LEAST_ROUNDS or lacking or rounds.efficiency < tuning.POOR_EFFICIENCY
-        )
-        # Scouts cost about as much as two and a half rounds.
-        if not wanted or survey.calls.spent + (1 + 2.5 * lacking) * rounds.size > room:
+
+        unseen, count = unseen_share(survey, rounds, fits, wide), len(rounds.proposals)
+        needs_scouts = settings.more_scouts and count > 1 and unseen > settings.unseen_share
+        is_done = count >= settings.least_rounds and rounds.efficiency >= settings.poor_efficiency
+        cost = rounds.size + (settings.scout_share * survey.scale if needs_scouts else 0)
+        if (is_done and not needs_scouts) or calls.spent + cost > room:
             break
-        fits += (fresh := _refit(survey, rounds, rng))
-        found = _on_finds(survey, rounds) if lacking and send_scouts(survey, rng) else []
-        fitted = _even([fitted, *fresh, *found])
-    doubt = doubt_about(rounds, unseen)
-    ample = tuning.AMPLE_HITS + tuning.AMPLE_HITS_PER_INPUT * survey.calls.d
-    if survey.calls.settings.final_refit and effective_size(rounds.weights) > ample:
-        (last,) = _refit(survey, rounds, rng)
+        fits += (fresh := _fit_to_hits(survey, rounds, settings, rng))
+        if needs_scouts and send_scouts(survey, settings, rng):
+            fresh = [*fresh, *_on_finds(survey, rounds)]
+        fitted = _even([fitted, *fresh])
+
+    ample = settings.ample_hits + settings.ample_hits_per_input * calls.d
+    if settings.final_refit and effective_size(rounds.weights) > ample:
+        (last,) = _fit_to_hits(survey, rounds, settings, rng)
         parts, widened = _even([last, fitted]), _even([widened, last.widened()])
-        fitted = parts.reshared(rounds.retuned(parts), 2 * tuning.LEAST_COMPONENT)
-    return Adapted(fitted, widened, wide, rounds.efficiency, doubt)
+        fitted = parts.reshared(rounds.retuned(parts), 2 * LEAST_COMPONENT)
+    flaw = flaw_of(rounds, unseen, settings)
+    log.info(
+        "After %d rounds the mixtures' efficiency is %.1f%%; %s.",
+        count,
+        100 * rounds.efficiency,
+        flaw or "they fit",
+    )
+    return Adapted(fitted, widened, wide, efficiency=rounds.efficiency, flaw=flaw)
 
 
 def _even(parts: list[Mixture]) -> Mixture:
@@ -76,42 +90,49 @@ def _even(parts: list[Mixture]) -> Mixture:
 def _wide(survey: Survey) -> Mixture:
     """Return a centred Gaussian that reaches as far out as the event."""
     variance = 1 + survey.radius**2 / survey.calls.d
-    if survey.climb.arrived:
-        variance = max(variance, float(np.square(survey.climb.particles.points).mean()))
-    is_likely = survey.is_measured and survey.climb.log_mass > tuning.LIKELY
+    if survey.subsets.arrived:
+        variance = max(variance, float(np.square(survey.subsets.particles.points).mean()))
+    is_likely = survey.is_measured and survey.subsets.log_mass > LIKELY
     return Mixture.round(np.zeros((1, survey.calls.d)), 1.0 if is_likely else variance)
 
 
-def _first_fits(survey: Survey, rng: np.random.Generator) -> list[Mixture]:
-    """Fit the climb's particles. How well they mixed is unknown, so try a bold and a wary fit."""
-    if not survey.climb.arrived:
+def _hints(survey: Survey, settings: Settings) -> fitting.Hints:
+    return survey.calls.slopes if settings.slope_hints else np.zeros_like
+
+
+def _fit_to_particles(
+    survey: Survey, settings: Settings, rng: np.random.Generator
+) -> list[Mixture]:
+    """Return fits to the last level of subset simulation, if that is the event."""
+    if not survey.subsets.arrived:
         return []
-    found, hints = survey.climb.particles, survey.calls.slopes
+    found, hints = survey.subsets.particles, _hints(survey, settings)
     points, weights = found.points, np.ones(len(found))
-    count = fitting.best_count(points, weights, found.chains % 2 == 0, CHAIN_LENGTH / 2, hints, rng)
-    autocorrelation_times = (CHAIN_LENGTH / 2, len(points) / 4 / count)
-    return [
-        fitting.mixture(points, weights, count, autocorrelation_time, hints, rng)
-        for autocorrelation_time in autocorrelation_times[: 1 + survey.calls.settings.wary_fit]
-    ]
+    times = [CHAIN_LENGTH / 2]  # Their autocorrelation time, if each chain gives two good draws.
+    count = fitting.best_count(points, weights, found.chains % 2 == 0, times[0], hints, rng)
+    if settings.wary_fit:
+        times.append(len(points) / 4 / count)  # Each component then has only four.
+    return [fitting.mixture(points, weights, count, time, hints, rng) for time in times]
 
 
-def _refit(survey: Survey, rounds: Rounds, rng: np.random.Generator) -> list[Mixture]:
-    """Return one more fit, to every round's hits, if there are enough of them."""
+def _fit_to_hits(
+    survey: Survey, rounds: Rounds, settings: Settings, rng: np.random.Generator
+) -> list[Mixture]:
+    """Return a fit to every round's hits, if there are enough of them."""
     if np.count_nonzero(rounds.weights > 1e-100) < 10:
         return []
-    weights, hints = capped(rounds.weights), survey.calls.slopes
+    weights = capped(rounds.weights)
     used = weights > 1e-3 * weights.max()  # The rest would cost time and change nothing.
-    points, weights = rounds.hits[used], weights[used]
+    points, weights, hints = rounds.hits[used], weights[used], _hints(survey, settings)
     count = fitting.best_count(points, weights, np.arange(len(points)) % 3 == 0, 1.0, hints, rng)
     return [fitting.mixture(points, weights, count, 1.0, hints, rng)]
 
 
 def _on_finds(survey: Survey, rounds: Rounds) -> list[Mixture]:
     """Return unit Gaussians on the scouts' finds, in the shares that the hits call for."""
-    if not len(survey.scouted):
+    if not len(survey.finds):
         return []
-    shifts = Mixture.round(survey.scouted)
+    shifts = Mixture.round(survey.finds)
     return [shifts.reshared(rounds.retuned(shifts))]
 
 
@@ -121,4 +142,4 @@ def _cautious(survey: Survey, rounds: Rounds, fits: list[Mixture]) -> list[Mixtu
 
 def _blend(rounds: Rounds, candidates: list[Mixture]) -> Mixture:
     blend = Mixture.of(candidates, rounds.judged(candidates))
-    return blend.reshared(blend.shares, tuning.LEAST_COMPONENT)
+    return blend.reshared(blend.shares, LEAST_COMPONENT)

@@ -6,15 +6,16 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from elmcvx.arrays import Array
-from elmcvx.heuristics import Settings
+from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.exploring.tuning import MANY_INPUTS
 from elmcvx.samplers import scouting
 from elmcvx.samplers.splitting import Particles, Score
 
+MANY_INPUTS = 500
+"""Beyond this number of inputs, a d × d matrix is too slow, and regions may be scattered."""
 RECENT_BATCHES = 80
-"""Older batches lie on the climb's lower levels, where the slope may differ."""
-MOST_EARLIER = 50
+"""Older batches lie on lower levels, where the slope may differ."""
+MOST_EARLIER_HITS = 50
 """The most hits from an earlier run that join the scan's."""
 
 
@@ -24,8 +25,7 @@ class Calls:
     A ``margin``, which is at least 0 in the event, stands in for the score if it is given.
     """
 
-    def __init__(self, scorer: Scorer, settings: Settings, margin: Score | None = None) -> None:
-        self.settings = settings
+    def __init__(self, scorer: Scorer, margin: Score | None = None) -> None:
         self.scorer, self.spent, self._score = scorer, 0, margin or scorer
         self.d = scorer.event.inputs.size
         self.gamma = 0.0 if margin else scorer.event.level
@@ -46,7 +46,7 @@ class Calls:
             points, signed = (own[:count] for own in self.scorer.ledger.calls())
             scores = self.scorer.folded(signed)
         hits = Particles.of(points, lambda _: scores)[scores >= self.gamma]
-        return hits[scouting.varied(hits.points, MOST_EARLIER)] if len(hits) else hits
+        return hits[scouting.varied(hits.points, MOST_EARLIER_HITS)] if len(hits) else hits
 
     def noise(self, point: Array, first: float) -> str | None:
         """Score a point again, and say so if the answer has changed."""
@@ -67,11 +67,10 @@ class Calls:
         if (
             self.d < 4
             or sum(len(scores) for _, scores in self._near[-RECENT_BATCHES:]) <= 2 * self.d
-            or not self.settings.slope_hints
         ):
             return directions
         points, scores = map(np.concatenate, zip(*self._near[-RECENT_BATCHES:]))
-        usable = np.flatnonzero(np.abs(scores) < 1e150)
+        usable = np.flatnonzero(np.abs(scores) < HUGE)
         nearest = (points[usable] @ means.T - np.square(means).sum(axis=1) / 2).argmax(axis=1)
         for k in range(len(means)):
             mine = usable[nearest == k][-max(10 * self.d, 500) :]

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.samplers.normal_space import gradients
+from elmcvx.rare.exploring.settings import Settings
+from elmcvx.samplers.normal_space import gradients, tangent_planes
 from elmcvx.samplers.planes import Planes
 
 BLUR = 0.15
@@ -26,28 +26,28 @@ SLACK = 0.3
 SLACK_PER_DISTANCE = 0.05
 """The slack grows by this for each unit of the hit's distance from the origin."""
 
-STEP = 0.005
+SLOPE_STEP = 0.005
 """Of a difference: short enough to stay within one part, and long enough for single precision."""
 
 RAY_CALLS = 7
 """The most calls of a search along a ray."""
-INSIDE = 0.1
+AIM_INSIDE = 0.1
 """How far inside the region that search aims."""
 
-CLOSE = 3 * INSIDE
+SAME_DISTANCE = 3 * AIM_INSIDE
 """Two distances agree if they differ by less than this."""
 FURTHEST_AIM = 1.5
 """A slope is extrapolated no further than this, since it misleads under a warp."""
 
-MOST_STEPS = 3
+MOST_TANGENT_STEPS = 3
 """Slopes that are taken at the boundary, on the way to one design point."""
 
 DEEPER = 1.5
 """A region this much deeper than the nearest hardly matters, so its plane is not refined."""
 
-BATCH = 20
+SCANNED_RAYS = 20
 """The directions that one scan scores."""
-CANDIDATES = 30
+RAYS_TRIED = 30
 """Each is the most open of this number of random directions."""
 
 SAME_PLANE = 0.995
@@ -56,8 +56,10 @@ SAME_PLANE = 0.995
 SEPARATE_REGIONS = 0.7
 """The cosine below which two planes bound separate regions."""
 
-TRIAL, LEAST_HIT_RATE = 30, 0.45
-"""Planes fit if, of 30 draws beyond them, this share hit. Beyond a corner's plane few do."""
+TRIAL = 30
+"""The draws beyond the planes that test whether they fit."""
+LEAST_HIT_RATE = 0.45
+"""They fit if this share of those hit. Beyond a corner's plane few do."""
 
 ROUND = 0.85
 """The cosine between a far hit and its slope, above which the boundary is taken to be round."""
@@ -83,6 +85,7 @@ class Regions:
     """
 
     scorer: Scorer
+    settings: Settings
     rng: np.random.Generator
     planes: Planes
     hits: Array
@@ -91,11 +94,15 @@ class Regions:
     quiet: int = 0
 
     @classmethod
-    def found(cls, scorer: Scorer, room: int, patience: int, rng: np.random.Generator) -> "Regions":
+    def found(
+        cls, scorer: Scorer, room: int, patience: int, settings: Settings, rng: np.random.Generator
+    ) -> "Regions":
         """Spend at most ``room`` calls, and stop once ``patience`` scanned points bring no news."""
         points, signed = scorer.ledger.calls()
         hits = points[scorer.folded(signed) >= scorer.event.level]
-        regions = cls(scorer, rng, Planes(np.zeros((0, points.shape[1])), np.zeros(0)), hits)
+        regions = cls(
+            scorer, settings, rng, Planes(np.zeros((0, points.shape[1])), np.zeros(0)), hits
+        )
         regions.search(room, patience)
         return regions
 
@@ -145,15 +152,15 @@ class Regions:
         """Go out along the most open directions, until just short of being explained."""
         planes, d = self.planes, self.hits.shape[1]
         nearest = max(float(planes.depths.min()), 2.0)
-        ways = self.rng.standard_normal((BATCH * CANDIDATES, d))
+        ways = self.rng.standard_normal((SCANNED_RAYS * RAYS_TRIED, d))
         ways /= np.linalg.norm(ways, axis=1, keepdims=True)
         rates = np.maximum(planes.projections(ways) + SLACK_PER_DISTANCE, 1e-9)
         reach = 0.99 * (np.maximum(planes.depths - SLACK, 0.1) / rates).min(axis=1)
         reach = np.minimum(reach, max(nearest * math.sqrt(d) / 1.4, nearest + 2))
         reach = np.minimum(reach, (nearest + 3) / np.abs(ways).max(axis=1))
-        best = reach.reshape(BATCH, -1).argmax(axis=1) + CANDIDATES * np.arange(BATCH)
+        best = reach.reshape(SCANNED_RAYS, -1).argmax(axis=1) + RAYS_TRIED * np.arange(SCANNED_RAYS)
         points = ways[best] * reach[best, None]
-        self.hits, self.quiet = points[self._margins(points) >= 0], self.quiet + BATCH
+        self.hits, self.quiet = points[self._margins(points) >= 0], self.quiet + SCANNED_RAYS
 
     def _follow(self, start: Array) -> bool:
         """Add the plane of the region that this hit is in. Return False if it shows no slope."""
@@ -163,29 +170,28 @@ class Regions:
         normal, depth, slope = first
         own = point / np.linalg.norm(point)
         nearest = min(self.planes.depths, default=depth)
-        # On a curved boundary the slope at a far hit leans away, so try nearer its own ray too.
-        between = (normal + own) / np.linalg.norm(normal + own)
         edge = self._along(normal, min(max(depth, nearest), nearest + 1), slope)
-        if not edge and heuristics.USUAL.between_ray:
-            edge = self._along(between, float(between @ point + nearest) / 2, slope)
-        edge = edge or self._along(own, float(own @ point) - INSIDE, slope)
+        # On a curved boundary the slope at a far hit leans away, so try its own ray too.
+        edge = edge or self._along(own, float(own @ point) - AIM_INSIDE, slope)
         if edge is None:
             return False
         is_flat = abs(edge.distance - depth) < 0.02 and np.allclose(edge.way, normal)
         # Only a plane through a true point of the boundary is kept, so each step is checked.
-        for _ in range(0 if is_flat else MOST_STEPS):
+        for _ in range(0 if is_flat else MOST_TANGENT_STEPS):
             if len(self.planes) and normal @ edge.point > nearest + DEEPER:
                 break
             if self.scorer.calls + len(point) + RAY_CALLS >= self.limit:
                 break
-            if not (second := self._tangent(edge.point + CLOSE * edge.way)):
+            if not (second := self._tangent(edge.point + SAME_DISTANCE * edge.way)):
                 break
-            goal, depth = _bent(point, normal, edge.point, second[0])
+            goal, depth = second[0], float(second[0] @ edge.point)
+            if self.settings.curvature_step:
+                goal, depth = _bent(point, normal, edge.point, second[0])
             last = self._along(goal, depth, second[2]) if goal @ edge.way < SAME_PLANE else None
-            if last is None or last.distance > edge.distance + CLOSE:
+            if last is None or last.distance > edge.distance + SAME_DISTANCE:
                 break
             point, normal, edge = edge.point, second[0], last
-            if abs(last.distance - depth) < CLOSE:
+            if abs(last.distance - depth) < SAME_DISTANCE:
                 break
         self._add(edge.way, edge.distance)
         return True
@@ -207,8 +213,9 @@ class Regions:
         slopes = _slopes(self._margins, point, value)
         if not 0 < (length := float(np.hypot.reduce(slopes))) < HUGE:
             return None
-        normal = slopes / length
-        return normal, float(normal @ point - min(value / length, 5.0)), length
+        # A warp can flatten the slope, so the plane is placed at most 5 from the hit.
+        normal, depth = tangent_planes(point, np.minimum(value, 5.0 * length), slopes)
+        return normal, float(depth), length
 
     def _along(self, way: Array, guess: float, slope: float) -> Edge | None:
         """Bracket the boundary on a ray, or return None if the ray does not reach the region.
@@ -218,25 +225,25 @@ class Regions:
         low = -math.inf
         high = math.inf
         margin = math.nan
-        t = max(guess, 0.0) + INSIDE
-        step = INSIDE
+        t = max(guess, 0.0) + AIM_INSIDE
+        step = AIM_INSIDE
         for attempt in range(RAY_CALLS):
             if 0 <= (found := self._margins(t * way)[0]) < HUGE:
                 slope = (margin - found) / (high - t) if found < margin else slope
                 high, margin = t, found
             else:
                 low = t
-            if high - low < CLOSE or (high == math.inf and attempt == 2):
+            if high - low < SAME_DISTANCE or (high == math.inf and attempt == 2):
                 break
             # Aim just past where the slope says the boundary is. A warp can fool it, so steps grow.
             step *= 2
             if high == math.inf:
                 t = low + 2 * step
             elif low == -math.inf:
-                t = high - max(min(margin / slope, FURTHEST_AIM) + INSIDE / 2, step)
+                t = high - max(min(margin / slope, FURTHEST_AIM) + AIM_INSIDE / 2, step)
             else:
-                t = high - margin / slope + INSIDE
-                t = t if low + INSIDE < t < high - INSIDE else (low + high) / 2
+                t = high - margin / slope + AIM_INSIDE
+                t = t if low + AIM_INSIDE < t < high - AIM_INSIDE else (low + high) / 2
         if high == math.inf:
             return None
         distance = high - min(margin / slope, FURTHEST_AIM)
@@ -246,7 +253,9 @@ class Regions:
 
 def _slopes(score: Callable[[Array], Array], point: Array, value: float) -> Array:
     """Return the gradient at a point whose score is ``value``, with failed calls kept finite."""
-    return gradients(lambda u: score(u).clip(-HUGE, HUGE), point[None], STEP, np.array([value]))[0]
+    return gradients(
+        lambda u: score(u).clip(-HUGE, HUGE), point[None], SLOPE_STEP, np.array([value])
+    )[0]
 
 
 def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array, float]:
@@ -257,11 +266,7 @@ def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array
     """
     depth = float(second @ edge)
     across = (first @ second) * second - first
-    if (
-        (turn := float(np.linalg.norm(across))) < 0.01
-        or depth < 0.5
-        or not heuristics.USUAL.curvature_step
-    ):
+    if (turn := float(np.linalg.norm(across))) < 0.01 or depth < 0.5:
         return second, depth
     across /= turn
     moved = float(across @ (edge - start))

@@ -6,10 +6,13 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.rare.exploring.calls import Calls
-from elmcvx.rare.exploring.tuning import PRIOR_DRAWS
+from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.schemes.shares import tuned_shares
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.weights import effective_size
+
+PRIOR_DRAWS = 5
+"""Tuned shares count against even ones as the draws' effective size does against this."""
 
 
 def _weights(log_drawn: Array) -> Array:
@@ -22,11 +25,12 @@ class Rounds:
     Attributes
     ----------
     hits, log_drawn, weights : every round's hits, weighted against all the rounds' densities.
-    last_size : how many equally weighted hits the last round, on its own, was worth.
+    last_size : the effective sample size of the last round, on its own.
     """
 
-    def __init__(self, calls: Calls, size: int) -> None:
+    def __init__(self, calls: Calls, size: int, settings: Settings) -> None:
         self._calls, self.size, self.last_size = calls, size, 0.0
+        self._settings = settings
         self.proposals: list[Mixture] = []
         self.hits = self._last = np.zeros((0, calls.d))
         self.log_drawn = self.weights = np.zeros(0)
@@ -47,7 +51,7 @@ class Rounds:
 
     def retuned(self, mixture: Mixture) -> Array:
         """Return shares for the components, as far from the present ones as the hits justify."""
-        if not len(self.hits) or not self._calls.settings.tuned_shares:
+        if not len(self.hits) or not self._settings.tuned_shares:
             return mixture.shares
         logs = mixture.log_parts(self.hits)
         best = tuned_shares(logs, np.zeros(len(self.hits)), self.log_drawn, mixture.shares)
@@ -56,10 +60,10 @@ class Rounds:
 
     def judged(self, candidates: list[Mixture]) -> Array:
         """Return shares for whole mixtures by the last round, which none of them was fitted to."""
+        even = np.full(len(candidates), 1 / len(candidates))
+        if not self._settings.tuned_blend:
+            return even
         log_drawn = self.proposals[-1].log_ratio(self._last)
         logs = np.array([candidate.log_ratio(self._last) for candidate in candidates])
-        even = np.full(len(candidates), 1 / len(candidates))
-        if not self._calls.settings.tuned_blend:
-            return even
-        doubt = PRIOR_DRAWS / (PRIOR_DRAWS + self.last_size)
-        return (1 - doubt) * tuned_shares(logs, 0 * log_drawn, log_drawn, even) + doubt * even
+        trust = self.last_size / (PRIOR_DRAWS + self.last_size)
+        return trust * tuned_shares(logs, 0 * log_drawn, log_drawn, even) + (1 - trust) * even

@@ -21,7 +21,7 @@ SERVING_RANGE = 0.7
 """A scheme serves for probabilities within this of its own, in the log."""
 SPLITTING_SHARE = 0.2
 SPLITTING_MARGIN = 1.5
-"""Splitting aims at this many times the probability, as a scheme sees better above its threshold."""
+"""Splitting aims at this multiple of the probability, as a scheme sees best above its level."""
 BOUNDED_MARGIN = 1.2
 """So does a sum with a bounded term. Its scheme hardly draws the others where that term could not
 make up the rest, though at a lower threshold it could."""

@@ -122,6 +122,12 @@ class Family:
         return None
 
 
+def too_small(flaw: str | None, remedy: str = "Raise max_evaluations.") -> tuple[ElmWarning, ...]:
+    """Return the warning for a pilot's flaw, if it has one."""
+    message = f"The error bar may be too small: {flaw}. {remedy}"
+    return (ElmWarning(message, "weights"),) if flaw else ()
+
+
 def not_moot(family: Family, found: tuple[ElmWarning, ...]) -> tuple[ElmWarning, ...]:
     """Return those of a fit's warnings that bear on this family's draws."""
     moot = () if family.is_changed else family.moot

@@ -1,11 +1,10 @@
 """How much to draw."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from elmcvx import heuristics
 from elmcvx.arguments import fraction, whole
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.scoring import Scorer
@@ -70,7 +69,6 @@ class Request:
     plan: Plan
     rng: np.random.Generator
     has_fallback: bool = False
-    settings: heuristics.Settings = field(default_factory=lambda: heuristics.USUAL)
 
     @property
     def event(self) -> Exceeds:

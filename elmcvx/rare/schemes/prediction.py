@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.samplers.normal_space import DIFFERENCE, gradients
 
 Tangent = Callable[[Array], tuple[Array, Array]]
 """At a point of normal space, each part's margin, shape (k,), and its gradient, shape (k, d)."""
@@ -40,8 +41,9 @@ class Control:
 
 def by_differences(margins: Callable[[Array], Array]) -> Tangent:
     def tangent(u: Array) -> tuple[Array, Array]:
-        moves = 0.01 * np.eye(len(u))
-        values = margins(np.vstack([u, u + moves, u - moves])).reshape(1 + 2 * len(u), -1)
-        return values[0], np.subtract(*values[1:].reshape(2, len(u), -1)).T / 0.02
+        values, steps = margins(u[None]), np.array([[DIFFERENCE], [-DIFFERENCE]])
+        # The mean of a forward and a backward difference is the central one.
+        slopes = gradients(margins, np.array([u, u]), steps, values.repeat(2, axis=0)).mean(axis=0)
+        return values.ravel(), slopes.reshape(len(u), -1).T
 
     return tangent

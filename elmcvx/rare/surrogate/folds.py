@@ -6,52 +6,39 @@ and a plane for each may take the process's place. Failing that, signs of a fold
 
 import numpy as np
 
-from elmcvx.errors import ElmWarning, Unsuited
+from elmcvx.errors import Unsuited
 from elmcvx.heuristics import log
-from elmcvx.rare.exploring.doubts import FOLDED
+from elmcvx.rare.exploring.flaws import FOLDED
 from elmcvx.rare.exploring.regions import BLUR, TRIAL, Regions
+from elmcvx.rare.schemes.family import too_small
 from elmcvx.rare.schemes.half_spaces import half_space_scheme
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Scheme
 from elmcvx.rare.surrogate.cloud import Cloud
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.schedule import Schedule
+from elmcvx.rare.surrogate.settings import Settings
 from elmcvx.samplers.normal_space import gradients
-
-AMPLE = 8_000
-"""The number of calls from which mixtures are reliable."""
-
-LEAST_SPARE = 400
-"""The fewest calls that must be left for a search for regions."""
-SEARCH_SHARE = 0.7
-"""The share of them that the search may take."""
-MOST_SEARCH = 6_000
-"""The most calls that it may take."""
-PATIENCE = 60
-"""The search ends after this number of scanned points show no new region."""
 
 LEAST_SEARCH = 50
 """A search needs this number of calls, and two more for each input."""
 
-FEW_REGIONS = 4
-"""With more regions than this, their planes take over at once from an uncertain process."""
-IN_DOUBT = 0.05
-"""A process is uncertain if it may misclassify this share of the probability."""
 LEAST_AFTER_LEARNING = 800
-"""They also take over if it misses a region, and learning would leave fewer calls than this."""
+"""The planes take over at once if the process misses a region, and learning would leave fewer calls
+than this."""
 
 UNPREDICTED = 0.01
 """The planes take over after learning if the process still misses this share of the probability."""
 PLANES_VARIANCE = 1.0
 """They do if one check has a greater relative variance than this, which is their own draws'."""
-APART = 2.0
+MOST_LOG_GAP = 2.0
 """They do if the process's log probability is further than this from theirs."""
 
 UNSETTLED = 0.015
-"""A process that a scan surprised has usually missed a region, if it may misclassify this share."""
-LOST = 0.18
+"""After an unexpected hit, a process that may misclassify this share has often missed a region."""
+FAR_FROM_SETTLED = 0.18
 """So has any process that may misclassify this share, unless it expects a small error."""
-SURE = 0.01
+SMALL_ERROR = 0.01
 """The relative error that counts as small there."""
 
 OPPOSED = 0.12
@@ -60,37 +47,40 @@ a right angle apart. One curved boundary seldom turns that far."""
 PROBES = 100
 """The number of points whose slopes are compared."""
 
-FEW_INPUTS = 2
-"""With no more inputs than this, the calls go all round the origin, and no region can hide."""
 
-
-def searched_regions(request: Request, schedule: Schedule) -> Regions | None:
+def searched_regions(request: Request, schedule: Schedule, settings: Settings) -> Regions | None:
     """Search for regions before most of the learning, if the budget is large enough for both."""
     scorer, before = request.scorer, request.scorer.calls
     spare = request.budget - before
-    room = min(int(SEARCH_SHARE * spare), MOST_SEARCH)
-    can_pay = spare >= LEAST_SPARE and room >= 2 * scorer.event.inputs.size + LEAST_SEARCH
+    room = min(int(settings.search_share * spare), settings.most_search)
+    can_pay = spare >= settings.least_spare and room >= 2 * scorer.event.inputs.size + LEAST_SEARCH
     # Under a target for the error every call counts, so there must be some sign of another region.
     has_cause = not request.plan.rel_error or schedule.learner.mispredicted() > 0
     if not (can_pay and has_cause and request.has_fallback) or scorer.event.system:
         return None
-    found = Regions.found(scorer, room, PATIENCE, request.rng)
+    found = Regions.found(scorer, room, settings.patience, settings.cloud_pilot, request.rng)
     schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
     log.info("A search of %d calls found %d regions.", scorer.calls - before, found.count)
     return found if len(found.planes) else None
 
 
-def is_hopeless(request: Request, schedule: Schedule, regions: Regions) -> bool:
-    """Say whether more learning would only take calls from the planes."""
-    learner, is_short = schedule.learner, request.budget - schedule.most < LEAST_AFTER_LEARNING
-    are_too_many = regions.count > FEW_REGIONS and learner.doubt > IN_DOUBT
-    return are_too_many or (is_short and _misses(learner, regions))
+def against_learning(request: Request, schedule: Schedule, regions: Regions) -> str | None:
+    """Return a reason why more learning would only take calls from the planes, if there is one."""
+    is_short = request.budget - schedule.most < LEAST_AFTER_LEARNING
+    if is_short and _misses(schedule.learner, regions):
+        return "the process misses a region, and calls are short"
+    return None
 
 
-def is_poor(learner: Learner, cloud: Cloud, variance: float, regions: Regions) -> bool:
-    """Say whether the learnt process is noisier than the planes, or disagrees with them."""
-    is_apart = abs(cloud.log_probability - regions.planes.log_total) > APART
-    return bool(cloud.doubt) or variance > PLANES_VARIANCE or is_apart or _misses(learner, regions)
+def against_process(
+    learner: Learner, cloud: Cloud, variance: float, regions: Regions
+) -> str | None:
+    """Return a reason to prefer the planes to the learnt process, if there is one."""
+    if variance > PLANES_VARIANCE:
+        return "checks of the process would be noisier"
+    if abs(cloud.log_probability - regions.planes.log_total) > MOST_LOG_GAP:
+        return "the process disagrees with them"
+    return "the process misses a region" if _misses(learner, regions) else cloud.flaw
 
 
 def _misses(learner: Learner, regions: Regions) -> bool:
@@ -101,39 +91,44 @@ def _misses(learner: Learner, regions: Regions) -> bool:
     return bool(planes.shares @ is_missed > UNPREDICTED)
 
 
-def unfolded(request: Request, regions: Regions) -> Scheme | None:
-    """Return the scheme of the regions' planes, or None if a trial shows that they do not fit."""
-    if request.budget - request.scorer.calls < 3 * TRIAL or not regions.fit_the_event():
+def unfolded(
+    request: Request, regions: Regions, reason: str | None, settings: Settings
+) -> Scheme | None:
+    """Return the scheme of the regions' planes, if there is a reason and a trial bears them out."""
+    scorer = request.scorer
+    if not reason or request.budget - scorer.calls < 3 * TRIAL or not regions.fit_the_event():
         return None
-    if not regions.is_complete and request.budget - request.scorer.calls >= AMPLE:
+    if not regions.is_complete and request.budget - scorer.calls >= settings.ample_for_mixtures:
         raise Unsuited("the event has too many regions")
-    message = f"The error bar may be too small: the search for regions was cut short. {FOLDED}"
-    doubts = () if regions.is_complete else (ElmWarning(message, "weights"),)
-    return half_space_scheme(request, regions.planes, BLUR, doubts)
+    log.info("Stopped learning after %d calls; planes take over, because %s.", scorer.calls, reason)
+    flaw = None if regions.is_complete else "the search for regions was cut short"
+    return half_space_scheme(request, regions.planes, BLUR, too_small(flaw, FOLDED))
 
 
-def missed_regions(
+def sign_of_a_missed_region(
     learner: Learner, cloud: Cloud, regions: Regions | None, expected_error: float
-) -> tuple[ElmWarning, ...]:
-    """Return a warning if there are signs of a region that the process has not learnt."""
-    event, is_rough = learner.scorer.event, expected_error > SURE
-    is_doubtful = bool(regions and _misses(learner, regions))
-    if not (regions and regions.is_complete):
-        was_surprised = learner.surprises + learner.mispredicted() > 0
-        is_doubtful |= was_surprised and learner.doubt > UNSETTLED
-        is_doubtful |= is_rough and learner.doubt > LOST
-        # A thin scan meets few of a score's regions, so if it has two it may well have more.
-        if not event.system and _may_hide(learner):
-            is_doubtful |= was_surprised or (is_rough and _has_several_regions(learner, cloud))
-    remedy = "Raise max_evaluations." if event.system else FOLDED
-    message = f"The error bar may be too small: the surrogate may have missed a region. {remedy}"
-    return (ElmWarning(message, "weights"),) if is_doubtful else ()
-
-
-def _may_hide(learner: Learner) -> bool:
-    """Say whether the scans so far are too thin to have met most regions."""
-    is_thin = sum(map(len, learner.scanned)) < PATIENCE
-    return is_thin and learner.scorer.event.inputs.size > FEW_INPUTS
+) -> str | None:
+    """Return the first sign of a region that the process has not learnt, if there is one."""
+    if regions and _misses(learner, regions):
+        return "it predicts no event beyond a plane that the search found"
+    if regions and regions.is_complete:
+        return None
+    was_wrong = learner.unexpected + learner.mispredicted() > 0
+    is_rough = expected_error > SMALL_ERROR
+    if was_wrong and learner.misclassified > UNSETTLED:
+        return "it has not settled since a scan's unexpected hit"
+    if is_rough and learner.misclassified > FAR_FROM_SETTLED:
+        return "it is far from settled"
+    # A thin scan meets few of a score's regions, so if it has two it may well have more. But in a
+    # plane the calls go all round the origin, and no region can hide.
+    is_thin = learner.scanned_count < learner.settings.patience and learner.points.shape[1] > 2
+    if learner.scorer.event.system or not is_thin:
+        return None
+    if was_wrong:
+        return "even a thin scan found an unexpected hit"
+    if is_rough and _has_several_regions(learner, cloud):
+        return "it predicts several regions, and the scan was thin"
+    return None
 
 
 def _has_several_regions(learner: Learner, cloud: Cloud) -> bool:

@@ -11,6 +11,7 @@ from elmcvx.rare.events.systems import System
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.surrogate.kernel import Kernel
 from elmcvx.rare.surrogate.process import Features, Form, Process
+from elmcvx.rare.surrogate.settings import Settings
 from elmcvx.rare.surrogate.warps import Warped
 
 TRIED_POINTS = 700
@@ -51,18 +52,16 @@ class Predictor:
 class Fitter:
     """The processes of one run. Each fit starts from the last, so their tuning adds up."""
 
-    def __init__(self, request: Request, points: Array) -> None:
-        event, rng, self._settings = request.event, request.rng, request.settings
+    def __init__(self, request: Request, settings: Settings, points: Array) -> None:
+        event, rng, self._settings = request.event, request.rng, settings
         self._levels, self._rng = event.levels, rng
         self._features = Features.of(event.inputs, points)
         count = len(self._levels) if len(self._levels) <= MOST_PROCESSES else 1
         self._last: list[Process | None] = [None] * count
-        self._untuned = list(self._last)
         self._turns = [0] * count
         self._blend = None if count == len(self._levels) else rng.standard_normal(len(self._levels))
 
     def fitted(self, points: Array, values: Array, tune: bool) -> tuple[Process, ...]:
-        self._untuned = list(self._last)
         if self._blend is None:
             own = enumerate(zip(values.T, self._levels))
             return tuple(self._one(k, points, scores, level, tune) for k, (scores, level) in own)
@@ -74,13 +73,6 @@ class Fitter:
         other = copy(self)
         other._last = list(self._last)
         return other
-
-    def undo(self) -> bool:
-        """Go back to the processes from before the last fit, if it changed a form. Say if so."""
-        pairs = zip(self._untuned, self._last)
-        if has_changed := any(old and new and old.form != new.form for old, new in pairs):
-            self._last = list(self._untuned)
-        return has_changed
 
     def _one(
         self, k: int, points: Array, scores: Array, level: float | None, tune: bool
@@ -94,7 +86,7 @@ class Fitter:
             warped = Warped.of(form.warp, scores, level or 0.0)
             return Process.fitted(form, features, points, warped, start, tune) if warped else None
 
-        form, plain = last.form if last else Form(), Kernel.plain(d, 2.5)
+        form, plain = last.form if last else Form(), Kernel.plain(d, Form.nu)
         start = last.kernel if last else plain
         best = fit(form, start) or fit(replace(form, warp="tame above"), start)
         if best is None:  # The part has never varied.
@@ -102,11 +94,11 @@ class Fitter:
                 form, features, points, Warped.plain(scores, level or 0.0), start, False
             )
         for attempt in range(min(max(TRIED_POINTS // n, 2), 7) * tune):
-            forms = best.form.neighbours(features.centre is not None)
+            forms = best.form.neighbours(features.centre is not None, self._settings)
             self._turns[k] = turn = self._turns[k] + 1
             if self._settings.kernel_restarts and turn % 5 == 4:
                 rival = fit(Form(best.form.in_units, nu=1.5), plain)
-            elif attempt % 3 == 0 and n > 3 * d:
+            elif self._settings.free_rows and attempt % 3 == 0 and n > 3 * d:
                 rival = fit(replace(best.form, is_free=True), best.freed(self._rng))
             else:
                 rival = fit(forms[turn % len(forms)], best.kernel)

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from elmcvx import heuristics
 from elmcvx.arrays import Array
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.rare.surrogate.kernel import RIDGES, Kernel
+from elmcvx.rare.surrogate.settings import Settings
 from elmcvx.rare.surrogate.warps import WARPS, Warped
 from elmcvx.samplers.normal_space import gradients
 
@@ -20,7 +20,7 @@ SMOOTHNESS = (math.inf, 2.5, 1.5)
 """Matérn's ν. The last suits kinks."""
 FREE_COST = 0.8
 """The log-likelihood that each free parameter of the kernel must gain."""
-STEPS = 30
+TUNING_STEPS = 30
 """Likelihood steps in one fit. Each fit starts from the last, so they add up."""
 
 
@@ -33,13 +33,11 @@ class Form:
     nu: float = 2.5
     is_free: bool = False
 
-    def neighbours(self, has_units: bool) -> list["Form"]:
-        """Return the forms that differ in one choice."""
-        on = heuristics.USUAL
-        tried = (True, on.log_warp, on.centred_warp, on.low_warp)
-        found = [replace(self, warp=warp) for warp, is_on in zip(WARPS, tried) if is_on]
-        found += [replace(self, nu=nu) for nu in SMOOTHNESS if on.smoothness]
-        if has_units and on.own_units:
+    def neighbours(self, has_units: bool, settings: Settings) -> list["Form"]:
+        """Return the forms that differ in one choice, or this one if there are none."""
+        found = [replace(self, warp=warp) for warp in WARPS if settings.warps]
+        found += [replace(self, nu=nu) for nu in SMOOTHNESS if settings.smoothness]
+        if has_units and settings.own_units:
             found.append(replace(self, in_units=not self.in_units))
         return [form for form in found if form != self] or [self]
 
@@ -94,7 +92,7 @@ class Process:
         known = features(u, form.in_units)
         y = warped.values
         kernel = replace(start, nu=form.nu)
-        kernel = kernel.tuned(*known, y, STEPS) if tune else kernel
+        kernel = kernel.tuned(*known, y, TUNING_STEPS) if tune else kernel
         covariance, failed = kernel(*known, *known), True
         while failed:
             root, failed = lapack.dpotrf(covariance + kernel.noise * np.eye(len(y)), lower=True)

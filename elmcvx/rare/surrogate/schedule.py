@@ -4,45 +4,77 @@ from dataclasses import dataclass
 
 from elmcvx.heuristics import log
 from elmcvx.rare.schemes.plan import Request
-from elmcvx.rare.surrogate.learning import MOST_LEARNT, Learner
-
-LEARNT_SHARE = 0.75
-SCAN_SHARE, FIRST_SCAN = 0.08, 0.35
-"""The scan's share of the budget, and the part of the learning after which it is made."""
-AMPLE_SCAN = 150
-SETTLED = 0.003
-"""Learning ends once, twice running, less than this share of the probability is in doubt."""
+from elmcvx.rare.surrogate.acquisition import refine_boundary
+from elmcvx.rare.surrogate.learning import Learner, design_size
+from elmcvx.rare.surrogate.scanning import cost_of_following, scan, score_opposite_point
+from elmcvx.rare.surrogate.settings import Settings
 
 
 @dataclass(eq=False)
 class Schedule:
-    """``most`` calls may go on learning, ``scans`` on the first scan, and ``looks`` on them all.
+    """``most`` calls may go on learning, ``first_scan`` on one scan, and ``all_scans`` on them all.
 
-    ``settled_steps`` counts the latest steps that left little in doubt.
+    ``settled_steps`` counts the latest batches that left less than ``settled`` misclassified.
     """
 
     learner: Learner
     most: int
-    scans: int
-    looks: int
+    first_scan: int
+    all_scans: int
     settled: float
     settled_steps: int = 0
-    is_mirrored: bool = False
+    has_opposite: bool = False
 
     @classmethod
-    def of(cls, request: Request, planned: int) -> "Schedule":
-        d, scans = request.event.inputs.size, int(SCAN_SHARE * planned)
-        most = min(int(LEARNT_SHARE * planned), MOST_LEARNT + scans)
+    def of(cls, request: Request, planned: int, settings: Settings) -> "Schedule":
+        first_scan = int(settings.scan_share * planned)
+        ample = min(planned // 3, settings.ample_scan) if settings.later_scans else 0
+        most = min(int(settings.learnt_share * planned), settings.most_learnt + first_scan)
+        size = min(design_size(request.event.inputs.size), most - request.scorer.calls)
         return cls(
-            Learner.started(request, min(2 * d + 12, d + 40, most - request.scorer.calls)),
+            Learner.started(request, settings, size),
             most=most,
-            scans=scans,
-            looks=max(scans, min(planned // 3, AMPLE_SCAN) * request.settings.later_scans),
-            settled=max(SETTLED, (request.plan.rel_error or 0.0) / 2),
+            first_scan=first_scan,
+            all_scans=max(first_scan, ample),
+            settled=max(settings.settled, (request.plan.rel_error or 0.0) / 2),
         )
 
+    def learn_until_scanned(self) -> None:
+        while not self.learner.scanned and self._step():
+            pass
+
+    def learn(self) -> None:
+        while self._step():
+            pass
+        log.info(
+            "Stopped learning after %d calls, because %s; %.1f%% of the event is uncertain.",
+            self.learner.scorer.calls,
+            "the boundary has settled" if self._is_settled else "its share of calls is spent",
+            100 * self.learner.misclassified,
+        )
+
+    def _step(self) -> bool:
+        """Take whichever is due: the opposite point, a scan, or a batch. Say if any was."""
+        learner = self.learner
+        if self._room <= 0:
+            return False
+        if learner.settings.opposite_point and not self.has_opposite and len(learner.hits):
+            score_opposite_point(learner)
+            self.has_opposite = True
+        elif (size := self._scan_size()) > 0:
+            if scan(learner, size):
+                self.settled_steps = 0
+        elif self._is_settled:
+            return False
+        else:
+            # A batch that may be the last must leave the process that it was measured on.
+            refine_boundary(learner, self._room, may_tune=not self.settled_steps)
+            is_settled = learner.misclassified < self.settled
+            self.settled_steps = self.settled_steps + 1 if is_settled else 0
+        return True
+
     @property
-    def is_settled(self) -> bool:
+    def _is_settled(self) -> bool:
         return self.settled_steps >= 2
 
     @property
@@ -53,37 +85,14 @@ class Schedule:
 
     def _scan_size(self) -> int:
         """Return the calls that are due to a scan: once early, and more once learning is done."""
-        learner = self.learner
-        if self.is_settled:
-            left = self.looks - sum(map(len, learner.scanned))
-            wanted = min(max(self.scans, self.looks // 2), left)
-        elif not learner.scanned and len(learner.points) >= FIRST_SCAN * (self.most - self.scans):
-            wanted = self.scans
+        learner, (n, d) = self.learner, self.learner.points.shape
+        if self._is_settled:
+            left = self.all_scans - learner.scanned_count
+            wanted = min(max(self.first_scan, self.all_scans // 2), left)
+        elif not learner.scanned and n >= learner.settings.first_scan * (
+            self.most - self.first_scan
+        ):
+            wanted = self.first_scan
         else:
             wanted = 0
-        return min(wanted, self._room - learner.following)
-
-    def learn(self, until_scanned: bool = False) -> None:
-        """Take whichever step is due: the opposite point, a scan, or a batch at the boundary."""
-        learner = self.learner
-        while self._room > 0 and not (until_scanned and learner.scanned):
-            if learner.settings.opposite_point and not self.is_mirrored and len(learner.hits):
-                learner.mirror()
-                self.is_mirrored = True
-            elif (size := self._scan_size()) > 0:
-                if learner.scan(size):
-                    log.info("A scan of %d points found hits that were predicted safe.", size)
-                    self.settled_steps = 0
-            elif self.is_settled:
-                break
-            else:
-                # A step that may be the last must leave the process whose doubt it measured.
-                learner.step(self._room, may_tune=not self.settled_steps)
-                self.settled_steps = self.settled_steps + 1 if learner.doubt < self.settled else 0
-        if not until_scanned:
-            log.info(
-                "Stopped learning after %d calls, because %s; %.1f%% of the event is in doubt.",
-                learner.scorer.calls,
-                "the boundary has settled" if self.is_settled else "its share of calls is spent",
-                100 * learner.doubt,
-            )
+        return min(wanted, self._room - cost_of_following(d))

@@ -1,7 +1,7 @@
 """The scheme for a score that can be called only a few hundred times.
 
 "surrogate" is the inputs' density times the predicted chance of the event, and its constant costs
-no calls. "checked" is where fresh true calls are drawn: mostly where the prediction is in doubt,
+no calls. "checked" is where fresh true calls are drawn: mostly where the prediction is uncertain,
 and for a system there is one such density for each way of failing. The target is what those calls
 find. The estimate is the prediction, corrected by the checks, so it is consistent however poor the
 prediction is.
@@ -14,45 +14,32 @@ from functools import partial
 import numpy as np
 
 from elmcvx.arrays import Array, Name
-from elmcvx.errors import ElmWarning, SamplingError, Unsuited
+from elmcvx.errors import ElmWarning, Unsuited
 from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.terms import log_ell, measured
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.rare.exploring.doubts import FOLDED
-from elmcvx.rare.schemes.family import Normalised
+from elmcvx.rare.exploring.flaws import FOLDED
+from elmcvx.rare.schemes.family import Normalised, too_small
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.prediction import Control, Prediction, by_differences
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored, ways_of
-from elmcvx.rare.surrogate import folds
-from elmcvx.rare.surrogate.cloud import Cloud, sized_cloud
+from elmcvx.rare.surrogate.cloud import Cloud
 from elmcvx.rare.surrogate.learning import Learner
-from elmcvx.rare.surrogate.schedule import Schedule
+from elmcvx.rare.surrogate.pilot import learnt, planned_calls
+from elmcvx.rare.surrogate.settings import USUAL
 from elmcvx.samplers.resampling import systematic
 
-SMALL_BUDGET, LOOSE_TARGET, USUAL_BUDGET = 20_000, 0.02, 2_000
-"""Below this budget, or from this rel_error, "auto" takes a surrogate. Targets plan on the last."""
+SMALL_BUDGET = 20_000
+"""Below this budget, "auto" takes a surrogate."""
+LOOSE_TARGET = 0.02
+"""It also does from this rel_error."""
 
 MOST_PARTS = 200
 """Every part is predicted at every point of the cloud, which bounds how many there can be."""
 
 ROUGH = 0.15
 """Beyond this relative error a process has often missed part of the event altogether."""
-
-FIRST_CHECKS = 60
-"""Under ``rel_error``, the checks that are made before the error is first read."""
-
-LEAST_FALLBACK = 1_200
-"""With fewer calls left than this, mixtures would do no better than a poor surrogate."""
-
-MIXTURES_ERROR = 300
-"""On a hard problem, the relative error of mixtures is about this / calls."""
-
-FAIR_VARIANCE = 10.0
-"""A surrogate is kept if one check's relative variance is below this, however many are left."""
-
-CLOUD_PART = 0.7
-"""A cloud whose error is over this part of the target leaves the checks too little of it."""
 
 WRONG = "the checks found the surrogate wrong where it was sure"
 
@@ -74,58 +61,28 @@ class Surrogate(Scored, Normalised):
     def applies(cls, request: Request) -> bool:
         event, plan = request.event, request.plan
         is_loose = plan.n is None and (plan.rel_error or 0) >= LOOSE_TARGET
-        most = min(cls.most_inputs, request.inputs_learnt_by(_planned(request)))
+        most = min(cls.most_inputs, request.inputs_learnt_by(planned_calls(request, USUAL)))
         is_small = is_loose or plan.budget(event) < SMALL_BUDGET
         return event.is_costly and is_small and event.d <= most
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
         scorer = request.scorer
-        plan = request.plan
-        planned = _planned(request)
         if len(scorer.event.parts or ()) > MOST_PARTS:
             raise Unsuited(f"it takes at most {MOST_PARTS} parts")
-        schedule = Schedule.of(request, planned)
-        learner = schedule.learner
-        schedule.learn(until_scanned=True)
-        if regions := folds.searched_regions(request, schedule):
-            is_hopeless = folds.is_hopeless(request, schedule, regions)
-            if (
-                is_hopeless
-                and request.settings.early_planes
-                and (planes := folds.unfolded(request, regions))
-            ):
-                return planes
-            learner.add(regions.planes.normals * regions.planes.depths[:, None])
-        schedule.learn()
-        left = (request.budget - scorer.calls) * request.has_fallback
-        if not len(learner.hits):
-            raise (Unsuited if left >= LEAST_FALLBACK else SamplingError)(
-                f"The score got no further than {request.event.short_of(learner.scores.max())}, "
-                f"after {scorer.calls:,} evaluations. The event may be impossible: check gamma and "
-                "the sign, or raise max_evaluations."
-            )
-        usual = FIRST_CHECKS if plan.rel_error else planned - scorer.calls
-        n = min(plan.n or usual, request.budget - scorer.calls)
-        cloud, picking = sized_cloud(learner, n, plan.rel_error)
-        variance = cloud.variance(picking, 1)
-        if regions and folds.is_poor(learner, cloud, variance, regions):
-            if planes := folds.unfolded(request, regions):
-                return planes
-            n = min(n, request.budget - scorer.calls)
-        if _mixtures_win(cloud, variance, left, plan.rel_error):
-            raise Unsuited("the surrogate predicts badly")
+        if isinstance(found := learnt(request, USUAL), Scheme):
+            return found
         family = cls(
             request.event,
             scorer.calls,
-            folds.missed_regions(learner, cloud, regions, math.sqrt(variance / n)),
+            found.warnings,
             scorer=scorer,
             scores=Shared(_Remembering(scorer)),
-            learner=learner,
-            cloud=cloud,
-            picking=picking,
+            learner=found.learner,
+            cloud=found.cloud,
+            picking=found.picking,
         )
-        return family.scheme(n)
+        return family.scheme(found.n)
 
     def scheme(self, n: int) -> Scheme:
         event, cloud = self.scorer.event, self.cloud
@@ -173,21 +130,17 @@ class Surrogate(Scored, Normalised):
         self, estimate: Estimate, n: int, points: Array | None, observed: Array | None
     ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
         cloud = self.cloud
-        if points is not None:
+        if self.learner.settings.bulk_refit and points is not None:
             cloud = cloud.informed(self.learner, self.picking, points[:, -1].astype(int))
         error = math.sqrt(estimate.std_error**2 + cloud.unseen(self.picking, n))
-        doubt = self.cloud.doubt
-        if not doubt and error > ROUGH:
-            doubt = "the surrogate predicts the score badly"
-        if not doubt and points is not None and observed is not None:
+        flaw = cloud.flaw or ("the surrogate predicts the score badly" if error > ROUGH else None)
+        if not flaw and points is not None and observed is not None:
             hits = observed[0] >= self.scorer.event.level
             if self.cloud.is_refuted(self.picking, points[:, -1].astype(int), hits):
-                doubt = WRONG
-        is_folded = not self.scorer.event.system and doubt != WRONG
-        remedy = FOLDED if is_folded else "Raise max_evaluations."
-        message = f"The error bar may be too small: {doubt}. {remedy}"
-        found = self.warnings or ((ElmWarning(message, "weights"),) if doubt else ())
-        return replace(estimate, std_error=error), found
+                flaw = WRONG
+        is_folded = not self.scorer.event.system and flaw != WRONG
+        warnings = too_small(flaw, FOLDED) if is_folded else too_small(flaw)
+        return replace(estimate, std_error=error), self.warnings or warnings
 
     def control(self) -> Control:
         cloud = self.cloud
@@ -218,16 +171,3 @@ class _Remembering:
         new = {place: k for k, place in enumerate(places) if place not in self.known}
         self.known.update(zip(new, self.scorer(points[list(new.values()), :-1]).tolist()))
         return np.array([self.known[place] for place in places])
-
-
-def _mixtures_win(cloud: Cloud, variance: float, left: int, target: float | None) -> bool:
-    """Say if the calls ``left`` are better spent on mixtures than on checks of this variance."""
-    if left >= folds.AMPLE and (cloud.doubt or cloud.error > CLOUD_PART * (target or 1)):
-        return True
-    return left >= LEAST_FALLBACK and variance > max(MIXTURES_ERROR**2 / left, FAIR_VARIANCE)
-
-
-def _planned(request: Request) -> int:
-    """Return the calls to plan on."""
-    is_spent = request.plan.max_evaluations and not request.plan.rel_error
-    return request.budget if is_spent else min(request.budget, USUAL_BUDGET)

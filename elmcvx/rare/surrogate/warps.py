@@ -12,7 +12,7 @@ WARPS = ("none", "log", "tame", "tame above")
 REMOTE = 1e100
 """A threshold more than this many times the largest score is taken to be there."""
 
-GRAIN = 2.0**-22
+WARP_GRAIN = 2.0**-22
 """Warped scores are rounded to this, far below the least noise. A score's own unit changes only
 their last digits, which the tuning would otherwise amplify."""
 
@@ -64,4 +64,4 @@ class Warped:
 
 
 def _rounded(values: Array) -> Array:
-    return np.round(values / GRAIN) * GRAIN
+    return np.round(values / WARP_GRAIN) * WARP_GRAIN

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import ElmWarning, Unsuited
+from elmcvx.errors import Unsuited
 from elmcvx.rare.events.event import HUGE
+from elmcvx.rare.schemes.family import too_small
 from elmcvx.rare.schemes.half_spaces import HalfSpaces, half_space_scheme
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Scheme
@@ -72,12 +73,13 @@ class LinearParts(HalfSpaces):
         has_fallback = has_rival or request.scale > 5 * size
         if has_fallback and blur * reach > (FAIRLY_PLANE if has_rival else BARELY_PLANE):
             raise Unsuited("the parts are far from linear")
-        message = (
-            "The error bar may be too small: the parts are far from linear in the inputs. Raise "
-            "max_evaluations, and give each side of a two-sided limit as a part of its own."
+        flaw = (
+            "the parts are far from linear in the inputs" if blur * reach > BARELY_PLANE else None
         )
-        warnings = (ElmWarning(message, "weights"),) if blur * reach > BARELY_PLANE else ()
-        return half_space_scheme(request, planes, blur, warnings)
+        remedy = (
+            "Raise max_evaluations, and give each side of a two-sided limit as a part of its own."
+        )
+        return half_space_scheme(request, planes, blur, too_small(flaw, remedy))
 
 
 def _sound(points: Array, margins: Array) -> tuple[Array, Array]:
