@@ -111,7 +111,7 @@ def test_quantile_and_shortfall_are_calibrated():
     found = [elm.quantile(event, 1e-5, n=3_000, rng=rng) for rng in range(30)]
     for estimates, truth in ((found, value), ([q.shortfall for q in found], shortfall)):
         assert_mean([e.value for e in estimates], truth)
-        assert_covers([e.interval()[0] <= truth <= e.interval()[1] for e in estimates], False)
+        assert_covers([e.interval()[0] <= truth <= e.interval()[1] for e in estimates])
 
 
 Z = stats.norm.isf(1e-6)
@@ -144,10 +144,8 @@ def paid(deductible, limit=math.inf):
 def test_a_quantile_beyond_a_plateau():
     found = [elm.quantile(paid(3.5), 1e-6, max_evaluations=10_000, rng=rng) for rng in range(8)]
     assert_mean([q.value for q in found], Z - 3.5)
-    assert_covers(
-        [q.shortfall.interval()[0] <= BEYOND - 3.5 <= q.shortfall.interval()[1] for q in found],
-        False,
-    )
+    intervals = [q.shortfall.interval() for q in found]
+    assert_covers([low <= BEYOND - 3.5 <= high for low, high in intervals])
 
 
 def test_a_quantile_at_an_atom_is_that_atom():

@@ -26,7 +26,7 @@ def test_newton_crosses_a_long_ladder(rng):
 
 @pytest.mark.parametrize(("module", "solver"), [(newton, "newton"), (jacobi, "jacobi")])
 def test_running_out_of_steps_is_an_error(model, monkeypatch, module, solver):
-    monkeypatch.setattr(module, "MOST_STEPS", 1)
+    monkeypatch.setattr(module, f"MOST_{solver.upper()}_STEPS", 1)
     with pytest.raises(elm.SolverError, match="did not converge"):
         model.solve([], solver)
 
