@@ -12,7 +12,7 @@ from scipy import stats
 import elmcvx as elm
 from benchmarks.problems import SUMS
 from elmcvx import reference
-from elmcvx.rare.thesis.erlang import erlang_log_tail
+from elmcvx.rare.thesis.erlang import log_tails
 
 CELLS = list(reference.cells().values())
 CLOSED = [
@@ -51,7 +51,8 @@ def test_the_erlang_tail_matches_high_precision(means, threshold):
             for r in rates
         )
         truth = float(mpmath.log(mpmath.fsum(terms)))
-    assert erlang_log_tail(means, threshold) == pytest.approx(truth, rel=1e-12, abs=1e-12)
+    (found,) = log_tails(np.log(threshold) - np.log([means]))
+    assert found == pytest.approx(truth, rel=1e-12, abs=1e-12)
 
 
 def test_the_variational_bound_on_every_cell():

@@ -54,9 +54,8 @@ class Autoregressive:
         terms, order = _terms(x, limits), order or _order(x)
         means, scales = np.zeros((2, terms.shape[1], d))
         for place, i in enumerate(order):
-            means[:, i], scales[:, i] = _conditional(
-                x[:, i], terms, 1 + np.array(order[:place], int), sample_size
-            )
+            earlier = 1 + np.array(order[:place], int)
+            means[:, i], scales[:, i] = _conditional(x[:, i], terms, earlier, sample_size)
         return cls(centre, units, limits, order, means, scales)
 
     @property
@@ -68,17 +67,15 @@ class Autoregressive:
     def forward(self, points: Array) -> tuple[Array, Array]:
         terms = _terms(x := (points - self.centre) / self.units, self.limits)
         logs = _log_scales(terms, self.scales)
-        return (x - terms @ self.means) * np.exp(-logs), -logs.sum(axis=1) - np.log(
-            self.units
-        ).sum()
+        log_jacobian = -logs.sum(axis=1) - np.log(self.units).sum()
+        return (x - terms @ self.means) * np.exp(-logs), log_jacobian
 
     def backward(self, points: Array) -> Array:
         d = points.shape[1]
         terms = _terms(np.zeros_like(points), self.limits)
         for i in self.order:
-            x = terms @ self.means[:, i] + points[:, i] * np.exp(
-                _log_scales(terms, self.scales[:, i])
-            )
+            scales = np.exp(_log_scales(terms, self.scales[:, i]))
+            x = terms @ self.means[:, i] + points[:, i] * scales
             terms[:, 1 + i :: d] = _terms(x[:, None], self.limits[:, i])[:, 1:]
         return self.centre + self.units * terms[:, 1 : d + 1]
 

@@ -96,9 +96,8 @@ class Flow:
         )
         sizes, ways = np.linalg.eigh(precision)
         sizes = np.clip(sizes, 0.1, 10.0)
-        return self.then(ways / sizes @ ways.T @ slopes[:d], ways * np.sqrt(sizes) @ ways.T), len(
-            slopes
-        )
+        mean = ways / sizes @ ways.T @ slopes[:d]
+        return self.then(mean, whiten=ways * np.sqrt(sizes) @ ways.T), len(slopes)
 
 
 @dataclass(frozen=True, eq=False)

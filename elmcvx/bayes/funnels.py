@@ -117,9 +117,8 @@ def walked(split: Split, posterior: Posterior, count: int, rng: np.random.Genera
             new_z, log_asymmetry = propose(funnel, z, rng)
             new_points = funnel.backward(new_z)
             new_log_densities = posterior(new_points)
-            log_ratio = (new_log_densities - funnel.forward(new_points)[1]) - (
-                log_densities - log_jacobian
-            )
+            new_log_jacobian = funnel.forward(new_points)[1]
+            log_ratio = (new_log_densities - new_log_jacobian) - (log_densities - log_jacobian)
             accepted = log_ratio + log_asymmetry > -rng.standard_exponential(count)
             points = np.where(accepted[:, None], new_points, points)
             log_densities = np.where(accepted, new_log_densities, log_densities)

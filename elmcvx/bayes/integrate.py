@@ -194,9 +194,7 @@ def _finished(
     unseen = _unseen_share(weights) if settings.unseen_tail else 0.0
     fit = with_error_in(fit, "posterior", max(unseen, LEAST_ERROR))
     # The rungs need not have mixed, since they now serve only to show any mass that was missed.
-    is_rough = not weights.any() or effective_size(weights) < settings.least_efficiency * len(
-        weights
-    )
+    is_rough = effective_size(weights) / len(weights) < settings.least_efficiency
     heavy = tuple(warning for warning in fit.warnings if warning.kind == "weights")
     warnings = (ElmWarning(POOR_REFERENCES, "weights"),) if is_rough else heavy[:1]
     points = np.vstack([calls.problem.from_latent(ladder.points), finish.points(drawn.points)])

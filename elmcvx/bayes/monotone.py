@@ -36,9 +36,8 @@ def _quantiles(values: Array, sample_size: float, baseline: Array) -> Array:
     best = (np.inf, np.zeros(1))
     for degree in range(min(MOST_DEGREE + 1, len(places) // 2)):
         powers = np.polyfit(places, logs, degree, w=root)
-        cost = np.square(root * (np.polyval(powers, places) - logs)).sum() + degree * np.log(
-            sample_size + 7
-        )
+        chi_squared = np.square(root * (np.polyval(powers, places) - logs)).sum()
+        cost = chi_squared + degree * np.log(sample_size + 7)
         best = min(best, (cost, powers), key=lambda pair: pair[0])
     slopes = np.exp(np.polyval(best[1], np.clip(middles, scores[0] - 0.3, scores[-1] + 0.3)))
     found = np.append(0.0, np.cumsum(slopes * np.diff(baseline)))

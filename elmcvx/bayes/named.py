@@ -69,9 +69,8 @@ class Layout:
     def of(cls, variables: dict[str, Array]) -> tuple["Layout", Array]:
         """Return the layout, and the draws with shape (chains, draws, columns)."""
         columns = [own.reshape(*own.shape[:2], -1) for own in variables.values()]
-        return cls({name: own.shape[2:] for name, own in variables.items()}), np.concatenate(
-            columns, 2
-        )
+        shapes = {name: own.shape[2:] for name, own in variables.items()}
+        return cls(shapes), np.concatenate(columns, axis=2)
 
     @property
     def columns(self) -> dict[str, range]:

@@ -87,9 +87,8 @@ class Prior:
         try:
             with quietly(), np.errstate(all="ignore"):
                 free = graph_replace(free, held, strict=False) if held else free
-                found = pymc.draw(free, count, random_seed=0, mode="FAST_COMPILE").reshape(
-                    count, -1
-                )
+                drawn = pymc.draw(free, count, random_seed=0, mode="FAST_COMPILE")
+                found = drawn.reshape(count, -1)
         except (NotImplementedError, ValueError):
             return None
         return found[np.isfinite(found).all(axis=1)]

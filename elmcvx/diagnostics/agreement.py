@@ -58,9 +58,8 @@ def pairs(part: Linearisation) -> list[Pair]:
         both = np.minimum(overlap[a], overlap[b])
         both[rows[[a, b]]] = -1.0
         third = int(both.argmax()) if both.max() > 0 else rows[a]
-        tried.setdefault((matrix.counts[rows[a]], matrix.counts[rows[b]]), []).append(
-            (rows[a], rows[b], third)
-        )
+        counts = matrix.counts[rows[a]], matrix.counts[rows[b]]
+        tried.setdefault(counts, []).append((rows[a], rows[b], third))
     # Pairs of the same sizes are tested together, which is much quicker.
     batches = (alike[k : k + 16] for alike in tried.values() for k in range(0, len(alike), 16))
     return [

@@ -159,9 +159,8 @@ class Region:
             origin = self.y if attempt < NEAREST_TANGENTS else point
             if self.cones:
                 size = stretch.shape[1]
-                contact = ConeProgram([self.cones], planes, origin, stretch).minimised(
-                    np.zeros(size), np.eye(size)
-                )
+                program = ConeProgram([self.cones], planes, origin, stretch)
+                contact = program.minimised(np.zeros(size), np.eye(size))
                 if contact is None:
                     return None
                 # An interior-point method never quite stands still, nor quite reaches a plane.

@@ -188,9 +188,8 @@ def variance(values: Any, density: Any, *, symbol: str = "h", part: Name = None)
     else:
         given = floats(values, "The values of a variance")
         finite = np.ma.masked_invalid(given)
-        centred = (values if labels_of(values) is not None else given) * 1.0 - np.ma.filled(
-            np.ma.median(finite, axis=0), 0.0
-        )
+        medians = np.ma.filled(np.ma.median(finite, axis=0), 0.0)
+        centred = (values if labels_of(values) is not None else given) * 1.0 - medians
         squares = centred**2
     names, is_family = densities_in(density, 0 if callable(values) else len(given), part)
     under = names if is_family else names[0]

@@ -126,9 +126,8 @@ def _with_the_rest(
         if bins is not None:  # Two bins share no draw, so their product is 0.
             sums[len(plain) :] += bins.sum(axis=1)
             products[len(plain) :, :width] += bins @ phi.T
-            products[len(plain) + np.arange(bins.shape[0]), rest[len(plain) :]] += (
-                bins * bins
-            ).sum(axis=1)
+            squares = (bins * bins).sum(axis=1)
+            products[len(plain) + np.arange(bins.shape[0]), rest[len(plain) :]] += squares
     products[: len(plain), width:] = products[len(plain) :, plain].T
     offset = sums / n
     across = products[:, rows] / n

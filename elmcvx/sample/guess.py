@@ -48,9 +48,8 @@ def _log_mean_ratios(matrix: WeightMatrix) -> tuple[Array, Array]:
         ratios = some[start : start + step] - own
         tops[start : start + step] = top = ratios.max(axis=1)
         ratios -= top[:, None]
-        means[start : start + step] = np.exp(np.fmax(ratios, -50.0, out=ratios), out=ratios).mean(
-            axis=1
-        )
+        np.fmax(ratios, -50.0, out=ratios)
+        means[start : start + step] = np.exp(ratios, out=ratios).mean(axis=1)
     logs = np.log(means, out=means)
     # A lone absurd entry, such as -1e23, says nothing about the ratio: treat the pair as unseen.
     return np.where(np.abs(tops) < 1e9, tops + logs, -np.inf), -logs

@@ -66,9 +66,8 @@ def _column_of(state: Any, names: list[Name]) -> int:
     if state in names:
         return names.index(state)
     try:
-        gaps = np.abs(np.array(names, float).reshape(len(names), -1) - np.array(state, float)).max(
-            axis=1
-        )
+        states = np.array(names, float).reshape(len(names), -1)
+        gaps = np.abs(states - np.array(state, float)).max(axis=1)
     except (TypeError, ValueError):
         gaps = np.ones(1)
     if np.count_nonzero(gaps < 1e-4) != 1:

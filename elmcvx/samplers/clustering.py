@@ -1,4 +1,4 @@
-"""Fitting mixtures by expectation–maximisation (EM; Dempster, Laird and Rubin, 1977).
+"""Fitting mixtures by expectation–maximisation (EM).
 
 A point's *responsibilities* are the chances that it came from each component. The E step finds them
 by Bayes's rule, and the M step refits each component to the points that it is responsible for.

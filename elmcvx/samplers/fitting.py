@@ -63,9 +63,8 @@ def _notable_ways(centred: Array, mean: Array, size: float) -> Array:
     high = 1.2 * bulk * (1 + root) ** 2
     odd = (sizes > high) | (sizes < 0.6 * level * max(1 - root, 0.0) ** 2 - 1e-9)
     ranked = np.flatnonzero(odd)[np.argsort(-np.abs(np.log(np.abs(sizes[odd]) + 1e-30)))]
-    return np.linalg.qr(np.column_stack([mean + 1e-9, ways[:, ranked[:MOST_DIRECTIONS_FITTED]]]))[
-        0
-    ].T
+    notable = np.column_stack([mean + 1e-9, ways[:, ranked[:MOST_DIRECTIONS_FITTED]]])
+    return np.linalg.qr(notable)[0].T
 
 
 def gaussian(points: Array, weights: Array, size: float, hint: Array | None = None) -> Mixture:
@@ -110,11 +109,8 @@ def mixture(
     parts = []
     for own, hint in zip(shares, directions):
         used = own > 1e-6 * own.max()
-        parts.append(
-            gaussian(
-                points[used], own[used], max(effective_size(own) / autocorrelation_time, 1.0), hint
-            )
-        )
+        size = max(effective_size(own) / autocorrelation_time, 1.0)
+        parts.append(gaussian(points[used], own[used], size, hint))
     return Mixture.of(parts, shares.sum(axis=1))
 
 

@@ -6,24 +6,11 @@ positive numbers, so each entry of exp(A) keeps its own relative accuracy.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from elmcvx.arguments import real
 from elmcvx.arrays import Array
-from elmcvx.errors import InputError
 
 FASTEST = 1e17
 """A phase that is this much quicker than the threshold changes nothing that a float can show."""
-
-
-def erlang_log_tail(means: ArrayLike, threshold: float) -> float:
-    """Return log P(Σ means_j · E_j ≥ threshold) for independent standard exponentials E_j."""
-    sizes = np.array(means, dtype=float, ndmin=1)
-    if sizes.ndim != 1 or not sizes.size or not np.all((sizes > 0) & np.isfinite(sizes)):
-        raise InputError(f"means must be a list of positive, finite numbers, not {means!r}.")
-    if not 0 < (level := real(threshold, "threshold")) < np.inf:
-        return 0.0 if level <= 0 else -np.inf
-    return float(log_tails(np.log(level) - np.log(sizes)[None])[0])
 
 
 def log_tails(log_rates: Array) -> Array:

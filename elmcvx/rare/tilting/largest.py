@@ -95,9 +95,8 @@ class Largest:
 
     def log_weights(self, observed: Array, gammas: Array | float) -> Array:
         """Return the log of the probability left for term J, times the size of its group."""
-        return np.log(self.sizes)[observed[2].astype(np.intp)] - self.least_hazards(
-            observed, gammas
-        )
+        log_sizes = np.log(self.sizes)[observed[2].astype(np.intp)]
+        return log_sizes - self.least_hazards(observed, gammas)
 
     def log_weight(self, points: Array) -> Array:
         return self.log_weights(self.observe(points), self.event.level)

@@ -79,9 +79,8 @@ class TailIntegral:
                 break
         tails = self._tail(steps[: len(heights) : 4])
         shown = 4 * np.flatnonzero((tails > 1e-12) & (tails <= np.minimum.accumulate(tails)))
-        last = np.append(np.flatnonzero((heights > DEEP) & (heights < np.inf)), shown).max(
-            initial=0
-        )
+        is_deep = (heights > DEEP) & (heights < np.inf)
+        last = np.append(np.flatnonzero(is_deep), shown).max(initial=0)
         edges = steps[: last + 6]
         if np.isfinite(remainder := float(self._decaying(edges[-1:])[0])):
             return edges, remainder, -np.inf
