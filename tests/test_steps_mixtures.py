@@ -10,7 +10,6 @@ from scipy import stats
 
 import elmcvx as elm
 from benchmarks.problems import COUNTS, HARD, REFERENCE, largest, total
-from elmcvx.rare.black_box.unfolding import many_regions
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.adaptation import Adapted, _fit_to_particles, adapt
 from elmcvx.rare.exploring.calls import Calls
@@ -20,7 +19,7 @@ from elmcvx.rare.exploring.survey import search
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import Particles, Stage
-from tests.steps import request, with_and_without
+from tests.steps import with_and_without
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
 
@@ -73,17 +72,6 @@ def test_many_regions_get_a_plane_each():
     assert planes < mixtures / 2
 
 
-def test_no_calls_are_spent_on_the_planes_of_a_sphere():
-    def calls(settings, rng):
-        own = request(HARD["sphere, d = 20"].event, rng, 30_000)
-        survey = search(Calls(own.scorer), 30_000, 30_000, settings, rng)
-        assert many_regions(survey, own, settings) is None
-        return own.scorer.calls - survey.calls.spent
-
-    checked, unchecked = with_and_without("round_check", calls)
-    assert checked < 50 and unchecked > 500
-
-
 def test_a_search_for_planes_that_fails_leaves_the_rest_within_the_budget():
     def spendthrift(survey, own, settings):
         own.scorer(own.rng.standard_normal((3 * (own.budget - own.scorer.calls) // 4, 2)))
@@ -131,29 +119,16 @@ def test_a_wary_fit_ignores_the_noise_of_particles_that_have_not_mixed():
     assert wary < bold / 3
 
 
-def one_round(settings, rng):
-    """The event is x₀ ≥ 4. Return a round from two components, of which one lies far from it."""
-    both = Mixture.round(np.array([[4.0, 0.0], [-4.0, 0.0]]))
-    rounds = Rounds(Calls(Scorer(elm.Exceeds(lambda x: x[:, 0], [NORMAL] * 2, 4))), 1_000, settings)
-    rounds.draw(both, rng)
-    return rounds, both
-
-
 def test_a_blend_drops_a_candidate_that_misses_the_event():
+    """The event is max(x) ≥ 4, and one of a round's two components lies far from it."""
+    both = Mixture.round(np.array([[4.0, 0.0], [-4.0, 0.0]]))
+
     def wasted(settings, rng):
-        rounds, both = one_round(settings, rng)
+        rounds = Rounds(Calls(Scorer(elm.Exceeds(largest, [NORMAL] * 2, 4))), 1_000, settings)
+        rounds.draw(both, rng)
         return rounds.judged([Mixture.round(mean[None]) for mean in both.means])[1]
 
     tuned, even = with_and_without("tuned_blend", wasted)
-    assert tuned < 0.1 and even == 0.5
-
-
-def test_a_mixture_drops_a_component_that_misses_the_event():
-    def wasted(settings, rng):
-        rounds, both = one_round(settings, rng)
-        return rounds.retuned(both)[1]
-
-    tuned, even = with_and_without("tuned_shares", wasted)
     assert tuned < 0.1 and even == 0.5
 
 

@@ -45,11 +45,11 @@ class Mixture:
             rows.append((part.shares * share, part.means, part.bulks, ways, sizes))
         return cls(*map(np.concatenate, zip(*rows)))
 
-    def reshared(self, shares: Array, least: float = 0.0) -> "Mixture":
-        """Return the mixture with new shares, without the components below ``least``."""
-        keep = shares > least * shares.sum()
+    def pruned(self, least: float) -> "Mixture":
+        """Return the mixture without the components whose shares are below ``least``."""
+        keep = self.shares > least
         parts = (values[keep] for values in (self.means, self.bulks, self.ways, self.sizes))
-        return Mixture(shares[keep] / shares[keep].sum(), *parts)
+        return Mixture(self.shares[keep] / self.shares[keep].sum(), *parts)
 
     def widened(self, least: float = 1.0) -> "Mixture":
         """Return the mixture with variance at least ``least`` along every way."""

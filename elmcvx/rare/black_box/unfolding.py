@@ -3,7 +3,7 @@
 import numpy as np
 
 from elmcvx.heuristics import log
-from elmcvx.rare.exploring.regions import Regions, is_round
+from elmcvx.rare.exploring.regions import Regions
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
 from elmcvx.rare.schemes.plan import Request
@@ -18,10 +18,6 @@ def many_regions(survey: Survey, request: Request, settings: Settings) -> Region
     count = np.sum(1 / np.maximum(survey.confirmations(survey.finds[:0]), 1))
     room = min(int(settings.regions_share * survey.scale), 3 * (request.budget - scorer.calls) // 4)
     if count < settings.many_regions or 1.5 * count * survey.calls.d > room:
-        return None
-    far = survey.unvisited.points[np.argsort(-np.linalg.norm(survey.unvisited.points, axis=1))[:2]]
-    if settings.round_check and any(is_round(scorer, hit) for hit in far):
-        log.info("The boundary is round, so no planes are sought.")
         return None
     # The first few planes show whether planes suit the event, before the rest are paid for.
     first, patience = room // 20, survey.scale // 100

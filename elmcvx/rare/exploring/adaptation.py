@@ -48,12 +48,13 @@ def adapt(survey: Survey, budget: int, settings: Settings, rng: np.random.Genera
     calls = survey.calls
     rounds = Rounds(calls, max(int(survey.scale * settings.round_share), 2), settings)
     fits, wide = _fit_to_particles(survey, settings, rng), _wide(survey)
-    fitted = widened = _even([*fits, *_cautious(survey, rounds, fits)])
+    fitted = widened = _even([*fits, *_cautious(survey, fits)])
     room = min(settings.most_pilot_share * survey.scale, 0.9 * budget)
     while True:
         rounds.draw(Mixture.of([fitted, widened, wide], settings.proposal), rng)
-        cautious = _cautious(survey, rounds, fits)
-        fitted = _blend(rounds, [*fits[-3:], *cautious, wide])
+        cautious = _cautious(survey, fits)
+        candidates = [*fits[-3:], *cautious, wide]
+        fitted = Mixture.of(candidates, rounds.judged(candidates)).pruned(LEAST_COMPONENT)
         # The cautious blend leans the same way, but stays nearer to even.
         widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
 
@@ -65,14 +66,13 @@ def adapt(survey: Survey, budget: int, settings: Settings, rng: np.random.Genera
             break
         fits += (fresh := _fit_to_hits(survey, rounds, settings, rng))
         if needs_scouts and send_scouts(survey, settings, rng):
-            fresh = [*fresh, *_on_finds(survey, rounds)]
+            fresh = [*fresh, *_on_finds(survey)]
         fitted = _even([fitted, *fresh])
 
     ample = settings.ample_hits + settings.ample_hits_per_input * calls.d
     if settings.final_refit and effective_size(rounds.weights) > ample:
         (last,) = _fit_to_hits(survey, rounds, settings, rng)
-        parts, widened = _even([last, fitted]), _even([widened, last.widened()])
-        fitted = parts.reshared(rounds.retuned(parts), 2 * LEAST_COMPONENT)
+        fitted, widened = _even([last, fitted]), _even([widened, last.widened()])
     flaw = flaw_of(rounds, unseen, settings)
     log.info(
         "After %d rounds the mixtures' efficiency is %.1f%%; %s.",
@@ -128,18 +128,10 @@ def _fit_to_hits(
     return [fitting.mixture(points, weights, count, 1.0, hints, rng)]
 
 
-def _on_finds(survey: Survey, rounds: Rounds) -> list[Mixture]:
-    """Return unit Gaussians on the scouts' finds, in the shares that the hits call for."""
-    if not len(survey.finds):
-        return []
-    shifts = Mixture.round(survey.finds)
-    return [shifts.reshared(rounds.retuned(shifts))]
+def _on_finds(survey: Survey) -> list[Mixture]:
+    """Return a mixture of unit Gaussians on the scouts' finds, if there are any."""
+    return [Mixture.round(survey.finds)] if len(survey.finds) else []
 
 
-def _cautious(survey: Survey, rounds: Rounds, fits: list[Mixture]) -> list[Mixture]:
-    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey, rounds)
-
-
-def _blend(rounds: Rounds, candidates: list[Mixture]) -> Mixture:
-    blend = Mixture.of(candidates, rounds.judged(candidates))
-    return blend.reshared(blend.shares, LEAST_COMPONENT)
+def _cautious(survey: Survey, fits: list[Mixture]) -> list[Mixture]:
+    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey)

@@ -61,9 +61,6 @@ TRIAL = 30
 LEAST_HIT_RATE = 0.45
 """They fit if this share of those hit. Beyond a corner's plane few do."""
 
-ROUND = 0.85
-"""The cosine between a far hit and its slope, above which the boundary is taken to be round."""
-
 
 @dataclass(frozen=True, eq=False)
 class Edge:
@@ -274,12 +271,3 @@ def _bent(start: Array, first: Array, edge: Array, second: Array) -> tuple[Array
     damping = 1 / np.clip(1 + depth * curvature, 1.0, 4.0)
     goal = depth * second + (1 - damping) * (across @ edge) * across
     return goal / np.linalg.norm(goal), float(np.linalg.norm(goal))
-
-
-def is_round(scorer: Scorer, hit: Array) -> bool:
-    """Say if the slope at a far hit points away from the centre, as a sphere's does everywhere.
-
-    No number of planes would explain such an event.
-    """
-    slopes = _slopes(scorer, hit, np.clip(scorer(hit[None])[0], -HUGE, HUGE))
-    return bool(slopes @ hit > ROUND * np.hypot.reduce(slopes) * np.linalg.norm(hit))

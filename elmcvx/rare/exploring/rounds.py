@@ -1,6 +1,4 @@
-"""The hits of the pilot's rounds of importance sampling, and the shares that they call for."""
-
-import math
+"""The hits of the pilot's rounds of importance sampling, and the blend that they call for."""
 
 import numpy as np
 
@@ -24,7 +22,7 @@ class Rounds:
 
     Attributes
     ----------
-    hits, log_drawn, weights : every round's hits, weighted against all the rounds' densities.
+    hits, weights : every round's hits, weighted against all the rounds' densities.
     last_size : the effective sample size of the last round, on its own.
     """
 
@@ -33,7 +31,7 @@ class Rounds:
         self._settings = settings
         self.proposals: list[Mixture] = []
         self.hits = self._last = np.zeros((0, calls.d))
-        self.log_drawn = self.weights = np.zeros(0)
+        self.weights = np.zeros(0)
 
     def draw(self, proposal: Mixture, rng: np.random.Generator) -> None:
         points = proposal.independent(self.size, rng)
@@ -41,22 +39,12 @@ class Rounds:
         self.proposals.append(proposal)
         self.hits = np.vstack([self.hits, self._last])
         logs = [used.log_ratio(self.hits) for used in self.proposals]
-        self.log_drawn = np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
-        self.weights = _weights(self.log_drawn)
+        self.weights = _weights(np.logaddexp.reduce(logs, axis=0))
         self.last_size = effective_size(_weights(proposal.log_ratio(self._last)))
 
     @property
     def efficiency(self) -> float:
         return self.last_size / self.size
-
-    def retuned(self, mixture: Mixture) -> Array:
-        """Return shares for the components, as far from the present ones as the hits justify."""
-        if not len(self.hits) or not self._settings.tuned_shares:
-            return mixture.shares
-        logs = mixture.log_parts(self.hits)
-        best = tuned_shares(logs, np.zeros(len(self.hits)), self.log_drawn, mixture.shares)
-        trust = 1 / (1 + PRIOR_DRAWS * len(best) / effective_size(self.weights))
-        return trust * best + (1 - trust) * mixture.shares
 
     def judged(self, candidates: list[Mixture]) -> Array:
         """Return shares for whole mixtures by the last round, which none of them was fitted to."""

@@ -42,8 +42,6 @@ class Settings:
     # A plane for each region.
     planes_for_regions: bool = True
     """Give each region a plane, if the scouts show more regions than a mixture would catch."""
-    round_check: bool = True
-    """Rule out planes at once if the boundary is round, since no number of them would do."""
     curvature_step: bool = True
     """Damp each step to a region's design point by the boundary's curvature."""
     many_regions: int = 10
@@ -58,8 +56,6 @@ class Settings:
     """Fit the first particles again as if they had hardly mixed, which is so with many inputs."""
     tuned_blend: bool = True
     """Blend the candidate mixtures by how they would have done in the last round."""
-    tuned_shares: bool = True
-    """Tune the shares of single components to the hits."""
     more_scouts: bool = True
     """Send out more scouts while some regions seem to be unseen."""
     final_refit: bool = True
