@@ -50,14 +50,15 @@ SUITES = {
     ),
     "box-800:24": "region_search early_planes",
     "named-30000:40 voting:15 box-30000:15": (
-        "scout_redraws scout_design_points planes_for_regions round_check curvature_step "
-        "tuned_blend tuned_shares more_scouts final_refit histograms plateau_jumps"
+        "scout_redraws scout_design_points planes_for_regions curvature_step "
+        "tuned_blend more_scouts final_refit histograms plateau_jumps"
     ),
     "box-wide:12": "slope_hints wary_fit scattered_test splitting_fallback",
     "posteriors:40 named-posteriors:30": (
-        "elliptical_map copula_map autoregressive_map islands clusters multimodal_map tree_map "
-        "rotated_map rotated_autoregressive_map non_centred_map"
+        "elliptical_map copula_map autoregressive_map islands clusters rotated_map"
     ),
+    "named-hard-posteriors:24": "tree_map rotated_autoregressive_map",
+    "funnels:40": "non_centred_map",
     "integrals-continuous:24": "finishing mode_search mode_restarts many_normals unseen_tail",
     "integrals-discrete:24": "visited_sum",
 }

@@ -5,7 +5,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import elmcvx as elm
 from benchmarks import hard_evidence
@@ -14,6 +15,7 @@ from elmcvx.bayes.finishing import Finish
 from elmcvx.bayes.halves import Split
 from elmcvx.bayes.modes import lost_modes
 from elmcvx.bayes.references import references
+from elmcvx.bayes.settings import USUAL
 from elmcvx.bayes.support import Support
 from elmcvx.samplers.bayesian import Counted, Problem
 from elmcvx.samplers.draws import Draws
@@ -62,11 +64,6 @@ def a_cross(rng):
     return x, np.logaddexp(*(law.logpdf(x) for law in laws))
 
 
-def correlated_humps(rng):
-    u, logs = correlated(6, rng)
-    return u + 2 * np.tanh(3 * u), logs - np.log(1 + 6 / np.cosh(3 * u) ** 2).sum(axis=1)
-
-
 def rotated_humps(rng):
     z = rng.standard_normal((N, 4)) + rng.choice([-2, 2], (N, 4))
     logs = np.logaddexp(-np.square(z - 2) / 2, -np.square(z + 2) / 2).sum(axis=1)
@@ -95,7 +92,6 @@ def a_centred_hierarchy(rng):
         ("autoregressive_map", slight_banana),
         ("islands", far_modes),
         ("clusters", a_cross),
-        ("multimodal_map", correlated_humps),
         ("tree_map", a_ring_of_rings),
         ("rotated_map", rotated_humps),
         ("rotated_autoregressive_map", rotated_bananas),
@@ -108,7 +104,7 @@ def test_each_kind_of_reference_has_a_posterior_that_needs_it(step, posterior):
         split = Split(x[:2_000], 1.0, x[:1_000], logs[:1_000], Draws(x[:0]), logs[:0])
         # The maps are for more dimensions than clusters can mend, and these few stand in for them.
         settings = settings if step == "clusters" else replace(settings, clusters=False)
-        reference = references(split, replace(settings, most_dimensions=30), rng)[1]
+        reference = references(split, replace(settings, most_dimensions=30), rng).refined
         return stats.iqr(logs[2_000:] - reference.log_density(x[2_000:]), scale="normal") ** 2
 
     found, lacking = with_and_without(step, variance_of_the_log_weights)
@@ -165,17 +161,28 @@ def test_a_mode_whose_basin_holds_no_start_is_found_from_an_unexplained_draw():
 
 
 def test_many_normals_follow_a_spiral_that_no_recipe_does():
+    angles = np.linspace(3, 30, 1_500)
+    spine = np.transpose([np.cos(angles), np.sin(angles)] * angles) / 10
+
     def mean_log_density(settings, rng):
-        angles = rng.uniform(3, 20, 6_000)
-        x = np.transpose([np.cos(angles), np.sin(angles)] * angles) / 10
-        x += 0.02 * rng.standard_normal(x.shape)
+        x = rng.choice(spine, 6_000) + 0.02 * rng.standard_normal((6_000, 2))
+        logs = special.logsumexp(-cdist(x, spine, "sqeuclidean") / (2 * 0.02**2), axis=1)
         finish = Finish(counted(np.ravel, 2), Support.of(None, x), settings)
         t = finish.support.to_line(x)
-        finish = finish.fitted(t, -finish.log_prior(t), np.ones(len(x)), len(x), rng)
+        finish = finish.fitted(t, logs - finish.log_prior(t), np.ones(len(x)), len(x), rng)
         return finish.log_densities(t).mean(axis=1).max()
 
     many, few = with_and_without("many_normals", mean_log_density)
     assert many > few + 0.5
+
+
+def test_many_normals_take_no_draws_from_a_good_reference(rng):
+    x = rng.standard_normal((1_000, 6))
+    finish = Finish(counted(np.ravel, 6), Support.of(None, x), USUAL)
+    finish = finish.fitted(
+        finish.support.to_line(x), np.zeros(len(x)), np.ones(len(x)), len(x), rng
+    )
+    assert [len(density.flows) for density in finish.densities] == [1, 1, 1]
 
 
 def test_a_few_heavy_weights_widen_the_error_bar_by_their_excess():

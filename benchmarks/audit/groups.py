@@ -57,6 +57,7 @@ GROUPS = {
     "named-300": partial(named.event, problems=AWKWARD, calls=300),
     "named-30000": partial(named.event, problems=REFERENCE | HARD | COUNTS, calls=30_000),
     "named-posteriors": named.posterior,
+    "named-hard-posteriors": named.hard_posterior,
     "fault-trees": fault_trees.tree,
     "voting": fault_trees.voting,
     "integrals-continuous": integrals.continuous,

@@ -4,7 +4,10 @@ These are not fresh problems, since the methods were developed on them. But they
 the random problems lack, such as jumps, counts and thin strips.
 """
 
+import numpy as np
+
 import elmcvx as elm
+from benchmarks import hard_evidence
 from benchmarks.audit.trials import Answer, Problem
 from benchmarks.posteriors import POSTERIORS
 
@@ -31,3 +34,16 @@ def posterior(rng):
         return Answer(found.log_evidence, found.std_error, found.interval())
 
     return Problem(name, solve, 0.0)
+
+
+def hard_posterior(rng):
+    """Rotated bananas, Cauchy's humps or a chain of rings, in 8 to 20 dimensions."""
+    make = rng.choice([hard_evidence.banana, hard_evidence.cauchy, hard_evidence.ring])
+    d, seed = 2 * int(rng.integers(4, 11)), rng.integers(2**32)
+    own = make(d)
+
+    def solve():
+        found = own.evidence(4_000, 8_000, np.random.default_rng(seed))
+        return Answer(found.log_evidence, found.std_error, found.interval())
+
+    return Problem(f"{make.__name__}, d = {d}", solve, own.truth)

@@ -271,8 +271,8 @@ def _pooled(
 ) -> tuple[Pool, Array]:
     """Draw from the references. Return the pool, and each density's log at all of its points."""
     d = split.fitted.shape[1]
-    unregressed, regressed = references(split, settings, rng)
-    densities = (regressed, unregressed, regressed.widened(d))
+    found = references(split, settings, rng)
+    densities = (found.refined, found.plain, found.refined.widened(d))
     samples = [
         q.sample(int(share * calls), d, rng)
         for q, share in zip(densities, REFERENCE_SHARES.values())

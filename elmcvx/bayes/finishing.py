@@ -107,13 +107,16 @@ class Finish:
             judged=Draws(t[:0]),
             judged_log_densities=np.zeros(0),
         )
+        found, settings = references(split, self.settings, rng), self.settings
+        # Many normals overfit the draws by which they are judged below, and would take the share
+        # of even a perfect reference. So they are only tried where no reference is good.
+        is_poor = found.variance > settings.good_variance
+        may_cluster = settings.many_normals and t.shape[1] <= settings.most_clustered
+        mixtures = many_normals(split, rng) if is_poor and may_cluster else []
         # The regressed reference has learnt from the log-density, so it can reach tails that no
         # draw has. The draws cannot give it credit for that, and it is always kept. The others
         # compete, the old with the new, since a new fit can be worse than the last.
-        plain, regressed = references(split, self.settings, rng)
-        may_cluster = self.settings.many_normals and t.shape[1] <= self.settings.most_clustered
-        mixtures = many_normals(split, rng) if may_cluster else []
-        rivals = (regressed, plain, *mixtures, *self.densities[:2])
+        rivals = (found.refined, found.plain, *mixtures, *self.densities[:2])
         shares = likeliest_shares(
             replace(self, densities=rivals).log_densities(t[rows[:REGRESSED_DRAWS]])
         )
@@ -122,7 +125,7 @@ class Finish:
         share = LEAST_REFERENCE_SHARE + (1 - 3 * LEAST_REFERENCE_SHARE) * share
         return replace(
             self,
-            densities=(regressed, rivals[best], defensive(regressed, t.shape[1])),
+            densities=(found.refined, rivals[best], defensive(found.refined, t.shape[1])),
             shares=(share, 1 - LEAST_REFERENCE_SHARE - share, LEAST_REFERENCE_SHARE),
         )
 

@@ -30,10 +30,22 @@ MOST_SEARCHED = 20_000
 """More draws than this are thinned, since the regression mends what they would."""
 
 
-def references(
-    split: Split, settings: Settings, rng: np.random.Generator
-) -> tuple[Reference, Reference]:
-    """Return the best reference as fitted to the draws alone, and after its regression.
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A reference, before and after its regression, and how it does at the known points.
+
+    ``variance`` is that of log p − log q, and ``mean_log_density`` is the mean of log q.
+    """
+
+    recipe: Recipe
+    plain: Reference
+    refined: Reference
+    variance: float
+    mean_log_density: float
+
+
+def references(split: Split, settings: Settings, rng: np.random.Generator) -> Candidate:
+    """Return the best reference, as fitted to the draws alone and after its regression.
 
     The steps are: the quick recipes; a mixture over islands; mixtures over clusters; and, only if
     none of those is close, the slow recipes.
@@ -65,7 +77,7 @@ def references(
         " then ".join(layer.__name__ for layer in best.recipe),
         best.variance,
     )
-    return best.plain, best.refined
+    return best
 
 
 def _quick_recipes(settings: Settings) -> list[Recipe]:
@@ -80,27 +92,12 @@ def _quick_recipes(settings: Settings) -> list[Recipe]:
 
 def _slow_recipes(settings: Settings) -> list[Recipe]:
     is_tried: dict[Recipe, bool] = {
-        (Modal, Normal): settings.multimodal_map,
         (Modal, Tree): settings.tree_map,
         (Turned, Modal): settings.rotated_map,
         (Turned, Autoregressive, Marginal, Radial): settings.rotated_autoregressive_map,
         (Uncentring, Marginal, Autoregressive, Marginal, Radial): settings.non_centred_map,
     }
     return [recipe for recipe in is_tried if is_tried[recipe]]
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A reference, before and after its regression, and how it does at the known points.
-
-    ``variance`` is that of log p − log q, and ``mean_log_density`` is the mean of log q.
-    """
-
-    recipe: Recipe
-    plain: Reference
-    refined: Reference
-    variance: float
-    mean_log_density: float
 
 
 class Search:

@@ -21,12 +21,10 @@ class Settings:
     """Give a reference to each mode that lies well apart from the others."""
     clusters: bool = True
     """Try mixtures of references, by clustering the draws."""
-    multimodal_map: bool = True
-    """Try a map of each coordinate that allows for several modes."""
     tree_map: bool = True
-    """Try the same, followed by a tree of copulas."""
+    """Try a map of each coordinate that allows for several modes, and then a tree of copulas."""
     rotated_map: bool = True
-    """Try the same along the posterior's own axes."""
+    """Try that map of each coordinate along the posterior's own axes."""
     rotated_autoregressive_map: bool = True
     """Try an autoregressive map along the posterior's own axes."""
     non_centred_map: bool = True
@@ -34,7 +32,7 @@ class Settings:
     excellent_variance: float = 0.01
     """Below this variance, no mixture over clusters is tried."""
     good_variance: float = 0.1
-    """Below this variance, neither islands nor any slow map is tried."""
+    """Below this variance, islands, slow maps and many normals are not tried."""
     fair_variance: float = 0.3
     """Below this variance, a mixture that gains little ends the search for larger ones."""
     most_clustered: int = 30
@@ -50,7 +48,7 @@ class Settings:
     mode_restarts: bool = True
     """Maximise again from the draws that the known modes explain least."""
     many_normals: bool = True
-    """Let a mixture of many normals compete with the references. It is rough, but keeps modes."""
+    """If no reference is good, try a mixture of many normals. It is rough, but keeps modes."""
     unseen_tail: bool = True
     """Widen the error bar by the share of the integral that may lie beyond the references."""
     visited_sum: bool = True
