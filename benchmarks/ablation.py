@@ -44,14 +44,14 @@ ENTRY_POINTS = {
 
 SUITES = {
     "named-models:15 named-300:15 hidden-300:20": (
-        "warps smoothness own_units free_rows kernel_restarts secant_slopes uncapped_share "
+        "warps smoothness own_units free_rows kernel_restarts secant_slopes "
         "seeds_from_hits opposite_point bisection design_point_step later_scans cloud_growth "
         "bulk_refit"
     ),
     "box-800:24": "region_search early_planes",
     "named-30000:40 voting:15 box-30000:15": (
         "scout_redraws scout_design_points planes_for_regions curvature_step "
-        "tuned_blend more_scouts final_refit histograms plateau_jumps"
+        "tuned_blend final_refit histograms plateau_jumps"
     ),
     "box-wide:12": "slope_hints wary_fit scattered_test splitting_fallback",
     "posteriors:40 named-posteriors:30": (

@@ -132,16 +132,6 @@ def test_a_blend_drops_a_candidate_that_misses_the_event():
     assert tuned < 0.1 and even == 0.5
 
 
-def test_more_scouts_find_the_regions_that_the_first_ones_missed():
-    def regions_found(settings, rng):
-        survey = surveyed(elm.Exceeds(largest, [NORMAL] * 30, 5), settings, rng, 10_000)
-        adapt(survey, 10_000, settings, rng)
-        return len(set(survey.finds.argmax(axis=1)))
-
-    more, first = with_and_without("more_scouts", regions_found)
-    assert more > first + 3
-
-
 def test_a_final_refit_lowers_the_variance_of_the_weights():
     def second_moment(settings, rng):
         survey = surveyed(REFERENCE["RP107"].event, settings, rng)

@@ -12,7 +12,7 @@ from elmcvx.heuristics import log
 from elmcvx.rare.exploring.flaws import flaw_of, unseen_share
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.settings import Settings
-from elmcvx.rare.exploring.survey import Survey, send_scouts
+from elmcvx.rare.exploring.survey import Survey
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import CHAIN_LENGTH
@@ -58,22 +58,18 @@ def adapt(survey: Survey, budget: int, settings: Settings, rng: np.random.Genera
         # The cautious blend leans the same way, but stays nearer to even.
         widened = Mixture.of(cautious, np.sqrt(rounds.judged(cautious)) + 0.2)
 
-        unseen, count = unseen_share(survey, rounds, fits, wide), len(rounds.proposals)
-        needs_scouts = settings.more_scouts and count > 1 and unseen > settings.unseen_share
+        count = len(rounds.proposals)
         is_done = count >= settings.least_rounds and rounds.efficiency >= settings.poor_efficiency
-        cost = rounds.size + (settings.scout_share * survey.scale if needs_scouts else 0)
-        if (is_done and not needs_scouts) or calls.spent + cost > room:
+        if is_done or calls.spent + rounds.size > room:
             break
         fits += (fresh := _fit_to_hits(survey, rounds, settings, rng))
-        if needs_scouts and send_scouts(survey, settings, rng):
-            fresh = [*fresh, *_on_finds(survey)]
         fitted = _even([fitted, *fresh])
 
     ample = settings.ample_hits + settings.ample_hits_per_input * calls.d
     if settings.final_refit and effective_size(rounds.weights) > ample:
         (last,) = _fit_to_hits(survey, rounds, settings, rng)
         fitted, widened = _even([last, fitted]), _even([widened, last.widened()])
-    flaw = flaw_of(rounds, unseen, settings)
+    flaw = flaw_of(rounds, unseen_share(survey, rounds, fits, wide), settings)
     log.info(
         "After %d rounds the mixtures' efficiency is %.1f%%; %s.",
         count,
@@ -128,10 +124,7 @@ def _fit_to_hits(
     return [fitting.mixture(points, weights, count, 1.0, hints, rng)]
 
 
-def _on_finds(survey: Survey) -> list[Mixture]:
-    """Return a mixture of unit Gaussians on the scouts' finds, if there are any."""
-    return [Mixture.round(survey.finds)] if len(survey.finds) else []
-
-
 def _cautious(survey: Survey, fits: list[Mixture]) -> list[Mixture]:
-    return [fit.widened() for fit in fits[-2:]] + _on_finds(survey)
+    """Return the last fits widened, and a mixture of unit Gaussians on the scouts' finds."""
+    on_finds = [Mixture.round(survey.finds)] if len(survey.finds) else []
+    return [fit.widened() for fit in fits[-2:]] + on_finds

@@ -38,6 +38,6 @@ def unseen_share(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixt
 def flaw_of(rounds: Rounds, unseen: float, settings: Settings) -> str | None:
     if rounds.last_size < min(settings.least_hits, rounds.size / 20):
         return "no mixture of Gaussians fits the event"
-    if unseen > 2 * settings.unseen_share:
+    if unseen > settings.unseen_share:
         return TOO_MANY
     return None

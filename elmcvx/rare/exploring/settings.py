@@ -31,11 +31,11 @@ class Settings:
     most_scans: int = 5
     """Scans that find no way off a plateau, before the event is taken to be impossible."""
     scout_share: float = 1 / 10
-    """The most that one party of scouts may cost."""
+    """The most that the scouts may cost."""
     calls_per_scout: int = 600
-    """A party has one scout for this number of planned calls."""
+    """There is one scout for this number of planned calls."""
     least_scouts: int = 12
-    """It has at least this number, if it can pay for them."""
+    """There are at least this number, if they can be paid for."""
     slope_share: float = 1 / 200
     """A scout measures its tangent plane only if d calls are less than this."""
 
@@ -56,8 +56,6 @@ class Settings:
     """Fit the first particles again as if they had hardly mixed, which is so with many inputs."""
     tuned_blend: bool = True
     """Blend the candidate mixtures by how they would have done in the last round."""
-    more_scouts: bool = True
-    """Send out more scouts while some regions seem to be unseen."""
     final_refit: bool = True
     """Fit once more to every round's hits, if they are too many to be overfitted."""
     round_share: float = 1 / 25
@@ -70,8 +68,8 @@ class Settings:
     """A round's shares of the fitted, the widened and the wide mixture."""
     poor_efficiency: float = 0.03
     """Rounds go on while their efficiency is below this."""
-    unseen_share: float = 0.03
-    """The share of the probability that may rest on regions found only once. Twice it is a flaw."""
+    unseen_share: float = 0.06
+    """It is a flaw if more of the probability than this rests on regions found only once."""
     ample_hits: int = 200
     """An effective size that cannot be overfitted, so that a last fit needs no round of its own."""
     ample_hits_per_input: int = 20

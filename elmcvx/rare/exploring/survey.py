@@ -49,15 +49,15 @@ class Survey:
         """Whether subset simulation reached γ unaided, so that its levels and estimate hold."""
         return self.subsets.arrived and not self.was_helped
 
-    def unexplained(self) -> Array:
-        """Say which of the scan's hits lie beyond the tangent plane of no find."""
-        norms = np.linalg.norm(self.finds, axis=1)
-        centres, norms = self.finds[norms > 1], norms[norms > 1]
-        return ~np.any(self.unvisited.points @ centres.T > norms * (norms - PLANE_MARGIN), axis=1)
-
     @property
     def unexplained_share(self) -> float:
-        return float(self.unexplained().mean()) if len(self.unvisited) >= LEAST_UNVISITED else 1.0
+        """The share of the scan's other hits that lie beyond the tangent plane of no find."""
+        if len(self.unvisited) < LEAST_UNVISITED:
+            return 1.0
+        norms = np.linalg.norm(self.finds, axis=1)
+        centres, norms = self.finds[norms > 1], norms[norms > 1]
+        is_beyond = self.unvisited.points @ centres.T > norms * (norms - PLANE_MARGIN)
+        return float(np.mean(~is_beyond.any(axis=1)))
 
     def confirmations(self, others: Array) -> Array:
         """Return how many finds, itself included, and ``others`` lie in each find's direction."""
@@ -92,7 +92,8 @@ def search(
     if not len(hits):
         _press_on(survey, scanned, min(budget * 3 // 4, 4 * scale), settings, rng)
 
-    send_scouts(survey, settings, rng)
+    if len(survey.unvisited):
+        _send_scouts(survey, settings, rng)
     log.info(
         "The survey took %d calls, and its scouts made %d finds.", calls.spent, len(survey.finds)
     )
@@ -130,25 +131,20 @@ def _press_on(
         survey.radius = max(subsets.radius, scouting.LEAST_RADIUS)
 
 
-def send_scouts(survey: Survey, settings: Settings, rng: np.random.Generator) -> bool:
-    """Follow some of the scan's hits inwards, the unexplained first. Say whether any were left."""
+def _send_scouts(survey: Survey, settings: Settings, rng: np.random.Generator) -> None:
+    """Follow some of the scan's hits inwards, from as many directions as may be."""
     calls, scale = survey.calls, survey.scale
-    if not len(survey.unvisited):
-        return False
     # In few dimensions a scout's own path locates its region well enough.
     with_slopes = settings.scout_design_points and 3 < calls.d <= scale * settings.slope_share
     cost = scouting.SCOUT_STEPS + (calls.d + 1 if with_slopes else 0)
     wanted = max(scale // settings.calls_per_scout, settings.least_scouts)
     count = max(min(wanted, int(scale * settings.scout_share / cost)), 1)
 
-    everyone, unexplained = np.arange(len(survey.unvisited)), np.flatnonzero(survey.unexplained())
-    among = unexplained if len(unexplained) else everyone
-    chosen = among[scouting.varied(survey.unvisited.points[among], count)]
+    chosen = scouting.varied(survey.unvisited.points, count)
     scouts, centres = scouting.relaxed(
         survey.unvisited[chosen], calls.gamma, calls.far, settings.scout_redraws, rng
     )
     if with_slopes:
         centres = scouting.design_points(scouts, centres, calls.gamma, calls.far)
-    survey.unvisited = survey.unvisited[np.delete(everyone, chosen)]
-    survey.finds = np.vstack([survey.finds, centres])
-    return True
+    survey.unvisited = survey.unvisited[np.delete(np.arange(len(survey.unvisited)), chosen)]
+    survey.finds = centres
