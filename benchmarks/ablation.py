@@ -43,23 +43,23 @@ ENTRY_POINTS = {
 """The modules that hand each method its settings."""
 
 SUITES = {
-    "named-models:15 named-300:15 hidden-300:20": (
-        "warps smoothness own_units free_rows kernel_restarts secant_slopes "
+    "hidden-300:40 named-300:30 named-models:40 box-300:30": (
+        "warps smoothness own_units free_rows kernel_restarts secant_slopes uncapped_share "
         "seeds_from_hits opposite_point bisection design_point_step later_scans cloud_growth "
         "bulk_refit"
     ),
-    "box-800:24": "region_search early_planes",
-    "named-30000:40 voting:15 box-30000:15": (
-        "scout_redraws scout_design_points planes_for_regions curvature_step "
-        "tuned_blend final_refit histograms plateau_jumps"
+    "box-800:30": "region_search early_planes",
+    "named-30000:120 box-30000:50 voting:40": (
+        "plateau_jumps scout_redraws scout_design_points planes_for_regions curvature_step "
+        "tuned_blend final_refit histograms"
     ),
-    "box-wide:12": "slope_hints wary_fit scattered_test splitting_fallback",
-    "posteriors:40 named-posteriors:30": (
+    "box-wide:48": "slope_hints wary_fit scattered_test splitting_fallback",
+    "posteriors:120 named-posteriors:70": (
         "elliptical_map copula_map autoregressive_map islands clusters rotated_map"
     ),
     "named-hard-posteriors:24": "tree_map rotated_autoregressive_map",
     "funnels:40": "non_centred_map",
-    "integrals-continuous:24": "finishing mode_search mode_restarts many_normals unseen_tail",
+    "integrals-continuous:60": "finishing mode_search mode_restarts many_normals unseen_tail",
     "integrals-discrete:24": "visited_sum",
 }
 """Groups of the audit, each with its number of problems, and the steps that they exercise."""

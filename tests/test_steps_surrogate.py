@@ -12,6 +12,7 @@ from scipy import stats
 
 import elmcvx as elm
 from benchmarks.problems import HARD, REFERENCE, largest, total
+from benchmarks.simulators import COSTLY
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.surrogate import folds, pilot
 from elmcvx.rare.surrogate.acquisition import candidates, refine_boundary
@@ -92,6 +93,18 @@ def test_a_cliff_does_not_make_the_origin_look_near_to_failure():
 
     capped, uncapped = with_and_without("secant_slopes", share_of_the_true_distance)
     assert 1.1 * uncapped < capped < 1
+
+
+def test_part_of_a_batch_goes_where_a_capped_process_would_never_look():
+    def farthest_from_the_boundary(settings, rng):
+        learner = learnt(COSTLY["four-branch, 6"].event, settings, rng, steps=1)
+        learner.cap, learner.misclassified, predictor = 1e-3, 1.0, learner.predictor
+        with mock.patch.object(learner, "add") as add:
+            refine_boundary(learner, room=8)
+        return -predictor.margin(add.call_args.args[0]).min()
+
+    uncapped, capped = with_and_without("uncapped_share", farthest_from_the_boundary)
+    assert capped < 0.01 < uncapped
 
 
 def test_a_known_hit_leads_to_a_region_that_the_predicted_slope_misses():

@@ -29,11 +29,17 @@ NEARLY_SETTLED = 0.05
 
 def refine_boundary(learner: Learner, room: int, may_tune: bool = True) -> None:
     """Make one batch of at most ``room`` calls, and fit to them."""
-    settings = learner.settings
+    settings, cap, chosen = learner.settings, learner.cap, learner.points[:0]
     count = min(max(int(settings.batch_growth * len(learner.points)), settings.least_batch), room)
-    cap = math.inf if learner.misclassified < NEARLY_SETTLED else learner.cap
+    if learner.misclassified < NEARLY_SETTLED:
+        cap = math.inf
+    if settings.uncapped_share and cap < math.inf:
+        found, uncapped = candidates(learner, math.inf), round(settings.exploring_share * count)
+        chosen = _most_informative(found, learner.predictor, chosen, uncapped, math.inf)
+        cap = learner.cap
     found = candidates(learner, cap)
-    learner.add(_most_informative(found, learner.predictor, count, cap), may_tune)
+    chosen = _most_informative(found, learner.predictor, chosen, count, cap)
+    learner.add(chosen, may_tune)
 
 
 def candidates(learner: Learner, cap: float) -> Array:
@@ -74,13 +80,16 @@ def _misclassification(z: Array) -> Array:
     return np.where(z > 0, ndtr(-z) / ndtr(np.abs(z)), 1.0)
 
 
-def _most_informative(points: Array, predictor: Predictor, count: int, cap: float) -> Array:
-    """Choose ``count`` of the points, greedily.
+def _most_informative(
+    points: Array, predictor: Predictor, taken: Array, count: int, cap: float
+) -> Array:
+    """Make up the points already ``taken`` to ``count``, greedily.
 
     A call at j lowers the variance at i by C_ij² / (C_jj + noise). Its gain is the sum of those
     falls, each relative to the variance at i and weighted by the chance of misclassifying i. One
     call teaches every part, and the variance that counts at i is that of the part that decides it.
     """
+    points = np.vstack([taken, points])
     mean, deviation = predictor.predict(points)
     z, processes = mean / np.minimum(deviation, cap), predictor.processes
     chances = _misclassification(predictor.system.fold(z)) + 1e-6
@@ -93,13 +102,13 @@ def _most_informative(points: Array, predictor: Predictor, count: int, cap: floa
             chances * (owners == k) / (covariances[-1].diagonal().clip(0.0) + noises[-1])
         )
     chosen: list[int] = []
-    for _ in range(min(count, len(points))):
+    for k in range(min(count, len(points))):
         variances = [own.diagonal().clip(0.0) + noise for own, noise in zip(covariances, noises)]
         gains = np.sum(
             [w @ np.square(c) / v for w, c, v in zip(weights, covariances, variances)], axis=0
         )
         gains[chosen] = -math.inf
-        chosen.append(best := int(gains.argmax()))
+        chosen.append(best := k if k < len(taken) else int(gains.argmax()))
         for covariance, own in zip(covariances, variances):
             covariance -= np.outer(covariance[best], covariance[best] / own[best])
     return points[chosen]

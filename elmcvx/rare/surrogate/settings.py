@@ -27,6 +27,8 @@ class Settings:
     """Try a kernel whose ridges lie askew, and whose amplitude grows in one direction."""
 
     # Learning.
+    uncapped_share: bool = True
+    """Spend part of each batch by the process's whole variance, and not by the capped one."""
     seeds_from_hits: bool = True
     """Draw candidates around hits that are nearer than the predicted event."""
     usual_budget: int = 2_000
@@ -39,6 +41,8 @@ class Settings:
     """A batch is this share of the calls already made."""
     least_batch: int = 8
     """The fewest calls in a batch."""
+    exploring_share: float = 0.3
+    """The share of a batch that goes by the whole variance."""
     retuning_growth: float = 1.18
     """Other forms of kernel are tried each time that the calls have grown by this factor."""
     settled: float = 0.003
