@@ -145,7 +145,12 @@ def test_discrete_and_continuous_entries_together():
     )
     assert_holds(z, truth, within=0.05)  # The rungs alone have an error of over 0.4.
     assert np.all(z.points[:, 0] % 1 == 0)
-    assert np.allclose(z.log_likelihoods, reading.logpdf(z.points.sum(axis=1)))
+    # A reference's tail can reach where the prior is nil, and the likelihood is not called there.
+    is_called = z.log_likelihoods > -np.inf
+    totals = z.points[is_called].sum(axis=1)
+    assert np.allclose(z.log_likelihoods[is_called], reading.logpdf(totals))
+    counted, noise = z.points[~is_called].T
+    assert np.all(stats.poisson(2).logpmf(counted) + stats.norm.logpdf(noise) < -700)
 
 
 @pytest.mark.parametrize("prior", [stats.norm(), stats.poisson(2)])

@@ -44,7 +44,10 @@ LEAST_MOBILITY = 0.02
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Integral(Evidence):
-    """An evidence, with the ``points`` of its model's columns and the ``log_likelihoods`` there."""
+    """An evidence, with the ``points`` of its model's columns and the ``log_likelihoods`` there.
+
+    Those are -inf at any point that the prior rules out, since the likelihood is not called there.
+    """
 
     points: Array
     log_likelihoods: Array
