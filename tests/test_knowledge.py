@@ -78,7 +78,7 @@ def test_what_is_not_convex_is_marked_and_never_dropped_silently():
         problem = MODEL.problem(knowledge)
     problem.solve(cp.CLARABEL)
     fit = MODEL.solve(knowledge[::2])
-    assert MODEL.log_ell["c"].value == pytest.approx(fit.log_ell["c"], abs=1e-3)
+    assert MODEL.log_ell[2].value == pytest.approx(fit.log_ell["c"], abs=1e-3)
     assert problem.constraints[1].dual_value == pytest.approx(fit.constraints[1].dual, rel=1e-2)
 
 
@@ -197,7 +197,7 @@ def test_a_parameter_is_read_at_each_solve(write):
 def test_a_vector_reports_row_by_row():
     matrix, ends = cp.Parameter((2, 2), value=np.eye(2)), np.array([9, 0.62])
     rows = MODEL.solve([SCALE, log_ell("b") <= 9, log_ell("c") <= 0.62]).constraints[1:]
-    for vector in (matrix @ log_ell(["b", "c"]) <= ends, MODEL.log_ell[["b", "c"]] <= ends):
+    for vector in (matrix @ log_ell(["b", "c"]) <= ends, MODEL.log_ell[1:] <= ends):
         report = MODEL.solve([SCALE, vector]).constraints[1]
         assert report.slack == pytest.approx([row.slack for row in rows], abs=1e-9)
         assert report.dual == pytest.approx([row.dual for row in rows])
@@ -210,10 +210,10 @@ def test_a_vector_reports_row_by_row():
 
 def test_auxiliary_variables():
     t = cp.Variable()
-    fit = MODEL.solve([SCALE, MODEL.log_ell["b"] == t, MODEL.log_ell["c"] == 1.7 * t])
+    fit = MODEL.solve([SCALE, MODEL.log_ell[1] == t, MODEL.log_ell[2] == 1.7 * t])
     twin = MODEL.solve([SCALE, log_ell("c") == 1.7 * log_ell("b")])
     assert numbers(fit) == pytest.approx(numbers(twin), abs=1e-5) and t.value is None
-    fit = MODEL.solve([SCALE, cp.abs(MODEL.log_ell["c"]) <= t, t <= 0.6])
+    fit = MODEL.solve([SCALE, cp.abs(MODEL.log_ell[2]) <= t, t <= 0.6])
     assert fit.log_interval("c")[1] == pytest.approx(0.6, abs=1e-5) == fit.log_ell["c"]
 
 

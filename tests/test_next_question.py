@@ -214,7 +214,7 @@ def test_with_several_samples_the_ratio_is_chi_squared(rho, knows):
 def test_likelihood_intervals_respect_bounds_and_cones_and_join_networks():
     usual = MODEL.solve([ell("a") == 1]).log_estimate("c")
     cap = usual.value + usual.std_error / 2
-    for bound in (log_ell("c") <= cap, cp.norm(MODEL.log_ell[["c"]]) <= cap):
+    for bound in (log_ell("c") <= cap, cp.norm(MODEL.log_ell[[2]]) <= cap):
         found = MODEL.solve([ell("a") == 1, bound]).estimate(log_ell("c"), method="likelihood")
         assert found.interval() == pytest.approx(
             (usual.interval()[0], cap), abs=0.1 * usual.std_error

@@ -126,7 +126,7 @@ def test_newton_and_clarabel_agree_on_convex_knowledge_at_any_scale(case, offset
 
 @pytest.mark.parametrize("check", RANDOMISED + EXACT)
 def test_checks_take_raw_constraints(model, check):
-    raw = [model.log_ell["a"] == 0, cp.norm(model.log_ell[["b", "c"]]) <= 0.7]
+    raw = [model.log_ell[0] == 0, cp.norm(model.log_ell[1:]) <= 0.7]
     check(testing.Case.of(model, raw))
 
 

@@ -46,7 +46,7 @@ class Formulation:
 
     @property
     def log_ell(self) -> cp.Expression:
-        """The CVXPY expression log λ − z + c, indexed by row or by name."""
+        """The CVXPY expression log λ − z + c, in the order of ``names``."""
         return self._variables.log_ell
 
     @cached_property

@@ -6,6 +6,7 @@ If an upgrade breaks one, ``tests/test_cvxpy_internals.py`` says which.
 from types import SimpleNamespace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -27,6 +28,9 @@ __all__ = [
     "SuppFuncAtom",
     "dims_to_solver_cones",
 ]
+
+Perspective = type(cp.perspective(cp.Variable(), cp.Variable(nonneg=True)))
+"""The atom's class. From CVXPY 1.10, ``cp.perspective`` is a function that makes one."""
 
 
 def set_value(variable: Any, value: Any) -> None:

@@ -15,6 +15,7 @@ from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.copies import Copy
 from elmcvx.knowledge.cvxpy_internals import (
     PartialProblem,
+    Perspective,
     SuppFuncAtom,
     attributes_of,
     is_first_power,
@@ -128,7 +129,7 @@ class Copier:
             return self.twins[e.id]
         if e.is_constant():
             return cp.Constant(self._read(e) if e.parameters() else e.value)
-        if isinstance(e, cp.transforms.indicator | PartialProblem | cp.perspective | SuppFuncAtom):
+        if isinstance(e, cp.transforms.indicator | PartialProblem | Perspective | SuppFuncAtom):
             return self._lifted(e)
         arguments = [self.twin(arg) for arg in e.args]
         return arguments[0] if is_first_power(e) else e.copy(arguments)

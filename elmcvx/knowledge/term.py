@@ -42,7 +42,7 @@ def as_entries(operand: Any) -> Any:
         if operand.variables():
             raise ConstraintError(
                 f"{operand} has a CVXPY variable, which ell() and log_ell() do not take. Write the "
-                "whole constraint in CVXPY, on model.log_ell['a']."
+                "whole constraint in CVXPY, on model.log_ell."
             )
         slots = (Slot(operand, index) for index in np.ndindex(operand.shape))
         return np.fromiter(slots, object).reshape(operand.shape)

@@ -10,26 +10,8 @@ import numpy as np
 
 from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
-from elmcvx.knowledge.cvxpy_internals import AddExpression
 from elmcvx.knowledge.expressions import Expression, Slot, constant_of, minus
 from elmcvx.knowledge.forms import LinearForm
-
-
-class ByRowOrName(AddExpression):
-    """A vector expression that takes a density's name wherever it takes a row number."""
-
-    names: tuple[Name, ...] = ()
-
-    def name(self) -> str:
-        return "log_ell"  # Or it would print as its whole formula.
-
-    def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__([*map(self._row, key)] if type(key) is list else self._row(key))
-
-    def _row(self, key: Any) -> Any:
-        # A whole number is always a row, even where the names are numbers too.
-        is_name = isinstance(key, str | float) or (isinstance(key, tuple) and key in self.names)
-        return position(self.names, key) if is_name else key
 
 
 class Variables:
@@ -39,8 +21,7 @@ class Variables:
         self.log_shares, self.names = np.array(log_shares), names
         self.z, self.c = cp.Variable(len(names), name="z"), cp.Variable(name="c")
         self.z.model = self.c.model = self
-        self.log_ell = ByRowOrName((self.log_shares - self.z + self.c).args)
-        self.log_ell.names = names
+        self.log_ell = self.log_shares - self.z + self.c
 
     def convex(self, gap: Expression) -> Any:
         """Return gap ≤ 0 as a CVXPY constraint, or None if it is not convex by the DCP rules."""
@@ -48,7 +29,7 @@ class Variables:
         def linear(form: LinearForm) -> Any:
             rows = [position(self.names, name) for name, _ in form.terms]
             sizes = np.array([size for _, size in form.terms])
-            return sizes @ AddExpression.__getitem__(self.log_ell, rows) + form.constant
+            return sizes @ self.log_ell[rows] + form.constant
 
         try:
             found = _in_cvxpy(minus(*gap.operands), linear) <= 0  # type: ignore[union-attr]
