@@ -42,6 +42,8 @@ def objects():
         "vector": fit.estimate(elm.log_ell(["target", "lower"])),
         "histogram": fit.histogram(result.points[:, 0], [0, 1, np.inf], "target"),
         "compound": elm.CompoundExceeds(stats.poisson(2), stats.expon(), 9),
+        "integral": elm.integrate(lambda x: -(x[:, 0] ** 2), [stats.norm()], max_evaluations=5_000),
+        "reports": fit.constraints,
     }
 
 

@@ -1,4 +1,8 @@
-"""A program written against any release is still accepted."""
+"""A program that follows any release's user docs is still accepted.
+
+``released/`` lists the names and parameters that those docs show. A class that the docs name and
+never call has null for its parameters.
+"""
 
 import json
 from pathlib import Path
@@ -30,13 +34,14 @@ def accepts(now, then):
     return all("=" in p or p in then for p in now)
 
 
-@pytest.mark.parametrize("commit", ["1879fbf", "b8e1847", "a34343d"])
+@pytest.mark.parametrize("commit", ["1879fbf", "b8e1847", "a34343d", "b67fd07"])
 def test_every_released_name_takes_its_released_parameters(commit):
     pinned = Path(__file__).with_name("released") / f"{commit}.json"
     owners, broken = objects(), []
     for path, then in json.loads(pinned.read_text("utf-8")).items():
         owner, name = path.split(".")
-        if not accepts(parameters(getattr(owners[owner], name)), then):
+        now = parameters(getattr(owners[owner], name))
+        if then is not None and not accepts(now, then):
             broken.append(path)
     assert broken == []
 
