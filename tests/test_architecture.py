@@ -52,7 +52,7 @@ def layers():
 def test_the_core_imports_no_application():
     used = layers()
     for layer in CORE:
-        assert used[layer] <= CORE | SHARED | {"clarabel", "cvxpy", "display", "numpy", "scipy"}
+        assert used[layer] <= CORE | SHARED | {"cvxpy", "display", "numpy", "scipy"}
     assert used["samplers"] - SHARED == {"numpy", "scipy"}
     assert all(used[layer] <= SHARED | {"numpy"} for layer in (*SHARED, "display"))
 
@@ -115,7 +115,7 @@ def test_no_part_reads_the_private_attributes_of_another():
         kinds = ast.Attribute | ast.FunctionDef | ast.Name
         defined.setdefault(layer, set()).update(private_names(path, kinds))
     for layer, path in modules():
-        assert private_names(path, ast.Attribute) <= defined[layer] | {"_getframe", "_parent"}, path
+        assert private_names(path, ast.Attribute) <= defined[layer] | {"_getframe"}, path
 
 
 def test_a_constants_name_has_one_meaning():

@@ -152,6 +152,7 @@ def test_a_means_units_do_not_matter(shift, scale):
         (lambda: ell("a") <= cp.Parameter(), "no value"),
         (lambda: ell("a") <= MODEL.z[0], "variable"),
         (lambda: 2 * CAP * ell("a") <= 1, "on the right"),
+        (lambda: ell("a") * (CAP * ell("b")) <= 1, "on the right"),
     ],
 )
 def test_bad_knowledge_is_explained(knowledge, message):
@@ -176,8 +177,7 @@ def test_measurements_set_the_scale_and_combine():
     "write",
     [
         lambda p: ell("c") <= p,
-        lambda p: p >= ell("c"),
-        lambda p: p * ell("a") >= ell("c"),
+        lambda p: ell("a") * p >= ell("c"),
         lambda p: ell("b") + ell("c") / p == 2.5,
         lambda p: ell("b") ** p <= 1 + p / 2,
         lambda p: mean(X, "c") == p,
@@ -197,7 +197,7 @@ def test_a_parameter_is_read_at_each_solve(write):
 def test_a_vector_reports_row_by_row():
     matrix, ends = cp.Parameter((2, 2), value=np.eye(2)), np.array([9, 0.62])
     rows = MODEL.solve([SCALE, log_ell("b") <= 9, log_ell("c") <= 0.62]).constraints[1:]
-    for vector in (matrix @ log_ell(["b", "c"]) <= ends, MODEL.log_ell[1:] <= ends):
+    for vector in (log_ell(["b", "c"]) @ matrix <= ends, MODEL.log_ell[1:] <= ends):
         report = MODEL.solve([SCALE, vector]).constraints[1]
         assert report.slack == pytest.approx([row.slack for row in rows], abs=1e-9)
         assert report.dual == pytest.approx([row.dual for row in rows])

@@ -17,10 +17,10 @@ from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimates
 from elmcvx.inference.extending import with_unknowns, without_unused
 from elmcvx.inference.influences import Masses
-from elmcvx.knowledge.expressions import Expression, filled, keys_of, not_too_deep, present_value
+from elmcvx.knowledge.expressions import Expression, filled, keys_of, not_too_deep
 from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import LinearForm, MeanOf, Own, is_density
-from elmcvx.knowledge.raw import Copier
+from elmcvx.knowledge.raw import linear_forms, model_of
 from elmcvx.knowledge.term import Term, broadcast
 
 
@@ -31,15 +31,13 @@ def expressions_of(term: Any) -> tuple[tuple[Expression, ...], bool]:
         return tuple(entry for own, _ in entries for entry in own), True
     if isinstance(term, Term):
         rows, is_vector = broadcast(term)
-        return filled(tuple(entry for (entry,) in rows), present_value), is_vector
+        return filled(tuple(entry for (entry,) in rows)), is_vector
     if not (isinstance(term, cp.Expression) and term.is_affine() and term.ndim <= 1):
         raise ConstraintError(
             f"Cannot estimate {term!r}. Give a term built from ell(), log_ell() and mean(), or an "
             "affine scalar or vector of CVXPY variables that the constraints determine."
         )
-    models = [variable.model for variable in term.variables() if hasattr(variable, "model")]
-    copier = Copier(models[0] if models else None, present_value)
-    return tuple(copier.forms(copier.twin(term))), term.ndim == 1
+    return tuple(linear_forms([term], model_of(term))[0]), term.ndim == 1
 
 
 def knowing(analysis: Analysis, expressions: tuple[Expression, ...]) -> Analysis:

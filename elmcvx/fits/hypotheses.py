@@ -20,6 +20,7 @@ from elmcvx.inference import requirements
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.conditioning import Conditioning
 from elmcvx.knowledge.constraints import as_list, expressions_in
+from elmcvx.knowledge.raw import model_of
 from elmcvx.knowledge.sorting import Densities, Knowledge, sort
 from elmcvx.tolerances import DISTINCT
 
@@ -55,11 +56,8 @@ def prepared(analysis: Analysis, hypothesis: Any) -> tuple[Analysis, Knowledge]:
     if not (given := as_list(hypothesis)):
         raise ConstraintError("Give equalities to test, built with ell(), log_ell() or mean().")
     analysis = knowing(analysis, expressions_in(*given))
-    variables = (v for c in given if isinstance(c, cp.Constraint) for v in c.variables())
-    model: Any = next((v.model for v in variables if hasattr(v, "model")), None)
-    claims = sort(
-        given, Densities(analysis.names, analysis.premises.samples.counts, lambda: model)
-    )[0]
+    model: Any = model_of(*(c for c in given if isinstance(c, cp.Constraint)))
+    claims = sort(given, Densities(analysis.names, analysis.premises.samples.counts, lambda: model))
     # What a variable's sign or bounds imply is no claim of the user's.
     statements = tuple(statement for statement in claims.statements if statement.entry >= 0)
     if claims.curved or not (statements and all(statement.equal for statement in statements)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.display.frames import frame
-from elmcvx.formulation.compiled import Outcome
+from elmcvx.formulation.cone_programs import Outcome, outcomes
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.nearest import multipliers_of_equations
@@ -117,8 +117,9 @@ class Reports(tuple[ConstraintReport, ...]):
 def report_constraints(analysis: Analysis) -> Reports:
     """Return a report for each of the user's constraints, in their order."""
     knowledge, entries = analysis.premises.knowledge, defaultdict(dict)  # type: ignore[var-annotated]
-    for (owner, entry), outcome in analysis.outcomes.items():
-        entries[owner][entry] = outcome
+    if knowledge.cones and analysis.contact:
+        for (owner, entry), outcome in outcomes(knowledge.cones, analysis.contact).items():
+            entries[owner][entry] = outcome
     for statement, outcome in zip(knowledge.statements, _outcomes(analysis)):
         # A bound on abs() is two statements, and the nearer speaks for both.
         other = entries[statement.owner].get(statement.entry)

@@ -4,17 +4,17 @@ The solvers work on x = (log ℓ of the sampled densities, c, the user's variabl
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.formulation.cones import Cones
+from elmcvx.formulation.cone_programs import Moves
 from elmcvx.formulation.coordinates import Coordinates
 from elmcvx.formulation.curves import Curve
 from elmcvx.formulation.polyhedron import OURS, Polyhedron
 from elmcvx.formulation.system import System, Tangents
+from elmcvx.knowledge.cones import Cones
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.statements import Role, Statement
 from elmcvx.sample.matrix import WeightMatrix
@@ -35,18 +35,19 @@ class Convex:
     cones: Cones | None
 
     @classmethod
-    def of(cls, matrix: WeightMatrix, knowledge: Knowledge, cones: Cones | None) -> "Convex":
+    def of(cls, matrix: WeightMatrix, knowledge: Knowledge) -> "Convex":
         x = Coordinates.of(tuple(matrix.names[row] for row in matrix.sampled), [], knowledge)
         solved = [statement for statement in knowledge.statements if statement.role is Role.SOLVED]
         linear, sums = [s for s in solved if s.is_linear], [s for s in solved if not s.is_linear]
         linear += [Statement(OURS, 0, gauge, equal=True) for gauge in knowledge.gauges]
+        cones = None if knowledge.are_cones_weighed else knowledge.cones
         return cls(
             knowledge=knowledge,
             coordinates=x,
             statements=(*linear, *sums),
             polyhedron=System(tuple(linear), x).linear,
             curves=tuple(Curve.of(statement, x) for statement in sums),
-            cones=cones.on(x) if cones and not knowledge.are_cones_weighed else None,
+            cones=cones and cones.on(x.keys, x.units),
         )
 
     def holding(self, statements: list[Statement], x: Array) -> "Convex":
@@ -60,11 +61,9 @@ class Convex:
             polyhedron=self.polyhedron.grown(found, np.ones(len(rows))),
         )
 
-    @cached_property
-    def all_cones(self) -> list[Cones]:
-        """The user's cones, and then the sums as cones too."""
-        sums = [Cones.of_curves([*self.curves], self.coordinates)] if self.curves else []
-        return [*filter(None, [self.cones]), *sums]
+    def moves(self, x: Array) -> Moves:
+        """Return the feasible moves from x, as CVXPY constraints."""
+        return Moves(self.polyhedron, self.curves, self.cones, x)
 
     def touching(self, x: Array, force: Array | None) -> Tangents:
         """Return the polyhedron with the planes that touch each sum, and the cones, at x.

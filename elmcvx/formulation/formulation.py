@@ -16,6 +16,7 @@ from elmcvx.formulation.problem import distinct_columns, log_sum_exp_objective
 from elmcvx.formulation.samples import Samples
 from elmcvx.knowledge.constraints import as_list, distinctly_written, expressions_in
 from elmcvx.knowledge.expressions import keys_of
+from elmcvx.knowledge.raw import Text
 from elmcvx.knowledge.sorting import Densities, sort
 from elmcvx.knowledge.variables import Variables
 from elmcvx.sample.guess import first_guess
@@ -90,7 +91,8 @@ class Formulation:
         What follows "then apply" is not in the convex problem, and is applied around it.
         """
         given = distinctly_written(as_list(knowledge))
-        around = sort(given, with_mentioned(self, given)[1])[0].around
+        around = sort(given, with_mentioned(self, given)[1]).around
+        given = tuple(Text.of(c) if isinstance(c, cp.Constraint) else c for c in given)
         return Shown(
             names=self.names,
             counts=self.counts.tolist(),

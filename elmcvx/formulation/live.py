@@ -11,37 +11,31 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
 from elmcvx.formulation.coordinates import Coordinates
 from elmcvx.knowledge.constraints import Smooth, as_list, entries_of, expressions_in, now
-from elmcvx.knowledge.expressions import Call, present_value, slots_of
+from elmcvx.knowledge.expressions import Call, keys_of, slots_of
 from elmcvx.knowledge.forms import LinearForm
 from elmcvx.knowledge.sorting import Densities, by_shape, sort
 from elmcvx.knowledge.statements import Role, Statement
 
-NUDGE = 1e-5
-"""Parameters are moved by this share, to see which coefficients follow them."""
-
-
-def _stand_in(source: Any) -> Array:
-    """Return a parameter's value, or any likely one, since a problem is often built before it."""
-    if source.value is not None:
-        return present_value(source)
-    sizes = 0.4 + 0.1 * np.sin(np.arange(1.0, source.size + 1)).reshape(source.shape)
-    return -sizes if source.is_nonpos() else sizes
-
-
-def _nudged(source: Any) -> Array:
-    value = _stand_in(source)
-    # Each parameter moves by its own amount, or a ratio of two would seem not to follow them.
-    ways = 1 + np.sin(np.arange(value.size) + sum(p.id for p in source.parameters())) ** 2
-    return value + NUDGE * np.where(value == 0, 1.0, value) * ways.reshape(value.shape)
-
 
 def stated(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
     """Return the user's convex constraints in order, then our gauges; and what is left out."""
+    given = as_list(knowledge)
+    # A problem is often built before its parameters have values. Any will do to find its shape.
+    unset = [p for p in _parameters_of(*given) if p.value is None]
+    rng = np.random.default_rng(0)
+    try:
+        for parameter in unset:
+            sizes = rng.uniform(0.3, 0.5, parameter.shape)
+            parameter.value = parameter.project(-sizes if parameter.is_nonpos() else sizes)
+        return _stated(given, densities)
+    finally:
+        for parameter in unset:
+            parameter.value = None
+
+
+def _stated(given: tuple[Any, ...], densities: Densities) -> tuple[list[Any], str]:
     assert densities.variables is not None
-    given, variables = as_list(knowledge), densities.variables()
-    usual, curved = sort(given, densities, _stand_in)
-    has_parameters = any(map(_parameters_of, given))
-    nudged = sort(given, densities, _nudged)[0] if has_parameters else usual
+    variables, usual = densities.variables(), sort(given, densities)
     own = {v.id: v for c in given if isinstance(c, cp.Constraint) for v in c.variables()}
     unknowns = [variables.log_ell, variables.c]
     unknowns += [cp.vec(own[key.variable], order="F")[key.entry] for key in usual.own[1:]]
@@ -51,19 +45,19 @@ def stated(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
         densities.names, keys, centres=np.zeros(len(keys)), units=np.ones(len(keys))
     )
     found, left_out = [], set(usual.around)
-    solved_cones = curved.copies if curved and not usual.are_cones_weighed else ()
+    solved_cones = usual.cones.handles if usual.cones and not usual.are_cones_weighed else ()
     for owner, constraint in enumerate(given):
         if isinstance(constraint, cp.Constraint) and owner not in left_out:
             found.append(constraint)
             continue
-        statements, moved = ([s for s in k.statements if s.owner == owner] for k in (usual, nudged))
+        statements = [statement for statement in usual.statements if statement.owner == owner]
         for places in _groups(statements):
             rows, offsets = _coefficients(statements, places, plain)
             if not isinstance(constraint, cp.Constraint) and (
                 parameters := _parameters_of(constraint)
             ):
                 read = partial(_reread, constraint, owner, densities, places, plain, rows.shape)
-                if not np.array_equal(rows, _coefficients(moved, places, plain)[0]):
+                if any(slots_of(side) and keys_of(side) for side in expressions_in(constraint)):
                     rows = cp.CallbackParam(lambda read=read: read()[0], rows.shape)
                 offsets = cp.CallbackParam(lambda read=read: read()[1], offsets.shape)
                 offsets += 0 * sum(map(cp.sum, parameters))  # So that the problem lists them.
@@ -74,14 +68,20 @@ def stated(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
             if (convex := _with_its_slots(entries_of(constraint)[entry], variables.convex)) is None:
                 left_out.add(owner)
             found += [] if convex is None else [convex]
-    rows, offsets = plain.affine([gauge for gauge in usual.gauges if gauge in nudged.gauges])
-    found += [row @ y + offset == 0 for row, offset in zip(rows, offsets)]
-    return found, "; ".join(str(given[owner]) for owner in sorted(left_out))
+    for gauge, row, offset in zip(usual.gauges, *plain.affine(usual.gauges)):
+        residual = row @ y + offset
+        if _parameters_of(*given):  # At other values, a constraint may fix what the gauge does.
+            residual *= cp.CallbackParam(lambda g=gauge: float(g in sort(given, densities).gauges))
+        found.append(residual == 0)
+    return found, "; ".join(
+        str(usual.given[k] if isinstance(given[k], cp.Constraint) else given[k])
+        for k in sorted(left_out)
+    )
 
 
-def _parameters_of(constraint: Any) -> list[Any]:
-    is_raw = isinstance(constraint, cp.Constraint)
-    sources = [constraint] if is_raw else [s.source for s in slots_of(*expressions_in(constraint))]
+def _parameters_of(*constraints: Any) -> list[Any]:
+    sources = [constraint for constraint in constraints if isinstance(constraint, cp.Constraint)]
+    sources += [slot.source for slot in slots_of(*expressions_in(*constraints))]
     distinct = {id(source): source for source in sources}.values()
     return [*{p.id: p for source in distinct for p in source.parameters()}.values()]
 

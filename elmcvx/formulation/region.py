@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.cones import ConeProgram, Cones, Contact
+from elmcvx.formulation.cone_programs import Contact, Explorer, Moves
 from elmcvx.formulation.curves import Curve
 from elmcvx.formulation.polyhedron import Polyhedron, row_space
 from elmcvx.formulation.system import System, Tangents, Undefined
+from elmcvx.knowledge.cones import Cones
 from elmcvx.tolerances import CONIC, DISTINCT
 
 MOST_TANGENTS = 100
@@ -29,7 +30,7 @@ class Region:
     cones: Cones | None
     y: Array
     _reached: list[Array] = field(default_factory=list)
-    _extents: dict[bytes, tuple[float, float]] = field(default_factory=dict)
+    _falls: dict[bytes, float] = field(default_factory=dict)
 
     @cached_property
     def planes(self) -> Tangents:
@@ -76,17 +77,16 @@ class Region:
         return rows
 
     @cached_property
-    def _explorer(self) -> ConeProgram | None:
+    def _explorer(self) -> Explorer | None:
         """A program over the touched entries, within the convex constraints, if any is curved."""
         coordinates = self.system.coordinates
         curves = [Curve.of(s, coordinates) for s in self.system.statements if s.is_convex_sum]
-        sets = [self.cones] if self.cones else []
-        sets += [Cones.of_curves(curves, coordinates)] if curves else []
-        if not sets:
+        if not (curves or self.cones):
             return None
         axes = self.axes
         box = np.vstack([axes, -axes])
-        return ConeProgram(sets, self._straight.cut(box, box @ self.y + BOX, False), self.y, axes.T)
+        linear = self._straight.cut(box, box @ self.y + BOX, False)
+        return Explorer(Moves(linear, curves, self.cones, self.y, axes.T))
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_explorer"}
@@ -110,7 +110,7 @@ class Region:
         ends = [
             (low, high),
             self._straight.around(self.y).extent(functional),
-            self._in_cones(functional),
+            (self._fall(functional), -self._fall(-functional)),
         ]
         return max(low for low, _ in ends), min(high for _, high in ends)
 
@@ -123,31 +123,28 @@ class Region:
         """Return the length of a functional's range, or infinity if that is at least ``enough``."""
         if not self.cones:
             found = float(np.ptp(self.extent(functional)))
-        elif (
-            self.is_free(functional)
-            or np.ptp([0.0, *(functional @ p for p in self._reached)]) >= enough
-        ):
-            return np.inf  # Points that were reached before often show this at no cost.
-        else:
-            found = float(np.ptp(self._in_cones(functional)))
+            return found if found < enough else np.inf
+        found = 0.0
+        for way in (functional, -functional):
+            # Points that were reached before often show at no cost that there is room enough.
+            seen = np.ptp([0.0, *(functional @ move for move in self._reached)])
+            if seen >= enough or self.is_free(functional):
+                return np.inf
+            found -= self._fall(way)
         return found if found < enough else np.inf
 
-    def _in_cones(self, functional: Array) -> tuple[float, float]:
+    def _fall(self, functional: Array) -> float:
+        """Return the least change of a functional that the convex constraints allow."""
         length = float(np.linalg.norm(aim := self._straight.free_part(functional)))
         if self._explorer is None or length < DISTINCT * np.linalg.norm(functional):
-            return (0.0, 0.0) if self._explorer else (-np.inf, np.inf)
-        if (key := (aim / length).round(9).tobytes()) not in self._extents:
-            ends = []
-            for way in (aim / length, -aim / length):
-                contact = self._explorer.minimised(
-                    way[self.touched], attempts=[(1e-9, 0.99), (1e-7, 0.8)]
-                )
-                self._reached.extend([contact.move] if contact else [])
-                fall = min(float(way @ contact.move), 0.0) if contact else -np.inf
-                ends.append(fall if fall > -BOX / 2 else -np.inf)
-            self._extents[key] = ends[0], -ends[1]
-        low, high = self._extents[key]
-        return length * low, length * high
+            return 0.0 if self._explorer else -np.inf
+        way = aim / length
+        if (key := way.round(9).tobytes()) not in self._falls:
+            move = self._explorer.least(way[self.touched])
+            self._reached.extend([] if move is None else [move])
+            fall = -np.inf if move is None else min(float(way @ move), 0.0)
+            self._falls[key] = fall if fall > -BOX / 2 else -np.inf
+        return length * self._falls[key]
 
     def nearest(self, stretch: Array) -> tuple[Array, Contact | None] | None:
         """Return y + stretch @ u in the region with the least ‖u‖, or None if none is found.
@@ -158,13 +155,12 @@ class Region:
         for attempt in range(MOST_TANGENTS):
             origin = self.y if attempt < NEAREST_TANGENTS else point
             if self.cones:
-                size = stretch.shape[1]
-                program = ConeProgram([self.cones], planes, origin, stretch)
-                contact = program.minimised(np.zeros(size), np.eye(size))
-                if contact is None:
+                moves = Moves(planes, (), self.cones, origin, stretch)
+                if not moves.shorten():
                     return None
                 # An interior-point method never quite stands still, nor quite reaches a plane.
-                moved = origin + contact.move * (np.abs(contact.move).max() > CONIC / 10)
+                contact, move = moves.contact, moves.move
+                moved = origin + move * (np.abs(move).max() > CONIC / 10)
                 moved = planes.nearest(moved, stretch)
             else:
                 moved = planes.nearest(origin, stretch)

@@ -1,12 +1,12 @@
 """All that the stages found: the numbers behind a fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from elmcvx.arrays import Array, Name
-from elmcvx.formulation.compiled import Outcome
+from elmcvx.formulation.cone_programs import Contact
 from elmcvx.formulation.coordinates import Coordinates
 from elmcvx.formulation.region import Region
 from elmcvx.inference.belief import Belief
@@ -32,7 +32,6 @@ class Analysis:
     belief : the conditioned estimate, with its error. It takes no account of inequalities.
     nearest : stage 7's solution, or None if the answer is the convex problem's own.
     checks, cycles : the residuals that the knowledge left, and those of a network's ties.
-    outcomes : what became of each curved constraint.
     """
 
     premises: Premises
@@ -44,7 +43,6 @@ class Analysis:
     nearest: Nearest | None
     checks: tuple[Conditioned, ...] = ()
     cycles: Conditioned | None = None
-    outcomes: dict[tuple[int, int], Outcome] = field(default_factory=dict)
 
     @property
     def is_weighed(self) -> bool:
@@ -104,6 +102,13 @@ class Analysis:
     def by_part(self, slopes: Array) -> list[Array]:
         """Cut slopes on the features into each part's own."""
         return by_part(self.parts, slopes)
+
+    @property
+    def contact(self) -> Contact | None:
+        """How the answer meets the cones, with the multipliers of an objective divided by n."""
+        if self.nearest and self.nearest.contact:
+            return self.nearest.contact.per(float(self.premises.samples.counts.sum()))
+        return self.parts[0].certificate.optimum.contact
 
     @property
     def force(self) -> Array | None:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.compiled import Compiled
 from elmcvx.formulation.convex import Convex
 from elmcvx.formulation.samples import Sample, Samples
 from elmcvx.inference import requirements
@@ -44,35 +43,29 @@ def analyse(
     7. Find the nearest y that meets all the knowledge.
     8. Linearise again at that answer, until it stays where it is.
     """
-    knowledge, curved = sort(given, densities)
-    compiled = Compiled(curved, knowledge) if curved else None
+    knowledge = sort(given, densities)
     premises = Premises(
         samples=samples.observing(knowledge.means),
         knowledge=knowledge,
-        cones=compiled.cones if compiled else None,
         control_variates=control_variates,
     )
-    analysis = from_premises(premises, solver, compiled)
-    return _with_outcomes(analysis, compiled) if compiled else analysis
+    return from_premises(premises, solver)
 
 
-def from_premises(premises: Premises, solver: str, compiled: Compiled | None = None) -> Analysis:
+def from_premises(premises: Premises, solver: str) -> Analysis:
     requirements.within_hull(premises)
     if premises.samples.is_network:
         parts = [_alone(premises.samples, k, solver) for k in range(len(premises.samples.parts))]
     else:
         (sample,) = premises.samples.parts
-        convex = Convex.of(sample.matrix, premises.knowledge, premises.cones)
-        parts = [_solved(sample, convex, solver, compiled if convex.cones else None)]
+        parts = [_solved(sample, Convex.of(sample.matrix, premises.knowledge), solver)]
     return settled(premises, tuple(parts))
 
 
-def _solved(
-    sample: Sample, convex: Convex, solver: str, compiled: Compiled | None
-) -> Linearisation:
+def _solved(sample: Sample, convex: Convex, solver: str) -> Linearisation:
     """Stages 3 to 6. One last pass over the draws serves the certificate and the noise alike."""
     task = well_posed(Task(sample.matrix, sample.graph, convex, Tiles(sample.matrix)))
-    optimum = optimise(task, solver, compiled)
+    optimum = optimise(task, solver)
     here = task.derivatives(task.z(optimum.x))
     task = replace(task, tiles=None)  # They take as much memory as the matrix.
     certificate = certify(
@@ -86,9 +79,9 @@ def _solved(
 def _alone(samples: Samples, k: int, solver: str) -> Linearisation:
     """A network's part is solved with no knowledge, all of which is then weighed in the network."""
     sample = samples.parts[k]
-    nothing = sort((), Densities(sample.matrix.names, sample.matrix.counts, variables=None))[0]
+    nothing = sort((), Densities(sample.matrix.names, sample.matrix.counts, variables=None))
     with requirements.naming(samples, k):
-        return _solved(sample, Convex.of(sample.matrix, nothing, None), solver, None)
+        return _solved(sample, Convex.of(sample.matrix, nothing), solver)
 
 
 def _concluded(premises: Premises, parts: Parts) -> Analysis:
@@ -211,12 +204,3 @@ def _with_unseen_tail(premises: Premises, parts: Parts, belief: Belief) -> Belie
         for part, own in zip(parts, slopes)
     ]
     return replace(belief, unseen=sparse.csr_array(sparse.block_diag(unseen)))
-
-
-def _with_outcomes(analysis: Analysis, compiled: Compiled) -> Analysis:
-    """Report on the cones, from whichever problem gave the answer."""
-    outcomes = analysis.parts[0].certificate.optimum.outcomes
-    if analysis.nearest and (contact := analysis.nearest.contact):
-        compiled.unpack(analysis.coordinates.point(analysis.y), contact)
-        outcomes = compiled.outcomes(scale=float(analysis.premises.samples.counts.sum()))
-    return replace(analysis, outcomes=outcomes)

@@ -31,8 +31,7 @@ def extended(analysis: Analysis, samples: Samples) -> Analysis:
         part if sample.matrix is part.matrix else part.extended(sample.matrix)
         for part, sample in zip(analysis.parts, samples.parts)
     )
-    found = settled(replace(analysis.premises, samples=samples), tuple(parts), may_measure=False)
-    return replace(found, outcomes=analysis.outcomes)
+    return settled(replace(analysis.premises, samples=samples), tuple(parts), may_measure=False)
 
 
 def with_matrix(analysis: Analysis, k: int, matrix: WeightMatrix) -> Analysis:

@@ -16,7 +16,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.formulation.cones import ConeProgram, Contact
+from elmcvx.formulation.cone_programs import Contact, Moves
 from elmcvx.formulation.convex import cannot_hold, contradiction
 from elmcvx.formulation.distance import least_distance
 from elmcvx.formulation.polyhedron import ROOM, Polyhedron, row_space
@@ -159,15 +159,14 @@ def _shortest(
     live, multipliers = walls.only(is_live), np.zeros(len(walls.rows))
     contact = force = None
     if region.cones:
-        size = stretch.shape[1]
-        program = ConeProgram([region.cones], live, centre, stretch)
-        if (contact := program.minimised(np.zeros(size), np.eye(size))) is None:
+        moves = Moves(live, (), region.cones, centre, stretch)
+        if not moves.shorten():
             return None
         # An interior-point method never quite stands still, nor lets a multiplier reach 0.
-        y = centre + contact.move * (np.abs(contact.move).max() > CONIC / 10)
-        pulls = contact.multipliers * reach[is_live]
-        multipliers[is_live] = contact.multipliers * (pulls > np.sqrt(CONIC))
-        if np.linalg.norm(contact.force @ stretch) > np.sqrt(CONIC):
+        y = centre + moves.move * (np.abs(moves.move).max() > CONIC / 10)
+        pulls = moves.multipliers * reach[is_live]
+        multipliers[is_live] = moves.multipliers * (pulls > np.sqrt(CONIC))
+        if (contact := moves.contact) and np.linalg.norm(contact.force @ stretch) > np.sqrt(CONIC):
             force = contact.force
     elif found := _least_distance(live.along(centre, stretch)):
         y, multipliers[is_live] = centre + stretch @ found[0], found[1]

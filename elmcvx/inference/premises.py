@@ -6,22 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.cones import Cones
 from elmcvx.formulation.coordinates import Coordinates
 from elmcvx.formulation.region import Region
 from elmcvx.formulation.samples import Samples
 from elmcvx.formulation.system import System
+from elmcvx.knowledge.cones import Cones
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.statements import Role
 
 
 @dataclass(frozen=True, eq=False)
 class Premises:
-    """``samples`` hold the values of every mean, and ``cones`` the curved constraints."""
+    """``samples`` hold the values of every mean."""
 
     samples: Samples
     knowledge: Knowledge
-    cones: Cones | None
     control_variates: bool
 
     @cached_property
@@ -52,12 +51,14 @@ class Premises:
         return System(tuple(s for s in self.knowledge.statements if not s.errors), self.coordinates)
 
     @cached_property
-    def _cones_on_y(self) -> Cones | None:
-        return self.cones and self.cones.on(self.coordinates)
+    def cones(self) -> Cones | None:
+        """The curved constraints, on y."""
+        cones = self.knowledge.cones
+        return cones and cones.on(self.coordinates.keys, self.coordinates.units)
 
     def region(self, y: Array) -> Region:
         """Return the set that the exact statements and the cones allow, as seen from y."""
-        return Region(self.exact, self._cones_on_y, y)
+        return Region(self.exact, self.cones, y)
 
     @cached_property
     def is_stated(self) -> Array:
@@ -67,6 +68,6 @@ class Premises:
         if self.samples.is_network:
             keys |= {name for name, parts in self.samples.holders.items() if len(parts) > 1}
         found = np.array([key in keys for key in self.coordinates.keys])
-        if self._cones_on_y and self.knowledge.are_cones_weighed:
-            found[self._cones_on_y.on_y.nonzero()[1]] = True
+        if self.cones and self.knowledge.are_cones_weighed:
+            found[self.cones.on_y.nonzero()[1]] = True
         return found

@@ -13,11 +13,9 @@ from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.algebra import Ratio, as_logs, as_ratio, log_of
 from elmcvx.knowledge.expressions import (
     Expression,
-    Read,
     filled,
     keys_of,
     not_too_deep,
-    present_value,
     slots_of,
 )
 from elmcvx.knowledge.forms import ONE, LinearForm, MeanOf, collected, times
@@ -307,11 +305,11 @@ def distinctly_written(given: Sequence[Any]) -> tuple[Any, ...]:
     )
 
 
-def now(constraint: Any, read: Read = present_value) -> Any:
+def now(constraint: Any) -> Any:
     """Return one of our constraints with its parameters read, or a raw one as it is."""
     if not isinstance(constraint, Constraint):
         return constraint
-    return changed(constraint, lambda expressions: filled(expressions, read))
+    return changed(constraint, filled)
 
 
 def entries_of(constraint: Constraint) -> tuple[Constraint, ...]:

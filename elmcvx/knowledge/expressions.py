@@ -36,9 +36,6 @@ class Slot:
 
 Expression: TypeAlias = LinearForm | Call | Slot
 
-Read = Callable[[Any], Array]
-"""Gives the value of an expression in CVXPY parameters."""
-
 
 @contextmanager
 def not_too_deep() -> Iterator[None]:
@@ -150,16 +147,16 @@ def mapped(expression: Expression, change: Callable[[Any], Expression]) -> Expre
 
 
 def present_value(source: Any) -> Array:
-    """The usual ``Read``."""
+    """Return the value of an expression in CVXPY parameters."""
     if (value := source.value) is None:
         raise ConstraintError(f"The parameter {source} has no value; set it before solving.")
     return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
 
 
-def filled(expressions: tuple[Expression, ...], read: Read) -> tuple[Expression, ...]:
+def filled(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
     """Return the expressions with a number in each slot."""
     values = {id(slot.source): slot.source for slot in slots_of(*expressions)}
-    values = {key: read(source) for key, source in values.items()}
+    values = {key: present_value(source) for key, source in values.items()}
 
     def fill(leaf: LinearForm | Slot) -> LinearForm:
         return number(values[id(leaf.source)][leaf.index]) if isinstance(leaf, Slot) else leaf

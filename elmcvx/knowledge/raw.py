@@ -1,46 +1,21 @@
-"""Raw CVXPY constraints, copied onto variables of our own.
+"""Raw CVXPY constraints, read once: the affine ones as statements, and the others as cones."""
 
-A solve works only on the copies. So the user's variables, parameters and duals are never touched,
-and one model can be solved in several threads.
-"""
-
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
-from elmcvx.knowledge.copies import Copy
-from elmcvx.knowledge.cvxpy_internals import (
-    PartialProblem,
-    Perspective,
-    SuppFuncAtom,
-    attributes_of,
-    is_first_power,
-    parts_of_perspective,
-    set_value,
-    support_function_of,
-)
-from elmcvx.knowledge.expressions import Read
-from elmcvx.knowledge.forms import SHIFT, LinearForm, Own
-from elmcvx.knowledge.rescaling import dense, rescaled
+from elmcvx.knowledge.balancing import balanced
+from elmcvx.knowledge.cones import Cones, Handle, Place
+from elmcvx.knowledge.forms import LinearForm, Own
+from elmcvx.knowledge.problem_data import DISCRETE, ProblemData, unknowns_of
+from elmcvx.knowledge.statements import Statement
 from elmcvx.knowledge.variables import Variables
 
-_SENSES = {
-    cp.constraints.Equality: "==",
-    cp.constraints.Zero: "==",
-    cp.constraints.Inequality: "<=",
-    cp.constraints.NonPos: "<=",
-    cp.constraints.NonNeg: ">=",
-}
-
-SIMPLE_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
-"""A variable with no others is a plain vector, and these only bound its entries."""
-
-READING_DISTANCE = 2.0**200
-"""An affine expression is read at this distance, where its constant is lost to no rounding."""
+EQUALITY: Any = type(cp.Variable() == 0) | cp.Zero
+COMPARISON = EQUALITY | type(cp.Variable() <= 0) | cp.NonPos | cp.NonNeg
 
 
 class Text(str):
@@ -51,205 +26,188 @@ class Text(str):
 
     @classmethod
     def of(cls, constraint: Any) -> "Text":
-        text = cls(constraint)
-        text.label = getattr(constraint, "label", None)
-        text.rows = constraint.size if type(constraint) in _SENSES else 1
+        model = model_of(constraint)
+        written = str(constraint)
+        text = cls(written.replace(str(model.log_ell), "log_ell") if model else written)
+        text.label = constraint.label
+        text.rows = constraint.size if isinstance(constraint, COMPARISON) else 1
         return text
 
 
-class Copier:
-    """Copies constraints onto a variable ``y`` = (log ℓ, c), and twins of the user's own."""
-
-    def __init__(self, variables: Variables | None, read: Read) -> None:
-        self._variables, self._read = variables, read
-        names = variables.names if variables else ()
-        self.y = cp.Variable(len(names) + 1)
-        self.keys: dict[int, tuple[Name, ...]] = {self.y.id: (*names, SHIFT)}
-        """For each of our variables, the keys of its entries."""
-        self.originals: dict[int, Any] = {}
-        """The user's own variables, by their ids."""
-        self.twins: dict[int, Any] = {}
-        self._sides: list[Copy] = []
-        self._epigraphs: list[Any] = []
-
-    def copy(self, constraint: Any) -> Copy | None:
-        """Return our copy of a constraint, or None if its every bound is infinite."""
-        self._check(constraint)
-        outer = self._sides, self._epigraphs
-        self._sides, self._epigraphs = [], []
-        found = self._plain_copy(constraint)
-        found = found and replace(found, sides=(*self._sides,), epigraphs=(*self._epigraphs,))
-        self._sides, self._epigraphs = outer
-        return found
-
-    def _plain_copy(self, constraint: Any) -> Copy | None:
-        sense = _SENSES.get(type(constraint))
-        if sense is None:
-            return Copy(constraint.copy([self.twin(side) for side in constraint.args]))
-        if isinstance(constraint, cp.constraints.Inequality):
-            excess, finite = _finite_rows(*map(self.twin, constraint.args))
-        else:
-            excess, finite = self.twin(-constraint.expr if sense == ">=" else constraint.expr), None
-        if excess is None:
-            return None
-        if not all(np.isfinite(dense(leaf.value)).all() for leaf in excess.constants()):
-            raise ConstraintError(f"The CVXPY constraint {constraint} holds NaN or infinity.")
-        excess, logs = (excess, 0.0) if excess.is_affine() else rescaled(excess)
-        stated = excess == 0 if sense == "==" else excess <= 0
-        return Copy(stated, excess=excess, log_factors=logs, finite=finite)
-
-    def _check(self, constraint: Any) -> None:
-        fault, variables = None, constraint.variables()
-        if any(getattr(v, "model", self._variables) is not self._variables for v in variables):
-            fault = (
-                "uses a variable from another model. Build it on this model's z or log_ell, or use "
-                "ell() and log_ell(), which suit any model"
-            )
-        elif isinstance(constraint, cp.FiniteSet) or any(
-            attributes_of(v)["boolean"] or attributes_of(v)["integer"] for v in variables
-        ):
-            fault = "is discrete, and so not convex. Solve once for each value, or state a range"
-        elif not constraint.is_dcp():
-            fault = "is not convex by the DCP rules. Write convex <= concave, or affine == affine"
-        if fault:
-            raise ConstraintError(f"The CVXPY constraint {constraint} {fault}.")
-
-    def twin(self, e: Any) -> Any:
-        """Return an expression on our variables, with its parameters read."""
-        if (model := self._variables) and (e is model.log_ell or e is model.z or e is model.c):
-            log_ell, c = self.y[:-1], self.y[-1]
-            return (
-                c if e is model.c else model.log_shares - log_ell + c if e is model.z else log_ell
-            )
-        if isinstance(e, cp.Variable):
-            if e.id not in self.twins:
-                self.originals[e.id] = e
-                self.twins[e.id] = cp.Variable(e.shape, **self._attributes(e))
-                self.keys[self.twins[e.id].id] = tuple(Own(e.id, k) for k in range(e.size))
-            return self.twins[e.id]
-        if e.is_constant():
-            return cp.Constant(self._read(e) if e.parameters() else e.value)
-        if isinstance(e, cp.transforms.indicator | PartialProblem | Perspective | SuppFuncAtom):
-            return self._lifted(e)
-        arguments = [self.twin(arg) for arg in e.args]
-        return arguments[0] if is_first_power(e) else e.copy(arguments)
-
-    def _attributes(self, variable: Any) -> dict[str, Any]:
-        found = attributes_of(variable)
-        if found["bounds"] is not None:
-            ends = (
-                self.twin(b).value if isinstance(b, cp.Expression) else b for b in found["bounds"]
-            )
-            found["bounds"] = [*ends]
-        return found
-
-    def _lifted(self, atom: Any) -> Any:
-        """Replace an atom that holds a problem of its own by a variable and side constraints.
-
-        In a convex constraint, a convex atom may give way to any point of its epigraph, since the
-        lowest such point is the one that makes the constraint easiest to meet.
-        """
-
-        def side(constraint: Any) -> None:
-            if copy := self.copy(constraint):
-                self._sides.append(copy)
-
-        def stand_in(expression: Any) -> Any:
-            plain = cp.Variable(expression.shape)
-            gap = plain - self.twin(expression)
-            self._sides.append(Copy(gap == 0, excess=gap))
-            return plain
-
-        if isinstance(atom, cp.transforms.indicator):
-            for constraint in atom.args:
-                side(constraint)
-            return cp.Constant(0.0)
-        if isinstance(atom, PartialProblem):
-            for constraint in atom.args[0].constraints:
-                side(constraint)
-            return self.twin(atom.args[0].objective.args[0])
-        if isinstance(atom, SuppFuncAtom):
-            inner = support_function_of(atom)(stand_in(atom.args[0]))
-        else:
-            function, scale, recession = parts_of_perspective(atom)
-            swaps = {variable.id: stand_in(variable) for variable in function.variables()}
-            swaps |= {p.id: cp.Constant(self._read(p)) for p in function.parameters()}
-            recession = None if recession is None else substituted(recession, swaps)
-            inner = cp.perspective(substituted(function, swaps), self.twin(scale), recession)
-        is_convex = atom.is_convex()
-        height = cp.Variable(atom.shape, nonneg=is_convex and atom.is_nonneg())
-        self._epigraphs.append(inner <= height if is_convex else inner >= height)
-        return height
-
-    def forms(self, affine: Any) -> list[LinearForm]:
-        """Return each entry of an affine twin as a linear form.
-
-        Only values are asked of CVXPY, since every atom has those and not all have a gradient.
-        """
-        variables = affine.variables()
-        for variable in variables:
-            set_value(variable, np.zeros(variable.shape))
-        constants = np.ravel(dense(affine.value), order="F")
-        terms: list[list[tuple[Name, float]]] = [[] for _ in constants]
-        for variable in variables:
-            ranges = [(0, variable.size)]
-            while ranges:  # Halve the entries, and pass over any half that has no effect.
-                low, high = ranges.pop()
-                point = np.zeros(variable.size)
-                point[low:high] = READING_DISTANCE * (1 + np.sin(np.arange(high - low)) ** 2)
-                set_value(variable, point.reshape(variable.shape, order="F"))
-                slopes = (np.ravel(dense(affine.value), order="F") - constants) / READING_DISTANCE
-                if high - low == 1:
-                    for row in np.flatnonzero(slopes).tolist():
-                        terms[row].append((self.keys[variable.id][low], float(slopes[row])))
-                elif slopes.any():
-                    ranges += [((low + high) // 2, high), (low, (low + high) // 2)]
-            set_value(variable, np.zeros(variable.shape))
-        return [LinearForm(tuple(own), float(c)) for own, c in zip(terms, constants)]
-
-    def feels(self, copy: Copy, direction: Array) -> bool:
-        """Say whether moving y along ``direction`` changes a constraint."""
-        sides = copy.expressions
-        for variable in (variable for side in sides for variable in side.variables()):
-            set_value(variable, dense(variable.project(np.ones(variable.shape))))
-        # max() and its kin are flat in places, so move far both ways from an irregular point.
-        origin, values = np.sin(np.arange(1.0, len(direction) + 1)), []
-        with np.errstate(all="ignore"):
-            for distance in (0.0, 0.37, -1e4, 1e4):
-                set_value(self.y, origin + distance * direction)
-                values.append(np.concatenate([np.ravel(dense(side.value)) for side in sides]))
-            return not np.allclose(values, values[0], rtol=1e-9, atol=1e-9, equal_nan=True)
+def model_of(*written: Any) -> Variables | None:
+    """Return the variables of the model on which some constraints or expressions are written."""
+    variables = (variable for one in written for variable in one.variables())
+    return next((variable.model for variable in variables if hasattr(variable, "model")), None)
 
 
-def _finite_rows(lower: Any, upper: Any) -> tuple[Any, Array | None]:
-    """Return lower − upper on the rows with a finite bound; and which they are, if not all."""
-    shape = np.broadcast_shapes(lower.shape, upper.shape)
-    is_idle = np.zeros(shape, bool)
-    for side, infinity in ((lower, -np.inf), (upper, np.inf)):
-        is_idle |= side.is_constant() and dense(side.value) == infinity
-    if not is_idle.any():
-        return lower - upper, None
-    finite = ~is_idle.ravel(order="F")
-    if not finite.any():
-        return None, finite
-    lower, upper = (
-        cp.Constant(np.broadcast_to(dense(side.value), shape).ravel(order="F")[finite])
-        if side.is_constant()
-        else cp.vec(side + np.zeros(shape), order="F")[np.flatnonzero(finite)]
-        for side in (lower, upper)
-    )
-    return lower - upper, finite
+def read_raw(
+    raw: dict[Place, Any], model: Variables | None
+) -> tuple[list[Statement], Cones | None]:
+    """Return the constraints that are linear in the unknowns as statements, and the rest as cones.
+
+    A user's variable that stands in an equality becomes an unknown, and can be estimated. One that
+    stands only in inequalities, as an epigraph's does, is left to the cones.
+    """
+    for constraint in raw.values():
+        _require_convex(constraint, model)
+    affine = {place: c for place, c in raw.items() if _is_affine(c)}
+    unknowns: dict[int, Any] = {}
+    owners: dict[int, int] = {}
+    for (owner, _), constraint in affine.items():
+        own = _own_variables(constraint)
+        if isinstance(constraint, EQUALITY) and own and _are_plain(own):
+            unknowns |= {variable.id: variable for variable in own}
+            owners = {variable.id: owner for variable in own} | owners
+    linear = {
+        place: constraint
+        for place, constraint in affine.items()
+        if all(variable.id in unknowns for variable in _own_variables(constraint))
+    }
+    curved = {place: constraint for place, constraint in raw.items() if place not in linear}
+    statements = _statements(linear, model, owners) if linear else []
+    return statements, _cones(curved, model, [*unknowns.values()]) if curved else None
 
 
-def is_plain(variable: Any) -> bool:
-    attributes = attributes_of(variable).items()
-    return all(
-        key in SIMPLE_ATTRIBUTES or value is None or value is False for key, value in attributes
+def _require_convex(constraint: Any, model: Variables | None) -> None:
+    models = {variable.model for variable in constraint.variables() if hasattr(variable, "model")}
+    if model and not models.issubset(model.origins):
+        fault = (
+            "uses a variable from another model. Build it on this model's z or log_ell, or use "
+            "ell() and log_ell(), which suit any model"
+        )
+    elif isinstance(constraint, cp.FiniteSet):
+        fault = DISCRETE
+    elif not constraint.is_dcp():
+        fault = "is not convex by the DCP rules. Write convex <= concave, or affine == affine"
+    else:
+        return
+    raise ConstraintError(f"The CVXPY constraint {Text.of(constraint)} {fault}.")
+
+
+def _not_finite(constraints: Any) -> ConstraintError:
+    return ConstraintError(
+        f"There is NaN or infinity in {'; '.join(map(Text.of, constraints))}. A bound may be "
+        "infinite only if it then always holds."
     )
 
 
-def substituted(tree: Any, swaps: dict[int, Any]) -> Any:
-    """Return a constraint or an expression with some variables, given by their ids, replaced."""
-    if isinstance(tree, cp.Variable | cp.Parameter):
-        return swaps.get(tree.id, tree)
-    return tree.copy([substituted(arg, swaps) for arg in tree.args]) if tree.args else tree
+def _excess(comparison: Any) -> Any:
+    """Return the expression that a comparison sets to 0, or to at most 0."""
+    first, *others = comparison.args
+    return -first if isinstance(comparison, cp.NonNeg) else first - others[0] if others else first
+
+
+def _is_affine(constraint: Any) -> bool:
+    sides = constraint.args
+    return isinstance(constraint, COMPARISON) and all(e.is_affine() and e.is_real() for e in sides)
+
+
+def _own_variables(*written: Any) -> list[Any]:
+    found = {v.id: v for one in written for v in one.variables() if not hasattr(v, "model")}
+    return [*found.values()]
+
+
+def _are_plain(variables: list[Any]) -> bool:
+    columns = ProblemData.of([variable == 0 for variable in variables]).columns
+    return all(variable.id in columns for variable in variables)
+
+
+def linear_forms(
+    expressions: list[Any], model: Variables | None
+) -> tuple[list[LinearForm], list[LinearForm]]:
+    """Return the entries of affine expressions, and what their variables' bounds keep at most 0."""
+    entries = cp.hstack([cp.vec(expression, order="F") for expression in expressions])
+    stand_in, own = cp.Variable(entries.size), _own_variables(*expressions)
+    data = ProblemData.of([entries == stand_in], model)
+    if not all(variable.id in data.columns for variable in own):
+        raise ConstraintError("A symmetric, diagonal or complex variable cannot be estimated.")
+    keys, on_y, offsets = data.on_unknowns(model, own)
+    table = sparse.hstack([on_y, sparse.csc_array(-offsets[:, None])], format="csr")
+    links = data.on(stand_in)
+    forms = -links.T @ table
+    # A few affine atoms, such as cumsum, have variables of their own that further equations define.
+    on_auxiliary = data.matrix.tocsr()[:, data.is_auxiliary]
+    defining = np.setdiff1d(np.arange(data.dims.zero), links.nonzero()[0])
+    if len(defining):
+        values = np.linalg.lstsq(on_auxiliary[defining].toarray(), table[defining].toarray())[0]
+        values[np.abs(values) < 1e-13 * np.abs(values).max(axis=0)] = 0.0
+        forms = forms + sparse.csr_array(links.T @ on_auxiliary @ values)
+
+    def form(row: Any) -> LinearForm:
+        terms = ((keys[k], float(row[k])) for k in np.flatnonzero(row[:-1]))
+        return LinearForm(tuple(terms), float(row[-1]))
+
+    bounds = table[data.dims.zero :][: data.dims.nonneg]
+    return [*map(form, forms.toarray())], [*map(form, bounds.toarray())]
+
+
+def _statements(
+    linear: dict[Place, Any], model: Variables | None, owners: dict[int, int]
+) -> list[Statement]:
+    """Return a statement for each row. ``owners`` has the constraint that brought each variable."""
+    forms, bounds = linear_forms([*map(_excess, linear.values())], model)
+    found, left = [], iter(forms)
+    for (owner, entry), constraint in linear.items():
+        equal = isinstance(constraint, EQUALITY)
+        for row, form in zip(range(constraint.size), left):
+            if form.constant == -np.inf and not equal:
+                continue
+            if not np.isfinite([form.constant, *(size for _, size in form.terms)]).all():
+                raise _not_finite([constraint])
+            found.append(Statement(owner, entry + row, form, equal))
+    for form in bounds:  # Such as nonneg=True. It has no row in any report.
+        if form.terms and isinstance(key := form.terms[0][0], Own) and np.isfinite(form.constant):
+            found.append(Statement(owners[key.variable], -1, form, equal=False))
+    return found
+
+
+def _with_handles(constraint: Any) -> tuple[Any, Any, list[Any]]:
+    """Return a constraint with the variables of its ``Handle``: for its slack, and for its dual."""
+    if isinstance(constraint, COMPARISON):
+        excess = _excess(constraint) + (slack := cp.Variable(constraint.shape))
+        is_equality = isinstance(constraint, EQUALITY)
+        return (excess == 0, None, [slack]) if is_equality else (excess <= 0, slack, [slack])
+    moves = [cp.Variable(side.shape) for side in constraint.args]
+    sides = [side - move for side, move in zip(constraint.args, moves)]
+    # The slack comes off the side that bounds the others, and off the diagonal if that is a matrix.
+    k = -1 if isinstance(constraint, cp.ExpCone | cp.RelEntrConeQuad | cp.OpRelEntrConeQuad) else 0
+    is_matrix = isinstance(constraint, cp.PSD | cp.OpRelEntrConeQuad)
+    slack = cp.Variable(() if is_matrix or isinstance(constraint, cp.PowConeND) else sides[k].shape)
+    sides[k] -= slack * np.eye(sides[k].shape[-1]) if is_matrix else slack
+    options = (name for name in ("axis", "alpha", "m", "k") if hasattr(constraint, name))
+    cone = type(constraint)(*sides, **{name: getattr(constraint, name) for name in options})
+    return cone, slack, moves
+
+
+def _cones(curved: dict[Place, Any], model: Variables | None, unknowns: list[Any]) -> Cones:
+    restated, slacks, moves = zip(*map(_with_handles, curved.values()))
+    data = ProblemData.of([*restated], model)
+    own = [variable for variable in unknowns if variable.id in data.columns]
+    keys, on_y, offsets = data.on_unknowns(model, own)
+    # An inequality whose bound is infinite becomes 0 ≤ 1.
+    is_inequality = np.isin(np.arange(len(offsets)) - data.dims.zero, range(data.dims.nonneg))
+    is_idle = is_inequality & (offsets == np.inf)
+    if not (np.isfinite(offsets[~is_idle]).all() and np.isfinite(data.matrix.data).all()):
+        raise _not_finite(curved.values())
+    kept = sparse.diags_array((~is_idle).astype(float), format="csc")
+    handles = {
+        place: Handle(
+            on_slack=None if slack is None else kept @ data.on(slack),
+            on_dual=kept @ data.on(*move),
+            dual_shape=move[0].shape if isinstance(constraint, cp.PSD) else (-1,),
+        )
+        for (place, constraint), slack, move in zip(curved.items(), slacks, moves)
+    }
+    ours = [*own, *unknowns_of(model), *(v for move in moves for v in move)]
+    taken = data.places(*ours, *(slack for slack in slacks if slack is not None))
+    rest = np.delete(np.arange(data.matrix.shape[1]), taken)
+    cones = Cones(
+        keys=keys,
+        on_y=kept @ on_y,
+        on_rest=kept @ data.matrix[:, rest],
+        offsets=np.where(is_idle, 1.0, offsets),
+        blocks=data.blocks,
+        is_auxiliary=data.is_auxiliary[rest],
+        handles=handles,
+    )
+    return balanced(cones)

@@ -11,6 +11,7 @@ import numpy as np
 from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
+from elmcvx.knowledge.cones import Cones
 from elmcvx.knowledge.constraints import (
     Constraint,
     Homogeneous,
@@ -21,10 +22,9 @@ from elmcvx.knowledge.constraints import (
     entries_of,
     now,
 )
-from elmcvx.knowledge.copies import Copy
-from elmcvx.knowledge.expressions import Read, not_too_deep, present_value
+from elmcvx.knowledge.expressions import not_too_deep
 from elmcvx.knowledge.forms import SHIFT, LinearForm, MeanOf, Own, is_density
-from elmcvx.knowledge.raw import Copier, Text, is_plain
+from elmcvx.knowledge.raw import Text, read_raw
 from elmcvx.knowledge.statements import Role, Statement, measured_statements, statements_of
 from elmcvx.knowledge.tangents import tangent
 from elmcvx.knowledge.variables import Variables
@@ -54,14 +54,6 @@ class Densities:
 
 
 @dataclass(frozen=True, eq=False)
-class Curved:
-    """The convex constraints that only CVXPY can express: copies, by their (owner, entry)."""
-
-    copier: Copier
-    copies: dict[tuple[int, int], Copy]
-
-
-@dataclass(frozen=True, eq=False)
 class Knowledge:
     """What is known, sorted.
 
@@ -69,7 +61,7 @@ class Knowledge:
     ----------
     given : the user's constraints in order, with parameters read; a raw one as its text.
     statements : all that they say, except for what is curved.
-    curved : the places of the constraints that only CVXPY can express.
+    cones : the convex constraints that only CVXPY can express, if there are any.
     gauges : our own equalities, λ · z = 0 and c = 0, for the shift and the scale if nothing in the
         convex problem feels them. They pick one optimum among equals, and claim nothing.
     are_cones_weighed : whether the curved constraints are left out of the convex problem.
@@ -77,7 +69,7 @@ class Knowledge:
 
     given: tuple[Constraint | Text, ...]
     statements: tuple[Statement, ...]
-    curved: tuple[int, ...]
+    cones: Cones | None
     gauges: tuple[LinearForm, ...]
     are_cones_weighed: bool = False
 
@@ -95,6 +87,11 @@ class Knowledge:
         return tuple(dict.fromkeys([SHIFT, *(key for key in self.keys if isinstance(key, Own))]))
 
     @property
+    def curved(self) -> tuple[int, ...]:
+        """The places of the constraints that are in the cones."""
+        return tuple(owner for owner, _ in self.cones.handles) if self.cones else ()
+
+    @property
     def around(self) -> set[int]:
         """The places of the constraints that are applied around the convex problem."""
         weighed = {s.owner for s in self.statements if s.role is Role.WEIGHED}
@@ -105,15 +102,13 @@ class Knowledge:
 
 
 @not_too_deep()
-def sort(
-    knowledge: Any, densities: Densities, read: Read = present_value
-) -> tuple[Knowledge, Curved | None]:
+def sort(knowledge: Any, densities: Densities) -> Knowledge:
     """Break the constraints into statements, and give each its role.
 
     Shape decides first: what is convex can be solved, and the rest must be weighed. Then whatever
     depends on an unsampled density, or on a scale that is set only later, is weighed too.
     """
-    given = distinctly_written([now(constraint, read) for constraint in as_list(knowledge)])
+    given = distinctly_written([now(constraint) for constraint in as_list(knowledge)])
     statements, raw = [], {}
     for owner, constraint in enumerate(given):
         if isinstance(constraint, cp.Constraint):
@@ -124,19 +119,14 @@ def sort(
                 statements.append(statement)
             else:
                 raw[owner, statement.entry] = convex
-    curved = None
+    cones = None
     if raw:
         assert densities.variables is not None
-        copier = Copier(densities.variables(), read)
-        affine, copies = _split(
-            {place: copy for place, c in raw.items() if (copy := copier.copy(c))}, copier
-        )
-        statements = statements + affine
-        curved = Curved(copier, copies) if copies else None
+        affine, cones = read_raw(raw, densities.variables())
+        statements += affine
     texts = tuple(Text.of(c) if isinstance(c, cp.Constraint) else c for c in given)
-    places = tuple(owner for owner, _ in curved.copies) if curved else ()
-    found = Knowledge(given=texts, statements=tuple(statements), curved=places, gauges=())
-    return _beyond_the_solvers(found, curved, densities), curved
+    found = Knowledge(given=texts, statements=tuple(statements), cones=cones, gauges=())
+    return _beyond_the_solvers(found, densities)
 
 
 def by_shape(constraint: Constraint, owner: int, densities: Densities) -> Iterator[Statement]:
@@ -165,51 +155,24 @@ def _for_cvxpy(statement: Statement, densities: Densities) -> Any:
     return None
 
 
-def _split(
-    copies: dict[tuple[int, int], Copy], copier: Copier
-) -> tuple[list[Statement], dict[tuple[int, int], Copy]]:
-    """Return the raw constraints that are linear in the unknowns, and the others.
-
-    A user's variable that stands in an equality becomes an unknown, and can be estimated. One that
-    stands only in inequalities, as an epigraph's does, is left to the cones.
-    """
-    unknowns = {copier.y.id: -1}
-    for (owner, _), copy in copies.items():
-        if copy.equal and all(map(is_plain, variables := copy.constraint.variables())):
-            unknowns = dict.fromkeys((v.id for v in variables), owner) | unknowns
-    statements, curved = [], {}
-    for (owner, entry), copy in copies.items():
-        if copy.is_affine and all(v.id in unknowns for v in copy.constraint.variables()):
-            forms = zip(copy.rows, copier.forms(copy.excess))
-            statements += [Statement(owner, entry + k, form, copy.equal) for k, form in forms]
-        else:
-            curved[owner, entry] = copy
-    for twin in (twin for twin in copier.twins.values() if twin.id in unknowns):
-        for bound in twin.domain:  # Such as nonneg=True. It has no row in any report.
-            finite = (form for form in copier.forms(bound.expr) if np.isfinite(form.constant))
-            statements += [Statement(unknowns[twin.id], -1, form, False) for form in finite]
-    return statements, curved
-
-
 def _slopes(statement: Statement) -> dict[Name, float]:
-    """Return the gradient at an irregular point, which shows all that a statement can depend on."""
+    """Return the gradient at a random point, which shows all that a statement can depend on."""
     if isinstance(statement.residual, LinearForm):
         return dict(statement.residual.terms)
-    if statement.sides:  # The terms of a sum may be of any size, so each is given an irregular one.
+    if statement.sides:  # The terms of a sum may be of any size, so each is given a random one.
         mixed = (
             (sign * weight, form)
             for sign, side in zip((1.0, -1.0), statement.sides)
-            for weight, form in zip(_irregular_shares(len(side)), side)
+            for weight, form in zip(_random_shares(len(side)), side)
         )
         return dict(LinearForm.total(mixed).terms)
-    point = dict(zip(statement.keys, _irregular_shares(len(statement.keys))))
+    point = dict(zip(statement.keys, _random_shares(len(statement.keys))))
     slopes = tangent(statement.residual, point).slopes
     return slopes if slopes and np.isfinite([*slopes.values()]).all() else point
 
 
-def _irregular_shares(count: int) -> list[float]:
-    sizes = np.exp(np.sin(np.arange(1.0, count + 1)))
-    return (sizes / sizes.sum()).tolist()
+def _random_shares(count: int) -> list[float]:
+    return np.random.default_rng(0).dirichlet(np.full(count, 5.0)).tolist()
 
 
 def _feels(slopes: dict[Name, float], moves: Callable[[Name], bool]) -> bool:
@@ -219,29 +182,22 @@ def _feels(slopes: dict[Name, float], moves: Callable[[Name], bool]) -> bool:
     return abs(change) > NEGLIGIBLE * max(map(abs, own), default=1.0)
 
 
-def _beyond_the_solvers(
-    knowledge: Knowledge, curved: Curved | None, densities: Densities
-) -> Knowledge:
+def _beyond_the_solvers(knowledge: Knowledge, densities: Densities) -> Knowledge:
     """Leave to stage 7 what the solvers cannot see, and add the gauges that they then need."""
     names, statements = densities.names, knowledge.statements
 
-    def is_felt_by_curved(direction: Array) -> bool:
-        copies = curved.copies.values() if curved else ()
-        # The densities of a family come after the model's own, and CVXPY has no variable for them.
-        own = (
-            np.append(direction[: curved.copier.y.size - 1], direction[-1]) if curved else direction
-        )
-        return any(curved and curved.copier.feels(copy, own) for copy in copies)
+    def cones_feel(*moved: Name) -> bool:
+        return knowledge.cones is not None and knowledge.cones.feels({*moved})
 
     slopes = [_slopes(statement) for statement in statements]
     on_shift = [_feels(own, lambda key: key == SHIFT) for own in slopes]
     on_scale = [_feels(own, lambda key: is_density(key) or key == SHIFT) for own in slopes]
     is_later = [s.role is Role.WEIGHED for s in statements]
-    cones_on_shift = is_felt_by_curved(np.eye(1, len(names) + 1, len(names))[0])
-    cones_on_scale, are_cones_later = is_felt_by_curved(np.ones(len(names) + 1)), False
+    cones_on_shift = cones_feel(SHIFT)
+    cones_on_scale, are_cones_later = cones_feel(*names, SHIFT), False
     for row in np.flatnonzero(densities.counts == 0).tolist():
         touching = [k for k, own in enumerate(slopes) if own.get(names[row])]
-        is_in_a_cone = is_felt_by_curved(np.eye(1, len(names) + 1, row)[0])
+        is_in_a_cone = cones_feel(names[row])
         if any(on_shift[k] for k in touching) or (is_in_a_cone and cones_on_shift):
             raise ConstraintError(
                 f"Density {names[row]!r} is unsampled, so it has no z. Write these constraints on "

@@ -1,6 +1,6 @@
 """The term that users hold: one expression or a vector, with Python's and NumPy's verbs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -46,7 +46,9 @@ def as_entries(operand: Any) -> Any:
             )
         slots = (Slot(operand, index) for index in np.ndindex(operand.shape))
         return np.fromiter(slots, object).reshape(operand.shape)
-    if isinstance(operand, list | tuple) and any(isinstance(e, cp.Expression) for e in operand):
+    if isinstance(operand, list | tuple) and any(
+        isinstance(e, Term | cp.Expression) for e in operand
+    ):
         items = [as_entries(item) for item in operand]
         if any(item.ndim for item in items):
             raise ConstraintError("A list of terms must be flat. Join vectors with np.hstack.")
@@ -55,8 +57,8 @@ def as_entries(operand: Any) -> Any:
     return np.fromiter(map(number, values.ravel().tolist()), object).reshape(values.shape)
 
 
-def term_of(entries: Any) -> "Term":
-    return Term(tuple(np.ravel(entries)), is_vector=np.ndim(entries) == 1)
+def term_of(entries: Iterable[Expression], is_vector: bool) -> "Term":
+    return (Vector if is_vector else Term)(tuple(entries))
 
 
 def _names(term: Any) -> list[Name] | None:
@@ -83,12 +85,12 @@ def aligned(operand: Any, term: Any, what: str = "An operand", axis: int = 0) ->
 def _is_vector_of_terms(operand: Any) -> bool:
     if isinstance(operand, list | tuple):
         return bool(operand) and all(isinstance(item, Term) for item in operand)
-    return isinstance(operand, Term) and operand._is_vector
+    return isinstance(operand, Vector)
 
 
 def broadcast(*operands: Any) -> tuple[list[tuple[Expression, ...]], bool]:
     """Return the operands entry by entry, and whether any is a vector."""
-    if all(type(o) in (int, float) or (type(o) is Term and not o._is_vector) for o in operands):
+    if all(type(o) in (int, float, Term) for o in operands):
         return [tuple(o._entries[0] if type(o) is Term else number(o) for o in operands)], False
     for term in [*filter(_is_vector_of_terms, operands)][:1]:
         operands = tuple(aligned(operand, term) for operand in operands)
@@ -104,7 +106,7 @@ def broadcast(*operands: Any) -> tuple[list[tuple[Expression, ...]], bool]:
 
 def _each(function: Callable[..., Expression], *operands: Any) -> "Term":
     entries, is_vector = broadcast(*operands)
-    return Term(tuple(function(*entry) for entry in entries), is_vector)
+    return term_of((function(*entry) for entry in entries), is_vector)
 
 
 def _apply(operation: Operation, *operands: Any) -> "Term":
@@ -128,7 +130,7 @@ def _compare(left: Any, sense: Sense, right: Any) -> Constraint:
 def _without_infinities(bounds: Any, sense: Sense) -> tuple[Any, Any]:
     """Return the bounds with 0 for each infinite one that always holds, and which they are."""
     items = bounds if isinstance(bounds, list | tuple) else [bounds]
-    if sense == "==" or any(isinstance(item, cp.Expression) for item in items):
+    if sense == "==" or any(isinstance(item, Term | cp.Expression) for item in items):
         return bounds, False
     is_idle = np.asarray(bounds, object) == (np.inf if sense == "<=" else -np.inf)
     return (np.where(is_idle, 0.0, bounds), is_idle) if np.any(is_idle) else (bounds, False)
@@ -142,7 +144,7 @@ def _matmul(left: Any, right: Any) -> "Term":
             other, vector, "The matrix", max(np.ndim(other) - 1, 0) if vector is right else 0
         )
     other = other.toarray() if sparse.issparse(other) else other
-    is_plain = not isinstance(other, cp.Expression)
+    is_plain = not isinstance(other, Term | cp.Expression)
     matrix = floats(other, "The matrix") if is_plain else as_entries(other)
     matrix = matrix if vector is right else matrix.T
     size = len(vector._entries)
@@ -155,10 +157,10 @@ def _matmul(left: Any, right: Any) -> "Term":
         factors = ((k, number(row[k])) for k in np.flatnonzero(row)) if is_plain else enumerate(row)
         return call("add", *(call("mul", factor, vector._entries[k]) for k, factor in factors))
 
-    return Term(tuple(map(combined, np.atleast_2d(matrix))), is_vector=matrix.ndim == 2)
+    return term_of(map(combined, np.atleast_2d(matrix)), is_vector=matrix.ndim == 2)
 
 
-def _diff(term: "Term", n: int = 1) -> "Term":
+def _diff(term: Any, n: int = 1) -> "Term":
     if n >= len(term):
         raise ConstraintError(f"A vector of {len(term)} has no differences of order {n}.")
     return _diff(term[1:] - term[:-1], n - 1) if n else term
@@ -176,11 +178,11 @@ def _gradient(term: "Term", *spacing: Any, edge_order: Any = 1, axis: Any = None
 
 
 def _cumsum(term: "Term") -> "Term":
-    return Term(tuple(call("add", *term._entries[: k + 1]) for k in range(len(term))), True)
+    return Vector(tuple(call("add", *term._entries[: k + 1]) for k in range(len(term))))
 
 
 def _joined(parts: Any) -> "Term":
-    return term_of(np.concatenate([np.ravel(as_entries(part)) for part in parts]))
+    return Vector(tuple(entry for part in parts for entry in np.ravel(as_entries(part))))
 
 
 _NUMPY: dict[Any, Callable[..., Any]] = {
@@ -215,7 +217,7 @@ _NUMPY: dict[Any, Callable[..., Any]] = {
 """The functions of NumPy that take a term."""
 
 
-class Term(cp.Parameter):
+class Term:
     """A smooth function of constants and means, or a vector of them.
 
     Build one from ``ell``, ``log_ell`` and ``mean`` with ``+ - * / ** @``, and NumPy's ``log``,
@@ -223,13 +225,11 @@ class Term(cp.Parameter):
     give it to ``measured`` or ``Fit.estimate``.
     """
 
-    # A CVXPY parameter on the left of an operator gives way only to its own subclasses. That is the
-    # sole reason for the base class, none of whose state exists.
-    __deepcopy__ = __copy__ = None
-    __pandas_priority__ = 5_000  # Above a frame's, so that pandas gives way too.
+    _is_vector = False
+    __pandas_priority__ = 5_000  # Above a frame's, so that pandas gives way.
 
-    def __init__(self, entries: tuple[Expression, ...], is_vector: bool = False) -> None:
-        self._entries, self._is_vector = entries, is_vector
+    def __init__(self, entries: tuple[Expression, ...]) -> None:
+        self._entries = entries
 
     def __add__(self, other: Any) -> "Term":
         return _apply("add", self, other)
@@ -319,20 +319,15 @@ class Term(cp.Parameter):
     def __iter__(self) -> Iterator["Term"]:
         return iter([Term((entry,)) for entry in self._entries[: len(self)]])
 
-    def __getitem__(self, key: Any) -> "Term":
-        rows = np.arange(len(self))[key]
-        return Term(tuple(self._entries[k] for k in np.ravel(rows)), is_vector=rows.ndim > 0)
-
     @property
     def value(self) -> NoReturn:
         raise NotCvxpy(f"{self} belongs to no model, so it has no value. Ask fit.estimate(term).")
 
-    @property
-    def shape(self) -> NoReturn:
+    def __float__(self) -> NoReturn:  # CVXPY asks this of whatever is none of its expressions.
         raise ConstraintError(
-            f"CVXPY was given {self}, and cannot read it. Its own functions take model.log_ell, as "
-            "in cp.norm(model.log_ell) <= 1. Put an expression of parameters on the right, as in "
-            "ell('a') <= 2 * cap."
+            f"{self} is a term, and not a number. CVXPY's own functions "
+            "take model.log_ell, as in cp.norm(model.log_ell) <= 1. A parameter goes on the right "
+            "of a term, as in ell('a') * cap <= 1."
         )
 
     @not_too_deep()
@@ -349,3 +344,13 @@ class Term(cp.Parameter):
 
     def _repr_latex_(self) -> str:
         return f"${self._written(LATEX)}$"
+
+
+class Vector(Term):
+    """A vector of terms. Only this can be indexed, so NumPy takes no scalar for a sequence."""
+
+    _is_vector = True
+
+    def __getitem__(self, key: Any) -> Term:
+        rows = np.arange(len(self))[key]
+        return term_of((self._entries[k] for k in np.ravel(rows)), is_vector=rows.ndim > 0)

@@ -15,7 +15,7 @@ from elmcvx.knowledge.expressions import Call, Expression, slots_of
 from elmcvx.knowledge.families import Along
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.statements import measured_statements
-from elmcvx.knowledge.term import Term, aligned, broadcast
+from elmcvx.knowledge.term import Term, aligned, broadcast, term_of
 from elmcvx.labels import is_default, labels_of
 
 
@@ -26,10 +26,10 @@ def _by_name(name: Any, make: Callable[[LinearForm], Expression]) -> Term:
     if is_vector and not len(name):
         raise ConstraintError("A vector of constants needs at least one name.")
     names = name if is_vector else [name]
-    return Term(tuple(make(LinearForm.of(plain_name(one))) for one in names), is_vector)
+    return term_of((make(LinearForm.of(plain_name(one))) for one in names), is_vector)
 
 
-def ell(name: Name | list[Name]) -> Term:
+def ell(name: Name | list[Name]) -> Any:
     """Return a density's normalising constant, as a term.
 
     Parameters
@@ -52,7 +52,7 @@ def ell(name: Name | list[Name]) -> Term:
     return _by_name(name, lambda form: Call("exp", (form,)))
 
 
-def log_ell(name: Name | list[Name]) -> Term:
+def log_ell(name: Name | list[Name]) -> Any:
     """Return the log of a density's normalising constant, as a term.
 
     A list of names gives a vector, which a matrix may multiply with ``@``.
@@ -124,7 +124,7 @@ def mean(
         )
         for k in range(max(len(columns), len(names)))
     )
-    return Term(tuple(map(LinearForm.of, keys)), is_vector or is_family)
+    return term_of(map(LinearForm.of, keys), is_vector or is_family)
 
 
 def _columns(values: Any, symbol: str) -> tuple[list[Any], list[Any], bool]:

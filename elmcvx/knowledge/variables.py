@@ -15,13 +15,18 @@ from elmcvx.knowledge.forms import LinearForm
 
 
 class Variables:
-    """z and c, and log ℓ = log λ − z + c. Each variable knows its siblings, as its ``model``."""
+    """z and c, and log ℓ = log λ − z + c. Each variable knows its siblings, as its ``model``.
+
+    ``origins`` has the models on whose variables this one's constraints may be written, each with
+    our log ℓ at its z = 0 and c = 0. Only a check that reorders or rescales a model adds another.
+    """
 
     def __init__(self, log_shares: Array, names: tuple[Name, ...]) -> None:
         self.log_shares, self.names = np.array(log_shares), names
         self.z, self.c = cp.Variable(len(names), name="z"), cp.Variable(name="c")
         self.z.model = self.c.model = self
         self.log_ell = self.log_shares - self.z + self.c
+        self.origins: dict[Variables, Array] = {self: self.log_shares}
 
     def convex(self, gap: Expression) -> Any:
         """Return gap ≤ 0 as a CVXPY constraint, or None if it is not convex by the DCP rules."""

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import InputError, SolverError, quietly
-from elmcvx.formulation.compiled import Compiled
+from elmcvx.errors import InputError, SolverError
+from elmcvx.formulation.cone_programs import solved
 from elmcvx.formulation.convex import cannot_hold
 from elmcvx.formulation.problem import Columns, distinct_columns, log_sum_exp_objective
 from elmcvx.solvers.kkt import certify
@@ -18,10 +18,6 @@ from elmcvx.tolerances import CONIC
 
 MOST_CONES = 400_000
 
-IDLE = 1e-8
-"""An interior-point method leaves a slack constraint a small multiplier. Below this it has none."""
-
-_CONIC_TOLERANCES = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "max_iter": 150}
 # Each attempt: the power of the column count that scales the objective, the depth to which tiny
 # weights are raised (the check afterwards uses the true ones), and Clarabel's settings.
 _ATTEMPTS: tuple[tuple[float, float, dict[str, Any]], ...] = (
@@ -32,7 +28,7 @@ _ATTEMPTS: tuple[tuple[float, float, dict[str, Any]], ...] = (
 )
 
 
-def solve_conic(task: Task, compiled: Compiled | None) -> Optimum:
+def solve_conic(task: Task) -> Optimum:
     """Solve with Clarabel; if it stalls, recentre on its best point, rescale and try again."""
     # The start leaves out the cones, so that this solver shares nothing with Newton's use of them.
     centre = replace(task, convex=replace(task.convex, cones=None)).start()
@@ -45,9 +41,7 @@ def solve_conic(task: Task, compiled: Compiled | None) -> Optimum:
     best, least = None, np.inf
     for power, depth, settings in _ATTEMPTS:
         scale = len(columns.shares) ** power
-        answer = _attempt(
-            task, compiled, columns, centre, scale, depth, _CONIC_TOLERANCES | settings
-        )
+        answer = _attempt(task, columns, centre, scale, depth, settings)
         if answer is None:
             continue
         distance = certify(task, answer, task.derivatives(task.z(answer.x))).distance
@@ -62,13 +56,11 @@ def solve_conic(task: Task, compiled: Compiled | None) -> Optimum:
             "that the constraints can hold."
         )
     nearest = best.planes.nearest(best.x)
-    x = best.x if nearest is None else nearest
-    return replace(best, x=x, planes=task.convex.touching(x, best.force))
+    return best if nearest is None else replace(best, x=nearest)
 
 
 def _attempt(
     task: Task,
-    compiled: Compiled | None,
     columns: Columns,
     centre: Array,
     scale: float,
@@ -77,42 +69,23 @@ def _attempt(
 ) -> Optimum | None:
     """Solve for the move from ``centre``, so that Clarabel meets only small numbers."""
     matrix = task.matrix
-    convex = task.convex
-    move = cp.Variable(task.size)
+    moves = task.convex.moves(centre)
     shifted = columns.log_weights + task.z(centre)[:, None]
     centred = replace(columns, log_weights=shifted - shifted.max(axis=0), offset=0.0)
     shares = matrix.counts[matrix.sampled] / matrix.n
-    objective = log_sum_exp_objective(centred, shares, -move[: task.s], np.zeros(task.s), depth)
-    linear = convex.polyhedron
-    slack, equal = linear.slack(centre), linear.equal
-    constraints = [linear.rows[equal] @ move == slack[equal]] if equal.any() else []
-    constraints += [linear.rows[~equal] @ move <= slack[~equal]] if not equal.all() else []
-    constraints += [curve.stated_on(centre + move) for curve in convex.curves]
-    if compiled:
-        # The multiplier of this link is the force that all the curved constraints exert together.
-        places = [compiled.cones.keys.index(key) for key in convex.coordinates.keys]
-        link = compiled.unknowns[places] / convex.coordinates.units == centre + move
-        constraints += [link, *compiled.constraints]
-    problem = cp.Problem(cp.Minimize(scale * objective), constraints)
-    with quietly():  # We judge the accuracy ourselves.
-        try:
-            problem.solve(solver=cp.CLARABEL, accept_unknown=True, **settings)
-        except cp.SolverError:
-            return None
-        if compiled and problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-            raise cannot_hold(convex.knowledge)
-        if move.value is None or (compiled and not compiled.distance() <= TOLERABLE):
-            return None
-        outcomes = compiled.outcomes(scale) if compiled else {}
-    x = centre + move.value
-    is_pressed = compiled and np.abs(link.dual_value).max() > IDLE * scale
-    force = -link.dual_value / scale if is_pressed else None
+    objective = log_sum_exp_objective(centred, shares, -moves.v[: task.s], np.zeros(task.s), depth)
+    problem = cp.Problem(cp.Minimize(scale * objective), moves.constraints)
+    # Any answer is taken, since the certificate then measures how far it is from the optimum.
+    status = solved(problem, aim=1e-12, least=1e-4, accept_unknown=True, **settings)
+    if task.convex.cones and status == cp.INFEASIBLE:
+        raise cannot_hold(task.convex.knowledge)
+    if moves.v.value is None:
+        return None
     return Optimum(
-        x=x,
+        convex=task.convex,
+        x=centre + moves.move,
         solver="conic",
         iterations=problem.solver_stats.num_iters,
-        planes=convex.touching(x, force),
         accuracy=TOLERABLE,
-        force=force,
-        outcomes=outcomes,
+        contact=moves.contact and moves.contact.per(scale),
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.cones import Contact
+from elmcvx.formulation.cone_programs import Contact
 from elmcvx.formulation.objective import Derivatives
 from elmcvx.solvers.task import Task
 

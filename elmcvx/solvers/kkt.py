@@ -55,7 +55,7 @@ def certify(task: Task, optimum: Optimum, here: Derivatives, may_step: bool = Fa
         if task.convex.curves:  # Their planes move with x, so the step is found and checked afresh.
             x = x + task.steps(here.hessian)(x, here).move
             here = replace(here, gradient=here.gradient - here.hessian @ (x - optimum.x)[: task.s])
-            return certify(task, replace(optimum, x=x, planes=task.convex.touching(x, None)), here)
+            return certify(task, replace(optimum, x=x), here)
         x, gradient, move = x + move, gradient + hessian @ move, 0 * move
     slack, equal = planes.slack(x), planes.equal
     unbalanced = gradient + multipliers @ planes.rows

@@ -13,7 +13,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
-from elmcvx.formulation.cones import Contact
+from elmcvx.formulation.cone_programs import Contact
 from elmcvx.formulation.curves import Curve
 from elmcvx.formulation.distance import least_distance
 from elmcvx.formulation.polyhedron import Polyhedron

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import cvxpy as cp
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
-from elmcvx.formulation.cones import ConeProgram
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.convex import Convex, cannot_hold, contradiction
 from elmcvx.formulation.objective import Derivatives, derivatives
@@ -115,11 +115,11 @@ class Task:
 
     def _cone_step(self, slope: Array, curvature: Array, x: Array) -> Step:
         """Minimise the model under the user's own constraints: a small problem, with no draws."""
-        program = ConeProgram(self.convex.all_cones, self.convex.polyhedron, x)
-        if contact := program.minimised(slope, curvature):
-            return Step(contact.move, contact=contact)
+        moves = self.convex.moves(x)
+        if (status := moves.minimise(slope, curvature)) == cp.OPTIMAL:
+            return Step(moves.move, contact=moves.contact)
         knowledge = self.convex.knowledge
-        if program.is_empty:
+        if status == cp.INFEASIBLE:
             raise cannot_hold(knowledge)
         raise SolverError(
             f"Clarabel stalled on {knowledge.describe(knowledge.curved)}. Check that it can hold "

@@ -1,7 +1,7 @@
 """What a check is given, and the two things that it can test."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any
 
@@ -15,29 +15,30 @@ from elmcvx.formulation import objective
 from elmcvx.knowledge.constraints import Constraint, as_list
 from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.sample.observed import per_draw
-from elmcvx.testing.restating import moved_to, restated
+from elmcvx.testing.restating import restated
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A weight matrix, and what is known. Raw CVXPY constraints need the ``source`` they are on."""
+    """A weight matrix, and what is known. Raw CVXPY constraints need the ``source`` they are on.
+
+    ``offsets`` says by how much the log-weights of each density now exceed the source's.
+    """
 
     log_weights: Array
     counts: Array
     names: Sequence[Name]
     knowledge: Sequence[Any] = ()
     source: Model | None = None
+    offsets: Mapping[Name, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model, knowledge: Any = ()) -> "Case":
         sample = sample_of(model)
-        given = restated(
-            as_list(knowledge), model, values=lambda k: sample.evaluated.get(k, k.values)
-        )
+        given = restated(as_list(knowledge), values=lambda k: sample.evaluated.get(k, k.values))
         # A case has its columns grouped by density.
         given = restated(
             given,
-            model,
             values=lambda k: per_draw(sample.matrix, k.values, "values", labels=k.labels),
         )
         return cls(
@@ -45,19 +46,17 @@ class Case:
         )
 
     def model(self) -> Model:
-        return Model(self.log_weights, self.counts, self.names)
-
-    def on(self, model: Model) -> list[Any]:
-        """Return the knowledge, with any raw constraints moved onto a model of these names."""
-        return [
-            c if isinstance(c, Constraint) else moved_to(c, self.source, model)
-            for c in self.knowledge
-        ]
+        """Return the case's model, which also takes raw constraints on the source's variables."""
+        model = Model(self.log_weights, self.counts, self.names)
+        if self.source and not all(isinstance(c, Constraint) for c in self.knowledge):
+            theirs = self.source.z.model
+            moved = [self.offsets.get(name, 0.0) for name in theirs.names]
+            model.z.model.origins[theirs] = theirs.log_shares + moved
+        return model
 
     def fit(self, solver: str = "auto") -> Fit:
         """Solve, without issuing the warnings that so small a sample earns."""
-        model = self.model()
-        return solve_quietly(model, self.on(model), solver)
+        return solve_quietly(self.model(), self.knowledge, solver)
 
     def random_z(self, rng: np.random.Generator) -> Array:
         """Return a z for the sampled densities, within a few units of the solution."""

@@ -123,7 +123,7 @@ def check_cvxpy_objective(case: Case, rng: Seed = 0) -> None:
     plain = (total - case.counts @ z) / case.counts.sum()
     model.z.value = z
     with quietly():  # What the problem leaves out is of no concern here.
-        require(model.problem(case.on(model)).is_dcp(), "The problem is not DCP.")
+        require(model.problem(case.knowledge).is_dcp(), "The problem is not DCP.")
     require(
         _close(plain, model.objective.value), f"CVXPY gives {model.objective.value}, not {plain}."
     )

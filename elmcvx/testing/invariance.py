@@ -55,8 +55,13 @@ def check_row_scaling(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> No
         If the property does not hold.
     """
     offsets = generator(rng).uniform(-1000, 1000, len(case.names))
-    knowledge = restated(case.knowledge, case.source, dict(zip(case.names, offsets)))
-    scaled = replace(case, log_weights=case.log_weights + offsets[:, None], knowledge=knowledge)
+    moves = dict(zip(case.names, offsets))
+    scaled = replace(
+        case,
+        log_weights=case.log_weights + offsets[:, None],
+        knowledge=restated(case.knowledge, moves),
+        offsets=moves,
+    )
     require_same(
         case,
         solve(case),
@@ -87,9 +92,7 @@ def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> Non
     order = random.permutation(len(case.names))
     columns = np.concatenate([ends[t] - 1 - random.permutation(case.counts[t]) for t in order])
     names = [case.names[t] for t in order]
-    knowledge = restated(
-        case.knowledge[::-1], case.source, values=lambda key: np.asarray(key.values)[columns]
-    )
+    knowledge = restated(case.knowledge[::-1], values=lambda key: np.asarray(key.values)[columns])
     mixed = Case(
         case.log_weights[order][:, columns], case.counts[order], names, knowledge, case.source
     )
@@ -139,7 +142,7 @@ def check_gauge(case: Case, rng: Seed = 0) -> None:
         If the property does not hold.
     """
     model, random = case.model(), generator(rng)
-    knowledge = [c for c in case.on(model) if not isinstance(c, Homogeneous)]
+    knowledge = [c for c in case.knowledge if not isinstance(c, Homogeneous)]
     pinned = model.z[int(random.choice(np.flatnonzero(case.counts)))] == random.uniform(-50, 50)
     for gauge in (Homogeneous(), pinned):
         found = analysis_of(solve_quietly(model, [knowledge, gauge])).log_ell

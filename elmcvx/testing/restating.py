@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Name
-from elmcvx.errors import InputError
 from elmcvx.knowledge.constraints import (
     REFLECTED,
     Constraint,
@@ -21,18 +20,18 @@ from elmcvx.knowledge.constraints import (
 )
 from elmcvx.knowledge.expressions import Expression, call, mapped, number
 from elmcvx.knowledge.forms import LinearForm, MeanOf
-from elmcvx.knowledge.raw import substituted
 from elmcvx.knowledge.statements import sum_of_exps
-from elmcvx.model import Model
 
 
 def restated(
     knowledge: Sequence[Any],
-    source: Model | None,
     offsets: Mapping[Name, float] | None = None,
     values: Callable[[MeanOf], Any] = lambda key: key.values,
 ) -> list[Any]:
-    """Return the constraints for log ℓ that are higher by ``offsets``, and means of new values."""
+    """Return the constraints for log ℓ that are higher by ``offsets``, and means of new values.
+
+    Raw constraints are left as they are, since a case reads them on its source's variables.
+    """
     moves = offsets or {}
 
     def form(given: LinearForm) -> LinearForm:
@@ -46,16 +45,7 @@ def restated(
     def change(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
         return tuple(mapped(expression, form) for expression in expressions)
 
-    def constraint(given: Any) -> Any:
-        if isinstance(given, Constraint):
-            return changed(now(given), change)
-        if not moves or source is None:
-            return given
-        return substituted(
-            given, {source.z.id: source.z + np.array([moves[a] for a in source.names])}
-        )
-
-    return [constraint(given) for given in knowledge]
+    return [changed(now(c), change) if isinstance(c, Constraint) else c for c in knowledge]
 
 
 def respelt(constraint: Any, rng: np.random.Generator) -> list[Any]:
@@ -74,12 +64,3 @@ def respelt(constraint: Any, rng: np.random.Generator) -> list[Any]:
         )
         found.append(compared(right, REFLECTED[row.sense], left))
     return found
-
-
-def moved_to(constraint: Any, source: Model | None, model: Model) -> Any:
-    """Return a raw constraint on the variables of a model with the same names, in any order."""
-    if source is None:
-        raise InputError("A raw CVXPY constraint needs its model: use Case.of(model, knowledge).")
-    z, c = model.log_ell.variables()
-    order = [model.names.index(name) for name in source.names]
-    return substituted(constraint, {source.z.id: z[order], source.log_ell.variables()[1].id: c})

@@ -219,7 +219,5 @@ def scheme_cases(draw: st.DrawFn, scheme: Scheme, n: int = 1_000) -> Case:
         Of cases.
     """
     batch = draw_batch(scheme, n, np.random.SeedSequence(draw(st.integers(0, 2**32))), False)
-    knowledge = restated(
-        scheme.knowledge, None, values=dict(zip(scheme.means, batch.means)).__getitem__
-    )
+    knowledge = restated(scheme.knowledge, values=dict(zip(scheme.means, batch.means)).__getitem__)
     return Case(batch.log_weights, batch.counts, scheme.names, knowledge)
