@@ -314,6 +314,22 @@ def test_a_numpyro_model_must_be_bound_as_it_was_run():
         )
 
 
+@pytest.mark.filterwarnings("ignore:The draws seem to miss")  # The unused entries overflow.
+@pytest.mark.parametrize("is_positive", [False, True])
+def test_numpyros_missing_observations_are_summed_out(is_positive):
+    numpyro = pytest.importorskip("numpyro")
+    laws, y, is_seen = numpyro.distributions, np.array([0.3, 9.0, 1.1]), np.array([1, 0, 1], bool)
+
+    def model():
+        law = (laws.LogNormal if is_positive else laws.Normal)(numpyro.sample("mu", laws.Normal()))
+        with numpyro.plate("data", 3):
+            numpyro.sample("y", law, obs=np.exp(y) if is_positive else y, obs_mask=is_seen)
+
+    truth = stats.multivariate_normal(cov=1 + np.eye(2)).logpdf(y[is_seen])
+    truth -= is_positive * y[is_seen].sum()
+    assert_holds(elm.evidence(run_numpyro(model), model), truth, 0.02)
+
+
 @pytest.mark.parametrize("kind", ["scored elsewhere", "angle", "true mask"])
 def test_proper_priors_that_look_flat_are_taken(kind):
     numpyro = pytest.importorskip("numpyro")

@@ -78,7 +78,9 @@ def numpyro_source(fit: Any, model: Any) -> Source:
         for n in latent
         if f"{n.removesuffix('_unwrapped')}_factor" in sites and n.endswith("_unwrapped")
     ]
-    for name in (name for name in latent if _is_flat(sites[name]["fn"]) and name not in angles):
+    # With obs_mask=, NumPyro samples a whole "_unobserved" site, of which it uses only the gaps.
+    imputed = [n for n in latent if n.removesuffix("_unobserved") + "_observed" in sites]
+    for name in (n for n in latent if _is_flat(sites[n]["fn"]) and n not in angles + imputed):
         moved = _trace(model, first | {name: last[name]})
         # Its prior may be given at an observed site, whose value then follows the variable's.
         if all(np.array_equal(sites[n]["value"], moved[n]["value"]) for n in sites.keys() - latent):
@@ -97,7 +99,11 @@ def numpyro_source(fit: Any, model: Any) -> Source:
     # In single precision a draw can round to the end of its range, which is infinitely far out.
     finite = np.ma.masked_invalid(columns)
     columns = columns.clip(finite.min(axis=(0, 1)).filled(0), finite.max(axis=(0, 1)).filled(0))
-    energies = jax.jit(jax.vmap(lambda x: potential_energy(model, (), {}, layout.split(x))))
+
+    def energy(x: Array) -> Any:
+        return potential_energy(model, (), {}, layout.split(x))
+
+    energies = jax.jit(jax.vmap(energy))
 
     def at(x: Array) -> Array:
         padded = np.resize(x, (-(-len(x) // PADDED_BATCH), PADDED_BATCH, x.shape[1]))
@@ -105,6 +111,18 @@ def numpyro_source(fit: Any, model: Any) -> Source:
         return np.where(found < np.inf, found, -np.inf)  # As NumPyro's own samplers take a NaN.
 
     _require_its_own(fit, layout, columns, at)
+    is_used = np.ones(columns.shape[2], bool)
+    for own in (layout.columns[name] for name in imputed):
+        is_used[own] = np.any(
+            [jax.grad(energy)(columns[k, k])[np.array(own)] for k in (0, -1)], axis=0
+        )
+
+    def at_used(x: Array) -> Array:
+        whole = np.zeros((len(x), len(is_used)))
+        whole[:, is_used] = x
+        return at(whole)
+
+    shown = Layout(layout.shapes | {n: (is_used[layout.columns[n]].sum(),) for n in imputed})
     stats = (
         fit.get_extra_fields()
         if hasattr(fit, "get_extra_fields")
@@ -112,11 +130,11 @@ def numpyro_source(fit: Any, model: Any) -> Source:
     )
     factors = {f"{name.removesuffix('_unwrapped')}_factor" for name in angles}
     return Source(
-        draws=columns,
-        log_density=at,
-        bounds=layout.bounds(dict.fromkeys(angles, (-np.pi, np.pi))),
+        draws=columns[..., is_used],
+        log_density=at_used,
+        bounds=shown.bounds(dict.fromkeys(angles, (-np.pi, np.pi))),
         vectorized=True,
-        layout=layout,
+        layout=shown,
         warnings=tuple(_warnings({n: site for n, site in sites.items() if n not in factors})),
         is_compiled=True,
         diverged=float(np.mean(np.asarray(stats.get("diverging", False)))),
