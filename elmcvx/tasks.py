@@ -41,7 +41,8 @@ def cannot_pickle(value: Any) -> Exception | None:
 def workers_of(executor: Executor) -> int:
     """Return how many tasks an executor runs at once, or a large number if it does not say."""
     if hasattr(client := getattr(executor, "_client", None), "nthreads"):  # Dask's.
-        return sum(client.nthreads().values())  # type: ignore[union-attr]
+        is_open = client.status == "running"  # type: ignore[union-attr]
+        return sum(client.nthreads().values()) if is_open else 1  # type: ignore[union-attr]
     return getattr(executor, "_max_workers", 1_024)
 
 
@@ -49,7 +50,9 @@ def _submit(executor: Executor, function: Callable[..., T], task: tuple[Any, ...
     """Submit a task. An executor that is shut down gives a future that says so."""
     try:
         return executor.submit(_once, uuid.uuid4().hex, function, *task)
-    except RuntimeError as error:
+    except Exception as error:
+        if not (isinstance(error, RuntimeError) or type(error).__name__ in DASK_FAULTS):
+            raise
         refused: Future[T] = Future()
         refused.set_exception(BrokenExecutor(error))
         return refused

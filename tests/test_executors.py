@@ -78,6 +78,14 @@ def test_an_integral_has_the_same_digits_on_every_executor(client, processes):
             assert digits(executor) == serial
 
 
+def test_a_closed_dask_client_is_named(client):
+    with Client(client.cluster, set_as_default=False) as other:
+        executor = other.get_executor()
+    for event, options in RUNS[1:4]:
+        with pytest.raises(elm.SamplingError, match="shut down"):
+            elm.estimate(event, executor=executor, **options)
+
+
 @dataclass(frozen=True)
 class DiesOnce:
     """A score that ends the first worker process to meet a large value."""

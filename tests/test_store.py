@@ -116,3 +116,16 @@ def test_a_wrong_store_is_refused_and_left_alone(change, asked, message, tmp_pat
 def test_a_sum_has_no_store(tmp_path):
     with pytest.raises(elm.InputError, match="Leave it out"):
         elm.estimate(elm.SumExceeds([stats.expon()] * 2, 9), store=tmp_path / "calls.db")
+
+
+def test_a_store_that_another_program_is_reading_says_so_before_any_call(tmp_path, monkeypatch):
+    monkeypatch.setattr("elmcvx.rare.events.store.FIRST_WAIT", 0.1)
+    calls = []
+    event = elm.Exceeds(lambda x: calls.append(len(x)) or x[:, 0], [stats.norm()], 3)
+    elm.estimate(event, "crude", n=5_000, store=tmp_path / "calls.db")
+    with closing(sqlite3.connect(tmp_path / "calls.db")) as other:
+        reading, _ = other.execute("SELECT * FROM calls"), calls.clear()
+        reading.fetchone()
+        with pytest.raises(elm.InputError, match="locked by another program"):
+            elm.estimate(event, "crude", n=5_000, rng=1, store=tmp_path / "calls.db")
+    assert calls == []

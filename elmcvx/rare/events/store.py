@@ -25,8 +25,10 @@ from elmcvx.rare.events.calls import Answer
 from elmcvx.rare.events.event import Exceeds
 
 SINGLE, WITH_PARTS, APPLICATION = 1, 2, b"ELMC"
-BLOCKED = ("SQLITE_READONLY", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_BUSY")
+BLOCKED = ("SQLITE_READONLY", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN")
 """SQLite's errors that blame the disk or the permissions, and not the file."""
+FIRST_WAIT, LATER_WAIT = 5, 60
+"""The seconds to wait for another program's lock: before any call is paid for, and after."""
 
 HAZARDS = np.array([0.01, 0.3, 0.7, 2.0, 5.0, 12.0])
 """A marginal is described by its quantiles at these, which no change of spelling alters."""
@@ -55,6 +57,14 @@ def _checksum(point: bytes, score: float | bytes | None) -> int:
     return zlib.crc32(point + (own or b""))
 
 
+def _fault(error: Exception) -> str:
+    """Say what an error in using a store means."""
+    name = getattr(error, "sqlite_errorname", "")
+    if name.startswith("SQLITE_BUSY"):
+        return "is locked by another program that is reading or writing it, which must let go"
+    return f"{'cannot be written' if name.startswith(BLOCKED) else 'is damaged'} ({error})"
+
+
 class Store:
     """``known`` maps the bytes of each stored point to its score, which is None for a failure.
 
@@ -73,7 +83,7 @@ class Store:
             if only_read and not (self.path.is_file() and self.path.stat().st_size):
                 raise InputError(f"There is no store at {self.path}. Check the path.")
             self._require_ours()
-            self._file = sqlite3.connect(self.path, timeout=60)
+            self._file = sqlite3.connect(self.path, timeout=FIRST_WAIT)
         except (OSError, RuntimeError, ValueError, sqlite3.Error) as error:
             if isinstance(error, InputError):
                 raise
@@ -93,8 +103,7 @@ class Store:
         ) as error:
             if isinstance(error, InputError):
                 raise
-            is_blocked = getattr(error, "sqlite_errorname", "").startswith(BLOCKED)
-            self.refuse(f"{'cannot be written' if is_blocked else 'is damaged'} ({error})")
+            self.refuse(_fault(error))
 
     def refuse(self, fault: str) -> NoReturn:
         if hasattr(self, "_file"):
@@ -177,10 +186,12 @@ class Store:
         """Try a write and undo it, so that no call is paid for that could not be kept."""
         if not self._is_writable:
             try:
+                self._file.execute("BEGIN EXCLUSIVE")  # A commit must wait for readers too.
                 self._file.execute("INSERT INTO calls VALUES (x'', NULL, 0)")
                 self._file.rollback()
             except sqlite3.Error as error:
-                self.refuse(f"cannot be written ({error})")
+                self.refuse(_fault(error))
+            self._file.execute(f"PRAGMA busy_timeout = {1_000 * LATER_WAIT}")
             self._is_writable = True
 
     def add(self, points: Array, answer: Answer) -> None:
@@ -198,8 +209,8 @@ class Store:
                 )
         except sqlite3.Error as error:
             raise CallsStopped(
-                f"The store {self.path} could not be written ({error}). It keeps the earlier "
-                "calls: make room, and the same command resumes."
+                f"The store {self.path} {_fault(error)}. It keeps the earlier calls: mend that, "
+                "and the same command resumes."
             ) from error
         self.known.update(rows)
 
