@@ -87,11 +87,14 @@ def test_many_linear_parts_are_half_spaces(rng):
 
 
 def test_many_curved_parts_share_a_kernel(rng):
+    """A run follows another path on another processor, so the test is of many runs' coverage."""
     parts = Paraboloids.random(rng, 4, 15, 3.5)
-    result = elm.estimate(
-        elm.Exceeds(parts.margins, [NORMAL] * 4, 0, system="any"), max_evaluations=300
-    )
-    assert_near(result, parts.union(rng)[0])
+    event = elm.Exceeds(parts.margins, [NORMAL] * 4, 0, system="any")
+    study = quiet_study(event, runs=5, max_evaluations=300)
+    assert_right(study, parts.union(rng)[0], floor=0.004)
+    for result in study.results:  # Its errors have heavy tails, and so must its intervals.
+        assert np.ptp(result.log_interval(0.9999)) > 2 * 4.1 * result.rel_error
+    assert study.reported_rel_error < 0.02
 
 
 def test_a_common_gamma_has_a_quantile_and_a_curve():

@@ -23,7 +23,7 @@ from elmcvx.rare.schemes.family import Normalised, too_small
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.prediction import Control, Prediction, by_differences
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
-from elmcvx.rare.schemes.scored import Scored, ways_of
+from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
 from elmcvx.rare.surrogate.cloud import Cloud
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.pilot import learnt, planned_calls
@@ -134,13 +134,19 @@ class Surrogate(Scored, Normalised):
             cloud = cloud.informed(self.learner, self.picking, points[:, -1].astype(int))
         error = math.sqrt(estimate.std_error**2 + cloud.unseen(self.picking, n))
         flaw = cloud.flaw or ("the surrogate predicts the score badly" if error > ROUGH else None)
-        if not flaw and points is not None and observed is not None:
-            hits = observed[0] >= self.scorer.event.level
-            if self.cloud.is_refuted(self.picking, points[:, -1].astype(int), hits):
+        dof = estimate.dof
+        if points is not None and observed is not None:
+            places, hits = points[:, -1].astype(int), observed[0] >= self.scorer.event.level
+            if not flaw and self.cloud.is_refuted(self.picking, places, hits):
                 flaw = WRONG
+            if len(self.learner.predictor.processes) < len(self.learner.predictor.slopes):
+                # A shared kernel does not know each part's own uncertainty, so the error rests on
+                # the count of disagreements. A Poisson count of k has 2k degrees of freedom.
+                disagreements = np.count_nonzero(hits != (self.cloud.margins[places] >= 0))
+                dof = min(dof, 2 * (disagreements + IMAGINED))
         is_folded = not self.scorer.event.system and flaw != WRONG
         warnings = too_small(flaw, FOLDED) if is_folded else too_small(flaw)
-        return replace(estimate, std_error=error), self.warnings or warnings
+        return replace(estimate, std_error=error, dof=dof), self.warnings or warnings
 
     def control(self) -> Control:
         cloud = self.cloud
