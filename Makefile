@@ -5,10 +5,12 @@ BIN := $(VENV)/bin
 JUPYTER_FLAGS ?= $(if $(filter 0,$(shell id -u)),--allow-root)
 
 # Compiling every module would double an install's time. Python compiles those that it imports.
-INSTALL := pip install -q --no-compile -e
+INSTALL := pip install -q --no-compile
+# Every version is the lock's, those of the build tools included.
+LOCKED := $(BIN)/python -m $(INSTALL) --constraint lock.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest test-oldest test-newest notebooks docs
+.PHONY: demo test lint pytest test-oldest test-newest notebooks docs lock
 
 demo: $(VENV)/.with-core
 	$(BIN)/elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
@@ -28,7 +30,7 @@ pytest: $(VENV)/.with-tests
 # The tests again, at the oldest version of each dependency that pyproject.toml allows.
 test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv --clear $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m $(INSTALL) ".[tests]" $$($(BIN)/python tests/oldest.py)
+	$(VENV)-oldest/bin/python -m $(INSTALL) -e ".[tests]" $$($(BIN)/python tests/oldest.py)
 	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal
 
 # The tests again, on the newest Python that this machine has, with the newest libraries. Only
@@ -40,7 +42,7 @@ test-newest:
 	else \
 		set -ex; \
 		"$$newest" -m venv --clear $(VENV)-newest; \
-		$(VENV)-newest/bin/python -m $(INSTALL) ".[tests,pymc,numpyro]"; \
+		$(VENV)-newest/bin/python -m $(INSTALL) -e ".[tests,pymc,numpyro]"; \
 		$(VENV)-newest/bin/pytest -q -n 2 --dist worksteal; \
 	fi
 
@@ -50,13 +52,20 @@ notebooks: $(VENV)/.with-notebooks
 docs: $(VENV)/.with-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+# Moves the lock to the newest versions, for every supported Python and system. It needs uv.
+lock:
+	printf 'hatchling\neditables\n' | uv pip compile - pyproject.toml -q --upgrade --universal \
+		--python-version 3.11 --extra tests --extra notebooks --extra docs \
+		--no-annotate --custom-compile-command "make lock" --output-file lock.txt
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.with-core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m $(INSTALL) .
+$(VENV)/.with-core: pyproject.toml lock.txt | $(BIN)/python
+	$(LOCKED) hatchling editables
+	$(LOCKED) --no-build-isolation -e .
 	touch $@
 
-$(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m $(INSTALL) ".[$*]"
+$(VENV)/.with-%: $(VENV)/.with-core
+	$(LOCKED) --no-build-isolation -e ".[$*]"
 	touch $@
