@@ -1,6 +1,5 @@
 """The one door for what users pass and what their functions return, worded alike everywhere."""
 
-import difflib
 import math
 import sys
 from collections.abc import Iterable, Sequence
@@ -9,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arrays import Array, Name, Seed
-from elmcvx.errors import ElmWarning, InputError, UnknownNameError, emit
+from elmcvx.arrays import Array, Seed
+from elmcvx.errors import ElmWarning, InputError, emit
+from elmcvx.labels import rows_in_one_order, suggestion
 
 
 def _has_mask(values: Any) -> bool:
@@ -29,6 +29,7 @@ def unmasked(values: Any, what: str) -> Array:
             f"{what} has masked entries; say what they stand for with .filled(value). For the log "
             "of a zero weight that is .filled(-np.inf)."
         )
+    values = rows_in_one_order(values, what)
     try:
         return np.asarray(values)
     except (TypeError, ValueError) as error:
@@ -108,41 +109,9 @@ def streams(rng: np.random.Generator, count: int) -> list[np.random.SeedSequence
     return np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(count)
 
 
-def suggestion(given: object, choices: Iterable[object]) -> str:
-    """Return a sentence that lists ``choices`` and points to the nearest one."""
-    options = list(choices)
-    by_text = {str(option).lower(): option for option in options}
-    nearest = difflib.get_close_matches(str(given).lower(), by_text, n=1)
-    completed = [text for text in by_text if text.startswith(f"{given}_".lower())]
-    # Of weibull_max and weibull_min, the second is the usual one.
-    nearest = sorted(completed, reverse=True) or nearest
-    numbers = {text: option for text, option in by_text.items() if isinstance(option, float)}
-    if isinstance(given, Real) and numbers:  # Digits that look alike need not be near.
-        nearest = [min(numbers, key=lambda text: abs(numbers[text] - float(given)))]
-    hint = f"Did you mean {by_text[nearest[0]]!r}? " if nearest else ""
-    listed = ", ".join(map(repr, options[:12])) + (", …" if len(options) > 12 else "")
-    return f"{hint}The choices are {listed}."
-
-
 def one_of(value: Any, choices: Iterable[str], what: str) -> str:
     """Return ``value`` if it is among ``choices``."""
     options = list(choices)
     if not isinstance(value, str) or value not in options:
         raise InputError(f"Unknown {what} {value!r}. {suggestion(value, options)}")
     return value
-
-
-def plain_name(name: Name) -> Name:
-    """Return a name that can key a dict, with NumPy scalars as their Python twins."""
-    try:
-        hash(name)
-    except TypeError:
-        raise InputError(f"A density's name must be a string or a number, not {name!r}.") from None
-    return name.item() if isinstance(name, np.generic) else name
-
-
-def position(names: tuple[Name, ...], name: Name) -> int:
-    """Return the row of the density called ``name``."""
-    if plain_name(name) not in names:
-        raise UnknownNameError(f"Unknown density {name!r}. {suggestion(name, names)}")
-    return names.index(name)

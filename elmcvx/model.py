@@ -69,11 +69,11 @@ class Model(Solvable):
     counts : array, shape (s,)
         How many columns each density drew. A count may be 0. With ``states`` this may be None.
     names : list, optional
-        One for each density; 0 … s − 1 by default.
-    chains : integer array, shape (n,), optional
+        One for each density. By default they are a dict's keys, or else 0 … s − 1.
+    chains : array, shape (n,), optional
         Within one density, columns with the same label are one Markov chain, in order. By default
         the draws are independent.
-    families : integer array, shape (n,), optional
+    families : array, shape (n,), optional
         In place of ``chains``, for dependence across densities: columns with the same label may
         depend on each other in any way, as the descendants of one particle do in splitting.
     states : array, shape (n,), optional
@@ -107,7 +107,7 @@ class Model(Solvable):
     def _take(self, values: Any, form: Form, layout: Layout) -> Self:
         matrix, links = weight_matrix(values, form, layout)
         super().__init__(Samples((Sample(matrix, Graph.of(matrix, links)),)))
-        self._is_named = layout.names is not None
+        self._is_named = layout.names is not None or isinstance(values, Mapping)
         return self
 
     @classmethod
@@ -142,8 +142,7 @@ class Model(Solvable):
 
         A free energy difference f_b − f_a is then ``fit.log_ratio(a, b)``.
         """
-        values = numeric(u_kn, "u_kn")
-        if values.ndim == 3:
+        if not isinstance(u_kn, Mapping) and (values := numeric(u_kn, "u_kn")).ndim == 3:
             u_kn, N_k = layouts.from_cube(values, checked_counts(N_k))
         layout = Layout(N_k, names, chains, families, states, times)
         return cls.__new__(cls)._take(u_kn, "potential", layout)

@@ -26,7 +26,13 @@ from elmcvx.samplers.draws import join_labels
 from elmcvx.samplers.piloting import Pilot
 from elmcvx.samplers.resampling import systematic
 from elmcvx.samplers.rungs import Population
-from elmcvx.samplers.sequential import LEAST_CALLS, PILOT_SHARE, Ladder, PopulationRun, populations
+from elmcvx.samplers.sequential import (
+    PILOT_SHARE,
+    Ladder,
+    PopulationRun,
+    checked_budget,
+    populations,
+)
 from elmcvx.tasks import checked_executor
 from elmcvx.weights import effective_size
 
@@ -99,7 +105,7 @@ def integrate(
         model's weights are relative to the prior, whose constant is 1.
     """
     problem = Problem.of(log_likelihood, prior, move, vectorized)
-    budget, random = whole(max_evaluations, "max_evaluations", LEAST_CALLS), generator(rng)
+    budget, random = checked_budget(max_evaluations), generator(rng)
     with progress_bar(progress, " calls", budget) as bar:
         calls = Counted(problem, checked_executor(executor), bar.update)
         found = _integral(calls, budget, USUAL, random)

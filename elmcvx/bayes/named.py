@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats, suggestion
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array
 from elmcvx.bayes.chains import LEAST_POSTERIOR_DRAWS
 from elmcvx.errors import InputError
+from elmcvx.labels import suggestion
 
 
 def is_named(draws: Any) -> bool:

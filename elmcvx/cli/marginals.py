@@ -5,8 +5,9 @@ from typing import Any
 
 from scipy import stats
 
-from elmcvx.arguments import real, suggestion
+from elmcvx.arguments import real
 from elmcvx.errors import InputError, quietly
+from elmcvx.labels import suggestion
 from elmcvx.samplers.laws.layers import layer
 
 

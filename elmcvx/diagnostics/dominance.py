@@ -24,9 +24,24 @@ def few_carriers(n: int, size: float, carriers: float, least: float = 5) -> str 
 
     ``size`` is (Σw)² / Σw², and ``carriers`` is (Σw²)² / Σw⁴.
     """
-    if size < min(50, n / 2):
+    return _few(n, size, min(50, n / 2), carriers, min(least, n / 4))
+
+
+def few_deviations(n: int, first: float, second: float, fourth: float) -> str | None:
+    """Say the same of a mean's n deviations, given the sums of these powers of their sizes.
+
+    Sound deviations are far less even than sound weights. For the product of two normals, a tenth
+    of the draws carry the variance on average, and in a small sample often only two or three.
+    """
+    if not second:
+        return None
+    return _few(n, first**2 / second, min(50, n / 10), second**2 / fourth, min(5, n / 100))
+
+
+def _few(n: int, size: float, least: float, carriers: float, least_carriers: float) -> str | None:
+    if size < least:
         return f"about {size:.2g} of {n:,} draws carry the estimate"
-    if carriers < min(least, n / 4):
+    if carriers < least_carriers:
         return f"about {carriers:.2g} of {n:,} draws carry the variance"
     return None
 

@@ -5,7 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.diagnostics.dominance import HeavyTail, few_carriers, heavy_tail, tail_size
+from elmcvx.diagnostics.dominance import (
+    HeavyTail,
+    few_carriers,
+    few_deviations,
+    heavy_tail,
+    tail_size,
+)
 from elmcvx.diagnostics.measures import effective_sizes
 from elmcvx.errors import ElmWarning
 from elmcvx.inference.linearising import Linearisation
@@ -80,7 +86,5 @@ def of_means(part: Linearisation, places: list[int]) -> Iterator[ElmWarning]:
         sizes = np.abs(phi[places] - centres[:, None] * phi[rows]) / units[:, None]
         sums += [sizes.sum(axis=1), (squares := sizes**2).sum(axis=1), (squares**2).sum(axis=1)]
     for row, first, second, fourth in zip(rows, *sums.tolist()):
-        if second > 1e-20 and (
-            few := few_carriers(matrix.n, first**2 / second, second**2 / fourth)
-        ):
+        if second > 1e-20 and (few := few_deviations(matrix.n, first, second, fourth)):
             yield _dominant(few, matrix.names[row])

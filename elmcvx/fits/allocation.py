@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from elmcvx.arguments import floats, position, whole
+from elmcvx.arguments import floats, whole
 from elmcvx.arrays import Array, Name
 from elmcvx.diagnostics.measures import variances_by_density
 from elmcvx.errors import InputError, quietly
@@ -27,7 +27,7 @@ from elmcvx.inference.belief import Belief
 from elmcvx.inference.conditioning import Conditioning
 from elmcvx.inference.joining import joined
 from elmcvx.inference.linearising import Linearisation
-from elmcvx.labels import labels_of
+from elmcvx.labels import labels_of, position
 from elmcvx.noise.features import features
 from elmcvx.noise.noise import Noise
 

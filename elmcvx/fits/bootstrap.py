@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import fraction, position
+from elmcvx.arguments import fraction
 from elmcvx.arrays import Array, Name
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ConnectivityError, ConstraintError
@@ -18,10 +18,12 @@ from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.samples import Sample
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.driver import from_premises
-from elmcvx.inference.estimates import Estimate, Estimates
+from elmcvx.inference.estimates import Estimate, Estimates, correlation_of
 from elmcvx.knowledge.expressions import minus, number
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.tangents import exp, tangent
+from elmcvx.knowledge.term import namings_of
+from elmcvx.labels import position
 from elmcvx.sample.intake import scan
 from elmcvx.sample.names import ByName
 from elmcvx.tolerances import FEASIBLE
@@ -84,7 +86,12 @@ class Bootstrap(Summarised):
         table = np.array([[tangent(e, point).value for e in expressions] for point in points]).T
         values = linear_parts(analysis, expressions)[0].tolist()
         each = (Resampled(v, _spread(own), replicates=own) for v, own in zip(values, table))
-        return Estimates(tuple(each), np.atleast_2d(np.cov(table))) if is_vector else next(each)
+        if not is_vector:
+            return next(each)
+        covariance = np.cov(table / np.abs(table).max(axis=1, keepdims=True).clip(1e-300))
+        return Estimates(
+            (*each,), correlation_of(np.atleast_2d(covariance)), namings_of(expressions)
+        )
 
     def _summary(self) -> Summary:
         first, has_scale = self.names[0], self._analysis.has_scale

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import doubt_a_mask, position
+from elmcvx.arguments import doubt_a_mask
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.formulation.members import log_weights_of, part_of
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.extending import Passing, with_rows
 from elmcvx.knowledge.families import Along, Member
+from elmcvx.labels import position
 from elmcvx.sample import mixture
 from elmcvx.sample.matrix import WeightMatrix, read_array
 from elmcvx.sample.observed import per_draw

@@ -5,23 +5,23 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from elmcvx.arguments import position
 from elmcvx.arrays import Name
 from elmcvx.diagnostics import moves, weights
 from elmcvx.diagnostics.families import Coverage, doubt_about
 from elmcvx.errors import ConstraintError, ElmWarning, emit
 from elmcvx.fits import vectors
-from elmcvx.fits.linear import covariance_of, estimated, undetermined
+from elmcvx.fits.linear import estimated, undetermined
 from elmcvx.formulation.members import members_in
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimates
+from elmcvx.inference.estimates import Estimates, correlation_of
 from elmcvx.inference.extending import with_unknowns, without_unused
 from elmcvx.inference.influences import Masses
 from elmcvx.knowledge.expressions import Expression, filled, keys_of, not_too_deep
 from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import LinearForm, MeanOf, Own, is_density
 from elmcvx.knowledge.raw import linear_forms, model_of
-from elmcvx.knowledge.term import Term, broadcast
+from elmcvx.knowledge.term import Term, broadcast, namings_of
+from elmcvx.labels import position
 
 
 def expressions_of(term: Any) -> tuple[tuple[Expression, ...], bool]:
@@ -63,29 +63,13 @@ def estimate(analysis: Analysis, term: Any) -> Any:
         each, covariance, doubts = found
     else:
         analysis = knowing(without_unused(analysis, keys), expressions)
-        each, rows, lengths = estimated(analysis, expressions)
+        each, rows = estimated(analysis, expressions)
         doubts = doubts_of(analysis, keys)
-        covariance = covariance_of(analysis, rows, lengths) if is_vector else np.zeros(0)
+        covariance = analysis.spread.covariance(rows) if is_vector else np.zeros(0)
     emit(doubts[:1])
-    return Estimates(tuple(each), covariance, labels_in(expressions)) if is_vector else each[0]
-
-
-def labels_in(expressions: tuple[Expression, ...]) -> tuple[Any, ...] | None:
-    """Return what tells a vector's entries apart: a value of a family, or else a density's name."""
-    densities = [
-        [*dict.fromkeys(key.density if isinstance(key, MeanOf) else key for key in keys_of(entry))]
-        for entry in expressions
-    ]
-    shared = set.intersection(*map(set, densities)) if len(densities) > 1 else set()
-    own = [[name for name in names if name not in shared] or [*shared] for names in densities]
-    if all(len(names) == 1 for names in own) and len({names[0] for names in own}) == len(own):
-        return tuple(name.value if isinstance(name, Member) else name for (name,) in own)
-    # A derivative along a family has several of its densities in each entry, and an entry for each.
-    members = members_in(keys_of(*expressions))
-    families = {member.family for member in members}
-    return (
-        families.pop().values if len(families) == 1 and len(members[0].family) == len(own) else None
-    )
+    if not is_vector:
+        return each[0]
+    return Estimates(tuple(each), correlation_of(covariance), namings_of(expressions))
 
 
 def doubts_of(analysis: Analysis, keys: tuple[Name, ...]) -> list[ElmWarning]:

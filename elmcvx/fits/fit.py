@@ -1,6 +1,6 @@
 """The solved model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import generator, one_of, plain_name, position, whole
+from elmcvx.arguments import generator, one_of, whole
 from elmcvx.arrays import Array, Name, Seed
 from elmcvx.diagnostics import measures, weights
 from elmcvx.diagnostics.doubts import doubts
@@ -33,7 +33,7 @@ from elmcvx.inference.extending import with_rows
 from elmcvx.knowledge.families import Along, Member
 from elmcvx.knowledge.tangents import exp
 from elmcvx.knowledge.terms import log_ell
-from elmcvx.labels import by_name, labels_of
+from elmcvx.labels import by_name, labels_of, plain_name, position
 from elmcvx.sample.matrix import read_array
 from elmcvx.sample.names import ByName, checked_names
 from elmcvx.sample.observed import per_draw
@@ -253,7 +253,9 @@ class Fit(Reported):
         k, old = densities.holder(self._analysis, [], part), len(self.names)
         matrix = self._analysis.parts[k].matrix
         names = [names] if isinstance(names, str) else names
-        if names is not None and labels_of(log_weights, 1) is not None:
+        is_dict = isinstance(log_weights, Mapping)
+        names = labels_of(log_weights) if is_dict and names is None else names
+        if names is not None and (is_dict or labels_of(log_weights, 1) is not None):
             names = checked_names(names, len(log_weights))  # type: ignore[arg-type]
             log_weights = by_name(log_weights, names, "log_weights")
         rows = densities.new_rows(matrix, log_weights)

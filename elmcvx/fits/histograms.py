@@ -1,13 +1,6 @@
-"""A density's histogram with error bars, whose negative log is a free-energy profile.
+"""A density's histogram with error bars, whose negative log is a free-energy profile."""
 
-A bin's probability is the mean of its indicator, so it is an unknown like any other. Probabilities
-span many decades, so the means are taken under the density flattened by a first estimate of them:
-
-    log P(bin) = log P̂(bin) + log mean_flat(bin) + log ℓ_flat − log ℓ.
-"""
-
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,12 +15,10 @@ from elmcvx.display.numbers import from_log
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import InputError, emit
 from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
+from elmcvx.fits.partitions import Partition, log_sums
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.extending import Passing, with_matrix, without_unused
-from elmcvx.inference.linearising import LEAST_FACTOR
-from elmcvx.knowledge.forms import MeanOf
+from elmcvx.inference.extending import without_unused
 from elmcvx.labels import labels_of
-from elmcvx.sample.matrix import Bin, read_array
 from elmcvx.sample.observed import per_draw
 from elmcvx.weights import effective_size
 
@@ -128,7 +119,7 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
 
     masses = log_masses(analysis, log_weights, k)
     shape = tuple(len(axis) - 1 for axis in axes)
-    first = _log_sums(masses, labels, int(np.prod(shape)))
+    first = log_sums(masses, labels, int(np.prod(shape)))
     found = np.array(
         [first, np.full(len(first), np.inf), np.zeros(len(first)), np.full(len(first), np.inf)]
     )
@@ -136,10 +127,10 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
     for bins in np.array_split(filled, -(-len(filled) // BINS_AT_ONCE)) if len(filled) else ():
         places = np.full(len(first) + 1, -1)
         places[bins] = np.arange(len(bins))
-        flat = np.where(
-            places[labels] >= 0, log_weights - np.append(first, 0.0).clip(-1e300)[labels], -np.inf
-        )
-        found[:, bins] = _batch(analysis, k, density, flat, places[labels], first[bins])
+        some = Partition.of(analysis, k, density, places[labels], first[bins])
+        errors, dof = some.analysis.spread.errors(some.rows)
+        sizes = effective_sizes(some.analysis.parts[k])[-len(bins) :]
+        found[:, bins] = some.logs, errors, sizes, dof
     logs, errors, sizes, dof = found.reshape(4, *shape)
     # Even if every draw is in one bin, the next may not be.
     errors = np.maximum(errors, np.exp(logs) / effective_size(np.exp(masses)))
@@ -150,24 +141,6 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
         effective_sample_size=sizes,
         _dof=dof,
     )
-
-
-def _batch(
-    analysis: Analysis, k: int, density: Name, flat: Array, labels: Array, first: Array
-) -> Array:
-    """Return the log probability, error, effective size and dof of some bins, in rows."""
-    name, matrix = Passing("flattened"), analysis.parts[k].matrix
-    keys = [MeanOf(np.array([float(b)]), name) for b in range(len(first))]
-    matrix = matrix.extended(partial(read_array, flat[None], None), (name,))
-    bins = tuple(Bin(key, row=len(matrix.names) - 1) for key in keys)
-    wider = with_matrix(analysis, k, replace(matrix, bins=bins, bin_labels=labels))
-    point, part = wider.point, wider.parts[k]
-    plain = part.moments.mean[-len(keys) :] / part.moments.mean[len(matrix.names) - 1]
-    means = np.maximum([point[key] for key in keys], LEAST_FACTOR * plain)
-    gradients = [((key, 1 / mean), (name, 1.0), (density, -1.0)) for key, mean in zip(keys, means)]
-    errors, dof = wider.spread.errors(wider.coordinates.rows(gradients))
-    logs = first + np.log(means) + point[name] - point[density]
-    return np.array([logs, errors, effective_sizes(part)[-len(keys) :], dof])
 
 
 def _checked(values: Any, edges: Any) -> tuple[Array, list[Array]]:
@@ -198,13 +171,3 @@ def _labels(rows: Array, axes: list[Array], support: Array) -> Array:
         inside &= (values >= edges[0]) & (values <= edges[-1])
         labels = labels * (len(edges) - 1) + np.searchsorted(edges[1:-1], values, side="right")
     return np.where(inside, labels, -1)
-
-
-@np.errstate(divide="ignore")
-def _log_sums(logs: Array, labels: Array, count: int) -> Array:
-    """Return log Σ exp within each bin."""
-    logs = logs[labels >= 0]
-    labels = labels[labels >= 0]
-    tops = np.full(count, -np.inf)
-    np.maximum.at(tops, labels, logs)
-    return tops + np.log(np.bincount(labels, np.exp(logs - tops[labels]), count))

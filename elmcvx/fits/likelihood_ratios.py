@@ -16,17 +16,18 @@ from scipy.special import stdtrit
 from elmcvx.arguments import fraction
 from elmcvx.errors import ConstraintError, emit
 from elmcvx.fits import linear
-from elmcvx.fits.estimating import doubts_of, expressions_of, knowing, labels_in
+from elmcvx.fits.estimating import doubts_of, expressions_of, knowing
 from elmcvx.fits.hypotheses import Verdict, prepared
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.conditioning import Conditioning
-from elmcvx.inference.estimates import Estimate, Estimates
+from elmcvx.inference.estimates import Estimate, Estimates, correlation_of
 from elmcvx.inference.extending import without_unused
 from elmcvx.inference.profiling import Likelihood, Maximum
 from elmcvx.knowledge.expressions import Call, Expression, keys_of, minus, number
 from elmcvx.knowledge.forms import LinearForm
 from elmcvx.knowledge.statements import Role, Statement
+from elmcvx.knowledge.term import namings_of
 
 MOST_DOUBLINGS = 12
 """An interval whose ratio stays below its level for 4,096 standard errors has no end."""
@@ -140,4 +141,4 @@ def profiled(analysis: Analysis, term: Any) -> Any:
         )
     if not is_vector:
         return each[0]
-    return Estimates(tuple(each), covariance * lengths * lengths[:, None], labels_in(expressions))
+    return Estimates(tuple(each), correlation_of(covariance), namings_of(expressions))

@@ -83,13 +83,6 @@ def undefined(expression: Expression) -> ConstraintError:
     )
 
 
-def covariance_of(analysis: Analysis, rows: Array, lengths: Array) -> Array:
-    """Return the covariance of terms whose gradients are these unit rows times these lengths."""
-    with np.errstate(all="ignore"):
-        covariance = analysis.spread.covariance(rows) * lengths * lengths[:, None]
-    return np.nan_to_num(covariance, posinf=np.inf, neginf=-np.inf)
-
-
 def undetermined(expression: Expression) -> ConstraintError:
     if any(isinstance(key, Own) for key in keys_of(expression)):
         return ConstraintError(
@@ -101,8 +94,8 @@ def undetermined(expression: Expression) -> ConstraintError:
 
 def estimated(
     analysis: Analysis, expressions: tuple[Expression, ...]
-) -> tuple[list[Estimate], Array, Array]:
-    """Return the estimates of expressions in the analysis's own unknowns, with their gradients."""
+) -> tuple[list[Estimate], Array]:
+    """Return the estimates of expressions in the analysis's own unknowns, with unit gradients."""
     values, rows, lengths = linear_parts(analysis, expressions)
     inner = analysis.spread.estimates(rows, np.zeros(len(rows)))
     for k, rounding in enumerate(moves.rounding_errors(analysis, rows).tolist()):
@@ -120,7 +113,7 @@ def estimated(
             found.append(_within_range(analysis, expression, linear * length + value))
         else:
             found.append(Estimate(value, math.inf))
-    return found, rows, lengths
+    return found, rows
 
 
 def _within_range(analysis: Analysis, form: LinearForm, found: Estimate) -> Estimate:

@@ -3,6 +3,9 @@
 The quantile is the inverse of the estimated distribution function F. Its interval is the inverse
 of F's own interval there, which allows for weights, chains and knowledge as any mean's does. No
 density is estimated, so the interval also holds at an atom.
+
+Near 1, F has no digits left for a deep tail. So above the median we work with F − 1, summed from
+the top, and each chance is known to a relative accuracy.
 """
 
 import math
@@ -19,8 +22,11 @@ from elmcvx.errors import ElmWarning, InputError, emit, quietly
 from elmcvx.fits.averages import masses
 from elmcvx.fits.densities import holder
 from elmcvx.fits.estimating import estimate
+from elmcvx.fits.partitions import Partition
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimate, Estimates, Mapped
+from elmcvx.inference.estimates import Estimate, Estimates, Mapped, correlation_of
+from elmcvx.inference.extending import with_unknowns, without_unused
+from elmcvx.knowledge.families import namings_of_densities
 from elmcvx.knowledge.terms import densities_in, mean
 from elmcvx.sample.observed import per_draw
 from elmcvx.weights import effective_size
@@ -31,34 +37,44 @@ NORMAL_95 = float(ndtri(0.975))
 FEW_BEYOND = 10
 """With fewer draws on one side, the normal approximation to the binomial is poor."""
 
+MOST_PROBABILITIES = 4_000
+"""Their errors are held in a dense matrix."""
+
 
 @dataclass(frozen=True, eq=False)
 class Inverse:
-    """The least value at which F reaches a probability. Beyond 0 and 1 the draws say nothing."""
+    """The least value at which F, or F − 1, reaches a chance. Beyond 0 and 1 the draws say nothing.
+
+    ``chances`` has F at each of the distinct ``values``, or F − 1 if ``is_upper``.
+    """
 
     values: Array
-    totals: Array
+    chances: Array
+    is_upper: bool
 
     @classmethod
-    def of(cls, values: Array, weights: Array) -> "Inverse":
+    def pair(cls, values: Array, weights: Array) -> tuple["Inverse", "Inverse"]:
+        """Return those for the lower tail and the upper."""
         distinct, places = np.unique(values[weights > 0], return_inverse=True)
-        totals = np.cumsum(np.bincount(places, weights[weights > 0]))
-        return cls(distinct, totals / totals[-1])
+        shares = np.bincount(places, weights[weights > 0]) / weights.sum()
+        above = np.append(np.cumsum(shares[:0:-1])[::-1], 0.0)
+        return cls(distinct, np.cumsum(shares), False), cls(distinct, -above, True)
 
-    def place(self, probability: float) -> int:
-        return min(int(np.searchsorted(self.totals, probability - 1e-12)), len(self.totals) - 1)
+    def place(self, chance: float) -> int:
+        rounded_down = chance - 1e-10 * abs(chance)
+        return min(int(np.searchsorted(self.chances, rounded_down)), len(self.chances) - 1)
 
-    def __call__(self, probability: float) -> float:
-        if not 0 < probability < 1:
-            return math.copysign(math.inf, probability - 0.5)
-        return float(self.values[self.place(probability)])
+    def __call__(self, chance: float) -> float:
+        if not -self.is_upper < chance < 1 - self.is_upper:
+            return math.copysign(math.inf, chance + self.is_upper - 0.5)
+        return float(self.values[self.place(chance)])
 
-    def cut_near(self, probability: float) -> tuple[float, float]:
-        """Return the value at which F is nearest to a probability and short of 1, and F there."""
-        k = self.place(probability)
-        near = [j for j in (k - 1, k) if 0 <= j < len(self.totals) - 1] or [k]
-        k = min(near, key=lambda j: abs(self.totals[j] - probability))
-        return float(self.values[k]), float(self.totals[k])
+    def cut_near(self, chance: float) -> tuple[float, float]:
+        """Return the value at which F is nearest to a chance and short of 1, and the tail there."""
+        k = self.place(chance)
+        near = [j for j in (k - 1, k) if 0 <= j < len(self.chances) - 1] or [k]
+        k = min(near, key=lambda j: abs(self.chances[j] - chance))
+        return float(self.values[k]), abs(float(self.chances[k]))
 
 
 def quantile(analysis: Analysis, values: Any, probabilities: Any, density: Any, part: Name) -> Any:
@@ -68,7 +84,11 @@ def quantile(analysis: Analysis, values: Any, probabilities: Any, density: Any, 
     names, is_family = densities_in(density, np.size(values), part)
     if not levels or np.ndim(probabilities) > 1 or (is_family and np.ndim(probabilities)):
         raise InputError("Give one probability, or a list of them and a single density.")
-    samples, terms, inverses = analysis.premises.samples, [], []
+    if len(levels) > MOST_PROBABILITIES:
+        raise InputError(f"Give at most {MOST_PROBABILITIES:,} probabilities at once.")
+    is_upper = np.array(levels) > 0.5
+    chances = (levels - 1.0 * is_upper).tolist()
+    samples, inverses, terms = analysis.premises.samples, [], []
     coverage, fewest = {}, math.inf
     for name in names:
         k = holder(analysis, name, part)
@@ -76,35 +96,63 @@ def quantile(analysis: Analysis, values: Any, probabilities: Any, density: Any, 
         x = matrix.as_given(per_draw(matrix, values, "values"))
         if np.isnan(x[(weights := masses(analysis, name, label)) > 0]).any():
             raise InputError("values holds NaN where the density is positive; give numbers.")
-        inverse = Inverse.of(x, weights)
-        inverses += [inverse] * len(levels)
-        coverage[name] = (
-            Coverage.of(weights) if name not in matrix.sampled_names else Coverage(None)
-        )
-        for level in levels:
-            is_below = x <= inverse.cut_near(level)[0]
-            fewest = min(
-                fewest, effective_size(weights[is_below]), effective_size(weights[~is_below])
-            )
-            terms.append(mean(is_below, name, part=label))
+        pair = Inverse.pair(x, weights)
+        inverses += (own := [pair[side] for side in is_upper.tolist()])
+        cuts = np.array([inverse.cut_near(chance)[0] for inverse, chance in zip(own, chances)])
+        is_sampled = name in matrix.sampled_names
+        coverage[name] = Coverage(None) if is_sampled else Coverage.of(weights)
+        for tail in (weights[x <= cuts.min()], weights[x > cuts.max()]):
+            fewest = min(fewest, effective_size(tail / tail.max()) if tail.any() else 0.0)
+        if is_family:
+            tail = mean(x > cuts[0] if is_upper[0] else x <= cuts[0], name, part=label)
+            terms.append(-tail if is_upper[0] else tail)
     with quietly():  # A mean's own warnings would speak of values that the user never gave.
-        chances = estimate(analysis, terms)
+        if is_family:
+            noise = estimate(analysis, terms)
+        else:
+            noise = _errors_of_f(
+                analysis, k, name, matrix.grouped(x), matrix.grouped(weights), cuts
+            )
     message = f"About {fewest:.2g} draws lie beyond the quantile, so it is rough. Draw more there."
     emit(doubt_about(coverage) or [ElmWarning(message, "weights")] * (round(fewest) < FEW_BEYOND))
-    each = [*map(_inverted, inverses, levels * len(names), chances)]
+    each = [*map(_inverted, inverses, chances * len(names), noise)]
     if not (is_family or np.ndim(probabilities)):
         return each[0]
-    labels = [getattr(name, "value", name) for name in names] if is_family else levels
-    return Estimates.like(chances, each, labels)
+    return noise.with_entries(each, namings_of_densities(names) if is_family else [levels])
 
 
-def _inverted(inverse: Inverse, level: float, chance: Estimate) -> Estimate:
+def _errors_of_f(
+    analysis: Analysis, k: int, density: Name, x: Array, weights: Array, cuts: Array
+) -> Estimates:
+    """Return the errors of F at some cuts, from the bins that they make.
+
+    With B the sum of the bins below a cut and A that of the others, F = B / (A + B). So it moves by
+    F (1 − F) (d log B − d log A), which keeps its digits in either tail.
+    """
+    analysis = with_unknowns(without_unused(analysis, (density,)), (density,))
+    edges, labels = np.unique(cuts), np.full(len(x), -1)
+    filled, labels[weights > 0] = np.unique(edges.searchsorted(x[weights > 0]), return_inverse=True)
+    shares = np.bincount(labels[weights > 0], weights[weights > 0])
+    bins = Partition.of(analysis, k, density, labels, np.log(shares))
+    is_below = filled <= edges.searchsorted(cuts)[:, None]
+    below, above = is_below * shares, ~is_below * shares
+    b, a = (side.sum(axis=1, keepdims=True).clip(1e-300) for side in (below, above))
+    rows, spread = (below / b - above / a) @ bins.rows, bins.analysis.spread
+    errors, dof = spread.errors(rows)
+    each = map(Estimate, 0 * cuts, (errors * (a * b).ravel()).tolist(), dof.tolist())
+    return Estimates(tuple(each), correlation_of(spread.covariance(rows)))
+
+
+def _inverted(inverse: Inverse, chance: float, noise: Estimate) -> Estimate:
     # Beside an atom F jumps past the level, so its error is carried there as a binomial's would be.
-    reached = min(inverse.cut_near(level)[1], 1 - 1e-12)
-    error = chance.std_error * min(math.sqrt(level * (1 - level) / (reached * (1 - reached))), 1.0)
-    width = inverse(level + NORMAL_95 * error) - inverse(level - NORMAL_95 * error)
-    inner = Estimate(level, error, chance.dof)
-    return Inverted(inverse(level), width / (2 * NORMAL_95), chance.dof, inner=inner, path=inverse)
+    tail, reached = abs(chance), inverse.cut_near(chance)[1]
+    if 0 < reached < 1:
+        error = noise.std_error * min(math.sqrt(tail * (1 - tail) / (reached * (1 - reached))), 1.0)
+    else:  # Every draw has the same value.
+        error = noise.std_error
+    width = inverse(chance + NORMAL_95 * error) - inverse(chance - NORMAL_95 * error)
+    inner = Estimate(chance, error, noise.dof)
+    return Inverted(inverse(chance), width / (2 * NORMAL_95), noise.dof, inner=inner, path=inverse)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -13,6 +13,7 @@ from elmcvx.display.frames import frame
 from elmcvx.display.numbers import digits_for, from_log, span
 from elmcvx.display.tables import Summary, Table
 from elmcvx.inference.estimates import Estimate
+from elmcvx.knowledge.constraints import Measured
 from elmcvx.knowledge.tangents import exp
 
 MOST_ROWS = 8
@@ -49,9 +50,11 @@ def _short(constraint: object) -> str:
 def _constraints(fit: Any) -> Table:
     rows = []
     for report in fit.constraints:
+        is_exact = not isinstance(report.constraint, Measured)
         cells = [
-            ["0" if active and abs(slack) < 1e-5 else f"{slack:.3g}", f"{round(dual, 10) or 0:.3g}"]
-            + ["yes" if active else "no"]
+            ["0" if is_exact else f"{slack:.3g}", f"{dual + 0.0:.3g}", "yes"]
+            if active
+            else [f"{slack:.3g}", "0", "no"]
             for slack, dual, active in report.by_row
         ]
         if len(cells) == 1:

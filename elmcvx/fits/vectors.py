@@ -8,10 +8,10 @@ from itertools import chain
 import numpy as np
 
 from elmcvx.arrays import Array, Name
-from elmcvx.diagnostics.dominance import few_carriers
+from elmcvx.diagnostics.dominance import few_deviations
 from elmcvx.diagnostics.families import Coverage, doubt_about
 from elmcvx.errors import ElmWarning
-from elmcvx.fits.linear import Path, covariance_of, estimated, undefined, undetermined
+from elmcvx.fits.linear import Path, estimated, undefined, undetermined
 from elmcvx.formulation.members import members_in, part_of
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate, Mapped
@@ -26,6 +26,8 @@ from elmcvx.tolerances import DISTINCT
 
 MANY_MEANS = 32
 """From this many new means, it is quicker to reduce them than to give each a feature."""
+
+Units = dict[Name, tuple[float, float, float]]
 
 
 def is_long(analysis: Analysis, keys: tuple[Name, ...]) -> bool:
@@ -78,7 +80,7 @@ class Outside:
 def estimated_by_influences(
     analysis: Analysis, expressions: tuple[Expression, ...]
 ) -> tuple[list[Estimate], Array, list[ElmWarning]] | None:
-    """Return the estimates, their covariance and any doubts; or None if some unknown is irregular.
+    """Return the estimates, a covariance in any units, and doubts; or None if some are irregular.
 
     1. Read each density once, for its log ℓ and its means at the anchor.
     2. Put those on the answer's scale, and take each term's tangent there.
@@ -101,7 +103,8 @@ def estimated_by_influences(
     point = dict(lean.point)
     for key, value in outside.point.items():
         point[key] = value + (point[mixtures[outside.parts[key]]] if is_density(key) else 0.0)
-    tangents = [tangent(expression, point) for expression in expressions]
+    units = _units(lean, outside)
+    tangents = [_of_unit_length(tangent(expression, point), units) for expression in expressions]
     for expression, own in zip(expressions, tangents):
         if not np.isfinite([own.height, *own.slopes.values()]).all():
             raise undefined(expression)
@@ -131,11 +134,9 @@ def estimated_by_influences(
         sizes = [abs(slope) for key, slope in own.slopes.items() if not isinstance(key, MeanOf)]
         if sizes and felt > DISTINCT * max(sizes):
             raise undetermined(expression)
-    moves, rows, lengths = estimated(lean, tuple(forms))
-    units = _units(outside)
+    moves, rows = estimated(lean, tuple(forms))
     each = [_moved(*own, point, units) for own in zip(expressions, tangents, moves)]
-    sizes = [exp(own.log_size) for own in tangents]
-    return each, covariance_of(lean, rows, lengths * np.array(sizes)), doubts
+    return each, lean.spread.covariance(rows), doubts
 
 
 def _changed(analysis: Analysis, changes: dict[int, partial[WeightMatrix]]) -> Analysis:
@@ -184,30 +185,33 @@ def _inside_part(
     )
 
 
-def _units(outside: Outside) -> dict[Name, tuple[float, float, float]]:
-    """Return the spread of each new mean's values, and their least and greatest."""
+def _units(analysis: Analysis, outside: Outside) -> Units:
+    """Return the unit of each unknown that has one, with its least and its greatest value."""
     means = [key for key in outside.point if isinstance(key, MeanOf)]
     arrays = {id(key.values): outside.values(key) for key in means}
-    units = {k: (float(x.std()), float(x.min()), float(x.max())) for k, x in arrays.items()}
-    return {key: units[id(key.values)] for key in means}
+    units = {k: (np.abs(x - x.mean()).mean(), x.min(), x.max()) for k, x in arrays.items()}
+    inside = zip(analysis.coordinates.keys, analysis.coordinates.units)
+    found = {key: (unit, -math.inf, math.inf) for key, unit in inside if unit != 1}
+    return found | {key: units[id(key.values)] for key in means}
+
+
+def _of_unit_length(own: Tangent, units: Units) -> Tangent:
+    """Return the same tangent with slopes of length 1 in the unknowns' units, not the user's."""
+    length = math.hypot(*(a * units.get(key, (1.0,))[0] for key, a in own.slopes.items())) or 1.0
+    slopes = {key: slope / length for key, slope in own.slopes.items()}
+    return Tangent(own.height / length, slopes, own.log_size + math.log(length))
 
 
 def _moved(
-    expression: Expression,
-    own: Tangent,
-    move: Estimate,
-    point: dict[Name, float],
-    units: dict[Name, tuple[float, float, float]],
+    expression: Expression, own: Tangent, move: Estimate, point: dict[Name, float], units: Units
 ) -> Estimate:
     """Return a term whose linear part has made this move. It follows its own steepest line."""
-    keys = keys_of(expression)
-    pulls = {key: own.slopes.get(key, 0.0) * units.get(key, (1.0,))[0] ** 2 for key in keys}
-    total = sum(pull * own.slopes.get(key, 0.0) for key, pull in pulls.items()) or 1.0
+    sizes = {key: float(units.get(key, (1.0,))[0]) for key in keys_of(expression)}
     path = Path(
         expression,
-        point={key: point[key] for key in keys},
-        direction={key: pull / total for key, pull in pulls.items()},
-        ranges={key: units[key][1:] for key in keys if key in units},
+        point={key: point[key] for key in sizes},
+        direction={key: own.slopes.get(key, 0.0) * unit * unit for key, unit in sizes.items()},
+        ranges={key: (float(units[key][1]), float(units[key][2])) for key in sizes if key in units},
     )
     error = move.std_error * exp(own.log_size) if 0 < move.std_error < math.inf else move.std_error
     return Mapped(path(move.value), error, move.dof, inner=move, path=path)
@@ -215,11 +219,7 @@ def _moved(
 
 def _doubt_about_means(powers: Array, has_means: list[bool], n: int) -> list[ElmWarning]:
     for entry, (first, second, fourth) in enumerate(powers.T.tolist()):
-        if (
-            has_means[entry]
-            and second
-            and (few := few_carriers(n, first**2 / second, second**2 / fourth))
-        ):
+        if has_means[entry] and (few := few_deviations(n, first, second, fourth)):
             message = f"A few dominant values: {few} of entry {entry}, so its error bar is rough."
             return [ElmWarning(f"{message} Draw more where its values are large.", "weights")]
     return []

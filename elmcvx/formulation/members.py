@@ -35,7 +35,8 @@ def part_of(samples: Samples, member: Member, label: Name = None) -> int:
 
 def log_weights_of(matrix: WeightMatrix, member: Member) -> Array:
     """Return a member's checked log-weights, in the order of the matrix's own columns."""
-    row = per_draw(matrix, member.family.log_weights(member.value), f"The log-weights {member!r}")
+    given, what = member.family.log_weights(member.value), f"The log-weights {member!r}"
+    row = per_draw(matrix, given, what, labels=member.family.draws)
     if not row.max() < np.inf:
         column = int(np.argmin(row < np.inf))
         raise InputError(

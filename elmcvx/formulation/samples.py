@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from elmcvx.arguments import position, suggestion
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.knowledge.forms import MeanOf
+from elmcvx.labels import position, suggestion
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.observed import observed
 

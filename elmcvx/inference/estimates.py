@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr, stdtrit
 
@@ -15,9 +16,11 @@ from elmcvx.arrays import Array
 from elmcvx.display.frames import frame
 from elmcvx.display.numbers import to_error
 from elmcvx.errors import InputError
+from elmcvx.labels import by_entry
 
 ENDLESS = 1e4
-"""An interval with no end is followed this far, where a function of log ℓ has its limit."""
+"""An interval with no end is followed this far, where a function has its limit. A path is measured
+in log ℓ and in the spread of each mean's values, and never in the user's units."""
 
 BAND_DRAWS = 20_000
 """The simulated errors that set a band's width, which they give to about 0.5%."""
@@ -27,38 +30,40 @@ class Scalable:
     """Multiplying by a number, and adding one, as a change of units does."""
 
     __array_ufunc__ = None  # So that a NumPy number on the left leaves the arithmetic to us.
+    __pandas_priority__ = 5_000  # And so that a Series does.
+    _namings: Sequence[Sequence[Any]] = ()
 
     def _mapped(self, scale: Any, shift: Any) -> Any:
         raise NotImplementedError
 
+    def _plain(self, other: Any) -> Any:
+        if isinstance(other, Scalable):
+            raise InputError(
+                "Two estimates may be correlated, so they do not combine. Write the whole as one "
+                "term, and give that to fit.estimate."
+            )
+        what = "A factor or a shift"
+        return floats(by_entry(other, self._namings, what), what)
+
     def __mul__(self, other: Any) -> Self:
-        return self._mapped(_plain(other), 0.0)
+        return self._mapped(self._plain(other), 0.0)
 
     def __truediv__(self, other: Any) -> Self:
-        return self._mapped(1 / _plain(other), 0.0)
+        return self._mapped(1 / self._plain(other), 0.0)
 
     def __add__(self, other: Any) -> Self:
-        return self._mapped(1.0, _plain(other))
+        return self._mapped(1.0, self._plain(other))
 
     def __sub__(self, other: Any) -> Self:
-        return self._mapped(1.0, -_plain(other))
+        return self._mapped(1.0, -self._plain(other))
 
     def __rsub__(self, other: Any) -> Self:
-        return self._mapped(-1.0, _plain(other))
+        return self._mapped(-1.0, self._plain(other))
 
     def __neg__(self) -> Self:
         return self._mapped(-1.0, 0.0)
 
     __rmul__, __radd__ = __mul__, __add__
-
-
-def _plain(other: Any) -> Any:
-    if isinstance(other, Scalable):
-        raise InputError(
-            "Two estimates may be correlated, so they do not combine. Write the whole as one term, "
-            "and give that to fit.estimate."
-        )
-    return float(other) if isinstance(other, Real) else floats(other, "A factor or a shift")
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,7 +151,7 @@ class Mapped(Estimate):
         if isinstance(self.path, Line):
             low, high = sorted(map(self.path, ends))
             return max(low, self.limits[0]), min(high, self.limits[1])
-        low, high = np.clip(ends, -ENDLESS, ENDLESS)
+        low, high = np.nan_to_num(ends, neginf=-ENDLESS, posinf=ENDLESS)
         places = np.union1d(np.linspace(low, high, 17), [self.inner.value])
         return self._extreme(places, 1.0), -self._extreme(places, -1.0)
 
@@ -167,29 +172,28 @@ class Mapped(Estimate):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Scalable):
-    """A vector of estimates. ``value`` and ``std_error`` are arrays, and indexing gives one."""
+    """A vector of estimates. ``value`` and ``std_error`` are arrays, and indexing gives one.
+
+    It keeps the correlations, since a covariance overflows long before its errors do. Each of the
+    ``_namings`` has a label for every entry.
+    """
 
     _each: tuple[Estimate, ...]
-    covariance: Array
-    _labels: Sequence[Any] | None = None
+    _correlation: Array
+    _namings: Sequence[Sequence[Any]] = ()
 
-    @classmethod
-    def like(
-        cls, other: "Estimates", each: Sequence[Estimate], labels: Sequence[Any]
-    ) -> "Estimates":
-        """Return rising functions of another vector's entries, which keep its correlations."""
-        errors = np.array([estimate.std_error for estimate in each])
+    def with_entries(self, each: Sequence[Estimate], namings: Sequence[Any]) -> "Estimates":
+        """Return rising functions of these entries, which keep their correlations."""
+        return Estimates(tuple(each), self._correlation, namings)
+
+    @cached_property
+    @np.errstate(over="ignore", under="ignore", invalid="ignore")
+    def covariance(self) -> Array:
+        errors = self.std_error
         finite = np.where(np.isfinite(errors), errors, 0.0)
-        covariance = other._correlation * finite * finite[:, None]
-        np.fill_diagonal(covariance, np.square(errors))
-        return cls(tuple(each), covariance, tuple(labels))
-
-    @property
-    @np.errstate(all="ignore")
-    def _correlation(self) -> Array:
-        """The entries' correlations, with 0 wherever an error is 0 or infinite."""
-        errors = np.sqrt(self.covariance.diagonal())
-        return np.nan_to_num(self.covariance / errors / errors[:, None], posinf=0.0, neginf=0.0)
+        found = self._correlation * finite * finite[:, None]
+        np.fill_diagonal(found, np.square(errors))
+        return found
 
     @property
     def value(self) -> Array:
@@ -210,10 +214,9 @@ class Estimates(Scalable):
         Each entry has its own interval, at the higher level that the largest of the correlated
         errors stays within. That is the sup-t band (Montiel Olea and Plagborg-Møller, 2019).
         """
-        variances, ways = np.linalg.eigh(self._correlation)
-        root = (ways * np.sqrt(variances.clip(0.0)))[:, variances > 1e-9]
+        root = _principal_axes(self._correlation)
         # A fixed stream, so that one estimate always has the same band.
-        normals = np.random.default_rng(0).standard_normal((BAND_DRAWS, root.shape[1]))
+        normals = np.random.default_rng(0).standard_normal((root.shape[1], BAND_DRAWS)).T
         largest = [np.abs(some @ root.T).max(axis=1) for some in np.array_split(normals, 20)]
         reach = np.quantile(largest, level := fraction(level, "level"))
         return self.interval(max(2 * float(ndtr(reach)) - 1, level))
@@ -222,27 +225,31 @@ class Estimates(Scalable):
         """Return a pandas frame of each entry's value, standard error and interval."""
         low, high = self.interval(level)
         columns = {"value": self.value, "std_error": self.std_error, "low": low, "high": high}
-        return frame(columns, self._labels)
+        return frame(columns, self._namings[0] if self._namings else None)
 
     def with_independent_error(self, root: Array) -> "Estimates":
         """Return the estimates with a further normal error, of covariance ``root @ root.T``."""
         each = []
-        for estimate, own in zip(self._each, np.linalg.norm(root, axis=1).tolist()):
+        for estimate, own in zip(self._each, np.hypot.reduce(root, axis=1).tolist()):
             error = math.hypot(estimate.std_error, own)
-            dof = (
-                estimate.dof * (error / estimate.std_error) ** 4
-                if 0 < estimate.std_error < math.inf
-                else math.inf
-            )
+            is_noisy = 0 < estimate.std_error < math.inf
+            dof = estimate.dof * (error / estimate.std_error) ** 4 if is_noisy else math.inf
             each.append(Estimate(estimate.value, error, dof))
-        return Estimates(tuple(each), self.covariance + root @ root.T, self._labels)
+        errors = np.array([estimate.std_error or 1.0 for estimate in each])
+        with np.errstate(invalid="ignore"):
+            old, new = np.nan_to_num(self.std_error / errors), root / errors[:, None]
+        correlation = self._correlation * old * old[:, None] + new @ new.T
+        return Estimates(tuple(each), correlation, self._namings)
 
     def _mapped(self, scale: Any, shift: Any) -> "Estimates":
         if {np.shape(scale), np.shape(shift)} - {(), (len(self),)}:
             raise InputError(f"A vector of {len(self)} needs one number, or one for each.")
         scales, shifts = (np.broadcast_to(values, len(self)) for values in (scale, shift))
-        each = (e._mapped(a, b) for e, a, b in zip(self._each, scales, shifts))
-        return Estimates(tuple(each), self.covariance * scales * scales[:, None], self._labels)
+        each, signs = (
+            (e._mapped(a, b) for e, a, b in zip(self._each, scales, shifts)),
+            np.sign(scales),
+        )
+        return Estimates(tuple(each), self._correlation * signs * signs[:, None], self._namings)
 
     def __len__(self) -> int:
         return len(self._each)
@@ -254,9 +261,10 @@ class Estimates(Scalable):
         rows = np.arange(len(self))[key]
         if not rows.ndim:
             return self._each[rows]
-        labels = self._labels and [self._labels[k] for k in rows]
         return Estimates(
-            tuple(self._each[k] for k in rows), self.covariance[np.ix_(rows, rows)], labels
+            tuple(self._each[k] for k in rows),
+            self._correlation[np.ix_(rows, rows)],
+            [[names[k] for k in rows] for names in self._namings],
         )
 
     def __format__(self, spec: str) -> str:
@@ -264,3 +272,22 @@ class Estimates(Scalable):
 
     def __repr__(self) -> str:
         return format(self, "")
+
+
+@np.errstate(all="ignore")
+def correlation_of(covariance: Array) -> Array:
+    """Return the correlations, with 0 wherever a variance is 0 or infinite."""
+    errors = np.sqrt(covariance.diagonal())
+    return np.nan_to_num(covariance / errors / errors[:, None], posinf=0.0, neginf=0.0)
+
+
+def _principal_axes(correlation: Array) -> Array:
+    """Return R with R Rᵀ the correlations, in as few columns as their rank.
+
+    The errors along a smooth curve have a low rank, which a pivoted Cholesky factor finds quickly.
+    Its principal axes, each with a fixed sign, do not depend on which pivots it chose.
+    """
+    factor, pivots, rank, _ = lapack.dpstrf(correlation, tol=1e-10, lower=True)
+    root = np.tril(factor[:, :rank])[np.argsort(pivots)]
+    root = root @ np.linalg.eigh(root.T @ root)[1][:, ::-1]
+    return root * np.copysign(1.0, np.random.default_rng(0).standard_normal(len(root)) @ root)

@@ -1,33 +1,41 @@
 """Densities that are not in a model, and are given by their log-weights at its draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import floats, plain_name
+from elmcvx.arguments import floats
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
+from elmcvx.labels import labels_of, plain_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Along:
-    """A density for each of ``values``. ``log_weights(value)`` is called whenever it is needed."""
+    """A density for each of ``values``. ``log_weights(value)`` is called whenever it is needed.
+
+    ``index`` has any labels that the values came with, and ``draws`` any that the log-weights had.
+    """
 
     log_weights: Callable[[Any], ArrayLike]
     values: tuple[Any, ...]
     part: Name = None
     symbol: str = "along"
+    index: Any = None
+    draws: Any = None
 
     @classmethod
     def of_rows(cls, rows: Any, part: Name = None) -> "Along":
         """Return the densities whose log-weights are given, with shape (n,) or (k, n)."""
-        table = rows.copy() if hasattr(rows, "iloc") else floats(rows, "log_weights").copy()
-        count = len(table) if np.ndim(table) == 2 else 1
-        return cls(partial(_row_of, table), tuple(range(count)), plain_name(part), "weights")
+        table = floats(rows, "log_weights").copy()
+        draws = labels_of(rows, table.ndim - 1)
+        table = np.atleast_2d(table)
+        return cls(
+            table.__getitem__, tuple(range(len(table))), plain_name(part), "weights", draws=draws
+        )
 
     @property
     def members(self) -> list["Member"]:
@@ -47,10 +55,6 @@ class Along:
         return f"{len(self)} densities along {self.values[0]!r} … {self.values[-1]!r}"
 
 
-def _row_of(table: Any, index: int) -> Any:
-    return table if np.ndim(table) == 1 else getattr(table, "iloc", table)[index]
-
-
 @dataclass(frozen=True, repr=False)
 class Member:
     """The name of one density of a family."""
@@ -68,6 +72,15 @@ class Member:
 
     def __repr__(self) -> str:
         return f"{self.family.symbol} {self.shown}"
+
+
+def namings_of_densities(names: Sequence[Name]) -> list[tuple[Name, ...]]:
+    """Return the labels that some densities go by. One of a family has its value, or its index."""
+    members = [name for name in names if isinstance(name, Member)]
+    found = [tuple(name.value if isinstance(name, Member) else name for name in names)]
+    if len(members) == len(names) and all(m.family.index is not None for m in members):
+        found.append(tuple(member.family.index[member.index] for member in members))
+    return [own for own in found if own and all(isinstance(label, Hashable) for label in own)]
 
 
 def along(log_weights: Callable[[Any], ArrayLike], values: Any, *, part: Name = None) -> Along:
@@ -99,4 +112,4 @@ def along(log_weights: Callable[[Any], ArrayLike], values: Any, *, part: Name = 
     if isinstance(values, str) or not np.iterable(values) or not len(given := [*values]):
         raise InputError(f"values must be a list of at least one value, not {values!r}.")
     plain = (v.item() if isinstance(v, np.generic) else v for v in given)
-    return Along(log_weights, tuple(plain), plain_name(part))
+    return Along(log_weights, tuple(plain), plain_name(part), index=labels_of(values))

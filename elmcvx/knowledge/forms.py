@@ -23,7 +23,8 @@ CANCELLED = 1e-13
 class MeanOf:
     """The key of a mean: a value for each draw, or a function of a scheme's points.
 
-    In a network, ``part`` says whose draws they are. ``labels`` are any that the values had.
+    In a network, ``part`` says whose draws they are. ``labels`` are any that the values had, and
+    ``column`` is any that they had as a column of a frame.
     """
 
     values: Array | Callable[[Array], ArrayLike]
@@ -31,6 +32,7 @@ class MeanOf:
     symbol: str = "h"
     part: Name = None
     labels: Any = None
+    column: Name = None
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, MeanOf) or (self.density, self.part) != (
@@ -40,7 +42,9 @@ class MeanOf:
             return False
         if callable(self.values) or callable(other.values):
             return self.values is other.values
-        if not (self.labels is None or other.labels is None or self.labels.equals(other.labels)):
+        if not (
+            self.labels is None or other.labels is None or _are_alike(self.labels, other.labels)
+        ):
             return False
         return self.values is other.values or np.array_equal(
             self.values, other.values, equal_nan=True
@@ -56,6 +60,10 @@ class MeanOf:
 
     def __hash__(self) -> int:
         return hash((self.density, self._checksum))
+
+
+def _are_alike(first: Any, second: Any) -> bool:
+    return first is second or np.array_equal(np.asarray(first, object), np.asarray(second, object))
 
 
 @dataclass(frozen=True)

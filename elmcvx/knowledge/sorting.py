@@ -8,7 +8,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.cones import Cones
@@ -28,6 +27,7 @@ from elmcvx.knowledge.raw import Text, read_raw
 from elmcvx.knowledge.statements import Role, Statement, measured_statements, statements_of
 from elmcvx.knowledge.tangents import tangent
 from elmcvx.knowledge.variables import Variables
+from elmcvx.labels import position
 from elmcvx.tolerances import NEGLIGIBLE
 
 

@@ -23,10 +23,10 @@ from elmcvx.knowledge.expressions import (
     not_too_deep,
     number,
 )
-from elmcvx.knowledge.families import Member
+from elmcvx.knowledge.families import Member, namings_of_densities
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.knowledge.writing import distinctly, written
-from elmcvx.labels import by_name, labels_of
+from elmcvx.labels import by_entry, labels_of
 
 
 class NotCvxpy(ConstraintError, AttributeError):
@@ -61,25 +61,32 @@ def term_of(entries: Iterable[Expression], is_vector: bool) -> "Term":
     return (Vector if is_vector else Term)(tuple(entries))
 
 
-def _names(term: Any) -> list[Name] | None:
-    """Return a label for each entry of a vector, if each is of one density or one mean's values."""
-    keys = [keys_of(entry) for entry in np.ravel(as_entries(term))]
-    if any(len(own) != 1 for own in keys):
-        return None
-    for field in ("density", "symbol"):
-        names = [getattr(key, field) if isinstance(key, MeanOf) else key for (key,) in keys]
-        if any(isinstance(name, Member) for name in names):  # Its values may be any column.
-            return None
-        if len(set(names)) == len(names):
-            return names
-    return None
+def namings_of(entries: Iterable[Expression]) -> list[tuple[Name, ...]]:
+    """Return each way to tell a vector's entries apart: by density, or by the column of a mean."""
+    keys = [keys_of(entry) for entry in entries]
+    densities = [{key.density if isinstance(key, MeanOf) else key for key in own} for own in keys]
+    columns = [{key.column for key in own if isinstance(key, MeanOf)} - {None} for own in keys]
+    found = namings_of_densities(_own_labels(densities))
+    # A derivative along a family has several of its densities in each entry, and an entry for each.
+    families = {name.family for own in densities for name in own if isinstance(name, Member)}
+    if not found and [*map(len, families)] == [len(keys)]:
+        found = namings_of_densities(families.pop().members)
+    return found + [names for names in [_own_labels(columns)] if names]
+
+
+def _own_labels(labels: list[set[Name]]) -> tuple[Name, ...]:
+    """Return each entry's one label that not all share, or nothing if they have no such labels."""
+    shared = set.intersection(*labels) if len(labels) > 1 else set()
+    own = [names - shared or shared for names in labels]
+    is_telling = all(len(names) == 1 for names in own) and len(set.union(*own)) == len(own)
+    return tuple(name for (name,) in own) if is_telling else ()
 
 
 def aligned(operand: Any, term: Any, what: str = "An operand", axis: int = 0) -> Any:
     """Return an operand with its labels, if it has any, in the order of a vector term's entries."""
-    if labels_of(operand, axis) is None or (names := _names(term)) is None:
+    if labels_of(operand, axis) is None:
         return operand
-    return by_name(operand, names, what, axis)
+    return by_entry(operand, namings_of(np.ravel(as_entries(term))), what, axis)
 
 
 def _is_vector_of_terms(operand: Any) -> bool:
@@ -139,10 +146,8 @@ def _without_infinities(bounds: Any, sense: Sense) -> tuple[Any, Any]:
 def _matmul(left: Any, right: Any) -> "Term":
     """Return a matrix, or a vector, times a vector of terms; or the same the other way round."""
     vector, other = (right, left) if isinstance(right, Term) else (left, right)
-    if labels_of(other) is not None:
-        other = aligned(
-            other, vector, "The matrix", max(np.ndim(other) - 1, 0) if vector is right else 0
-        )
+    is_table = labels_of(other, 1) is not None or len(getattr(other, "shape", ())) == 2
+    other = aligned(other, vector, "The matrix", int(is_table and vector is right))
     other = other.toarray() if sparse.issparse(other) else other
     is_plain = not isinstance(other, Term | cp.Expression)
     matrix = floats(other, "The matrix") if is_plain else as_entries(other)
@@ -350,6 +355,14 @@ class Vector(Term):
     """A vector of terms. Only this can be indexed, so NumPy takes no scalar for a sequence."""
 
     _is_vector = True
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        # pandas asks this in its own @, and would then pair the entries by their places.
+        raise ConstraintError(
+            f"{self} is a vector of terms, and not an array. Put a Series, a frame, a sparse "
+            "matrix or a parameter on the right of it, as in log_ell(names) @ weights. CVXPY's "
+            "own functions take model.log_ell, as in cp.norm(model.log_ell) <= 1."
+        )
 
     def __getitem__(self, key: Any) -> Term:
         rows = np.arange(len(self))[key]

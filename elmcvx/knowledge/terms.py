@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import doubt_a_mask, floats, numeric, plain_name
+from elmcvx.arguments import doubt_a_mask, floats, numeric
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.constraints import Constraint, Measured
 from elmcvx.knowledge.expressions import Call, Expression, slots_of
-from elmcvx.knowledge.families import Along
+from elmcvx.knowledge.families import Along, namings_of_densities
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.statements import measured_statements
 from elmcvx.knowledge.term import Term, aligned, broadcast, term_of
-from elmcvx.labels import is_default, labels_of
+from elmcvx.labels import by_entry, is_default, labels_of, plain_name
 
 
 def _by_name(name: Any, make: Callable[[LinearForm], Expression]) -> Term:
@@ -106,46 +106,57 @@ def mean(
     >>> mean([0.3, -1.2, 0.8], "a", symbol="x") == 0
     E[x | a] = 0
     """
+    return _means(values, density, symbol, part)
 
-    columns, symbols, is_vector = _columns(values, symbol)
-    names, is_family = densities_in(density, 0 if callable(values) else np.size(columns[0]), part)
+
+def _means(
+    values: Any, density: Any, symbol: str, part: Name, change: Callable[[Any], Any] | None = None
+) -> Term:
+    """Return the means of each column of values, or of what ``change`` makes of them."""
+    draws = 0 if callable(values) else len(np.atleast_1d(numeric(values, "The values of a mean")))
+    names, is_family = densities_in(density, draws, part)
+    if is_family:
+        values = by_entry(values, namings_of_densities(names), "The table of values", axis=1)
+    columns, is_vector = ([values], False) if callable(values) else _columns(values, change)
     if is_vector and is_family and len(columns) != len(names):
         raise ConstraintError(
             f"There are {len(columns)} columns of values and {len(names)} densities. Give one of "
             "either, or as many of each."
         )
+    headers = labels_of(values, axis=1)
+    if headers is None or is_default(headers):
+        headers = [None] * len(columns)
+    symbols = [f"{symbol}{k}" for k in range(len(columns))] if is_vector else [str(symbol)]
     keys = (
         MeanOf(
-            columns[k * is_vector],
-            names[k * is_family],
-            symbols[k * is_vector],
-            plain_name(part),
-            labels_of(values),
+            values=columns[j],
+            density=names[k * is_family],
+            symbol=symbols[j] if headers[j] is None else headers[j],
+            part=plain_name(part),
+            labels=labels_of(values),
+            column=headers[j],
         )
         for k in range(max(len(columns), len(names)))
+        for j in [k * is_vector]
     )
     return term_of(map(LinearForm.of, keys), is_vector or is_family)
 
 
-def _columns(values: Any, symbol: str) -> tuple[list[Any], list[Any], bool]:
-    """Return read-only copies of some means' values, their symbols, and if they are a table."""
-    if callable(values):
-        return [values], [str(symbol)], False
+def _columns(values: Any, change: Callable[[Array], Array] | None) -> tuple[list[Array], bool]:
+    """Return read-only copies of some means' values, and whether they are a table."""
     given = numeric(values, "The values of a mean")
+    given = change(given.astype(float)) if change else given
     # An indicator stays one, since one that no draw shows is not the constant 0 or 1.
     table = np.array(given.T, dtype=bool if given.dtype == bool else float, order="C")
     table.flags.writeable = False
     if given.ndim != 2:
-        return [table.T], [str(symbol)], False
+        return [table.T], False
     if not 0 < given.shape[1] <= len(given):
         raise ConstraintError(
             f"The values of a mean have shape {given.shape}. Give a row for each draw, and a "
             "column for each mean."
         )
-    symbols = labels_of(values, axis=1)
-    if symbols is None or is_default(symbols):
-        symbols = [f"{symbol}{k}" for k in range(len(table))]
-    return [*table], [*symbols], True
+    return [*table], True
 
 
 def densities_in(density: Any, draws: int, part: Name) -> tuple[list[Name], bool]:
@@ -157,7 +168,7 @@ def densities_in(density: Any, draws: int, part: Name) -> tuple[list[Name], bool
     if not len(density):
         raise ConstraintError("A vector of means needs at least one density.")
     first = next(iter(np.asarray(density) if hasattr(density, "ndim") else density))
-    is_table = isinstance(first, list | np.ndarray)
+    is_table = isinstance(first, list) or getattr(first, "ndim", 0) > 0
     if is_table or (len(density) == draws and isinstance(first, float | np.floating)):
         doubt_a_mask(floats(density, "log_weights"), "log_weights")
         return [*Along.of_rows(density, part).members], is_table
@@ -182,19 +193,15 @@ def variance(values: Any, density: Any, *, symbol: str = "h", part: Name = None)
     term
         A vector if there are several columns or several densities.
     """
-    squares: Any
-    if callable(values):
-        centred, squares = values, partial(_squared, values)
-    else:
-        given = floats(values, "The values of a variance")
-        finite = np.ma.masked_invalid(given)
-        medians = np.ma.filled(np.ma.median(finite, axis=0), 0.0)
-        centred = (values if labels_of(values) is not None else given) * 1.0 - medians
-        squares = centred**2
-    names, is_family = densities_in(density, 0 if callable(values) else len(given), part)
+    names, is_family = densities_in(density, 0 if callable(values) else len(values), part)
     under = names if is_family else names[0]
-    second = mean(squares, under, symbol=f"({symbol} - c)²", part=part)
-    return second - mean(centred, under, symbol=f"{symbol} - c", part=part) ** 2
+    squares = partial(_squared, values) if callable(values) else values
+    second = _means(squares, under, f"({symbol} - c)²", part, lambda x: np.square(_centred(x)))
+    return second - _means(values, under, f"{symbol} - c", part, _centred) ** 2
+
+
+def _centred(values: Array) -> Array:
+    return values - np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis=0), 0.0)
 
 
 def _squared(function: Callable[[Array], ArrayLike], points: Array) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
 from elmcvx.knowledge.expressions import Expression, Slot, constant_of, minus
 from elmcvx.knowledge.forms import LinearForm
+from elmcvx.labels import position
 
 
 class Variables:

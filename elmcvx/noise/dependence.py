@@ -185,5 +185,5 @@ def _through_time(matrix: WeightMatrix, z: Array, hessian: Array, steps: Array) 
     ways = _least_determined(hessian, max(len(total) // CELLS_PER_DIRECTION, 1))
     run = chain.long_run(total, scatter, slowest_combination(total[:, matrix.sampled] @ ways))
     doubts = {int(autocorrelation_time.argmax()): run.doubt} if run.doubt else {}
-    blocks = steps * int(max(run.dof, 4)) // (steps.max() + 1)
+    blocks = steps * int(np.clip(run.dof, 4, steps.max() + 4)) // (steps.max() + 1)
     return Dependence(_joint(matrix, run), autocorrelation_time, doubts, tuple(own), blocks)

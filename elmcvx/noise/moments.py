@@ -5,7 +5,7 @@ their Gram matrix and m their mean, so n Ω = G − Σ_k G_k G_kᵀ / m_k. That 
 order. Dependent draws have their scatter measured, in ``dependence``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,17 +81,13 @@ def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -
     shares = np.maximum(matrix.counts[rows] / matrix.n + here.gradient, 1e-300)
     mean, gram, fourth = shares, -here.hessian, np.zeros(0)
     gram.flat[:: len(rows) + 1] += shares
-    inner = None
-    if matrix.is_independent:
-        scaled = here.hessian / np.sqrt(shares)
-        inner = here.hessian - scaled @ scaled.T
+    scaled = here.hessian / np.sqrt(shares)
+    inner = here.hessian - scaled @ scaled.T
     if matrix.size > len(rows):
         mean, gram, fourth, inner = _with_the_rest(matrix, z, here.hessian, shares, gram, inner)
-    found = None if inner is not None else dependence(matrix, z, here.hessian)
-    if inner is not None:
-        noise = Noise(inner / max(matrix.n - 1, 1), max(matrix.n - len(rows), 1))
-    else:
-        noise = found.noise if found else Noise(gram)
+    noise = Noise(inner / max(matrix.n - 1, 1), max(matrix.n - len(rows), 1))
+    if found := None if matrix.is_independent else dependence(matrix, z, here.hessian):
+        noise = replace(found.noise, independent=noise.dense if matrix.families is None else None)
     if (imagined := unseen_draws(matrix, mean, gram)) is not None:
         noise = noise.plus(imagined / matrix.n**2)
     if any(observed.is_unseen for observed in matrix.observed):
@@ -105,8 +101,8 @@ def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -
 
 
 def _with_the_rest(
-    matrix: WeightMatrix, z: Array, hessian: Array, shares: Array, gram: Array, inner: Array | None
-) -> tuple[Array, Array, Array, Array | None]:
+    matrix: WeightMatrix, z: Array, hessian: Array, shares: Array, gram: Array, inner: Array
+) -> tuple[Array, Array, Array, Array]:
     """Extend the sampled densities' mean, Gram matrix and n Ω to the other features."""
     rows, n, count = matrix.sampled, matrix.n, len(matrix.unsampled)
     rest = np.delete(np.arange(matrix.size), rows)
@@ -142,6 +138,5 @@ def _with_the_rest(
     mean = np.empty(matrix.size)
     mean[rows], mean[rest] = shares, centre + offset
     uncentred = own + np.outer(centre, mean[rest]) + np.outer(offset, centre)
-    if inner is not None:
-        inner = whole(inner, across / shares @ hessian, own - across / shares @ across.T)
+    inner = whole(inner, across / shares @ hessian, own - across / shares @ across.T)
     return mean, whole(gram, across + np.outer(centre, shares), uncentred), fourth / n, inner

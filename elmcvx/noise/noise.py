@@ -5,8 +5,12 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.special import chdtr
 
 from elmcvx.arrays import Array
+
+FEW_DOF, UNLUCKY = 15, 1e-4
+"""With fewer degrees of freedom, a variance is put down to chance if it has at least this one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +18,8 @@ class Noise:
     """Ω = ``dense`` + Σ FᵀF over the ``factors``, each an independent estimate.
 
     ``dofs`` has the degrees of freedom of each factor, and ``dof`` those of the dense part. If
-    nothing ``is_measured``, the dense part is huge, and stands for infinity.
+    nothing ``is_measured``, the dense part is huge, and stands for infinity. For chains,
+    ``independent`` is what Ω would be if their draws were independent.
     """
 
     dense: Array
@@ -22,6 +27,7 @@ class Noise:
     factors: tuple[Array, ...] = ()
     dofs: tuple[float, ...] = ()
     is_measured: bool = True
+    independent: Array | None = None
 
     def plus(self, part: Array) -> "Noise":
         """Add a part that is taken as known."""
@@ -55,7 +61,14 @@ class Noise:
         if self.factors:
             starts = np.cumsum([0, *map(len, self.factors[:-1])])
             pieces = np.vstack([pieces, np.add.reduceat(np.square(self._stacked @ rows.T), starts)])
-        return added(pieces, np.array([self.dof, *self.dofs])[:, None])
+        variance, dof = added(pieces, np.array([self.dof, *self.dofs])[:, None])
+        if self.independent is not None:
+            # A chain is seldom better than independent draws, but a variance with few degrees of
+            # freedom is often far too low. So it is believed only if chance cannot explain it.
+            floor = np.einsum("ij,ij->i", rows @ self.independent, rows).clip(1e-300)
+            is_chance = chdtr(dof, dof * np.minimum(variance, floor) / floor) > UNLUCKY
+            variance = np.where((dof < FEW_DOF) & is_chance, np.maximum(variance, floor), variance)
+        return variance, dof
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from scipy.interpolate import RectBivariateSpline
 from scipy.special import stdtrit
 
-from elmcvx.arguments import position
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.fits.fit import analysis_of
@@ -17,6 +16,7 @@ from elmcvx.inference.linearising import Linearisation
 from elmcvx.knowledge.forms import SHIFT
 from elmcvx.knowledge.tangents import tangent
 from elmcvx.knowledge.terms import log_ell
+from elmcvx.labels import position
 from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.plots.axes import axes, literal
 

@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import position, whole
+from elmcvx.arguments import whole
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
 from elmcvx.fits.densities import holder
 from elmcvx.fits.fit import Fit, analysis_of
+from elmcvx.labels import position
 from elmcvx.model import Model, sample_of
 from elmcvx.plots.axes import axes, literal
 from elmcvx.sample.observed import per_draw

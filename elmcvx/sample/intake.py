@@ -4,6 +4,7 @@ import math
 import mmap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 from typing import Any, Literal
 
@@ -12,8 +13,8 @@ import numpy as np
 from elmcvx.arguments import doubt_a_mask, numeric, unmasked
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
-from elmcvx.labels import by_name, labels_of, order_by_draw, places_among
-from elmcvx.sample.layouts import rows_of
+from elmcvx.labels import by_name, labels_of, order_by_draw, places_of_an_axis
+from elmcvx.sample.layouts import codes_of, rows_of
 from elmcvx.sample.matrix import Reader, WeightMatrix, read_array, read_through
 from elmcvx.sample.names import checked_names
 
@@ -106,18 +107,21 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
 def _aligned(values: Any, layout: Layout, what: str) -> tuple[Any, Layout]:
     """Put labelled rows and counts in the names' order, and labelled draws in the matrix's."""
     rows, counts, names = labels_of(values, 0), layout.counts, layout.names
-    size = len(values) if hasattr(values, "__len__") else 0
-    if not size or (rows is None and labels_of(counts) is None and layout.draw_labels is None):
+    if not (size := len(values) if hasattr(values, "__len__") else 0):
         return values, layout
     if names is None and rows is not None and set(rows) != set(range(size)):
         known = tuple(rows)  # They say which count is whose, though the names stay 0, 1, ….
+        names = known if isinstance(values, Mapping) else None
     else:
         known = checked_names(names, size)
-        values = by_name(values, known, what)
+    values = by_name(values, known, what)
     if (labels := labels_of(counts)) is not None:
         if names is None and rows is None and not set(labels) <= set(known):
             known = _sorted_labels(labels)
-        places = places_among(labels, known, "counts")
+        # The names and the counts may be two columns of one table, whose index then pairs them.
+        index = labels_of(names)
+        is_paired = index is not None and set(index) == set(labels) != set(known)
+        places = places_of_an_axis(labels, [*index] if is_paired else known, "counts")
         given = checked_counts([*counts.values()] if isinstance(counts, Mapping) else counts)
         counts = np.bincount(places, given, len(known))  # As value_counts() leaves out a 0.
     draws = labels_of(values, 1) if layout.draw_labels is None else layout.draw_labels
@@ -236,18 +240,26 @@ def _labels(labels: Any, what: str, n: int, order: Array | None) -> Array | None
     if labels is None:
         return None
     array = unmasked(labels, what)
-    array = numeric(array.astype(np.int64) if array.dtype.kind in "mM" else array, what)
     if array.shape != (n,):
         raise InputError(f"{what} has shape {array.shape}; give one label per column, {(n,)}.")
-    if what == "times" and not np.isfinite(array).all():
-        raise InputError("times must be finite, but holds NaN or infinity.")
-    if (
-        what != "times"
-        and array.dtype.kind == "f"
-        and not np.all(np.isfinite(array) & (array == array.round()))
-    ):
+    if what == "times":
+        array = numeric(_elapsed(array), what)
+        if not np.isfinite(array).all():
+            raise InputError("times must be finite, but holds NaN or infinity.")
+    elif array.dtype.kind in "OSU":
+        array = codes_of(array.tolist(), what)[0]
+    elif array.dtype.kind == "f" and not np.all(np.isfinite(array) & (array == array.round())):
         raise InputError(f"{what} must be integer labels, but holds fractions, NaN or infinity.")
     return _frozen(array.copy() if order is None else array[order])
+
+
+def _elapsed(times: Array) -> Array:
+    """Return dates as the time since the first. One with a time zone comes as an object."""
+    if times.dtype == object and isinstance(times[0], datetime):
+        return np.array([(time - times[0]).total_seconds() for time in times])
+    if times.dtype.kind in "mM":
+        return np.where(np.isnat(times), np.nan, (times - times[0]).astype(np.int64))
+    return times
 
 
 def _is_mapped(array: Any) -> bool:

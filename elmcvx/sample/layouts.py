@@ -1,13 +1,23 @@
 """The shapes in which people hold their draws: labelled columns, pymbar's u_kln, and a frame."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import numeric, suggestion, unmasked
+from elmcvx.arguments import numeric, unmasked
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
-from elmcvx.labels import places_among
+from elmcvx.labels import places_among, plain_name, suggestion
+
+
+def codes_of(labels: Any, what: str) -> tuple[Array, list[Name]]:
+    """Return the place of each label among the distinct ones, and those."""
+    places: dict[Name, int] = {}
+    codes = np.array([places.setdefault(plain_name(label), len(places)) for label in labels], int)
+    if any(label is None or isinstance(label, float) and math.isnan(label) for label in places):
+        raise InputError(f"{what} has a missing label. Give one for every column.")
+    return codes, [*places]
 
 
 def rows_of(states: Any, names: tuple[Name, ...], n: int) -> Array:
@@ -15,9 +25,7 @@ def rows_of(states: Any, names: tuple[Name, ...], n: int) -> Array:
     # A list may mix types or hold tuples, which NumPy would not keep as they are.
     labels = None if isinstance(states, list | tuple) else unmasked(states, "states")
     if labels is None or labels.dtype == object:
-        places: dict[Any, int] = {}
-        inverse = np.array([places.setdefault(label, len(places)) for label in states], int)
-        distinct = list(places)
+        inverse, distinct = codes_of(states if labels is None else labels, "states")
     else:
         found, inverse = np.unique(labels, return_inverse=True)
         distinct = found.tolist()

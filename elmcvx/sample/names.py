@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
-from elmcvx.arguments import plain_name, position
 from elmcvx.arrays import Name
 from elmcvx.errors import InputError
+from elmcvx.labels import plain_name, position
 
 
 def checked_names(names: Iterable[Name] | None, size: int) -> tuple[Name, ...]:

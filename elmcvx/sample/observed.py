@@ -20,12 +20,12 @@ def per_draw(
 
     They are aligned by their own labels, or by the ``labels`` that they once had.
     """
-    array = np.array(floats(values, what), ndmin=1 + rows)
-    if labels is None and np.ndim(values):
-        labels = labels_of(values, np.ndim(values) - 1)
+    array = np.array(given := floats(values, what), ndmin=1 + rows)
+    if labels is None:
+        labels = labels_of(values, int(given.ndim > 1))
     if array.ndim != 1 + rows or array.shape[-1] != matrix.n:
         raise InputError(
-            f"{what} has shape {np.shape(values)}; give one entry for each of the {matrix.n} "
+            f"{what} has shape {given.shape}; give one entry for each of the {matrix.n} "
             "draws, along the last axis and in the order of the model's columns."
         )
     return matrix.grouped(array[..., order_by_draw(labels, matrix.draw_labels, what)])

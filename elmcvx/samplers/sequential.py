@@ -15,7 +15,7 @@ import numpy as np
 
 from elmcvx.arguments import generator, streams, whole
 from elmcvx.arrays import Array, Seed
-from elmcvx.errors import SamplingError
+from elmcvx.errors import InputError, SamplingError
 from elmcvx.samplers.bayesian import Counted, Problem
 from elmcvx.samplers.draws import Pool
 from elmcvx.samplers.piloting import Pilot, log_increments
@@ -24,7 +24,7 @@ from elmcvx.samplers.rungs import Population, Rung, Tempered, walked
 from elmcvx.tasks import checked_executor, in_order
 from elmcvx.weights import log_sum
 
-LEAST_CALLS, PILOT_SHARE = 5_000, 0.08
+LEAST_CALLS, MOST_CALLS, PILOT_SHARE = 5_000, 10**9, 0.08
 
 POPULATIONS, ENOUGH = (8, 24), 400
 """The least and the most populations. Within that range, each has 400 steps on every rung."""
@@ -168,6 +168,15 @@ def populations(
     return found
 
 
+def checked_budget(max_evaluations: Any) -> int:
+    if (budget := whole(max_evaluations, "max_evaluations", LEAST_CALLS)) > MOST_CALLS:
+        raise InputError(
+            f"max_evaluations is spent in full, so its limit is {MOST_CALLS:,}. Give fewer, and "
+            "average independent runs if you need more."
+        )
+    return budget
+
+
 def sequential_monte_carlo(
     log_likelihood: Callable[..., Any],
     prior: Any,
@@ -191,7 +200,7 @@ def sequential_monte_carlo(
         With ``log_weights``, ``names``, ``families`` and ``log_likelihoods`` too, so that
         ``Model(pool.log_weights, pool.counts, pool.names, families=pool.families)`` takes it.
     """
-    budget, random = whole(max_evaluations, "max_evaluations", LEAST_CALLS), generator(rng)
+    budget, random = checked_budget(max_evaluations), generator(rng)
     calls = Counted(Problem.of(log_likelihood, prior, move, vectorized), checked_executor(executor))
     pilot = Pilot.run(calls, int(PILOT_SHARE * budget), budget // 2, random)
     runs = populations(calls, pilot, budget - calls.calls, random)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats, plain_name
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import CallsStopped, InputError
+from elmcvx.labels import plain_name
 
 ON_FAILURE = ("raise", "event", "safe", "skip")
 

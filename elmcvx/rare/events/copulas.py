@@ -22,13 +22,14 @@ def checked_correlation(correlation: Any, columns: Columns, what: str = "correla
     """Return the matrix over the random inputs. It may have rows for the constants too."""
     matrix, d = floats(correlation, what), len(columns.random)
     axes = [labels_of(correlation, axis) for axis in (0, 1)]
-    if columns.names and any(own is not None and not is_default(own) for own in axes):
-        first, second = (
-            axes[1 - k] if own is None or is_default(own) else own for k, own in enumerate(axes)
-        )
-        if missing := [name for name in columns.labels if name not in first or name not in second]:
+    # An axis with no labels of its own, as the rows of a polars frame, has those of the other.
+    named = [[*own] for own in axes if own is not None and not is_default(own)]
+    if named and matrix.shape == (len(named[0]), len(named[-1])):
+        first, second = named[0], named[-1]
+        wanted = columns.labels if columns.names or {*first} == {*columns.labels} else first
+        if missing := [name for name in wanted if name not in first or name not in second]:
             raise InputError(f"{what} is labelled, but has no row and column for {missing[0]!r}.")
-        matrix = matrix[np.ix_(*(own.get_indexer([*columns.labels]) for own in (first, second)))]
+        matrix = matrix[np.ix_(*([*map(own.index, wanted)] for own in (first, second)))]
     if matrix.shape == (len(columns.given),) * 2:
         matrix = columns.random_part(columns.random_part(matrix).T)
     if matrix.shape != (d, d):

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats, plain_name, position, whole
+from elmcvx.arguments import floats, whole
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
+from elmcvx.labels import plain_name, position
 
 RULES = 'system must be "any", "all", a number of parts, or cut sets such as [[0, 1], [2]]'
 

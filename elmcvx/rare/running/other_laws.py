@@ -18,7 +18,7 @@ from elmcvx.errors import InputError, emit, quietly
 from elmcvx.fits.densities import row_of
 from elmcvx.fits.fit import analysis_of
 from elmcvx.inference.estimates import Estimate, Estimates, Mapped
-from elmcvx.knowledge.families import Along, along
+from elmcvx.knowledge.families import Along, along, namings_of_densities
 from elmcvx.knowledge.tangents import exp
 from elmcvx.knowledge.terms import log_ell
 from elmcvx.rare.events.event import Exceeds
@@ -28,9 +28,9 @@ from elmcvx.rare.running.run import Reading
 from elmcvx.samplers.laws.columns import Columns
 from elmcvx.weights import log_sum
 
-RELATIVE_STEP, MOST_CHANGE = 1e-5, 0.01
-"""A slope is a central difference, over this share of the value. The step shrinks until it changes
-no log-density by more than 0.01."""
+LEAST_CHANGE, MOST_CHANGE = 1e-5, 0.01
+"""A slope is a central difference, whose step changes some log-density by between these. So it does
+not depend on the parameter's unit or its origin."""
 
 UNSUPPORTED_SHARE = 1e-4
 """New laws may put this share of the probability where the old ones had none."""
@@ -168,26 +168,32 @@ class OtherLaws:
             )
             for e in logs
         ]
-        return Estimates.like(logs, each, shown.values)
+        return logs.with_entries(each, namings_of_densities(shown.members))
 
     def slope(self, value: Any) -> Estimate:
         value, x = real(value, "value"), self.given.inputs()
-        step = RELATIVE_STEP * (abs(value) or 1.0)
-        while True:
-            below, above = (self._inputs(value + side * step) for side in (-1, 1))
-            for label, one, other in zip(
-                self.event.columns.labels, below.marginals, above.marginals
-            ):
-                if (one.low, one.high) != (other.low, other.high):
-                    raise InputError(
-                        f"This value moves an end of the support of input {label}, so the slope "
-                        "has a term that reweighting cannot see. Run the event at two values."
-                    )
-            with np.errstate(invalid="ignore"):
-                changes = np.abs(self._log_ratio(above, x) - self._log_ratio(below, x))
-            if np.nan_to_num(changes).max() <= MOST_CHANGE or value + step / 100 == value:
-                break
+        centre = self._log_ratio(self._inputs(value), x)
+
+        @np.errstate(invalid="ignore")
+        def change(step: float) -> float:
+            try:
+                sides = [self._log_ratio(self._inputs(value + way), x) for way in (-step, step)]
+            except (ArithmeticError, ValueError):  # The step has left the parameter's range.
+                return math.inf
+            return float(np.nan_to_num(np.abs(sides - centre)).max())
+
+        step = 1e-4
+        while change(step) < LEAST_CHANGE and step < 1e150:
+            step *= 100
+        while change(step) > MOST_CHANGE and value + step / 100 != value:
             step /= 10
+        below, above = (self._inputs(value + way).marginals for way in (-step, step))
+        for label, one, other in zip(self.event.columns.labels, below, above):
+            if (one.low, one.high) != (other.low, other.high):
+                raise InputError(
+                    f"This value moves an end of the support of input {label}, so the slope has a "
+                    "term that reweighting cannot see. Run the event at two values."
+                )
         ends = [value - step, value + step]
         mix = np.array([[-1.0, 1.0]]) / (ends[1] - ends[0])
         return self.log_probabilities(ends, mix, along(self.laws, ends))[0]

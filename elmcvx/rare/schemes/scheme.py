@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elmcvx.arguments import position, real, whole
+from elmcvx.arguments import real, whole
 from elmcvx.arrays import Array, Name
 from elmcvx.display.numbers import from_log
 from elmcvx.display.tables import Summarised, Summary, Table
@@ -18,6 +18,7 @@ from elmcvx.errors import InputError
 from elmcvx.knowledge.constraints import Constraint, as_list, means_in
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.knowledge.terms import ell, log_ell
+from elmcvx.labels import position
 from elmcvx.rare.schemes.family import Custom, Family
 from elmcvx.sample.names import checked_names
 

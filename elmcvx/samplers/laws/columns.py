@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import real, suggestion
+from elmcvx.arguments import real
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
+from elmcvx.labels import suggestion
 from elmcvx.samplers.laws.marginal import Marginal
 from elmcvx.samplers.laws.reading import as_marginal
 
