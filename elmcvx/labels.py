@@ -133,10 +133,11 @@ def by_entry(values: Any, namings: Sequence[Sequence[Name]], what: str, axis: in
             return by_name(values, names, what, axis)
     if is_default(labels):
         return values
-    known = (
-        f"are {[*namings[0]]}. Label it alike" if namings else "have none. Put it in their order"
-    )
-    raise InputError(f"{what} has the labels {[*labels]}, and the entries {known}, or {DROP}.")
+    names = namings[0] if namings else ()
+    odd = next((label for label in labels if label not in names), None)
+    fault = "lacks a label" if odd is None else f"has the label {plain_name(odd)!r}"
+    known = f"are {[*names]}. Label it alike" if names else "have none. Put it in their order"
+    raise InputError(f"{what} {fault}, and the entries {known}, or {DROP}.")
 
 
 def order_by_draw(labels: Any, draws: Any, what: str) -> Array | slice:

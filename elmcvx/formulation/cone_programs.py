@@ -67,6 +67,8 @@ class Moves:
         y: Array,
         stretch: Array | None = None,
     ) -> None:
+        if stretch is not None and not stretch.size:  # CVXPY has no variable of size 0.
+            stretch = np.zeros((len(y), 1))
         self._stretch = sparse.eye_array(len(y)) if stretch is None else stretch
         self.size, self._cones = self._stretch.shape[1], cones
         self._x = cp.Variable(self.size + (cones.on_rest.shape[1] if cones else 0))

@@ -24,7 +24,7 @@ from elmcvx.samplers.rungs import Population, Rung, Tempered, walked
 from elmcvx.tasks import checked_executor, in_order
 from elmcvx.weights import log_sum
 
-LEAST_CALLS, MOST_CALLS, PILOT_SHARE = 5_000, 10**9, 0.08
+LEAST_CALLS, LARGEST_BUDGET, PILOT_SHARE = 5_000, 10**9, 0.08
 
 POPULATIONS, ENOUGH = (8, 24), 400
 """The least and the most populations. Within that range, each has 400 steps on every rung."""
@@ -169,10 +169,10 @@ def populations(
 
 
 def checked_budget(max_evaluations: Any) -> int:
-    if (budget := whole(max_evaluations, "max_evaluations", LEAST_CALLS)) > MOST_CALLS:
+    if (budget := whole(max_evaluations, "max_evaluations", LEAST_CALLS)) > LARGEST_BUDGET:
         raise InputError(
-            f"max_evaluations is spent in full, so its limit is {MOST_CALLS:,}. Give fewer, and "
-            "average independent runs if you need more."
+            f"max_evaluations is spent in full, so its limit is {LARGEST_BUDGET:,}. Give fewer, "
+            "and average independent runs if you need more."
         )
     return budget
 
