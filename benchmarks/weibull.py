@@ -7,6 +7,7 @@ import numpy as np
 import elmcvx as elm
 from benchmarks.measure import study, table, warned, z_score
 from elmcvx import reference
+from elmcvx.inference.premises import Weighing
 from elmcvx.model import solve_quietly
 
 RUNS = 100
@@ -20,7 +21,9 @@ def binomial_error(cell):
 
 
 def controlled(results, truth):
-    fits = (solve_quietly(r.model, r.scheme.knowledge, control_variates=True) for r in results)
+    fits = (
+        solve_quietly(r.model, r.scheme.knowledge, weighing=Weighing.REGRESSION) for r in results
+    )
     return math.sqrt(np.mean([math.expm1(fit.log_ell["target"] - truth) ** 2 for fit in fits]))
 
 

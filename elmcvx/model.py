@@ -14,6 +14,7 @@ from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.formulation import Formulation, samples_of, with_mentioned
 from elmcvx.formulation.samples import Sample, Samples
 from elmcvx.inference.driver import analyse
+from elmcvx.inference.premises import Weighing
 from elmcvx.knowledge.constraints import as_list
 from elmcvx.sample import layouts
 from elmcvx.sample.intake import Form, Layout, checked_counts, weight_matrix
@@ -26,7 +27,7 @@ class Solvable(Formulation):
     def solve(
         self, knowledge: Any = (), solver: str = "auto", *, control_variates: bool = False
     ) -> Fit:
-        """Minimise D(z) subject to what is known.
+        """Maximise the empirical likelihood subject to what is known.
 
         Parameters
         ----------
@@ -36,21 +37,25 @@ class Solvable(Formulation):
         solver : {"auto", "newton", "conic", "jacobi"}
             "auto" is Newton's method, which takes any convex constraint.
         control_variates : bool
-            Also use the moment equations of the known densities. To first order this never raises
-            the variance. The default is the thesis's estimator. A network always uses them.
+            Also use the moment equations of the known densities, and weigh dependent draws by their
+            measured noise. To first order this never raises the variance.
         """
-        fit = solve_quietly(self, knowledge, solver, control_variates)
+        weighing = Weighing.MEASURED if control_variates else Weighing.LIKELIHOOD
+        fit = solve_quietly(self, knowledge, solver, weighing)
         emit(fit.warnings)
         return fit
 
 
 def solve_quietly(
-    model: Formulation, knowledge: Any = (), solver: str = "auto", control_variates: bool = False
+    model: Formulation,
+    knowledge: Any = (),
+    solver: str = "auto",
+    weighing: Weighing = Weighing.LIKELIHOOD,
 ) -> Fit:
     """Solve, leaving the warnings on the fit for the caller to issue."""
     knowledge = as_list(knowledge)
     samples, densities = with_mentioned(model, knowledge)
-    return fit_of(analyse(samples, densities, knowledge, solver, bool(control_variates)))
+    return fit_of(analyse(samples, densities, knowledge, solver, weighing))
 
 
 class Network(Solvable):

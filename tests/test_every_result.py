@@ -2,6 +2,7 @@
 
 import enum
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy import stats
 import elmcvx as elm
 from elmcvx import plots
 from elmcvx.cli import main
+from elmcvx.inference.estimates import Estimate
 
 N = stats.norm()
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
@@ -83,9 +85,8 @@ def test_a_threshold_beyond_the_draws_is_drawn_as_unknown():
     curve = RESULTS["mixtures"]().tail_curve([-5, -5.5, -40])
     ax = plots.tail_curve(curve)
     assert np.isfinite(ax.lines[0].get_ydata()).sum() == 2
-    curve = type(curve)(
-        curve.gammas, (*curve.estimates[:2], type(curve.estimates[0])(-30.0, np.inf))
-    )
+    each = (*curve.estimates[:2], Estimate(-30.0, np.inf))
+    curve = replace(curve, _logs=curve.estimates.with_entries(each, ()))
     assert "error unknown" in plots.tail_curve(curve).get_legend_handles_labels()[1]
 
 

@@ -43,7 +43,8 @@ def test_it_is_least_squares_on_the_parts_own_fits(seed, rho):
     parts = [graph.part(k, rng, rho) for k in range(len(graph.edges))]
     value, error = least_squares(graph, parts, 2)
     found = elm.Model.join(parts).solve().log_ratio("n2", "n0")
-    assert found.value == pytest.approx(value, abs=0.05 * error)
+    # To first order. The maximum also feels how each part's variance changes as its ratio moves.
+    assert found.value == pytest.approx(value, abs=(0.25 if rho else 0.05) * error)
     assert found.std_error == pytest.approx(error, rel=0.05)
 
 
@@ -120,6 +121,6 @@ def test_refusals(rng):
         [parts["ab"], elm.Model(parts["bc"].log_weights, [400, 400], ["d", "e"])]
     )
     with pytest.raises(elm.ConnectivityError, match="share no name"):
-        apart.solve()
+        apart.solve().log_ratio("d", "b")
     bridged = apart.solve([measured(log_ell("d") - log_ell("b"), 1.0, 0.1)]).log_ratio("d", "b")
     assert (bridged.value, bridged.std_error) == pytest.approx((1.0, 0.1))

@@ -80,8 +80,9 @@ def test_an_event_that_no_draw_shows_gets_a_limit_and_a_warning(values, seen):
 
 @pytest.mark.filterwarnings("ignore:A few dominant")
 def test_a_mean_stays_within_its_values():
-    assert FIT.expectation(X <= 0.005, "a").interval()[0] == 0
-    assert FIT.expectation(X > 0.005, "a").interval()[1] == 1
+    assert FIT.expectation(X * (X <= 0.005), "a").interval()[0] == pytest.approx(0, abs=1e-18)
+    assert 0 < FIT.expectation(X <= 0.005, "a").interval()[0] < 0.005
+    assert 0.995 < FIT.expectation(X > 0.005, "a").interval()[1] < 1
     assert FIT.estimate(mean(X <= 0.005, "a") ** 3).interval()[0] == 0
 
 

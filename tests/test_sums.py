@@ -76,7 +76,10 @@ def test_auto_is_elm_on_inspectable_densities():
         model.log_weights
     )
     again = model.solve(scheme.knowledge, control_variates=True)
-    assert again.log_ell["target"] == result.log_probability
+    # The scheme takes one linear step, which differs from the maximum at second order.
+    assert again.log_ell["target"] == pytest.approx(
+        result.log_probability, abs=result.rel_error / 10
+    )
 
 
 def test_one_run_gives_a_tail_curve():

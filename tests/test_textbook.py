@@ -38,7 +38,7 @@ def test_known_constants(seed, unsampled, chains, known):
     _, log_weights, counts, labels, truth, _ = problem(seed, 60, unsampled, chains)
     sample = textbook.Sample(log_weights, counts, chains=labels)
     y = sample.solved(lambda logs: [logs[:known] == truth[:known]])
-    covariance = sample.linearised(y, np.eye(len(y))[:known])[1]
+    covariance = sample.covariance(y, np.eye(len(y))[:known])
     fit = elm.Model(log_weights, counts, chains=labels).solve(
         log_ell(range(known)) == truth[:known]
     )
@@ -70,38 +70,45 @@ def test_equations(seed, kind):
         "measurement": (measured(log_ell(2), truth[2], 0.02), lambda y: y[2] - truth[2], 0.02**2),
         "mean": (mean(x, 1) == centres[1], lambda y: y[-1] - centres[1], 0.0),
     }[kind]
-    y = sample.solved(lambda logs: [logs[0] == 0])
-    y, covariance = sample.knowing(
-        y, np.eye(len(y))[0], lambda y: np.array([residual(y)]), variance
+    fit = elm.Model(log_weights, counts).solve([ell(0) == 1, known])
+    (logs, errors), held = numbers(fit), np.eye(len(counts) + 1)[0]
+    y = np.append(logs, fit.expectation(x, 1).value)
+    covariance = sample.covariance(y, held, lambda y: np.array([residual(y)]), variance)
+    assert errors == pytest.approx(np.sqrt(np.abs(covariance.diagonal()[:-1])), rel=0.1, abs=1e-3)
+
+
+@settings(max_examples=20)
+@given(SEEDS, st.booleans(), st.lists(st.booleans(), min_size=6, max_size=6))
+def test_the_fit_is_the_maximum(seed, unsampled, chosen):
+    x, log_weights, counts, _, truth, centres = problem(seed, 12, unsampled)
+    s, means = len(counts), [(x, 1), (x**2, 1), (x, 2), (x > 1, 0)]
+    terms = [log_ell(k) for k in range(s)] + [mean(*pair) for pair in means]
+    model = elm.Model(log_weights, counts)
+    free = model.solve([ell(0) == 1]).estimate(terms)
+    # Every claim holds at a point that the draws find plausible.
+    rng = np.random.default_rng(seed)
+    near = rng.multivariate_normal(free.value, 0.5 * free.covariance, check_valid="ignore")
+    spread = near[s + 1] - near[s] ** 2
+    equations = [lambda y: y[s] - near[s], lambda y: y[s + 1] - y[s] ** 2 - spread]
+    bounds = [
+        lambda y: near[s + 2] - y[s + 2],
+        lambda y: np.sign(near[1] - free.value[1]) * (y[1] - near[1]),
+        lambda y: 0.02**2 - (y[1] - near[1]) ** 2 - (y[2] - near[2]) ** 2,
+    ]
+    equations = [one for one, is_on in zip(equations, chosen) if is_on]
+    bounds = [one for one, is_on in zip(bounds, chosen[2:]) if is_on]
+    seen, errors = [s - 1, s + 3][: 1 + chosen[5]], free.std_error
+    fit = model.solve(
+        [
+            ell(0) == 1,
+            *(equation(terms) == 0 for equation in equations),
+            *(bound(terms) >= 0 for bound in bounds),
+            measured([terms[k] for k in seen], near[seen], errors[seen]),
+        ]
     )
-    logs, errors = numbers(elm.Model(log_weights, counts).solve([ell(0) == 1, known]))
-    # The two linearise in ways that differ at second order, which is 1 / n; the errors are 1 / √n.
-    assert logs == pytest.approx(y[:-1], abs=2 / counts.sum())
-    assert errors == pytest.approx(np.sqrt(np.abs(covariance.diagonal()[:-1])), rel=0.05, abs=1e-3)
-
-
-@settings(max_examples=12)
-@given(SEEDS, st.sampled_from([1, 2, np.inf]), st.sampled_from([-1, 1]))
-def test_bounds_curved_equations_and_several_means_at_once(seed, order, sign):
-    x, log_weights, counts, _, truth, centres = problem(seed, 300)
-    # Density 1's log-weight is −(x − centre)² / (2 · variance).
-    s, variance = len(counts), -((x[0] - centres[1]) ** 2) / (2 * log_weights[1, 0])
-    means = [(x, 1), (x**2, 1), (x, 2), (x > 1, 0)]
-    sample = textbook.Sample(log_weights, counts, means)
-
-    def on_logs(logs):
-        return [cp.norm(logs[1:s] - truth[1:], order) <= 0.01]
-
-    y = sample.knowing(
-        sample.solved(lambda logs: [logs[0] == 0]),
-        held=np.eye(s + 4)[0],
-        residuals=lambda y: np.array([y[s + 1] - y[s] ** 2 - variance]),
-        bounds=lambda y: [*on_logs(y), sign * y[s + 2] <= sign * centres[2]],
-    )[0]
-    model, terms = elm.Model(log_weights, counts), [mean(*pair) for pair in means]
-    knowledge = [terms[1] - terms[0] ** 2 == variance, sign * terms[2] <= sign * centres[2]]
-    fit = model.solve([ell(0) == 1, *knowledge, *on_logs(model.log_ell)])
-    plain = model.solve([ell(0) == 1]).estimate([log_ell(range(1, s)), *terms])
-    found = fit.estimate([log_ell(range(1, s)), *terms])
-    # The package adds Owen's second-order term, which is a small share of a standard error.
-    assert np.all(np.abs(found.value - y[1:]) < 0.15 * plain.std_error)
+    expected = textbook.Sample(log_weights, counts, means).maximum(
+        equations and (lambda y: np.array([equation(y) for equation in equations])),
+        bounds and (lambda y: np.array([bound(y) for bound in bounds])),
+        lambda y: (y - near)[seen] / errors[seen],
+    )
+    assert fit.estimate(terms).value == pytest.approx(expected, abs=1e-6)

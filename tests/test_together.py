@@ -1,7 +1,5 @@
 """True constraints, in any combination, give a true answer."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -12,8 +10,6 @@ from benchmarks.audit import mixes
 from benchmarks.audit.trials import run
 from benchmarks.samples import chained_model
 from elmcvx import ell, log_ell, mean
-from elmcvx.diagnostics.doubts import doubts
-from elmcvx.fits.fit import analysis_of
 from tests.statistics import assert_covers
 
 CHANCE = stats.norm.sf(1)
@@ -92,16 +88,6 @@ def test_three_known_variances_allow_for_the_tail_that_no_draw_reached():
         low, high = model.solve(known).log_ratio("c", "a").interval()
         hits += low <= np.log(0.5) <= high
     assert stats.binom.cdf(hits, 150, 0.9) > 1e-3  # Without the allowance 71% cover.
-
-
-def test_the_last_check_catches_a_method_that_has_gone_wrong():
-    x, model, _ = four_normals(0)
-    analysis = analysis_of(model.solve([ell("a") == 1, mean(x, "b") == 1, mean(x, "d") <= 9]))
-    assert not doubts(analysis)
-    pushed = replace(analysis, y=analysis.y + 1.0 * (np.arange(len(analysis.y)) == 3))
-    assert "more than its residuals can explain" in str(doubts(pushed)[0])
-    outside = replace(analysis, y=analysis.y - 50.0 * (np.arange(len(analysis.y)) == 5))
-    assert "outside the range of its values" in str(doubts(outside)[0])
 
 
 def test_a_bound_on_a_mean_has_the_dual_and_the_answer_of_its_equality():

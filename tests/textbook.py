@@ -1,16 +1,20 @@
 """ELM as a textbook would have it: dense, slow, and sharing no code with the package.
 
-The unknowns are y = (log ℓ_1 … log ℓ_s, μ_1 … μ_k). Draw j has the features
+A fit is the masses p on the draws that maximise Σ_j log p_j − Σ_t n_t log ℓ_t, subject to the
+knowledge. The unknowns are y = (log ℓ_1 … log ℓ_s, μ_1 … μ_k), and each is a sum over the masses.
+
+For the errors, give draw j the features
 
     u_tj = f_t(X_j) / q(X_j),   with f_t = w_t / ℓ_t and q = Σ_t λ_t f_t,
 
 and for a mean of h under density r, u_rj (h_j − μ). At the truth the first have mean 1 and the
-second mean 0. Everything below is those equations, solved and then linearised.
+second mean 0. The sandwich is those equations, linearised.
 """
 
 import cvxpy as cp
 import numpy as np
 from scipy.linalg import null_space
+from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 
@@ -23,7 +27,12 @@ def minimiser(log_weights, counts, constraints):
         (1, counts.sum())
     )
     objective = cp.sum(cp.log_sum_exp(exponents, axis=0)) - counts[sampled] @ z
-    tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+    tight = {
+        "tol_gap_abs": 1e-11,
+        "tol_gap_rel": 1e-11,
+        "tol_feas": 1e-11,
+        "max_step_fraction": 0.8,
+    }
     cp.Problem(cp.Minimize(objective), constraints(log_ell)).solve(cp.CLARABEL, **tight)
     # An unsampled density's constant is a plain average over the mixture.
     log_q = logsumexp(log_weights[sampled] + z.value[:, None], axis=0)
@@ -68,48 +77,63 @@ class Sample:
         u = self.features(np.append(log_ell, np.zeros(len(self.means))))
         return np.append(log_ell, [u[r] @ h / u[r].sum() for h, r in self.means])
 
-    def linearised(self, y, held):
-        """Return a Newton step from y, and its covariance J Ω Jᵀ, when ``held`` @ y is known.
+    def sums(self, masses):
+        """Return y under some masses, on the scale on which the first ℓ is 1."""
+        weighted = np.exp(self.log_weights) * masses
+        ells = weighted.sum(axis=1)
+        means = [weighted[r] @ h / ells[r] for h, r in self.means]
+        return np.append(np.log(ells / ells[0]), means)
+
+    def maximum(self, equations=None, bounds=None, measurements=None):
+        """Return the y of greatest likelihood, by brute force over the n masses.
+
+        Each argument is a function of y. The first is 0, the second is at least 0, and the last
+        gives the measurements' residuals in standard errors.
+        """
+        start = 1 / (self.counts @ np.exp(self.log_weights))
+
+        def y(logs):
+            return self.sums(start * np.exp(logs))
+
+        def cost(logs):
+            ells = np.exp(self.log_weights) @ (start * np.exp(logs))
+            misfit = np.sum(measurements(y(logs)) ** 2) if measurements else 0.0
+            return self.counts @ np.log(ells) - logs.sum() + misfit / 2
+
+        def stated(kind, function):
+            return {"type": kind, "fun": function, "jac": lambda logs: jacobian(function, logs)}
+
+        constraints = [stated("eq", lambda logs: logs.sum(keepdims=True))]  # The masses' own scale.
+        constraints += [stated("eq", lambda logs: equations(y(logs)))] if equations else []
+        constraints += [stated("ineq", lambda logs: bounds(y(logs)))] if bounds else []
+        found = minimize(
+            cost,
+            np.zeros(self.n),
+            jac=lambda logs: jacobian(cost, logs),
+            method="SLSQP",
+            constraints=constraints,
+            options={"ftol": 1e-14, "maxiter": 500},
+        )
+        return y(found.x)
+
+    def covariance(self, y, held, residuals=None, errors=0.0):
+        """Return the sandwich J Ω Jᵀ at y, when ``held`` @ y is known, given any ``residuals``.
 
         D's optimality conditions are the equations weighted by λ, along the directions left free.
+        ``residuals(y)`` is 0 up to normal errors with the variances ``errors``.
         """
         free = null_space(np.atleast_2d(held))
         shares = np.where(self.counts > 0, self.counts / self.n, 1)
         used = free.T * np.append(shares, np.ones(len(self.means)))
         response = -free @ np.linalg.solve(used @ jacobian(self.equations, y) @ free, used)
-        return y + response @ self.equations(y), response @ self.noise(y) @ response.T
-
-    def knowing(self, y, held, residuals, errors=0.0, bounds=lambda y: []):
-        """Find the nearest y that meets the knowledge, and linearise again until it stays put."""
-        for _ in range(6):
-            start, covariance = self.linearised(y, held)
-            y, covariance = nearest(start, covariance, residuals, errors, bounds)
-        return y, covariance
+        sandwich = response @ self.noise(y) @ response.T
+        if residuals is None:
+            return sandwich
+        slopes = jacobian(residuals, y)
+        spread = slopes @ sandwich @ slopes.T + errors * np.eye(len(slopes))
+        return sandwich - sandwich @ slopes.T @ np.linalg.solve(spread, slopes @ sandwich)
 
 
-def jacobian(function, y, step=1e-6):
-    columns = [
-        (function(y + step * e) - function(y - step * e)) / (2 * step) for e in np.eye(len(y))
-    ]
-    return np.transpose(columns)
-
-
-def nearest(start, covariance, residuals, errors, bounds):
-    """Return the y nearest to ``start`` that meets the knowledge, and Σ given the equations.
-
-    ``residuals(y)`` is 0 up to normal errors with the variances ``errors``, and is replaced by its
-    tangent at the answer. ``bounds(y)`` lists CVXPY constraints. The distance is ‖u‖² + ‖e‖².
-    """
-    sizes, ways = np.linalg.eigh(covariance)
-    u, e, answer = cp.Variable(len(start)), cp.Variable(len(residuals(start))), start
-    y = start + ways * np.sqrt(sizes.clip(0)) @ u
-    for _ in range(4):
-        slopes = jacobian(residuals, answer)
-        tangent = residuals(answer) + slopes @ (y - answer)
-        constraints = [tangent == cp.multiply(np.sqrt(errors), e), *bounds(y)]
-        cp.Problem(cp.Minimize(cp.sum_squares(u) + cp.sum_squares(e)), constraints).solve(
-            cp.CLARABEL
-        )
-        answer = y.value
-    spread = slopes @ covariance @ slopes.T + np.diag(np.broadcast_to(errors, len(slopes)))
-    return answer, covariance - covariance @ slopes.T @ np.linalg.solve(spread, slopes @ covariance)
+def jacobian(function, x):
+    """Differentiate by a complex step, which loses no digits."""
+    return np.transpose([function(x + 1e-30j * e).imag / 1e-30 for e in np.eye(len(x))])

@@ -29,6 +29,7 @@ from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
 from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.premises import Weighing
 from elmcvx.knowledge.terms import ell
 from elmcvx.model import Model, solve_quietly
 from elmcvx.noise.noise import added
@@ -207,7 +208,7 @@ def _estimated(
     try:
         model = Model(rows, pooled.counts, ["posterior", *REFERENCE_SHARES], pooled.chains)
         fit = solve_quietly(
-            model, [ell(name) == 1 for name in REFERENCE_SHARES], control_variates=True
+            model, [ell(name) == 1 for name in REFERENCE_SHARES], weighing=Weighing.REGRESSION
         )
     except ElmError as fault:
         raise _no_overlap(draws) from fault

@@ -18,6 +18,7 @@ from elmcvx.bayes.visited import visited
 from elmcvx.errors import ElmWarning, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
 from elmcvx.heuristics import log
+from elmcvx.inference.premises import Weighing
 from elmcvx.knowledge.terms import ell, log_ell
 from elmcvx.model import Model, solve_quietly
 from elmcvx.progress import progress_bar
@@ -170,7 +171,8 @@ def _recaptured(
         (*second.names, "visited"),
         families=second.families,
     )
-    fit = solve_quietly(model, [ell("prior") == 1, log_ell("visited") == log_constant])
+    known = [ell("prior") == 1, log_ell("visited") == log_constant]
+    fit = solve_quietly(model, known, weighing=Weighing.REGRESSION)
     # The rungs have the effective sample size 1 / their variance. A part of the posterior with
     # one such draw's mass can be missed by both halves.
     fit = with_error_in(fit, "posterior", plain.std_error**2)

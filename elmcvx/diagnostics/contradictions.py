@@ -1,14 +1,18 @@
 """Tests of the knowledge against the draws, and of a network's parts against each other."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
 from elmcvx.errors import ElmWarning
+from elmcvx.inference.allowances import design_effect
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.belief import LEAST_DOF, Residuals
 from elmcvx.inference.conditioning import Conditioned
+from elmcvx.inference.linearising import by_part
+from elmcvx.inference.maximising import log_likelihood
 from elmcvx.knowledge.forms import SHIFT
 from elmcvx.noise.noise import JointNoise, Noise
 from elmcvx.tolerances import CONIC
@@ -39,7 +43,11 @@ def _chance(whitened: Residuals, noise: Noise | JointNoise) -> float:
 
 def contradictions(analysis: Analysis) -> Iterator[ElmWarning]:
     knowledge, accused = analysis.premises.knowledge, []
-    if distances := [d for check in analysis.checks if (d := _distance_if_unlikely(check))]:
+    *of_constants, weighed = analysis.checks.of_equations
+    distances = [*map(_distance_if_unlikely, of_constants)]
+    if _distance_if_unlikely(weighed):
+        distances.append(_distance_if_unlikely(_by_likelihood(analysis, weighed)))
+    if any(distances):
         # An equality that involves the shift, such as homogeneous(), seldom says anything of ℓ.
         equalities = [statement for statement in knowledge.statements if statement.equal]
         informative = [statement for statement in equalities if SHIFT not in statement.keys]
@@ -54,6 +62,25 @@ def contradictions(analysis: Analysis) -> Iterator[ElmWarning]:
         )
 
 
+def _by_likelihood(analysis: Analysis, check: Conditioned) -> Conditioned:
+    """Return a check with its residuals no longer than the root of the likelihood ratio.
+
+    Where the knowledge cancels the first-order error, residuals at the convex optimum are mostly of
+    second order, and overstate the conflict. The ratio has no such error.
+    """
+    if not (analysis.nearest and any(part.matrix.factors is not None for part in analysis.parts)):
+        return check
+    premises, residuals = analysis.premises, check.varying
+    pulls = by_part(analysis.checks.parts, (residuals.values @ residuals.slopes)[None])
+    effects = np.divide([*map(design_effect, analysis.checks.parts, pulls)], premises.effects)
+    ratio = -2 * log_likelihood(premises, analysis.parts, analysis.nearest) / effects.min()
+    share = min(np.sqrt(max(ratio, 0.0)) / (np.linalg.norm(residuals.values) or 1.0), 1.0)
+    shortened = replace(residuals, values=share * residuals.values)
+    return replace(
+        check, varying=shortened, broken=check.broken.mixed(np.zeros((0, len(check.broken))))
+    )
+
+
 def _distance_if_unlikely(check: Conditioned) -> float:
     for residuals in (check.varying, check.broken):
         if _chance(residuals, check.belief.noise) < CONTRADICTION_ALARM:
@@ -63,7 +90,7 @@ def _distance_if_unlikely(check: Conditioned) -> float:
 
 def _broken_bounds(analysis: Analysis) -> list[tuple[list[int], float]]:
     """Return the bounds that the estimate, left to itself, would have broken by far."""
-    knowledge, belief = analysis.premises.knowledge, analysis.belief
+    knowledge, belief = analysis.premises.knowledge, analysis.checks.of_equations[-1].belief
     if not knowledge.curved and all(statement.equal for statement in knowledge.statements):
         return []
     planes = analysis.region.planes
@@ -83,9 +110,9 @@ def _broken_bounds(analysis: Analysis) -> list[tuple[list[int], float]]:
 
 def open_cycles(analysis: Analysis) -> Iterator[ElmWarning]:
     """Test each part by those of the cycles' residuals that an error of its own could make."""
-    if not analysis.cycles or not len(residuals := analysis.cycles.varying):
+    if not (cycles := analysis.checks.cycles) or not len(residuals := cycles.varying):
         return
-    noise = analysis.cycles.belief.noise
+    noise = cycles.belief.noise
     labels = analysis.premises.samples.labels or ()
     assert isinstance(noise, JointNoise)
     chances, distances = np.ones((2, len(labels)))

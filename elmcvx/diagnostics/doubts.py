@@ -1,18 +1,18 @@
 """Every reason to doubt a fit."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 
 from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.agreement import mismatches
 from elmcvx.diagnostics.contradictions import contradictions, open_cycles
-from elmcvx.diagnostics.moves import rounded_knowledge, unexplained_moves
+from elmcvx.diagnostics.rounding import rounded_knowledge
 from elmcvx.diagnostics.serial import unlabelled_chains
 from elmcvx.errors import ElmWarning
 from elmcvx.formulation.connectivity import REMEDY
 from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.linearising import Linearisation
 from elmcvx.inference.links import WeakestLink
 
 ROUGH_LINKS = 10
@@ -22,20 +22,17 @@ ROUGH_LINKS = 10
 def doubts(analysis: Analysis) -> tuple[ElmWarning, ...]:
     """Return each sample's own warnings, and those about what is known."""
     labels, found = analysis.premises.samples.labels, []
-    for k, part in enumerate(analysis.parts):
-        own = [*mismatches(part), *_poor_overlap(analysis, k), *_mixing(analysis, k)]
+    for k, (part, plain) in enumerate(zip(analysis.parts, analysis.checks.parts)):
+        own = [*mismatches(plain), *_poor_overlap(analysis, k), *_mixing(plain)]
         own += weights.of_densities(part, part.matrix.unsampled.tolist())
         found += [type(w)(f"In part {labels[k]!r}: {w}", w.kind) for w in own] if labels else own
     found += [*open_cycles(analysis), *contradictions(analysis), *rounded_knowledge(analysis)]
-    if not any(warning.kind == "contradiction" for warning in found):
-        unknowns = len(analysis.y) - len(analysis.premises.knowledge.own)
-        found += islice(unexplained_moves(analysis, np.arange(unknowns)), 1)
     # A sampler that is wrong explains a contradiction, and either can explain the rest.
     return tuple(sorted(found, key=lambda w: (w.kind != "mismatch", w.kind != "contradiction")))
 
 
 def _poor_overlap(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
-    part = analysis.parts[k]
+    part = analysis.checks.parts[k]
     link = WeakestLink.of(part.matrix, part.inverse)
     if link.draws < ROUGH_LINKS and not _is_bridged(analysis, k, link):
         names = part.task.graph.names
@@ -49,7 +46,7 @@ def _poor_overlap(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
 
 def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
     """Say whether ranges, equations or other parts tie together what few draws link."""
-    if not (analysis.premises.knowledge.around or analysis.cycles or analysis.spread.narrow):
+    if not (analysis.premises.knowledge.around or analysis.checks.cycles or analysis.spread.narrow):
         return False
     matrix = analysis.parts[k].matrix
     first, *others = (matrix.names[row] for row in matrix.sampled)
@@ -58,8 +55,8 @@ def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
     return bool(np.all(variances < min(1 / ROUGH_LINKS, 0.5 / link.draws)))
 
 
-def _mixing(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
-    matrix, moments = analysis.parts[k].matrix, analysis.parts[k].moments
+def _mixing(part: Linearisation) -> Iterator[ElmWarning]:
+    matrix, moments = part.matrix, part.moments
     for row, doubt in moments.doubts.items():
         yield ElmWarning(
             f"The chains of density {matrix.names[row]!r} look unmixed: {doubt}. Run them for "

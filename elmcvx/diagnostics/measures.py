@@ -10,7 +10,8 @@ from elmcvx.noise.features import features
 def overlap(part: Linearisation) -> Array:
     """Return O[a, b], the chance that a draw from a would be attributed to the sampled b."""
     moments, s = part.moments, len(part.matrix.names)
-    shared = np.maximum(moments.gram[:s, :s], 0.0) * (part.matrix.counts > 0)
+    shared = np.zeros((s, s))
+    shared[:, part.matrix.sampled] = np.maximum(moments.across[:s], 0.0)
     return shared / np.maximum(moments.mean[:s], 1e-300)[:, None]
 
 
@@ -35,7 +36,8 @@ def variances_by_density(part: Linearisation, slopes: Array, as_independent: boo
     centre = slopes @ moments.mean
     for columns in matrix.all_blocks():
         phi = features(matrix, moments.z, columns)
-        found[rows] += phi[rows] @ np.square(slopes @ phi - centre) / matrix.n
-    offsets = moments.gram[rows] @ slopes / moments.mean[rows] - centre
-    found[rows] = np.maximum(found[rows] - moments.mean[rows] * offsets**2, 0.0)
+        squares = np.square(slopes @ phi - centre) / phi[rows].sum(axis=0)
+        found[rows] += phi[rows] @ squares / matrix.n
+    offsets = slopes @ moments.across / moments.plain - centre
+    found[rows] = np.maximum(found[rows] - moments.plain * offsets**2, 0.0)
     return found / matrix.n

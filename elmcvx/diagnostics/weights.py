@@ -16,7 +16,7 @@ from elmcvx.diagnostics.measures import effective_sizes
 from elmcvx.errors import ElmWarning
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.noise.features import features
-from elmcvx.sample.mixture import log_mixture
+from elmcvx.sample.mixture import log_divisors
 
 
 def _dominant(doubt: str, name: object, kind: type[ElmWarning] = ElmWarning) -> ElmWarning:
@@ -57,7 +57,7 @@ def _largest_logs(part: Linearisation, rows: list[int]) -> Array:
     size, z = tail_size(matrix.n), part.moments.z[matrix.sampled]
     for columns in matrix.all_blocks() if rows else ():
         block = matrix.read(columns)
-        kept = np.hstack([kept, block[rows] - log_mixture(matrix.of_sampled(block), z)])
+        kept = np.hstack([kept, block[rows] - log_divisors(matrix, z, columns, block)])
         if kept.shape[1] > size:
             kept = np.partition(kept, -size, axis=1)[:, -size:]
     return kept

@@ -185,7 +185,7 @@ def _variance(
         belief = joined([trial.belief for trial in trials], premises.places, len(analysis.y)).belief
     if equalities := tuple(s for s in premises.knowledge.statements if s.equal):
         system = System(equalities, analysis.coordinates).frozen_at(analysis.y)
-        belief = Conditioning.of(belief, system).solved(premises.knowledge, widening=0.0).belief
+        belief = Conditioning.of(belief, system).solved(premises.knowledge).belief
     slopes = rows @ belief.response
     variance = belief.noise.along(slopes)[0].sum() + np.square(rows @ belief.outside).sum()
     blocks = analysis.by_part(slopes)

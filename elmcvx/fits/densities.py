@@ -80,7 +80,7 @@ def with_density(
 
 
 def log_masses(analysis: Analysis, log_weights: Array, k: int = 0) -> Array:
-    """Return the log of each draw's share of ∫ w, at the convex problem's optimum."""
+    """Return the log of each draw's share of ∫ w, at the likelihood's maximum."""
     part = analysis.parts[k]
-    z = part.task.z(part.certificate.optimum.x)
-    return mixture.log_masses(part.matrix, z, log_weights)
+    x = part.certificate.optimum.x if part.matrix.factors is None else part.anchor[part.kept]
+    return mixture.log_masses(part.matrix, part.task.z(x), log_weights)

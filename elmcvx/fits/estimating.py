@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from elmcvx.arrays import Name
-from elmcvx.diagnostics import moves, weights
+from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.families import Coverage, doubt_about
 from elmcvx.errors import ConstraintError, ElmWarning, emit
 from elmcvx.fits import vectors
@@ -47,7 +47,7 @@ def knowing(analysis: Analysis, expressions: tuple[Expression, ...]) -> Analysis
         if is_density(key) and not isinstance(key, Member):
             position(analysis.names, key)
         if isinstance(key, Own):
-            raise undetermined(LinearForm.of(key))
+            raise undetermined(analysis, LinearForm.of(key))
     return with_unknowns(analysis, keys)
 
 
@@ -84,6 +84,4 @@ def doubts_of(analysis: Analysis, keys: tuple[Name, ...]) -> list[ElmWarning]:
         observed = enumerate(part.matrix.observed, len(part.matrix.names))
         if places := [place for place, mean in observed if mean.key in keys]:
             found += weights.of_means(part, places)
-    if means := [analysis.coordinates.places[key] for key in keys if isinstance(key, MeanOf)]:
-        found += moves.unexplained_moves(analysis, np.array(means))
     return found

@@ -1,5 +1,6 @@
 """The solved model."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -30,6 +31,7 @@ from elmcvx.formulation import objective
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
 from elmcvx.inference.extending import with_rows
+from elmcvx.inference.requirements import require_linked
 from elmcvx.knowledge.families import Along, Member
 from elmcvx.knowledge.tangents import exp
 from elmcvx.knowledge.terms import log_ell
@@ -37,7 +39,7 @@ from elmcvx.labels import by_name, labels_of, plain_name, position
 from elmcvx.sample.matrix import read_array
 from elmcvx.sample.names import ByName, checked_names
 from elmcvx.sample.observed import per_draw
-from elmcvx.tolerances import CONIC
+from elmcvx.tolerances import CONIC, DISTINCT
 
 DENSITIES_AT_ONCE = 1_024
 """Densities whose errors are worked out together, which bounds the memory in a large network."""
@@ -118,7 +120,10 @@ class Fit(Reported):
         logs = self._analysis.log_ell
         with np.errstate(invalid="ignore"):
             values = [row[used] @ logs[used] for row in rows for used in [np.flatnonzero(row)]]
-        return self._analysis.spread.estimates(rows, np.array(values))
+        # Parts that share no name leave the ratio between them unknown.
+        is_loose = np.abs(rows @ self._analysis.belief.loose).max(axis=1, initial=0.0) > DISTINCT
+        is_loose &= np.isfinite(values)
+        return self._analysis.spread.estimates(rows, np.where(is_loose, np.nan, values))
 
     @property
     def log_ell(self) -> ByName:
@@ -158,7 +163,10 @@ class Fit(Reported):
         """Return log(ℓ_numerator / ℓ_denominator), which needs no known constant."""
         if any(isinstance(one, Along | Member) for one in (numerator, denominator)):
             return self.estimate(log_ell(numerator) - log_ell(denominator))
-        return self._log_estimates(self._rows([numerator]) - self._rows([denominator]))[0]
+        found = self._log_estimates(self._rows([numerator]) - self._rows([denominator]))[0]
+        if math.isnan(found.value):
+            require_linked(self._analysis.premises.samples, self._analysis.belief)
+        return found
 
     def estimate(self, term: Any, *, method: str = "wald") -> Any:
         """Return the value of any term, with ``.value``, ``.std_error`` and ``.interval(level)``.
@@ -209,6 +217,7 @@ class Fit(Reported):
         ``hold_active=True`` treats the active inequalities as equalities. That is right only if the
         truth lies on those bounds.
         """
+        require_linked(self._analysis.premises.samples, self._analysis.belief)
         rows = self._rows(self.names) - (0.0 if self.has_scale else self._rows(self.names[:1]))
         return self._analysis.spread.covariance(
             rows, self._analysis.active if hold_active else None
@@ -263,12 +272,9 @@ class Fit(Reported):
         new = checked_names(new, len(rows))
         checked_names(self.names + new, old + len(rows))
         wider = with_rows(self._analysis, partial(read_array, rows, None), new, k)
-        emit(
-            weights.of_densities(
-                wider.parts[k], range(len(matrix.names), len(matrix.names) + len(rows))
-            )
-        )
-        return fit_of(wider)
+        added = range(len(matrix.names), len(matrix.names) + len(rows))
+        emit(found := tuple(weights.of_densities(wider.parts[k], added)))
+        return replace(self, names=wider.names, warnings=self.warnings + found, _analysis=wider)
 
     def masses(self, density: Any, *, part: Name = None) -> Array:
         """Return the probability that the empirical likelihood gives each draw, under a density."""

@@ -1,72 +1,59 @@
 """A density's histogram with error bars, whose negative log is a free-energy profile."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from elmcvx.arguments import floats, fraction
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array, Name
 from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.measures import effective_sizes
 from elmcvx.display.frames import frame
 from elmcvx.display.numbers import from_log
-from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import InputError, emit
+from elmcvx.fits.chances import Chances
 from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
 from elmcvx.fits.partitions import Partition, log_sums
 from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.estimates import Estimates, LogChance, correlation_of
 from elmcvx.inference.extending import without_unused
 from elmcvx.labels import labels_of
 from elmcvx.sample.observed import per_draw
 from elmcvx.weights import effective_size
 
-BINS_AT_ONCE = 400
-"""Bins whose covariance is held together. Each batch costs a pass, and its algebra the cube."""
+BINS_AT_ONCE, MOST_TOGETHER = 400, 4_000
+"""Bins are taken in batches, since each costs a pass and its algebra the cube. Only a band or a
+covariance needs them all together."""
 
 MOST_BINS, MOST_SHOWN = 10**7, 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Histogram(Summarised):
+class Histogram(Chances):
     """The probability of each bin, in arrays of shape (bins,) or (first axis's, second axis's).
 
     Attributes
     ----------
     edges : an array, or a pair of them.
-    log_probability : −inf for a bin that holds no draw.
-    rel_error : the standard error of ``log_probability``; inf for such a bin.
     effective_sample_size : how many equally weighted draws each bin is worth, ignoring chains.
     """
 
     edges: Any
-    log_probability: Array
-    rel_error: Array
     effective_sample_size: Array
-    _dof: Array
+    _some: Callable[[Array], tuple[Estimates, Array]]
 
-    @property
-    @np.errstate(under="ignore")
-    def probability(self) -> Array:
-        return np.exp(self.log_probability)
-
-    @np.errstate(all="ignore")
-    def log_interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Return the logs of each bin's interval, which is Student's in log p / (1 − p)."""
-        quantile = stdtrit(np.minimum(self._dof, 1e9), (1 + fraction(level, "level")) / 2)
-        rest = np.maximum(-np.expm1(self.log_probability), np.minimum(self.rel_error, 0.5))
-        logits = self.log_probability - np.log(rest)
-        half = quantile * self.rel_error / rest
-        low, high = (-np.logaddexp(0.0, -logits - sign * half) for sign in (-1, 1))
-        high = np.where(np.isinf(half), 0.0, np.maximum(high, self.log_probability))
-        return np.where(np.isinf(half), -np.inf, low), high
-
-    @np.errstate(under="ignore")
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Return the lower and the upper ends of each bin's interval."""
-        low, high = np.exp(self.log_interval(level))
-        return low, high
+    @cached_property
+    def _together(self) -> Estimates:
+        if len(self._logs) > MOST_TOGETHER:
+            raise InputError(
+                f"A band or a covariance takes at most {MOST_TOGETHER:,} filled bins. Merge some."
+            )
+        return self._some(np.flatnonzero(self._is_seen))[0] if len(self._logs) else self._logs
 
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a pandas frame with a row for each bin. Two axes have the edges of each."""
@@ -75,22 +62,19 @@ class Histogram(Summarised):
         for k, (edges, places) in enumerate(zip(axes, np.indices(self.rel_error.shape))):
             suffix = f"_{k}" if len(axes) > 1 else ""
             columns |= {f"left{suffix}": edges[places], f"right{suffix}": edges[places + 1]}
-        columns |= {
-            name: getattr(self, name) for name in ("probability", "log_probability", "rel_error")
-        }
-        columns |= dict(zip(("low", "high"), self.interval(level)))
+        columns |= self._columns(level)
         columns["effective_sample_size"] = self.effective_sample_size
         return frame({name: np.ravel(values) for name, values in columns.items()})
 
     def _summary(self) -> Summary:
         axes = self.edges if isinstance(self.edges, tuple) else [self.edges]
-        logs = self.log_probability
+        logs, errors = self.log_probability, self.rel_error
         likeliest = np.sort(np.argsort(-logs, axis=None)[:MOST_SHOWN])
         rows = [
             [
                 " × ".join(f"[{e[k]:.4g}, {e[k + 1]:.4g})" for e, k in zip(axes, place)),
                 from_log(logs[place]),
-                f"{self.rel_error[place]:.2g}",
+                f"{errors[place]:.2g}",
             ]
             for place in zip(*np.unravel_index(likeliest, logs.shape))
         ]
@@ -120,27 +104,42 @@ def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: N
     masses = log_masses(analysis, log_weights, k)
     shape = tuple(len(axis) - 1 for axis in axes)
     first = log_sums(masses, labels, int(np.prod(shape)))
-    found = np.array(
-        [first, np.full(len(first), np.inf), np.zeros(len(first)), np.full(len(first), np.inf)]
+    some = partial(
+        _of_bins, analysis, k, density, labels, first, 1 / effective_size(np.exp(masses))
     )
-    filled = np.flatnonzero(first > -np.inf)
+    filled, each, sizes = np.flatnonzero(first > -np.inf), [], np.zeros(len(first))
     for bins in np.array_split(filled, -(-len(filled) // BINS_AT_ONCE)) if len(filled) else ():
-        places = np.full(len(first) + 1, -1)
-        places[bins] = np.arange(len(bins))
-        some = Partition.of(analysis, k, density, places[labels], first[bins])
-        errors, dof = some.analysis.spread.errors(some.rows)
-        sizes = effective_sizes(some.analysis.parts[k])[-len(bins) :]
-        found[:, bins] = some.logs, errors, sizes, dof
-    logs, errors, sizes, dof = found.reshape(4, *shape)
-    # Even if every draw is in one bin, the next may not be.
-    errors = np.maximum(errors, np.exp(logs) / effective_size(np.exp(masses)))
+        logs, sizes[bins] = some(bins)
+        each += [*logs]
     return Histogram(
+        _logs=Estimates(tuple(each), np.zeros((0, 0))),
+        _is_seen=(first > -np.inf).reshape(shape),
         edges=axes[0] if len(axes) == 1 else tuple(axes),
-        log_probability=np.minimum(logs, 0.0),
-        rel_error=errors,
-        effective_sample_size=sizes,
-        _dof=dof,
+        effective_sample_size=sizes.reshape(shape),
+        _some=some,
     )
+
+
+def _of_bins(
+    analysis: Analysis,
+    k: int,
+    density: Name,
+    labels: Array,
+    first: Array,
+    one_draw: float,
+    bins: Array,
+) -> tuple[Estimates, Array]:
+    """Return the log probabilities of some filled bins, and their effective sample sizes."""
+    places = np.full(len(first) + 1, -1)
+    places[bins] = np.arange(len(bins))
+    found = Partition.of(analysis, k, density, places[labels], first[bins])
+    spread, each = found.analysis.spread, []
+    for log, change in zip(found.logs.clip(max=0.0), spread.estimates(found.rows, 0 * found.logs)):
+        # Even if every draw is in one bin, the next may not be.
+        error = max(change.std_error, math.exp(log) * one_draw)
+        each.append(LogChance.of(float(log), replace(change, std_error=error)))
+    logs = Estimates(tuple(each), correlation_of(spread.covariance(found.rows)))
+    return logs, effective_sizes(found.analysis.parts[k])[-len(bins) :]
 
 
 def _checked(values: Any, edges: Any) -> tuple[Array, list[Array]]:

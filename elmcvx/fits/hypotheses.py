@@ -74,7 +74,7 @@ def prepared(analysis: Analysis, hypothesis: Any) -> tuple[Analysis, Knowledge]:
 def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
     analysis, claims = prepared(analysis, hypothesis)
     belief, system = analysis.belief, System(claims.statements, analysis.coordinates)
-    found = Conditioning.of(belief, system).solved(claims, widening=0.0)
+    found = Conditioning.of(belief, system).solved(claims)
     count, varying = len(found.varying), found.varying
     if len(found.broken):  # What the fit already fixes has nothing left to test, unless it differs.
         return Verdict(np.inf, count + 1, 0.0)

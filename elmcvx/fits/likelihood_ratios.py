@@ -1,8 +1,8 @@
 """Owen's likelihood ratio: twice the fall in the log empirical likelihood, as a test and an
 interval.
 
-For independent draws it is χ². For dependent ones it is scaled by the sandwich, along the direction
-in which the claim is broken, so that it has the same limit as Wald's statistic.
+For independent draws it is χ². Otherwise it is scaled by the sandwich, along the direction in which
+the claim is broken, so that it has the same limit as Wald's statistic.
 """
 
 import math
@@ -14,52 +14,84 @@ from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from elmcvx.arguments import fraction
+from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError, emit
 from elmcvx.fits import linear
 from elmcvx.fits.estimating import doubts_of, expressions_of, knowing
 from elmcvx.fits.hypotheses import Verdict, prepared
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.belief import Belief
 from elmcvx.inference.conditioning import Conditioning
 from elmcvx.inference.estimates import Estimate, Estimates, correlation_of
 from elmcvx.inference.extending import without_unused
-from elmcvx.inference.profiling import Likelihood, Maximum
+from elmcvx.inference.linearising import Parts
+from elmcvx.inference.maximising import log_likelihood, maximise
 from elmcvx.knowledge.expressions import Call, Expression, keys_of, minus, number
 from elmcvx.knowledge.forms import LinearForm
 from elmcvx.knowledge.statements import Role, Statement
 from elmcvx.knowledge.term import namings_of
+from elmcvx.tolerances import CONIC, NO_VARIANCE
 
 MOST_DOUBLINGS = 12
 """An interval whose ratio stays below its level for 4,096 standard errors has no end."""
 
 
-def _maximised(analysis: Analysis) -> tuple[Likelihood, Maximum]:
-    likelihood = Likelihood.of(analysis)
-    if (top := likelihood.maximum()) is None:
-        raise ConstraintError(
-            "No positive masses on these draws meet the knowledge, so it has no likelihood. Check "
-            "it, or draw more."
-        )
-    return likelihood, top
+@dataclass(frozen=True, eq=False)
+class Top:
+    """A fit's maximum, its ``height``, and the ``belief`` that the likelihood's curvature gives."""
+
+    analysis: Analysis
+    parts: Parts
+    height: float
+    belief: Belief
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "Top":
+        parts, step = maximise(analysis.premises, analysis.parts)
+        height = log_likelihood(analysis.premises, parts, step.found)
+        return cls(analysis, parts, height, step.found.conditioned.belief)
+
+    def ratio(self, claims: tuple[Statement, ...]) -> float:
+        """Return twice the fall of the maximum when some claims join the knowledge."""
+        premises = self.analysis.premises
+        # The claims have no place in the user's list.
+        claims = tuple(replace(claim, owner=-1, role=Role.WEIGHED) for claim in claims)
+        knowledge = replace(premises.knowledge, statements=premises.knowledge.statements + claims)
+        premises = replace(premises, knowledge=knowledge)
+        try:
+            parts, step = maximise(premises, self.parts)
+        except ConstraintError:
+            return math.inf
+        return max(2 * (self.height - log_likelihood(premises, parts, step.found)), 0.0)
+
+    @property
+    def is_chi_squared(self) -> bool:
+        """Whether the likelihood is the draws' own: they are independent, with every equation."""
+        are_owens = all(part.matrix.is_independent and not part.unused for part in self.parts)
+        has_more_errors = self.analysis.belief.outside.shape[1] > self.belief.outside.shape[1]
+        return are_owens and not has_more_errors
+
+    def covariance(self, slopes: Array, outside: Array) -> tuple[Array, Array]:
+        """Return the measured covariance of ``slopes @ g + outside @ ε``, and each entry's dof."""
+        noise = self.belief.noise if self.is_chi_squared else self.analysis.belief.noise
+        covariance = noise.times(slopes) @ slopes.T + outside @ outside.T
+        return covariance, noise.along(slopes)[1]
 
 
 def likelihood_ratio(analysis: Analysis, hypothesis: Any) -> Verdict:
     analysis, claims = prepared(analysis, hypothesis)
-    likelihood, top = _maximised(analysis)
-    system = System(claims.statements, analysis.coordinates)
-    wald = Conditioning.of(top.belief, system).solved(claims, widening=0.0)
+    top, system = Top.of(analysis), System(claims.statements, analysis.coordinates)
+    wald = Conditioning.of(top.belief, system).solved(claims)
     residuals, count = wald.varying, len(wald.varying)
     if len(wald.broken):
         return Verdict(math.inf, count + 1, 0.0)
     if not count:
         return Verdict(0.0, 0, 1.0)
-    # The claims come after the knowledge in any message, which has no text for them.
-    held = likelihood.maximum(tuple(replace(s, owner=-1) for s in claims.statements), top)
-    ratio = math.inf if held is None else max(2 * (top.log_likelihood - held.log_likelihood), 0.0)
-    covariance, dofs = likelihood.covariance(top, residuals.slopes, residuals.outside)
+    covariance, dofs = top.covariance(residuals.slopes, residuals.outside)
     way = residuals.values / (np.linalg.norm(residuals.values) or 1.0)
     calibration = way @ np.linalg.pinv(covariance, hermitian=True) @ way
-    return Verdict.of(ratio * float(calibration), count, dofs)
+    return Verdict.of(top.ratio(claims.statements) * float(calibration), count, dofs)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -67,18 +99,17 @@ class Profiled(Estimate):
     """An estimate whose interval holds each value that the likelihood ratio does not reject."""
 
     expression: Expression
-    likelihood: Likelihood
-    top: Maximum
+    top: Top
     calibration: float
 
     def statistic(self, value: float) -> float:
         """Return the calibrated likelihood ratio against the term's having this value."""
+        if not self.calibration:  # No masses change the term, so its error is all from outside.
+            return ((value - self.value) / self.std_error) ** 2
         gap = Call("gap", (self.expression, number(value)))
         is_linear = isinstance(self.expression, LinearForm)
-        claim = Statement(-1, 0, minus(*gap.operands) if is_linear else gap, True, Role.WEIGHED)
-        if (held := self.likelihood.maximum((claim,), self.top)) is None:
-            return math.inf
-        return max(2 * (self.top.log_likelihood - held.log_likelihood), 0.0) * self.calibration
+        claim = Statement(-1, 0, minus(*gap.operands) if is_linear else gap, equal=True)
+        return self.top.ratio((claim,)) * self.calibration
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         if not 0 < self.std_error < math.inf:
@@ -106,7 +137,7 @@ class Profiled(Estimate):
 
 
 def profiled(analysis: Analysis, term: Any) -> Any:
-    """Return the value of a term at the empirical likelihood's maximum, with Owen's interval."""
+    """Return the fit's value of a term, with Owen's interval."""
     expressions, is_vector = expressions_of(term)
     keys = keys_of(*expressions)
     analysis = knowing(without_unused(analysis, keys), expressions)
@@ -115,30 +146,25 @@ def profiled(analysis: Analysis, term: Any) -> Any:
         raise ConstraintError(
             "A density that is zero at every draw has no likelihood. Draw from it."
         )
-    linear.linear_parts(analysis, expressions)  # It refuses a term that nothing determines.
-    likelihood, top = _maximised(analysis)
-    at_top = replace(
-        analysis, y=top.belief.y, belief=replace(analysis.belief, loose=top.belief.loose)
-    )
-    values, rows, lengths = linear.linear_parts(at_top, expressions)
-    slopes, outside = rows @ top.belief.response, rows @ top.belief.outside
-    covariance, dofs = likelihood.covariance(top, slopes, outside)
-    independent = np.square(slopes).sum(axis=1) + np.square(outside).sum(axis=1)
-    each = []
-    for k, usual in enumerate(linear.estimated(at_top, expressions)[0]):
-        variance = float(covariance[k, k]) if usual.std_error else 0.0
+    _, rows, lengths = linear.linear_parts(analysis, expressions)
+    top, each = Top.of(analysis), []
+    curvatures = top.belief.times(rows).T
+    errors, dofs = analysis.belief.errors(rows)
+    for k, usual in enumerate(linear.estimated(analysis, expressions)[0]):
+        own = max(float(curvatures[k] @ rows[k]), 0.0)
+        variance, dof = (own, math.inf) if top.is_chi_squared else (errors[k] ** 2, dofs[k])
         each.append(
             Profiled(
-                value=float(values[k]),
-                std_error=math.sqrt(max(variance, 0.0)) * float(lengths[k]),
-                dof=float(dofs[k]),
+                value=usual.value,
+                std_error=math.sqrt(variance) * float(lengths[k]) if usual.std_error else 0.0,
+                dof=float(dof),
                 limits=usual.limits,
                 expression=expressions[k],
-                likelihood=likelihood,
                 top=top,
-                calibration=float(independent[k]) / (variance or 1.0),
+                calibration=own / variance if own > max(CONIC * variance, NO_VARIANCE) else 0.0,
             )
         )
     if not is_vector:
         return each[0]
-    return Estimates(tuple(each), correlation_of(covariance), namings_of(expressions))
+    correlation = correlation_of(analysis.spread.covariance(rows))
+    return Estimates(tuple(each), correlation, namings_of(expressions))

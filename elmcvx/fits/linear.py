@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from elmcvx.arrays import Array, Name
-from elmcvx.diagnostics import moves
+from elmcvx.diagnostics.rounding import eaten_by_rounding, rounding_errors
 from elmcvx.display.mathematics import TEXT
 from elmcvx.errors import ConstraintError, emit
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimate, Mapped
+from elmcvx.inference.estimates import Estimate, Mapped, chance_within
+from elmcvx.inference.requirements import require_linked
 from elmcvx.knowledge.expressions import Expression, keys_of
 from elmcvx.knowledge.forms import LinearForm, Own, is_density
 from elmcvx.knowledge.tangents import Point, exp, tangent
@@ -63,7 +64,7 @@ def linear_parts(
         if math.isnan(own.height) or not np.isfinite(row).all():
             raise undefined(expression)
         if np.abs(row @ analysis.belief.loose).max(initial=0.0) > DISTINCT:
-            raise undetermined(expression)
+            raise undetermined(analysis, expression)
     sizes = [
         exp(math.log(length) + own.log_size) if length else 0.0
         for length, own in zip(lengths, tangents)
@@ -83,12 +84,13 @@ def undefined(expression: Expression) -> ConstraintError:
     )
 
 
-def undetermined(expression: Expression) -> ConstraintError:
+def undetermined(analysis: Analysis, expression: Expression) -> ConstraintError:
     if any(isinstance(key, Own) for key in keys_of(expression)):
         return ConstraintError(
             "The constraints do not determine this CVXPY variable. It must stand in equalities "
             "with model.log_ell that leave it one value; an intercept also needs a known constant."
         )
+    require_linked(analysis.premises.samples, analysis.belief)
     return ConstraintError(f"{written(expression, TEXT)} depends on the scale. {NO_SCALE}")
 
 
@@ -98,22 +100,33 @@ def estimated(
     """Return the estimates of expressions in the analysis's own unknowns, with unit gradients."""
     values, rows, lengths = linear_parts(analysis, expressions)
     inner = analysis.spread.estimates(rows, np.zeros(len(rows)))
-    for k, rounding in enumerate(moves.rounding_errors(analysis, rows).tolist()):
+    for k, rounding in enumerate(rounding_errors(analysis, rows).tolist()):
         if rounding > (error := inner[k].std_error) / 2 > 0:
             inner[k] = Estimate(0.0, math.hypot(error, rounding), inner[k].dof)
             if rounding * lengths[k] > CONIC * abs(values[k]):
-                emit([moves.eaten_by_rounding(written(distinctly(expressions)[k], TEXT))])
+                emit([eaten_by_rounding(written(distinctly(expressions)[k], TEXT))])
     found: list[Estimate] = []
     for expression, value, row, length, linear in zip(
         expressions, values.tolist(), rows, lengths.tolist(), inner
     ):
         if not isinstance(expression, LinearForm):
             found.append(_along_its_line(analysis, expression, value, row, length, linear))
+        elif ends := _two_values(analysis, expression):
+            found.append(chance_within(ends, value, linear * length))
         elif math.isfinite(value):
             found.append(_within_range(analysis, expression, linear * length + value))
         else:
             found.append(Estimate(value, math.inf))
     return found, rows
+
+
+def _two_values(analysis: Analysis, form: LinearForm) -> tuple[float, float] | None:
+    """Return the least and the greatest of a term, if it is the mean of an indicator."""
+    for one in (one for part in analysis.parts for one in part.matrix.observed):
+        if len(form.terms) == 1 and one.is_binary and one.key == form.terms[0][0]:
+            low, high = sorted(form.constant + form.terms[0][1] * end for end in one.range)
+            return low, high
+    return None
 
 
 def _within_range(analysis: Analysis, form: LinearForm, found: Estimate) -> Estimate:

@@ -13,8 +13,8 @@ import numpy as np
 
 from elmcvx.arrays import Array, Name
 from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.control_variates import LEAST_FACTOR
 from elmcvx.inference.extending import Passing, with_matrix
-from elmcvx.inference.linearising import LEAST_FACTOR
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.sample.matrix import Bin, read_array
 

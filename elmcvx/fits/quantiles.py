@@ -1,8 +1,7 @@
-"""Quantiles under a density, with Woodruff's intervals.
+"""Quantiles under a density.
 
 The quantile is the inverse of the estimated distribution function F. Its interval is the inverse
-of F's own interval there, which allows for weights, chains and knowledge as any mean's does. No
-density is estimated, so the interval also holds at an atom.
+of F's own interval there, which allows for weights, chains and knowledge as any mean's does.
 
 Near 1, F has no digits left for a deep tail. So above the median we work with F − 1, summed from
 the top, and each chance is known to a relative accuracy.
@@ -13,7 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from elmcvx.arguments import floats, fraction
 from elmcvx.arrays import Array, Name
@@ -24,15 +22,13 @@ from elmcvx.fits.densities import holder
 from elmcvx.fits.estimating import estimate
 from elmcvx.fits.partitions import Partition
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimate, Estimates, Mapped, correlation_of
+from elmcvx.inference.estimates import Estimate, Estimates, correlation_of
 from elmcvx.inference.extending import with_unknowns, without_unused
+from elmcvx.inference.inversion import inverted
 from elmcvx.knowledge.families import namings_of_densities
 from elmcvx.knowledge.terms import densities_in, mean
 from elmcvx.sample.observed import per_draw
 from elmcvx.weights import effective_size
-
-NORMAL_95 = float(ndtri(0.975))
-"""The standard error is the half-width of the 95% interval, over this many."""
 
 FEW_BEYOND = 10
 """With fewer draws on one side, the normal approximation to the binomial is poor."""
@@ -115,7 +111,7 @@ def quantile(analysis: Analysis, values: Any, probabilities: Any, density: Any, 
             )
     message = f"About {fewest:.2g} draws lie beyond the quantile, so it is rough. Draw more there."
     emit(doubt_about(coverage) or [ElmWarning(message, "weights")] * (round(fewest) < FEW_BEYOND))
-    each = [*map(_inverted, inverses, chances * len(names), noise)]
+    each = [*map(_at_its_chance, inverses, chances * len(names), noise)]
     if not (is_family or np.ndim(probabilities)):
         return each[0]
     return noise.with_entries(each, namings_of_densities(names) if is_family else [levels])
@@ -143,20 +139,11 @@ def _errors_of_f(
     return Estimates(tuple(each), correlation_of(spread.covariance(rows)))
 
 
-def _inverted(inverse: Inverse, chance: float, noise: Estimate) -> Estimate:
+def _at_its_chance(inverse: Inverse, chance: float, noise: Estimate) -> Estimate:
     # Beside an atom F jumps past the level, so its error is carried there as a binomial's would be.
     tail, reached = abs(chance), inverse.cut_near(chance)[1]
     if 0 < reached < 1:
         error = noise.std_error * min(math.sqrt(tail * (1 - tail) / (reached * (1 - reached))), 1.0)
     else:  # Every draw has the same value.
         error = noise.std_error
-    width = inverse(chance + NORMAL_95 * error) - inverse(chance - NORMAL_95 * error)
-    inner = Estimate(chance, error, noise.dof)
-    return Inverted(inverse(chance), width / (2 * NORMAL_95), noise.dof, inner=inner, path=inverse)
-
-
-@dataclass(frozen=True, repr=False, kw_only=True)
-class Inverted(Mapped):
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
-        low, high = self.inner.interval(level)
-        return self.path(low), self.path(high)
+    return inverted(inverse, Estimate(chance, error, noise.dof))

@@ -1,6 +1,7 @@
 """What became of each constraint."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from elmcvx.display.frames import frame
 from elmcvx.formulation.cone_programs import Outcome, outcomes
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
+from elmcvx.inference.linearising import Linearisation
 from elmcvx.inference.nearest import multipliers_of_equations
 from elmcvx.knowledge.constraints import Constraint, Rows, entries_of
 from elmcvx.knowledge.raw import Text
@@ -75,8 +77,8 @@ class ConstraintReport:
         The distance to the bound: in log ℓ, or in a mean's units. For a measurement, its value
         less the estimate.
     dual : float
-        The Lagrange multiplier for the objective D/n, with CVXPY's sign. Where knowledge is weighed
-        by the covariance, half the squared distance in standard errors takes the place of D.
+        The Lagrange multiplier for the objective D/n, with CVXPY's sign. Where knowledge is
+        weighed, minus the log empirical likelihood takes the place of D: for a mean it is Owen's.
         For a cone it is the whole dual: a matrix for ``>> 0``, and otherwise its parts in order.
     active : bool
         Whether the constraint holds with equality, or is a measurement.
@@ -166,7 +168,7 @@ def _outcomes(analysis: Analysis) -> list[Outcome]:
 def _duals(analysis: Analysis) -> dict[Statement, float]:
     """Return the statements' multipliers, each from the last problem that it stood in.
 
-    Stage 7's objective, ½ (y − ŷ)ᵀ Σ⁻¹ (y − ŷ), is divided by n as D is.
+    At the maximum, stage 7's are those of the log-likelihood, which is divided by n as D is.
     """
     premises, part = analysis.premises, analysis.parts[0]
     multipliers = part.certificate.multipliers * (np.abs(part.certificate.multipliers) >= 1e-13)
@@ -176,7 +178,26 @@ def _duals(analysis: Analysis) -> dict[Statement, float]:
         n, planes = premises.samples.counts.sum(), premises.exact.at(analysis.y)
         bounds = [statement for statement in premises.exact.statements if not statement.equal]
         duals.update(zip(bounds, found.multipliers / planes.lengths[~planes.equal] / n))
+        equations = premises.equations.at(analysis.y)
         multipliers = multipliers_of_equations(analysis.prior, premises, found)
-        lengths = premises.equations.at(analysis.y).lengths
-        duals.update(zip(premises.equations.statements, multipliers / lengths / n))
+        duals.update(zip(premises.equations.statements, multipliers / equations.lengths / n))
+        if len(part.held.rows):
+            force = (multipliers @ equations.rows + found.pressure) / n
+            duals.update(_duals_of_held(part, force))
     return duals
+
+
+def _duals_of_held(part: Linearisation, force: Array) -> Iterator[tuple[Statement, float]]:
+    """Yield the multipliers of the solved equalities, which bear what the free directions cannot.
+
+    On x act the weighed statements' ``force`` and D's gradient. The masses answer K times that.
+    """
+    convex, s = part.task.convex, part.task.s
+    pull = force @ part.followed(np.eye(part.task.size))
+    pull[:s] -= part.moments.plain - part.matrix.counts[part.matrix.sampled] / part.matrix.n
+    pull[:s] -= part.moments.derivatives.hessian @ (part.inverse @ pull)[:s]
+    planes = convex.polyhedron
+    multipliers = np.linalg.lstsq(planes.rows[planes.equal].T, -pull)[0]
+    multipliers[np.abs(multipliers) < 1e-12] = 0.0
+    equalities = (statement for statement in convex.statements if statement.equal)
+    yield from zip(equalities, multipliers / planes.lengths[planes.equal])

@@ -12,56 +12,33 @@ from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.measures import effective_sizes
 from elmcvx.display.frames import frame
 from elmcvx.display.numbers import from_log, span
-from elmcvx.display.tables import Summarised, Summary, Table
+from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmWarning, InputError, emit
+from elmcvx.fits.chances import Chances
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.estimates import Estimate, Estimates, correlation_of
 from elmcvx.inference.extending import Passing, with_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TailCurve(Summarised):
-    """Estimates of log P(score ≥ γ) for each γ in ``gammas``, all from the same draws.
+class TailCurve(Chances):
+    """Estimates of P(score ≥ γ) for each γ in ``gammas``, all from the same draws.
 
     Under a weight that is not known to be normalised, ``quantity`` calls them integrals.
     """
 
     gammas: Array
-    estimates: tuple[Estimate, ...]
     warnings: tuple[ElmWarning, ...] = ()
     quantity: str = "probability"
 
     @property
-    def log_probability(self) -> Array:
-        return np.array([estimate.value for estimate in self.estimates])
-
-    @property
-    def probability(self) -> Array:
-        with np.errstate(under="ignore"):
-            return np.exp(self.log_probability)
-
-    @property
-    def rel_error(self) -> Array:
-        return np.array([estimate.std_error for estimate in self.estimates])
-
-    def log_interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Return the logs of the pointwise band's lower and upper edges."""
-        low, high = np.array([estimate.interval(level) for estimate in self.estimates]).T
-        return low, high
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Return the lower and upper edges of a pointwise band."""
-        with np.errstate(under="ignore", over="ignore"):
-            low, high = np.exp(self.log_interval(level))
-        return low, high
+    def estimates(self) -> Estimates:
+        """The logs, one for each γ."""
+        return self._logs
 
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a pandas frame with a row for each threshold."""
-        low, high = self.interval(level)
-        columns = {
-            name: getattr(self, name) for name in ("probability", "log_probability", "rel_error")
-        }
-        return frame(columns | {"low": low, "high": high}, self.gammas.tolist(), "gamma")
+        return frame(self._columns(level), self.gammas.tolist(), "gamma")
 
     def _summary(self) -> Summary:
         rows = [
@@ -112,10 +89,11 @@ def tail_curve(
     names = tuple(Passing(f"γ = {gamma:g}") for gamma in gammas)
     wider = with_rows(analysis, read, names, k)
     part, rows = wider.parts[k], old + np.arange(len(names))
-    errors, dofs = wider.spread.errors(wider.coordinates.rows([[(name, 1.0)] for name in names]))
+    gradients = wider.coordinates.rows([[(name, 1.0)] for name in names])
+    each = wider.spread.estimates(gradients, np.array([wider.point[name] for name in names]))
     is_beyond = effective_sizes(part)[rows] < least_size
-    errors = np.where(is_beyond, np.inf, errors)
-    estimates = map(Estimate, [wider.point[name] for name in names], errors.tolist(), dofs.tolist())
+    each = [Estimate(own.value, np.inf) if far else own for own, far in zip(each, is_beyond)]
+    logs = Estimates(tuple(each), correlation_of(wider.spread.covariance(gradients)))
     found = relevant(tuple(weights.of_densities(part, rows[~is_beyond].tolist())))
     if is_beyond.any():
         listed = ", ".join(f"γ = {gamma:g}" for gamma in gammas[is_beyond])
@@ -125,4 +103,4 @@ def tail_curve(
         )
         found = (ElmWarning(message, "weights"), *found)
     emit(found[:1])
-    return TailCurve(gammas, tuple(estimates), found)
+    return TailCurve(logs, np.full(len(gammas), True), gammas=gammas, warnings=found)

@@ -14,7 +14,7 @@ from elmcvx.errors import ElmWarning
 from elmcvx.fits.linear import Path, estimated, undefined, undetermined
 from elmcvx.formulation.members import members_in, part_of
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimate, Mapped
+from elmcvx.inference.estimates import Estimate, Mapped, chance_within
 from elmcvx.inference.extending import Passing, extended, without_unused
 from elmcvx.inference.influences import Masses, reduced
 from elmcvx.knowledge.expressions import Expression, keys_of
@@ -22,6 +22,7 @@ from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import LinearForm, MeanOf, is_density
 from elmcvx.knowledge.tangents import Tangent, exp, tangent
 from elmcvx.sample.matrix import Observed, WeightMatrix, read_array
+from elmcvx.sample.observed import has_two_levels
 from elmcvx.tolerances import DISTINCT
 
 MANY_MEANS = 32
@@ -70,6 +71,16 @@ class Outside:
     def values(self, key: MeanOf) -> Array:
         return self.masses[self.parts[key]].values(key)
 
+    def two_values(self, form: Expression) -> tuple[float, float] | None:
+        """Return the least and the greatest of a term, if it is the mean of an indicator."""
+        if not (isinstance(form, LinearForm) and len(form.terms) == 1):
+            return None
+        ((key, size),) = form.terms
+        if not (isinstance(key, MeanOf) and key in self.parts and has_two_levels(self.values(key))):
+            return None
+        ends = form.constant + size * self.values(key)
+        return float(ends.min()), float(ends.max())
+
     @property
     def is_regular(self) -> bool:
         """Whether every density is seen, and every mean's values are finite and vary."""
@@ -89,7 +100,7 @@ def estimated_by_influences(
     lean = without_unused(analysis, ())
     keys = [key for key in keys_of(*expressions) if key not in lean.coordinates.places]
     for key in (key for key in keys if not (is_density(key) or isinstance(key, MeanOf))):
-        raise undetermined(LinearForm.of(key))
+        raise undetermined(lean, LinearForm.of(key))
     if any(callable(key.values) for key in keys if isinstance(key, MeanOf)):
         return None
     if not (outside := Outside.of(analysis, keys)).is_regular:
@@ -133,9 +144,12 @@ def estimated_by_influences(
     ):
         sizes = [abs(slope) for key, slope in own.slopes.items() if not isinstance(key, MeanOf)]
         if sizes and felt > DISTINCT * max(sizes):
-            raise undetermined(expression)
+            raise undetermined(lean, expression)
     moves, rows = estimated(lean, tuple(forms))
     each = [_moved(*own, point, units) for own in zip(expressions, tangents, moves)]
+    for k, (form, own, move) in enumerate(zip(expressions, tangents, moves)):
+        if ends := outside.two_values(form):
+            each[k] = chance_within(ends, each[k].value, (move - move.value) * exp(own.log_size))
     return each, lean.spread.covariance(rows), doubts
 
 

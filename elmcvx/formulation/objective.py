@@ -69,7 +69,11 @@ def derivatives(
         np.fill_diagonal(hessian, -hessian.sum(axis=1))
     assert hessian is not None
     gradient = (factors * inflow - outflow * (1.0 if weights is None else weights)) / n
-    return Derivatives(gradient, hessian, float(np.finfo(float).eps * (1 + 2 * np.abs(z).max())))
+    return Derivatives(gradient, hessian, rounding_in(z))
+
+
+def rounding_in(z: Array) -> float:
+    return float(np.finfo(float).eps * (1 + 2 * np.abs(z).max()))
 
 
 def _add_products(gram: Array, rows: Array, part: Array) -> None:

@@ -12,7 +12,7 @@ from elmcvx.formulation.region import Region
 from elmcvx.inference.belief import Belief
 from elmcvx.inference.conditioning import Conditioned
 from elmcvx.inference.intervals import Spread
-from elmcvx.inference.linearising import Linearisation
+from elmcvx.inference.linearising import Parts, by_part, unseen_in
 from elmcvx.inference.nearest import Nearest
 from elmcvx.inference.premises import Premises
 from elmcvx.knowledge.forms import SHIFT
@@ -21,28 +21,40 @@ from elmcvx.tolerances import CONIC, DISTINCT
 
 
 @dataclass(frozen=True, eq=False)
+class Checks:
+    """The knowledge held against the draws at the convex problem's optimum, for the warnings.
+
+    Attributes
+    ----------
+    parts, unaided : each sample there, and the estimate that only the solved equalities have aided.
+    of_equations, cycles : the residuals that the knowledge left, and those of a network's ties.
+    """
+
+    parts: Parts
+    unaided: Belief
+    of_equations: tuple[Conditioned, ...]
+    cycles: Conditioned | None
+
+
+@dataclass(frozen=True, eq=False)
 class Analysis:
     """The answer ``y``, and how it was reached.
 
     Attributes
     ----------
-    parts : each sample's optimum and moments.
-    unaided : stage 6's estimate, which has used only the convex problem's equalities.
-    prior : what stage 7 started from: the same, after any control variates and second-order terms.
-    belief : the conditioned estimate, with its error. It takes no account of inequalities.
+    parts : each sample's masses and moments.
+    prior : what stage 7 started from.
+    belief : the estimate without the inequalities, with its error.
     nearest : stage 7's solution, or None if the answer is the convex problem's own.
-    checks, cycles : the residuals that the knowledge left, and those of a network's ties.
     """
 
     premises: Premises
-    parts: tuple[Linearisation, ...]
-    unaided: Belief
+    parts: Parts
+    checks: Checks
     prior: Belief
     belief: Belief
     y: Array
     nearest: Nearest | None
-    checks: tuple[Conditioned, ...] = ()
-    cycles: Conditioned | None = None
 
     @property
     def is_weighed(self) -> bool:
@@ -68,18 +80,9 @@ class Analysis:
         return np.where(self.unseen, -np.inf, self.y)[: len(self.names)]
 
     @cached_property
-    def ranges(self) -> tuple[Array, Array]:
-        """The least and the greatest that each entry of y can be. Only a mean has finite ones."""
-        low, high = np.full(len(self.y), -np.inf), np.full(len(self.y), np.inf)
-        for observed in (observed for part in self.parts for observed in part.matrix.observed):
-            place = self.coordinates.places[observed.key]
-            low[place], high[place] = np.subtract(observed.range, observed.centre) / observed.unit
-        return low, high
-
-    @cached_property
     def point(self) -> Point:
         """Every unknown, in the user's units."""
-        found = self.coordinates.point(self.y.clip(*self.ranges))
+        found = self.coordinates.point(self.y.clip(*self.premises.ranges))
         return {**found, **dict(zip(self.names, self.log_ell.tolist()))}
 
     @cached_property
@@ -94,10 +97,6 @@ class Analysis:
         z = samples.log_shares - self.y[: len(self.names)]
         is_ours = any(len(gauge.terms) > 1 for gauge in self.premises.knowledge.gauges)
         return z + (-samples.counts @ z / samples.counts.sum() if is_ours else self.y[c])
-
-    def local(self, k: int) -> Array:
-        """Return y as part k lays it out."""
-        return local(self.premises, self.parts, k, self.y)
 
     def by_part(self, slopes: Array) -> list[Array]:
         """Cut slopes on the features into each part's own."""
@@ -141,24 +140,6 @@ class Analysis:
             belief=self.belief,
             region=self.region,
             unseen=self.unseen,
-            ranges=self.ranges,
+            ranges=self.premises.ranges,
             curvature=curvature,
         )
-
-
-def by_part(parts: tuple[Linearisation, ...], slopes: Array) -> list[Array]:
-    return np.split(slopes, np.cumsum([part.matrix.size for part in parts])[:-1], axis=1)
-
-
-def unseen_in(premises: Premises, parts: tuple[Linearisation, ...]) -> Array:
-    found = np.arange(premises.coordinates.size) < len(premises.samples.names)
-    for part, places in zip(parts, premises.places):
-        found[places[: len(part.unseen)][~part.unseen]] = False
-    return found
-
-
-def local(premises: Premises, parts: tuple[Linearisation, ...], k: int, y: Array) -> Array:
-    """Return a network's y as its part k lays it out. A model has only the one layout."""
-    if not premises.samples.is_network:
-        return y
-    return np.append(y[premises.places[k]], parts[k].anchor[-1])

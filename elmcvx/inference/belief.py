@@ -83,6 +83,7 @@ class Belief:
     sizes : roughly the error of each entry of y before any conditioning, to judge rounding by.
     used : the whitened residuals that it has been conditioned on.
     unseen : if means are known, a root of the covariance that a draw beyond the sample gives g.
+    worth : the effective sample size behind the gains, if it is more than the noise's dof.
     """
 
     y: Array
@@ -93,6 +94,7 @@ class Belief:
     sizes: Array
     used: tuple[Residuals, ...] = ()
     unseen: Any = None
+    worth: float = 0.0
 
     def residuals(self, rows: Array, values: Array, errors: Array | None = None) -> Residuals:
         """Return the residuals of equations with these Jacobian ``rows`` A, and a root of R."""
@@ -150,8 +152,10 @@ class Belief:
         if fitted := self.fitted:
             # As in any regression with k coefficients and ν degrees of freedom left: the residuals
             # understate the variance by 1 + k / ν, and the coefficients' errors add k / (ν − 1).
-            dof = np.maximum(dof - fitted, np.minimum(dof, LEAST_DOF))
-            variance *= (1 + fitted / dof) * (1 + fitted / np.maximum(dof - 1, LEAST_DOF - 1))
+            worth = np.maximum(dof, self.worth)
+            left = np.maximum(worth - fitted, np.minimum(worth, LEAST_DOF))
+            variance *= (1 + fitted / left) * (1 + fitted / np.maximum(left - 1, LEAST_DOF - 1))
+            dof = dof * left / worth
         if self.unseen is not None:
             # The features' errors cancel wherever the draws lie, but need not in the tail.
             variance += np.minimum(

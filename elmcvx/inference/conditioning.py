@@ -19,9 +19,6 @@ from elmcvx.inference.belief import Belief, Residuals
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.tolerances import DISTINCT, FEASIBLE
 
-PLAUSIBLE = 5.0
-"""A residual of more standard errors than this is not noise that the sample has measured."""
-
 MOST_RELINEARISATIONS = 200
 """The most times that curved equations are linearised again, each time at the last answer."""
 UNDAMPED = 12
@@ -33,50 +30,23 @@ LARGEST_ERROR = 1e100
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """A belief, and the whitened residuals that it met: ``varying`` ones, and ``broken`` ones.
-
-    ``widening`` is the noise that was added to each feature, to make the residuals plausible.
-    """
+    """A belief, and the whitened residuals that it met: ``varying`` ones, and ``broken`` ones."""
 
     belief: Belief
     varying: Residuals
     broken: Residuals
-    widening: float
 
 
-def regressed(belief: Belief, residuals: Residuals, widening: float | None = None) -> Conditioned:
+def regressed(belief: Belief, residuals: Residuals) -> Conditioned:
     """Condition on residuals that no loose direction changes.
 
-    Once they are whitened, A Σ Aᵀ + R is the identity, and K is their covariance with y. The noise
-    is first widened, by default as far as the residuals call for.
+    Once they are whitened, A Σ Aᵀ + R is the identity, and K is their covariance with y.
     """
     varying, broken = residuals.whitened(belief.noise)
-    used = varying
-    widening = unexplained(varying, broken) if widening is None else widening
-    if widening:
-        belief = replace(belief, noise=belief.noise.widened(widening))
-        used = residuals.whitened(belief.noise)[0]
-    if len(used):
-        belief = replace(belief.less(belief.covariance_with(used), used), used=(*belief.used, used))
-    return Conditioned(belief=belief, varying=varying, broken=broken, widening=widening)
-
-
-def unexplained(*whitened: Residuals) -> float:
-    """Return how much noise in each feature would explain any residual that is implausible.
-
-    Two densities may differ mainly where no draw has been. Their difference then has a tiny
-    measured variance and a real residual, and a regression would extrapolate from it without bound.
-    """
-    values = np.concatenate([own.values for own in whitened])
-    if np.linalg.norm(values) <= PLAUSIBLE:
-        return 0.0
-    ways, sizes, _ = np.linalg.svd(np.vstack([own.slopes for own in whitened]), full_matrices=False)
-    distances = np.abs(values @ ways)
-    # A measurement that is far off is more likely wrong itself, and says nothing of the draws.
-    is_exact = np.square(ways.T @ np.vstack([own.outside for own in whitened])).sum(axis=1) < 0.01
-    # Features are near 1, so what would need more noise than that is a plain contradiction.
-    chosen = is_exact & (distances > PLAUSIBLE) & (distances < sizes)
-    return float((distances[chosen] / sizes[chosen]).max(initial=0.0))
+    if len(varying):
+        gain = belief.covariance_with(varying)
+        belief = replace(belief.less(gain, varying), used=(*belief.used, varying))
+    return Conditioned(belief=belief, varying=varying, broken=broken)
 
 
 def fixed(belief: Belief, rows: Array, values: Array, errors: Array | None = None) -> Belief:
@@ -131,21 +101,21 @@ class Conditioning:
         rows, errors = self.fixing, unit_errors(self.root, planes)
         return fixed(self.prior, planes.rows[rows], -planes.slack(self.prior.y)[rows], errors[rows])
 
-    def at(self, point: Array, widening: float | None) -> Conditioned:
+    def at(self, point: Array) -> Conditioned:
         """Condition on the equations' tangents at a point."""
         planes, rows = self.equations.at(point), self.others
         belief, errors = self._fixed(planes), unit_errors(self.root, planes)
         residuals = belief.residuals(planes.rows[rows], -planes.slack(belief.y)[rows], errors[rows])
-        return regressed(belief, residuals, widening)
+        return regressed(belief, residuals)
 
-    def solved(self, knowledge: Knowledge, widening: float | None = None) -> Conditioned:
+    def solved(self, knowledge: Knowledge) -> Conditioned:
         """Condition on the tangents at the answer, which is found by repetition.
 
         The answer is then the nearest y that meets the equations, however they were spelt.
         """
         equations = self.equations
         if equations.is_linear:
-            return self.at(self.prior.y, widening)
+            return self.at(self.prior.y)
         # First find the scale, without which the other tangents would be taken in the wrong place.
         point, is_settled = fixed_point(
             lambda y: self._fixed(equations.at(y)).y, self.prior.y, equations
@@ -158,11 +128,8 @@ class Conditioning:
                 "constraints. Correct or remove one."
             )
         if len(self.others):
-            if widening is None:
-                first = self.at(point, 0.0)
-                widening = unexplained(first.varying, first.broken)
-            point = fixed_point(lambda y: self.at(y, widening).belief.y, point, equations)[0]
-        return self.at(point, widening)
+            point = fixed_point(lambda y: self.at(y).belief.y, point, equations)[0]
+        return self.at(point)
 
 
 def fixed_point(

@@ -1,65 +1,106 @@
 """The whole method, stage by stage. docs/mathematics.md has the same stages and formulas."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from elmcvx.arrays import Array
+from elmcvx.errors import ConstraintError
 from elmcvx.formulation.convex import Convex
 from elmcvx.formulation.samples import Sample, Samples
 from elmcvx.inference import requirements
-from elmcvx.inference.analysis import Analysis, by_part, local, unseen_in
-from elmcvx.inference.belief import Belief
-from elmcvx.inference.conditioning import Conditioned, Conditioning, regressed
-from elmcvx.inference.joining import joined
-from elmcvx.inference.likelihood import beyond_first_order, largest_leverage
-from elmcvx.inference.linearising import Linearisation, linearise
-from elmcvx.inference.nearest import Nearest, nearest
-from elmcvx.inference.premises import Premises
+from elmcvx.inference.allowances import with_measured_noise, with_unseen_tail
+from elmcvx.inference.analysis import Analysis, Checks
+from elmcvx.inference.conditioning import Conditioning, regressed
+from elmcvx.inference.control_variates import regression, unexplained
+from elmcvx.inference.joining import of_parts
+from elmcvx.inference.linearising import Linearisation, Parts, linearise, unseen_in
+from elmcvx.inference.maximising import Step, maximise, with_design_effects
+from elmcvx.inference.premises import Premises, Weighing
 from elmcvx.knowledge.expressions import not_too_deep
 from elmcvx.knowledge.sorting import Densities, sort
+from elmcvx.knowledge.statements import Role
 from elmcvx.sample.tiles import Tiles
 from elmcvx.solvers.dispatch import optimise, well_posed
 from elmcvx.solvers.kkt import certify, require_converged
 from elmcvx.solvers.task import Task
 
-Parts = tuple[Linearisation, ...]
-
-SETTLED, MOST_ROUNDS = 1e-4, 12
-"""A linearisation serves within this distance of the answer. It misses the square of that."""
+UNINFORMATIVE = 1e-5
+"""Equations that would move the convex problem's answer by fewer standard errors leave it be."""
 
 
 @not_too_deep()
 def analyse(
-    samples: Samples, densities: Densities, given: Any, solver: str, control_variates: bool
+    samples: Samples, densities: Densities, given: Any, solver: str, weighing: Weighing
 ) -> Analysis:
     """Estimate every unknown from the draws and what is given.
 
     1. The draws were taken when the model was made; the values of any means join them.
-    2. Sort the knowledge into convex constraints, and equations.
+    2. Sort the knowledge into what the convex problem solves, and what is weighed.
     3–6. For each sample: state the problem, solve it, measure the noise, and linearise.
     7. Find the nearest y that meets all the knowledge.
-    8. Linearise again at that answer, until it stays where it is.
+    8. Move the masses there, and repeat, until they maximise the empirical likelihood.
     """
     knowledge = sort(given, densities)
     premises = Premises(
         samples=samples.observing(knowledge.means),
         knowledge=knowledge,
-        control_variates=control_variates,
+        weighing=weighing,
     )
     return from_premises(premises, solver)
 
 
 def from_premises(premises: Premises, solver: str) -> Analysis:
-    requirements.within_hull(premises)
     if premises.samples.is_network:
-        parts = [_alone(premises.samples, k, solver) for k in range(len(premises.samples.parts))]
+        parts = tuple(
+            _alone(premises.samples, k, solver) for k in range(len(premises.samples.parts))
+        )
     else:
         (sample,) = premises.samples.parts
-        parts = [_solved(sample, Convex.of(sample.matrix, premises.knowledge), solver)]
-    return settled(premises, tuple(parts))
+        parts = (_solved(sample, Convex.of(sample.matrix, premises.knowledge), solver),)
+    checks = _checks(premises, parts)
+    if found := _convex_answer(premises, parts, checks):
+        return found
+    if premises.weighing is Weighing.LIKELIHOOD or premises.knowledge.means:
+        return _maximum(premises, parts, checks)
+    # Densities that the draws hardly tell apart may have different constants. Then no masses give
+    # those, or only wild ones, and control variates fall back on a damped regression.
+    if premises.weighing is Weighing.MEASURED and not unexplained(*checks.of_equations):
+        with suppress(ConstraintError):
+            return _maximum(premises, parts, checks)
+    return _regressed(replace(premises, weighing=Weighing.REGRESSION), parts, checks)
+
+
+def _regressed(premises: Premises, parts: Parts, checks: Checks) -> Analysis:
+    """Regress; and again at the answer if a sampled constant moved, as its equation is curved."""
+    found, (part, *others) = _weighed(premises, parts, checks), parts
+    if others or np.ptp((found.y - part.anchor)[part.matrix.sampled]) < UNINFORMATIVE:
+        return found
+    return _weighed(premises, (part.moved(found.y[part.kept]),), checks)
+
+
+def _maximum(premises: Premises, parts: Parts, checks: Checks) -> Analysis:
+    """Stage 8, and then the noise at the masses that it finds."""
+    if premises.weighing is not Weighing.LIKELIHOOD and not premises.samples.is_network:
+        # Every density keeps its moment equation, so the known constants are weighed too.
+        statements = premises.knowledge.statements
+        statements = tuple(replace(s, role=Role.WEIGHED) if s.equal else s for s in statements)
+        premises = replace(premises, knowledge=replace(premises.knowledge, statements=statements))
+        parts = (parts[0].released(premises.knowledge),)
+    premises = with_design_effects(premises, parts)
+    parts, step = maximise(premises, parts)
+    samples = premises.samples
+    parts = tuple(part.measured(own.matrix) for part, own in zip(parts, samples.parts))
+    tilted = (replace(own, matrix=part.matrix) for part, own in zip(parts, samples.parts))
+    premises = replace(premises, samples=replace(samples, parts=tuple(tilted)))
+    return _weighed(premises, parts, checks, step)
+
+
+def conclude(premises: Premises, parts: Parts, old: Analysis) -> Analysis:
+    """Return the old analysis's answer, at the same masses, for parts with other features."""
+    found = None if old.is_weighed else _convex_answer(premises, parts, old.checks)
+    return found or _weighed(premises, parts, old.checks)
 
 
 def _solved(sample: Sample, convex: Convex, solver: str) -> Linearisation:
@@ -84,123 +125,60 @@ def _alone(samples: Samples, k: int, solver: str) -> Linearisation:
         return _solved(sample, Convex.of(sample.matrix, nothing), solver)
 
 
-def _concluded(premises: Premises, parts: Parts) -> Analysis:
-    """Stage 7, on the linearisations as they stand."""
+def _checks(premises: Premises, parts: Parts) -> Checks:
+    """Hold the knowledge against the draws, before it has moved their masses."""
     requirements.seen(premises, unseen_in(premises, parts))
-    cycles = _joined(premises, parts) if premises.samples.is_network else None
-    unaided = prior = cycles.belief if cycles else parts[0].belief
-    checks = []
-    if not cycles and (unused := parts[0].unused):
-        checks.append(regressed(prior, unused))  # Tested always, and used if asked.
-        prior = checks[-1].belief if premises.control_variates else prior
-    checks.append(Conditioning.of(prior, premises.equations).solved(premises.knowledge))
-    belief, found = checks[-1].belief, None
-    requirements.determined(premises, belief)
-    y = None if belief.used or cycles else _convex_answer(premises, parts[0], belief)
-    if y is None:
-        found = nearest(prior, premises, checks[-1])
-        if (shift := _second_order(premises, parts, prior, found)).any():
-            found = nearest(prior := replace(prior, y=prior.y + shift), premises)
-        y, belief = found.y, _with_unseen_tail(premises, parts, found.conditioned.belief)
-    return Analysis(
-        premises=premises,
-        parts=parts,
-        unaided=unaided,
-        prior=prior,
-        belief=belief,
-        y=y,
-        nearest=found,
-        checks=tuple(checks),
-        cycles=cycles,
-    )
+    unaided, cycles = of_parts(premises, parts, [part.belief for part in parts])
+    found = [regressed(unaided, unused)] if not cycles and (unused := parts[0].unused) else []
+    found.append(Conditioning.of(unaided, premises.equations).solved(premises.knowledge))
+    requirements.determined(premises, found[-1].belief)
+    return Checks(parts=parts, unaided=unaided, of_equations=tuple(found), cycles=cycles)
 
 
-def _convex_answer(premises: Premises, part: Linearisation, belief: Belief) -> Array | None:
-    """Return the convex problem's own answer, put on its scale, if it meets all the knowledge."""
-    knowledge, optimum = premises.knowledge, part.certificate.optimum
-    if not knowledge.around:
-        return part.optimum
-    if knowledge.are_cones_weighed:
+def _convex_answer(premises: Premises, parts: Parts, checks: Checks) -> Analysis | None:
+    """Return the convex problem's own answer, put on its scale, if nothing else would move it."""
+    knowledge, (part, *_) = premises.knowledge, parts
+    has_residuals = any(len(check.varying) for check in checks.of_equations)
+    is_regressed = has_residuals and premises.weighing is not Weighing.LIKELIHOOD
+    if premises.samples.is_network or knowledge.are_cones_weighed or is_regressed:
         return None
-    start = Conditioning.of(replace(part.belief, y=part.optimum), premises.equations)
-    region = premises.region(start.solved(knowledge).belief.y)
-    accuracy = optimum.accuracy if region.cones or optimum.solver == "conic" else 0.0
-    if region.planes.violation(region.y) <= region.planes.tolerance(region.y) + accuracy:
-        return region.y
-    slid = region.nearest(belief.loose) if belief.loose.size else None
-    return slid[0] if slid else None
+    belief, y = Conditioning.of(part.belief, premises.equations).prior, part.optimum
+    if knowledge.around:
+        if part.task.graph.islands.shape[1] > 1:  # Their ratio may be far from the anchor's.
+            return None
+        released, held = part.weighed(1.0), replace(part.weighed(1.0), y=y)
+        met = Conditioning.of(held, premises.equations).solved(knowledge)
+        pull = met.varying.values @ met.varying.slopes
+        if len(met.broken) or held.noise.along(pull[None])[0][0] > UNINFORMATIVE**2:
+            return None
+        belief = Conditioning.of(released, premises.equations).solved(knowledge).belief
+        belief = with_measured_noise(premises, parts, belief)
+        region, optimum = premises.region(met.belief.y), part.certificate.optimum
+        accuracy = optimum.accuracy if region.cones or optimum.solver == "conic" else 0.0
+        y = region.y
+        if region.planes.violation(y) > region.planes.tolerance(y) + accuracy:
+            if not (belief.loose.size and (slid := region.nearest(belief.loose))):
+                return None
+            y = slid[0]
+    return Analysis(premises, parts, checks, prior=part.belief, belief=belief, y=y, nearest=None)
 
 
-def settled(premises: Premises, parts: Parts, may_measure: bool = True) -> Analysis:
-    """Conclude, and linearise again at the answer for as long as that brings the two closer.
-
-    Knowledge can cancel the first-order error. The second-order one is then all that is left, and
-    it is the square of the distance from the anchor to the answer.
-    """
-    analysis, last = _concluded(premises, parts), np.inf
-    for _ in range(MOST_ROUNDS if analysis.is_weighed else 0):
-        moves = [_nearer(analysis, k, may_measure) for k in range(len(parts))]
-        if not SETTLED < (distance := max(distance for distance, _ in moves)) < last:
-            break
-        analysis = _concluded(premises, tuple(move() for _, move in moves))
-        last = distance
-    return analysis
-
-
-def _nearer(analysis: Analysis, k: int, may_measure: bool) -> tuple[float, Any]:
-    """Return how far the answer is from a part's anchor, and a function that moves the anchor."""
-    premises, part, y = analysis.premises, analysis.parts[k], analysis.local(k)
-    matrix, places = part.matrix, premises.places[k]
-    moves = (y - part.anchor)[: matrix.size]
-    distance = float(np.abs(moves[len(matrix.names) :]).max(initial=0.0))
-    # Ties alone cancel no error, so a network's part is measured again only for its known means.
-    if may_measure and (_has_known_means(premises, part) or not premises.samples.is_network):
-        counts = (matrix.counts > 0) | premises.is_stated[places[: len(matrix.names)]]
-        if (spread := float(np.ptp(moves[: len(counts)][counts]))) > SETTLED:
-            return max(distance, spread), lambda: part.measured_at(y)
-    return distance, lambda: part.with_means_at(y) if matrix.means else part
-
-
-def _has_known_means(premises: Premises, part: Linearisation) -> bool:
-    return any(mean.key in premises.knowledge.means for mean in part.matrix.observed)
-
-
-def _joined(premises: Premises, parts: Parts) -> Conditioned:
-    places = [own.copy() for own in premises.places]
-    for part, own in zip(parts, places):
-        own[: len(part.unseen)][part.unseen] = -1
-    return joined([part.belief for part in parts], places, premises.coordinates.size)
-
-
-def _second_order(premises: Premises, parts: Parts, prior: Belief, found: Nearest) -> Array:
-    """Return what Owen's masses, and the linearity of averages, add to the first-order answer.
-
-    It is added to the estimate that stage 7 starts from, so the answer still meets the knowledge.
-    """
-    shift, y = np.zeros(len(found.y)), found.y.copy()
-    has_masses = premises.knowledge.means and not premises.samples.is_network
-    if has_masses and (held := found.held.belief).used:
-        gaps = beyond_first_order(parts[0], held.used)
-        shift, y = prior.response @ gaps, y + held.response @ gaps
-    for k, (part, places) in enumerate(zip(parts, premises.places)):
-        own = part.exactly(local(premises, parts, k, y), premises.is_stated[places])
-        shift[places] += own[: len(places)] - y[places]
-    return shift
-
-
-def _with_unseen_tail(premises: Premises, parts: Parts, belief: Belief) -> Belief:
-    """Allow for the tail that no draw has reached, which has about the mass of one draw.
-
-    Known means can cancel the error wherever the draws lie, and what is left comes from that tail.
-    The largest leverage says how far the regression leans on its outermost draws, and so how far it
-    would have to extrapolate to a draw beyond them.
-    """
-    if not (premises.knowledge.means and belief.used):
-        return belief
-    slopes = by_part(parts, np.vstack([residuals.slopes for residuals in belief.used]))
-    unseen = [
-        part.moments.one_draw(part.matrix)
-        * (_has_known_means(premises, part) and largest_leverage(part, own)) ** 0.5
-        for part, own in zip(parts, slopes)
-    ]
-    return replace(belief, unseen=sparse.csr_array(sparse.block_diag(unseen)))
+def _weighed(
+    premises: Premises, parts: Parts, checks: Checks, step: Step | None = None
+) -> Analysis:
+    """Return stage 7's answer at these masses, and the sandwich covariance there."""
+    is_dependent = not all(part.matrix.is_independent for part in parts)
+    if premises.weighing is Weighing.REGRESSION or (
+        premises.weighing is Weighing.MEASURED and is_dependent
+    ):
+        prior, found = regression(premises, parts)
+        y, belief = found.y, with_unseen_tail(premises, parts, found.conditioned.belief)
+    else:
+        step = step or Step.of(premises, parts)
+        prior, found = step.prior, step.found
+        y, belief = found.y.copy(), with_measured_noise(premises, parts, found.conditioned.belief)
+        for part, places in zip(parts, premises.places):
+            if part.matrix.factors is not None:  # Under a large force, these sums keep more digits.
+                means = slice(len(part.matrix.names), part.matrix.size)
+                y[places[means]] = part.anchor[means]
+    return Analysis(premises, parts, checks, prior=prior, belief=belief, y=y, nearest=found)

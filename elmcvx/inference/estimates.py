@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize_scalar
-from scipy.special import ndtr, stdtrit
+from scipy.special import log_expit, ndtr, stdtrit
 
 from elmcvx.arguments import floats, fraction
 from elmcvx.arrays import Array
@@ -77,20 +77,33 @@ class Estimate(Scalable):
         The degrees of freedom of the standard error: few chains give few.
     limits : (float, float)
         The range that the constraints allow.
+    offset : float
+        How far from the value the estimate would be without the inequalities.
     """
 
     value: float
     std_error: float
     dof: float = math.inf
     limits: tuple[float, float] = (-math.inf, math.inf)
+    offset: float = 0.0
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Return Student's interval, cut off at the limits."""
+        """Return the interval without the bounds, cut to what they allow, and holding the value.
+
+        Active bounds bias the value, by several errors if they are many. The estimate without them
+        has no such bias, and cutting its interval loses no point that could be true.
+        """
+        low, high = self.uncut(level)
+        low, high = max(low, self.limits[0]), min(high, self.limits[1])
+        return min(low, self.value), max(high, self.value)
+
+    def uncut(self, level: float) -> tuple[float, float]:
+        """Return Student's interval."""
         quantile = float(stdtrit(min(self.dof, 1e9), (1 + fraction(level, "level")) / 2))
         if math.isinf(self.std_error):
-            return self.limits
-        half = quantile * self.std_error
-        return max(self.value - half, self.limits[0]), min(self.value + half, self.limits[1])
+            return -math.inf, math.inf
+        half, centre = quantile * self.std_error, self.value + self.offset
+        return centre - half, centre + half
 
     def _mapped(self, scale: Any, shift: Any) -> "Estimate":
         if np.size(scale) != 1 or np.size(shift) != 1:
@@ -98,7 +111,7 @@ class Estimate(Scalable):
         line = Line(np.ravel(scale)[0].item(), np.ravel(shift)[0].item())
         error = abs(line.scale) * self.std_error if line.scale else 0.0
         low, high = sorted(map(line, self.limits))
-        return Mapped(line(self.value), error, self.dof, (low, high), inner=self, path=line)
+        return Monotone(line(self.value), error, self.dof, (low, high), inner=self, path=line)
 
     def __float__(self) -> float:
         return self.value
@@ -113,7 +126,7 @@ class Estimate(Scalable):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Ranged(Estimate):
-    """An estimate that narrow inequalities bear on. Its interval is the shorter of two.
+    """An estimate whose error narrow inequalities reduce. Its interval is the shorter of two.
 
     One is that of ``released``, which ignores them. The other is that of ``held``, which takes them
     as equalities, widened by the most that they let the truth ``drift`` down and up.
@@ -123,11 +136,44 @@ class Ranged(Estimate):
     held: Estimate
     drift: tuple[float, float]
 
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
-        low, high = self.held.interval(level)
-        both = self.released.interval(level), (low + self.drift[0], high + self.drift[1])
-        low, high = min(both, key=lambda ends: ends[1] - ends[0])
-        return max(low, self.limits[0]), min(high, self.limits[1])
+    def uncut(self, level: float) -> tuple[float, float]:
+        low, high = self.held.uncut(level)
+        both = self.released.uncut(level), (low + self.drift[0], high + self.drift[1])
+        return min(both, key=lambda ends: ends[1] - ends[0])
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LogChance(Estimate):
+    """The log of a chance p, whose interval is that of the relative ``change`` in log p / (1 − p).
+
+    The logit follows the skew of a small count, and never leaves (0, 1).
+    """
+
+    change: Estimate
+
+    @classmethod
+    def of(cls, log_chance: float, change: Estimate) -> "LogChance":
+        low, high = (math.log1p(t) if t > -1 else -math.inf for t in change.limits)
+        limits = log_chance + low, min(log_chance + high, 0.0)
+        return cls(log_chance, change.std_error, change.dof, limits, change=change)
+
+    def uncut(self, level: float) -> tuple[float, float]:
+        # Where 1 − p is no more than its own error, that error sets the scale.
+        rest = max(-math.expm1(self.value), min(self.std_error, 0.5), 1e-300)
+        logits = self.value - math.log(rest) + np.divide(self.change.uncut(level), rest)
+        low, high = log_expit(logits).tolist()
+        return low, high
+
+
+def chance_within(ends: tuple[float, float], value: float, change: Estimate) -> Estimate:
+    """Return the mean of values that take only two ``ends``, given its ``change``, as a chance."""
+    low, high = ends
+    if not low < value < high:
+        return change + value
+    chance = LogChance.of(math.log((value - low) / (high - low)), change / (value - low))
+    error = math.exp(chance.value) * chance.std_error
+    found = Monotone(math.exp(chance.value), error, chance.dof, inner=chance, path=math.exp)
+    return replace(found * (high - low) + low, value=value)
 
 
 @dataclass(frozen=True)
@@ -148,9 +194,6 @@ class Mapped(Estimate):
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         ends = self.inner.interval(level)
-        if isinstance(self.path, Line):
-            low, high = sorted(map(self.path, ends))
-            return max(low, self.limits[0]), min(high, self.limits[1])
         low, high = np.nan_to_num(ends, neginf=-ENDLESS, posinf=ENDLESS)
         places = np.union1d(np.linspace(low, high, 17), [self.inner.value])
         return self._extreme(places, 1.0), -self._extreme(places, -1.0)
@@ -168,6 +211,19 @@ class Mapped(Estimate):
             with np.errstate(all="ignore"):
                 heights.append(minimize_scalar(height, bounds=around, options=tolerance).fun)
         return float(min(heights))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Monotone(Mapped):
+    """The same for a path that never turns, so that the ends of an interval go to its ends."""
+
+    def uncut(self, level: float) -> tuple[float, float]:
+        low, high = sorted(map(self.path, self.inner.uncut(level)))
+        return low, high
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        low, high = sorted(map(self.path, self.inner.interval(level)))
+        return max(low, self.limits[0]), min(high, self.limits[1])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,7 +261,7 @@ class Estimates(Scalable):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Return the lower and the upper ends of each entry's own interval."""
-        low, high = np.transpose([estimate.interval(level) for estimate in self._each])
+        low, high = np.reshape([estimate.interval(level) for estimate in self._each], (-1, 2)).T
         return low, high
 
     def band(self, level: float = 0.95) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from elmcvx.errors import InputError
 from elmcvx.formulation.members import with_members
 from elmcvx.formulation.samples import Samples
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.driver import settled
+from elmcvx.inference.driver import conclude
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.sample.intake import MOST_DENSITIES
 from elmcvx.sample.matrix import Reader, WeightMatrix
@@ -26,12 +26,12 @@ class Passing:
 
 
 def extended(analysis: Analysis, samples: Samples) -> Analysis:
-    """Conclude again at the same anchors, so that the old unknowns keep their estimates."""
+    """Conclude again at the same masses, so that the old unknowns keep their estimates."""
     parts = (
-        part if sample.matrix is part.matrix else part.extended(sample.matrix)
+        part if sample.matrix is part.matrix else part.on(sample.matrix)
         for part, sample in zip(analysis.parts, samples.parts)
     )
-    return settled(replace(analysis.premises, samples=samples), tuple(parts), may_measure=False)
+    return conclude(replace(analysis.premises, samples=samples), tuple(parts), analysis)
 
 
 def with_matrix(analysis: Analysis, k: int, matrix: WeightMatrix) -> Analysis:
@@ -74,7 +74,7 @@ def without_unused(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:
     ]
     if 2 * sum(map(len, kept)) > sum(len(part.matrix.names) for part in analysis.parts):
         return analysis
-    parts = tuple(part.only(rows) for part, rows in zip(analysis.parts, kept))
+    parts = tuple(part.on(part.matrix.only(rows)) for part, rows in zip(analysis.parts, kept))
     lean = (replace(old, matrix=new.matrix) for old, new in zip(premises.samples.parts, parts))
     samples = replace(premises.samples, parts=tuple(lean))
-    return settled(replace(premises, samples=samples), parts, may_measure=False)
+    return conclude(replace(premises, samples=samples), parts, analysis)

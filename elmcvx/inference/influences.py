@@ -20,7 +20,7 @@ from elmcvx.inference.linearising import Linearisation
 from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.mixture import log_mixture
+from elmcvx.sample.mixture import all_log_divisors
 from elmcvx.sample.observed import per_draw
 
 MOST_CACHED, MOST_IN_BASIS = 1 << 25, 1 << 27
@@ -47,10 +47,7 @@ class Masses:
 
     @classmethod
     def of(cls, part: Linearisation) -> "Masses":
-        matrix, z = part.matrix, part.moments.z[part.matrix.sampled]
-        sampled = matrix.only(matrix.sampled)
-        logs = [log_mixture(sampled.read(columns), z) for columns in sampled.all_blocks()]
-        return cls(matrix, np.concatenate(logs))
+        return cls(part.matrix, all_log_divisors(part.matrix, part.moments.z[part.matrix.sampled]))
 
     @np.errstate(under="ignore", invalid="ignore")
     def __call__(self, density: Name) -> tuple[Array, float]:

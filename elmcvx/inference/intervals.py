@@ -108,25 +108,33 @@ class Spread:
     def estimates(self, rows: Array, values: Array) -> list[Estimate]:
         """Return functionals of these values, each with its error and its feasible range."""
         found: list[Estimate] = []
-        for row, value, error, dof in zip(
-            rows, values.tolist(), *np.array(self.errors(rows)).tolist()
-        ):
+        errors, dofs = (own.tolist() for own in self.errors(rows))
+        offsets = (rows @ self._offset).tolist()
+        for row, value, error, dof, offset in zip(rows, values.tolist(), errors, dofs, offsets):
             if not np.isfinite(value):
                 found.append(Estimate(value, np.inf))
                 continue
             low, high = self._extent(row)
-            plain = Estimate(value, 0.0 if low == high else error, dof, (value + low, value + high))
-            found.append(
-                self._ranged(plain, row, self.narrow) if self.narrow and low < high else plain
+            limits = value + low, value + high
+            plain = Estimate(
+                value, 0.0 if low == high else error, dof, limits, offset * (error > 0)
             )
+            may_be_reduced = (self.narrow or self.region.cones) and plain.std_error > 0
+            found.append(self._ranged(plain, row) if may_be_reduced else plain)
         return found
 
-    def _ranged(self, plain: Estimate, row: Array, narrow: Narrow) -> Ranged:
-        drift = narrow.drift(row[None])[0]
-        errors, dofs = self.belief.errors(np.array([row, row - drift]))
-        released, held = (
-            Estimate(plain.value, *pair) for pair in zip(errors.tolist(), dofs.tolist())
-        )
+    @cached_property
+    def _offset(self) -> Array:
+        """The move of y if the inequalities that it lies on were dropped."""
+        y, planes = self.region.y, self.region.planes
+        is_pressed = self.region.cones or np.any(~planes.equal & (planes.slack(y) <= CONIC))
+        return self.belief.y - y if is_pressed else 0 * y
+
+    def _ranged(self, plain: Estimate, row: Array) -> Ranged:
+        drift = self.narrow.drift(row[None])[0] if self.narrow else 0 * row
+        rows = np.array([row, row - drift])
+        figures = np.array([*self.belief.errors(rows), rows @ self._offset]).T.tolist()
+        released, held = (Estimate(plain.value, error, dof, offset=a) for error, dof, a in figures)
         return Ranged(**vars(plain), released=released, held=held, drift=self.region.extent(drift))
 
     def covariance(self, rows: Array, held: Array | None = None) -> Array:

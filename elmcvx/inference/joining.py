@@ -15,6 +15,8 @@ from scipy.sparse.linalg import splu
 from elmcvx.arrays import Array
 from elmcvx.inference.belief import Belief
 from elmcvx.inference.conditioning import Conditioned, regressed
+from elmcvx.inference.linearising import Parts
+from elmcvx.inference.premises import Premises
 from elmcvx.noise.noise import JointNoise, Noise
 
 
@@ -42,6 +44,19 @@ class Blocks:
         )
 
 
+def of_parts(
+    premises: Premises, parts: Parts, beliefs: list[Belief]
+) -> tuple[Belief, Conditioned | None]:
+    """Return a model's one belief; or a network's, and the residuals of its cycles."""
+    if not premises.samples.is_network:
+        return beliefs[0], None
+    places = [own.copy() for own in premises.places]
+    for part, own in zip(parts, places):
+        own[: len(part.unseen)][part.unseen] = -1
+    cycles = joined(beliefs, places, premises.coordinates.size)
+    return cycles.belief, cycles
+
+
 def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned:
     """Return one belief about a y of this size, and the residuals of its cycles.
 
@@ -60,7 +75,7 @@ def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned
     is_fixing, groups = _spanning_forest(owners[pairs[0]], owners[pairs[1]], len(places))
     tree = _on_common_scales(stacked, ties[np.flatnonzero(is_fixing)], groups)
     cycles = ties[np.flatnonzero(~is_fixing)].toarray()
-    found = regressed(tree, tree.residuals(cycles, cycles @ tree.y), widening=0.0)
+    found = regressed(tree, tree.residuals(cycles, cycles @ tree.y))
 
     pick = sparse.csr_array((np.ones(len(known)), (known, firsts)), (size, len(where)))
     belief, unknown = found.belief, np.setdiff1d(np.arange(size), known)

@@ -6,7 +6,8 @@ of the sampled log ℓ changes the first by −H Δ. So within the equalities th
 
     Δ = K (m − λ),    K = H⁻¹ on the directions that they leave free,
 
-and the other unknowns follow. The same map takes the features' noise to the error of y.
+and the other unknowns follow. The same map takes the features' noise to the error of y. Where stage
+8 has given the draws the factors q, every mean is weighted by them.
 """
 
 from dataclasses import dataclass, replace
@@ -19,17 +20,17 @@ from elmcvx.formulation.objective import Derivatives
 from elmcvx.formulation.polyhedron import OURS, Polyhedron, null_space
 from elmcvx.inference.belief import Belief, Residuals
 from elmcvx.inference.links import NO_LINK, WeakestLink
+from elmcvx.inference.premises import Premises
+from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.statements import Role
 from elmcvx.noise.crossings import lifted
 from elmcvx.noise.features import averaged_z
-from elmcvx.noise.moments import Moments, measure
+from elmcvx.noise.moments import Moments, Products, measure
+from elmcvx.noise.noise import Noise
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.solvers.kkt import Certificate
 from elmcvx.solvers.quadratic import factored, padded
 from elmcvx.solvers.task import Task
-
-LEAST_FACTOR = 0.1
-"""A correction may not cut an average of positive weights to less than this share of itself."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Linearisation:
 
     Attributes
     ----------
-    anchor : the y at which they were measured. Its means need no new measuring, and may be moved.
+    anchor : the y at which they were measured. Its other entries are averages, given those of x.
     held : the convex problem's equalities on x, with any bounds that leave no room.
     inverse : K, on x.
     unseen : which densities are zero at every draw. Their entries of y mean nothing.
@@ -68,20 +69,11 @@ class Linearisation:
     @cached_property
     def _slopes_of_the_rest(self) -> tuple[Array, Array]:
         """The unsampled densities and the means, and their slopes in the sampled log ℓ."""
-        matrix = self.matrix
+        matrix, across, own = self.matrix, self.moments.across, self.matrix.mean_rows
         m = np.maximum(self.moments.mean, 1e-300)
-        gram = self.moments.gram
-        rest = np.delete(np.arange(matrix.size), matrix.sampled)
-        own = matrix.mean_rows
-        across = gram[:, matrix.sampled_rows]
         averages = across[matrix.unsampled] / m[matrix.unsampled, None]
-        # A mean's equation is m_h − μ m_r = 0. Under a sampled density it is differentiated at the
-        # anchor's μ, so that quantities which are equal at every draw have equal slopes.
-        plain, is_sampled = self._plain[self._means], matrix.counts[own] > 0
-        centres = np.where(is_sampled, self.anchor[self._means], plain)
-        means = (across[self._means] - centres[:, None] * across[own]) / m[own, None]
-        means -= (plain - centres)[:, None] * (own[:, None] == matrix.sampled)
-        return rest, np.vstack([averages, means])
+        means = (across[self._means] - self.anchor[self._means, None] * across[own]) / m[own, None]
+        return np.delete(np.arange(matrix.size), matrix.sampled), np.vstack([averages, means])
 
     def followed(self, moves: Array) -> Array:
         """Return the moves of y that go with moves of x, in columns."""
@@ -92,18 +84,10 @@ class Linearisation:
         found[self.kept], found[rest] = moves, slopes @ moves[: self.task.s]
         return found
 
-    @cached_property
-    def _plain(self) -> Array:
-        """y if the sampled log ℓ were the anchor's: each other unknown is a plain average."""
-        matrix, m, y = self.matrix, self.moments.mean, self.anchor.copy()
-        y[matrix.unsampled] += np.where(self.unseen[matrix.unsampled], 0.0, m[matrix.unsampled] - 1)
-        y[self._means] = m[self._means] / np.maximum(m[matrix.mean_rows], 1e-300)
-        return y
-
     @property
     def optimum(self) -> Array:
         """y at the solver's optimum, inequalities and all."""
-        return self._plain + self.followed(self.certificate.optimum.x - self.anchor[self.kept])
+        return self.anchor + self.followed(self.certificate.optimum.x - self.anchor[self.kept])
 
     @cached_property
     @np.errstate(under="ignore")
@@ -123,8 +107,15 @@ class Linearisation:
             totals = np.maximum(moments.mean[own], 1e-300)
             response[means, means] += 1 / totals
             response[means, own] -= self.anchor[means] / totals
+        y = self.anchor + from_sampled @ moments.derivatives.gradient + response @ self._drift
+        if matrix.factors is not None:
+            # The factors' total is noisy, but the estimator holds it at n by a regression on it.
+            totals = np.zeros((matrix.size, self.task.graph.islands.shape[1]))
+            totals[matrix.sampled] = self.task.graph.islands
+            across = moments.gram @ totals
+            response = response - response @ across @ np.linalg.solve(totals.T @ across, totals.T)
         return Belief(
-            y=self._plain + from_sampled @ moments.derivatives.gradient,
+            y=y,
             response=response,
             noise=moments.noise,
             outside=np.zeros((len(self.anchor), 0)),
@@ -135,19 +126,66 @@ class Linearisation:
         )
 
     @cached_property
+    def _pinned(self) -> Array:
+        """The combinations of moment equations that known constants have replaced.
+
+        An equality that only fixes a flat direction, as the first known constant does, uses none.
+        """
+        normals = self.held.normals
+        return (null_space(self.task.flat.T @ normals.T).T @ normals)[:, : self.task.s]
+
+    @cached_property
+    def _compliance(self) -> Array:
+        """(G + H)⁻¹ on the sampled densities, along the moment equations that are kept.
+
+        A change δ in the draws' factors costs ½‖δ‖², so it changes the features' means by g with
+        the covariance G / n. The x that follows raises D by ½ n gᵀ K g. That is as if g had been
+        observed with the covariance H / n, and conditioning on it needs this inverse.
+        """
+        rows, kept = self.matrix.sampled, null_space(self._pinned)
+        total = self.moments.gram[np.ix_(rows, rows)] + self.moments.derivatives.hessian
+        return kept @ np.linalg.solve(kept.T @ total @ kept, kept.T)
+
+    @cached_property
+    @np.errstate(under="ignore")
+    def weighing(self) -> Noise:
+        """The inverse curvature of the log-likelihood in g. For independent draws it is near Ω."""
+        gram, sampled = self.moments.gram, self.moments.gram[self.matrix.sampled]
+        found = (gram - sampled.T @ self._compliance @ sampled) / self.matrix.n
+        np.fill_diagonal(found, found.diagonal().clip(0.0))
+        return Noise(found)
+
+    def weighed(self, design_effect: float) -> Belief:
+        """Return the belief with the likelihood's own curvature in place of the measured noise."""
+        return replace(self.belief, noise=Noise(design_effect * self.weighing.dense))
+
+    def multipliers(self, pull: Array) -> Array:
+        """Return d, for which δ_j = 1 + d · q_j φ_j is Newton's step under this pull on g."""
+        moments, rows, found = self.moments, self.matrix.sampled, -pull / self.matrix.n
+        excess = moments.plain - 2 * moments.mean[rows] - moments.gram[rows] @ found
+        found[rows] += self._compliance @ excess
+        return found
+
+    @cached_property
+    def _drift(self) -> Array:
+        """The g of that step if nothing pulls, which takes the factors back towards 1."""
+        nothing, moments = np.zeros(self.matrix.size), self.moments
+        if self.matrix.factors is None:
+            return nothing
+        return moments.mean + moments.gram @ self.multipliers(nothing)
+
+    @cached_property
     @np.errstate(under="ignore")
     def unused(self) -> Residuals | None:
         """What is left over in the moment equations that known constants have replaced, if any."""
         matrix, here = self.matrix, self.moments.derivatives
-        s, normals = self.task.s, self.held.normals
-        # An equality that only fixes a flat direction, as the first known constant does, uses none.
-        pinned = (null_space(self.task.flat.T @ normals.T).T @ normals)[:, :s]
+        s, pinned = self.task.s, self._pinned
         if not len(pinned):
             return None
         slopes = np.zeros((len(pinned), matrix.size))
         slopes[:, matrix.sampled] = pinned - pinned @ here.hessian @ self.inverse[:s, :s]
         return Residuals(
-            values=slopes[:, matrix.sampled] @ here.gradient,
+            values=slopes[:, matrix.sampled] @ here.gradient + slopes @ self._drift,
             slopes=slopes,
             outside=np.zeros((len(pinned), 0)),
             floors=np.full(len(pinned), 1e-9),
@@ -162,54 +200,58 @@ class Linearisation:
         moves = self.followed(np.eye(len(self.inverse)))
         return moves @ (self.inverse @ (rows @ moves).T)
 
-    def own_moves(self, y: Array) -> Array:
-        """Return how far y is from the anchor, beyond what follows from its sampled log ℓ."""
-        return y - self.anchor - self.followed((y - self.anchor)[self.kept])
+    def reweighted(self, factors: Array, move: Array) -> "Linearisation":
+        """Return the same with each draw's factor multiplied, and x moved, as if independent."""
+        matrix = self.matrix
+        factors = factors if matrix.factors is None else factors * matrix.factors
+        unlabelled = replace(matrix, chains=None, families=None, times=None)
+        task = replace(self.task, matrix=replace(unlabelled, factors=factors / factors.mean()))
+        return _linearised(task, self.certificate, self.held, self.anchor[self.kept] + move, None)
 
-    def exactly(self, y: Array, is_stated: Array) -> Array:
-        """Take a first-order correction at its word, for the unknowns that no equation states.
+    def moved(self, x: Array) -> "Linearisation":
+        """Return the same at another x."""
+        here = self.task.derivatives(self.task.z(x))
+        return _linearised(self.task, self.certificate, self.held, x, here)
 
-        An unsampled constant is an average, so a correction δ multiplies it by 1 + δ, and not by
-        exp(δ). A mean under it is divided by the same.
-        """
-        matrix, y = self.matrix, y.copy()
-        rows, own = matrix.unsampled, self.own_moves(y)
-        if not len(rows):
-            return y
-        factors = np.ones(len(matrix.names))
-        factors[rows] = np.maximum(1 + own[rows], LEAST_FACTOR)
-        y[rows] += np.where(is_stated[rows], 0.0, np.log(factors[rows]) - own[rows])
-        totals = np.where(matrix.counts == 0, self.moments.mean[: len(factors)] / factors, 1.0)
-        y[self._means] += np.where(
-            is_stated[self._means], 0.0, own[self._means] * (totals[matrix.mean_rows] - 1)
-        )
+    def released(self, knowledge: Knowledge) -> "Linearisation":
+        """Return the same with no equality held, for knowledge in which they are all weighed."""
+        task = replace(self.task, convex=replace(self.task.convex, knowledge=knowledge))
+        held, x = self.held.only(~self.held.equal), self.anchor[self.kept]
+        return _linearised(task, self.certificate, held, x, self.moments.derivatives)
+
+    def measured(self, labelled: WeightMatrix) -> "Linearisation":
+        """Return the same with the noise that a matrix's labels show."""
+        if labelled.is_independent or self.matrix.factors is None:
+            return self
+        return self.on(replace(labelled, factors=self.matrix.factors))
+
+    def on(self, matrix: WeightMatrix) -> "Linearisation":
+        """Return the same at the same x, for a matrix with other unsampled densities or means."""
+        task, x = replace(self.task, matrix=matrix), self.anchor[self.kept]
+        return _linearised(task, self.certificate, self.held, x, self.moments.derivatives)
+
+
+Parts = tuple[Linearisation, ...]
+
+
+def by_part(parts: Parts, slopes: Array) -> list[Array]:
+    """Cut slopes on the features into each part's own."""
+    return np.split(slopes, np.cumsum([part.matrix.size for part in parts])[:-1], axis=1)
+
+
+def unseen_in(premises: Premises, parts: Parts) -> Array:
+    """Return which entries of y are densities that are zero at every draw."""
+    found = np.arange(premises.coordinates.size) < len(premises.samples.names)
+    for part, places in zip(parts, premises.places):
+        found[places[: len(part.unseen)][~part.unseen]] = False
+    return found
+
+
+def local(premises: Premises, parts: Parts, k: int, y: Array) -> Array:
+    """Return a network's y as its part k lays it out. A model has only the one layout."""
+    if not premises.samples.is_network:
         return y
-
-    def with_means_at(self, y: Array) -> "Linearisation":
-        anchor = self.anchor.copy()
-        anchor[self._means] = y[self._means]
-        return replace(self, anchor=anchor)
-
-    def measured_at(self, y: Array) -> "Linearisation":
-        here = self.task.derivatives(self.task.z(y[self.kept]))
-        return _linearised(self.task, self.certificate, self.held, y, here)
-
-    def only(self, rows: Array) -> "Linearisation":
-        """Return the same for some densities, which take in all that are sampled or have means."""
-        s = len(self.matrix.names)
-        y = np.append(np.where(self.unseen, np.nan, self.anchor[:s])[rows], self.anchor[s:])
-        task = replace(self.task, matrix=self.matrix.only(rows))
-        return _linearised(task, self.certificate, self.held, y, self.moments.derivatives)
-
-    def extended(self, matrix: WeightMatrix) -> "Linearisation":
-        """Return the same at the same point, for a matrix with more features."""
-        old = self.matrix
-        counts = len(matrix.names) - len(old.names), len(matrix.means) - len(old.means)
-        y = self.anchor.copy()
-        y[: len(old.names)][self.unseen] = np.nan
-        y = np.insert(y, np.repeat([len(old.names), old.size], counts), np.nan)
-        task = replace(self.task, matrix=matrix)
-        return _linearised(task, self.certificate, self.held, y, self.moments.derivatives)
+    return np.append(y[premises.places[k]], parts[k].anchor[-1])
 
 
 def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives) -> Linearisation:
@@ -220,9 +262,7 @@ def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives)
     is_stated = planes.owners != OURS
     rigid = np.zeros(len(tight), bool)
     rigid[is_stated] = planes.only(is_stated).rigid(tight[is_stated])
-    y = np.full(matrix.size + task.size - task.s, np.nan)
-    y[matrix.sampled], y[matrix.size :] = x[: task.s], x[task.s :]
-    found = _linearised(task, certificate, planes.held(rigid), y, here)
+    found = _linearised(task, certificate, planes.held(rigid), x, here)
     link = WeakestLink.of(matrix, found.inverse)
     is_active = tight & is_stated & ~rigid
     if link.is_broken and is_active.any():  # An active bound may stand in for the draws.
@@ -233,10 +273,16 @@ def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives)
 
 @np.errstate(under="ignore")
 def _linearised(
-    task: Task, certificate: Certificate, held: Polyhedron, y: Array, here: Derivatives
+    task: Task, certificate: Certificate, held: Polyhedron, x: Array, here: Derivatives | None
 ) -> Linearisation:
-    """Measure at y. Where it holds NaN, the plain average is taken."""
-    matrix, y, s = task.matrix, y.copy(), len(task.matrix.names)
+    """Measure at x. ``here`` has D's derivatives there, unless the draws have factors."""
+    matrix, s = task.matrix, len(task.matrix.names)
+    z = np.zeros(s)
+    z[matrix.sampled] = task.z(x)
+    if len(rows := matrix.unsampled):
+        z[rows] = np.nan_to_num(averaged_z(matrix, z[matrix.sampled], rows), posinf=0.0)
+    products = Products.of(matrix, z, here)
+    here = products.derivatives
     if any(
         statement.equal and statement.role is Role.WEIGHED
         for statement in task.convex.knowledge.statements
@@ -244,15 +290,10 @@ def _linearised(
         # An equation can then fix, as a loose direction, what next to no draw does.
         links = (np.abs(here.hessian) * matrix.n > NO_LINK) | np.eye(task.s, dtype=bool)
         task = replace(task, graph=replace(task.graph, arrows=links))
-    z = matrix.log_shares - y[:s]
-    if len(new := np.flatnonzero(np.isnan(z))):
-        z[new] = averaged_z(matrix, z[matrix.sampled], new)
-    z[np.isinf(z)] = 0.0
-    y[new] = -z[new]
-    moments = measure(matrix, z, here, task.graph.islands)
-    means = slice(s, matrix.size)
-    plain = moments.mean[means] / np.maximum(moments.mean[matrix.mean_rows], 1e-300)
-    y[means] = np.where(np.isnan(y[means]), plain, y[means])
+    moments = measure(matrix, products, task.graph.islands)
+    means = moments.mean[s:] / np.maximum(moments.mean[matrix.mean_rows], 1e-300)
+    y = np.concatenate([-z, means, x[task.s :]])
+    y[matrix.sampled] = x[: task.s]
     return Linearisation(
         task=task,
         certificate=certificate,

@@ -27,7 +27,6 @@ from elmcvx.inference.conditioning import (
     Conditioning,
     fixed_point,
     regressed,
-    unexplained,
     unit_errors,
 )
 from elmcvx.inference.premises import Premises
@@ -62,6 +61,11 @@ class Nearest:
             return rows
         return np.vstack([rows, self.force / np.linalg.norm(self.force)])
 
+    @property
+    def pressure(self) -> Array:
+        """The sum of the bounds' and the cones' normals, each times its multiplier."""
+        return self.multipliers @ self.bounds + (0.0 if self.force is None else self.force)
+
     @cached_property
     def held(self) -> Conditioned:
         """The belief with whatever presses held as an equation, which has the same answer."""
@@ -69,22 +73,13 @@ class Nearest:
         # A combination of bounds that a loose direction can meet is no test of the draws.
         felt = row_space((rows @ belief.loose).T)
         rows = rows - felt.T @ (felt @ rows)
-        return regressed(belief, belief.residuals(rows, rows @ (belief.y - self.y)), widening=0.0)
+        return regressed(belief, belief.residuals(rows, rows @ (belief.y - self.y)))
 
 
-def nearest(prior: Belief, premises: Premises, first: Conditioned | None = None) -> Nearest:
-    """Solve the problem for ŷ and Σ in ``prior``. ``first`` is its answer without the bounds."""
-    found = nearest_as_it_is(prior, premises, first)
-    if len(found.pressing) and (widening := unexplained(found.held.varying, found.held.broken)):
-        # As for an equation: a move this long would extrapolate from noise that was never seen.
-        return nearest_as_it_is(replace(prior, noise=prior.noise.widened(widening)), premises, None)
-    return found
-
-
-def nearest_as_it_is(prior: Belief, premises: Premises, first: Conditioned | None) -> Nearest:
-    """Solve the problem, however far the bounds take the answer."""
+def nearest(prior: Belief, premises: Premises) -> Nearest:
+    """Solve the problem for ŷ and Σ in ``prior``."""
     conditioning = Conditioning.of(prior, premises.equations)
-    first = first or conditioning.solved(premises.knowledge)
+    first = conditioning.solved(premises.knowledge)
     region = premises.region(first.belief.y)
     if region.is_met and not region.cones:  # The usual case, in which y = ŷ − K r.
         bounds = region.planes.rows[~region.planes.equal]
@@ -92,9 +87,7 @@ def nearest_as_it_is(prior: Belief, premises: Premises, first: Conditioned | Non
     steps: list[Nearest] = []
 
     def step(point: Array) -> Array:
-        conditioned = (
-            first if premises.equations.is_linear else conditioning.at(point, first.widening)
-        )
+        conditioned = first if premises.equations.is_linear else conditioning.at(point)
         steps.append(_on_tangents(conditioned, premises.region(point), premises))
         return steps[-1].y
 
@@ -213,7 +206,7 @@ def multipliers_of_equations(prior: Belief, premises: Premises, found: Nearest) 
     """
     planes = premises.equations.at(found.y)
     rows, errors = planes.rows, unit_errors(premises.equations.errors, planes)
-    force = found.multipliers @ found.bounds + (0.0 if found.force is None else found.force)
+    force = found.pressure
     across, felt = prior.times(rows), rows @ prior.loose
     variance = rows @ across + errors @ errors.T
     scales = np.sqrt(np.abs(variance.diagonal())) + FEASIBLE

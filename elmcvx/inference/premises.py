@@ -1,6 +1,7 @@
 """What a fit is made from: the draws, what is known, and how that is to be used."""
 
 from dataclasses import dataclass
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
@@ -15,13 +16,27 @@ from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.statements import Role
 
 
+class Weighing(Enum):
+    """How the knowledge is weighed against the draws."""
+
+    LIKELIHOOD = "by the empirical likelihood, in which known constants replace their equations"
+    MEASURED = "by the likelihood with every equation, and then by the measured noise"
+    REGRESSION = "by the measured noise alone, which is linear in the draws, as a scheme needs"
+
+
 @dataclass(frozen=True, eq=False)
 class Premises:
     """``samples`` hold the values of every mean."""
 
     samples: Samples
     knowledge: Knowledge
-    control_variates: bool
+    weighing: Weighing
+    design_effects: tuple[float, ...] = ()
+
+    @property
+    def effects(self) -> tuple[float, ...]:
+        """The number of each part's draws that count as one in the likelihood."""
+        return self.design_effects or (1.0,) * len(self.samples.parts)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -37,6 +52,17 @@ class Premises:
             np.array([places[key] for key in (*m.names, *(e.key for e in m.means))])
             for m in matrices
         ]
+
+    @cached_property
+    def ranges(self) -> tuple[Array, Array]:
+        """The least and the greatest that each entry of y can be. Only a mean has finite ones."""
+        low, high = np.full((2, self.coordinates.size), [[-np.inf], [np.inf]])
+        for observed in (
+            observed for part in self.samples.parts for observed in part.matrix.observed
+        ):
+            place = self.coordinates.places[observed.key]
+            low[place], high[place] = np.subtract(observed.range, observed.centre) / observed.unit
+        return low, high
 
     @cached_property
     def equations(self) -> System:

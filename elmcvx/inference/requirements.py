@@ -6,40 +6,13 @@ from contextlib import contextmanager
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.errors import ConnectivityError, ConstraintError, SolverError
+from elmcvx.errors import ConnectivityError, SolverError
 from elmcvx.formulation.connectivity import APART, refuse
 from elmcvx.formulation.samples import Samples
 from elmcvx.inference.belief import Belief
-from elmcvx.inference.likelihood import tilts
 from elmcvx.inference.premises import Premises
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.tolerances import DISTINCT
-
-
-def within_hull(premises: Premises) -> None:
-    """Refuse known means that no masses on the draws could give."""
-    if not premises.knowledge.means:
-        return
-    stated, places = premises.exact.linear, premises.coordinates.places
-    for matrix in (part.matrix for part in premises.samples.parts):
-        for row in {observed.row for observed in matrix.observed}:
-            means = [observed for observed in matrix.observed if observed.row == row]
-            values = np.array([mean.values[mean.support] for mean in means])
-            slopes = stated.rows[:, [places[mean.key] for mean in means]]
-            alone = np.abs(np.linalg.norm(slopes, axis=1) - 1) < 1e-12
-            excess = slopes[alone] @ values - stated.bounds[alone, None]
-            excess[np.abs(excess) < 1e-13] = 0.0
-            equal, owners = stated.equal[alone], stated.owners[alone]
-            outside = (excess.min(axis=1) >= 0) & excess.any(axis=1)
-            outside |= equal & (excess.max(axis=1) <= 0) & excess.any(axis=1)
-            if not outside.any() and equal.sum() > 1 and tilts(excess[equal]) is None:
-                outside = equal
-            if outside.any():
-                raise ConstraintError(
-                    f"{premises.knowledge.describe(owners[outside])} lies outside the convex hull "
-                    f"of the values at the draws of density {matrix.names[row]!r}, so no masses on "
-                    "them have that mean. Check the value, or draw more."
-                )
 
 
 def seen(premises: Premises, unseen: Array, knowledge: Knowledge | None = None) -> None:
@@ -57,8 +30,12 @@ def seen(premises: Premises, unseen: Array, knowledge: Knowledge | None = None) 
 
 
 def determined(premises: Premises, belief: Belief) -> None:
-    """Refuse a ratio of sampled constants that is still loose."""
-    samples = premises.samples
+    """Refuse a model in which a ratio of sampled constants is still loose."""
+    if not premises.samples.is_network:  # Its parts may be asked what needs no ratio between them.
+        require_linked(premises.samples, belief)
+
+
+def require_linked(samples: Samples, belief: Belief) -> None:
     rows = np.flatnonzero(samples.counts)
     apart = belief.loose[rows] - belief.loose[rows[0]]
     if np.any(np.abs(apart) > DISTINCT):

@@ -22,7 +22,9 @@ class Role(Enum):
     """Where a statement is applied."""
 
     SOLVED = "in the convex problem"
-    WEIGHED = "by the covariance, since it is uncertain, or not convex, or D has no part in it"
+    WEIGHED = (
+        "in the empirical likelihood, since it is uncertain, or not convex, or D has no part in it"
+    )
 
 
 Sides = tuple[tuple[LinearForm, ...], tuple[LinearForm, ...]]

@@ -97,7 +97,7 @@ def _sums(
             np.add.at(sums, (here[bins.col], width + bins.row), bins.data)
             np.add.at(squares, width + bins.row, np.square(bins.data))
         # Work with φ_own − 1, summed from the others, so that a weak overlap is not rounded away.
-        phi[row] = others @ phi
+        phi[row] = others @ phi + (0.0 if matrix.factors is None else matrix.factors[columns] - 1)
         centre = phi[:, :: 1 + phi.shape[1] // 64].mean(axis=1) if centre is None else centre
         phi -= centre[:, None]
         squares[:width] += np.einsum("ij,ij->i", phi, phi)

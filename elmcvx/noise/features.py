@@ -7,7 +7,7 @@ from scipy import sparse
 
 from elmcvx.arrays import Array
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.mixture import log_mixture, memberships
+from elmcvx.sample.mixture import log_divisors, memberships
 
 
 @np.errstate(under="ignore", divide="ignore")
@@ -19,7 +19,7 @@ def averaged_z(matrix: WeightMatrix, z: Array, rows: Array) -> Array:
     log_sums = np.full(len(rows), -np.inf)
     for columns in matrix.all_blocks():
         block = matrix.read(columns)
-        ratios = block[rows] - log_mixture(matrix.of_sampled(block), z)
+        ratios = block[rows] - log_divisors(matrix, z, columns, block)
         top = np.maximum(ratios.max(axis=1), -1e300)
         log_sums = np.logaddexp(log_sums, top + np.log(np.exp(ratios - top[:, None]).sum(axis=1)))
     return np.log(matrix.n) - log_sums
@@ -27,10 +27,17 @@ def averaged_z(matrix: WeightMatrix, z: Array, rows: Array) -> Array:
 
 @np.errstate(under="ignore")
 def features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> Array:
-    """Return φ for the densities and the observed means. That of any bins is kept apart."""
+    """Return φ for the densities and the observed means, times any factors. Bins are kept apart."""
     phi = memberships(matrix.read(columns), z, matrix.sampled_rows)[0]
-    more = [phi[observed.row] * observed.values[columns] for observed in matrix.observed]
-    return np.vstack([phi, *more]) if more else phi
+    if matrix.factors is not None:
+        phi *= matrix.factors[columns]
+    if not matrix.observed:
+        return phi
+    found = np.empty((len(phi) + len(matrix.observed), phi.shape[1]))
+    found[: len(phi)] = phi
+    for row, observed in zip(found[len(phi) :], matrix.observed):
+        np.multiply(phi[observed.row], observed.values[columns], out=row)
+    return found
 
 
 def binned(matrix: WeightMatrix, phi: Array, columns: slice) -> Any:
@@ -40,17 +47,6 @@ def binned(matrix: WeightMatrix, phi: Array, columns: slice) -> Any:
     inside = np.flatnonzero(labels >= 0)
     entries = phi[matrix.bins[0].row, inside], (labels[inside], inside)
     return sparse.csr_array(entries, shape=(len(matrix.bins), len(labels)))
-
-
-def weighted_sum(matrix: WeightMatrix, z: Array, weights: Array) -> Array:
-    """Return Σ_j weights_j φ_j, for every feature."""
-    total = np.zeros(matrix.size)
-    for columns in matrix.all_blocks():
-        phi = features(matrix, z, columns)
-        total[: len(phi)] += phi @ weights[columns]
-        if matrix.bins:
-            total[len(phi) :] += binned(matrix, phi, columns) @ weights[columns]
-    return total
 
 
 def combinations(matrix: WeightMatrix, z: Array, rows: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from elmcvx.arrays import Array
-from elmcvx.formulation.objective import Derivatives
+from elmcvx.formulation.objective import Derivatives, rounding_in
 from elmcvx.noise.crossings import unseen_crossings
 from elmcvx.noise.dependence import Dependence, dependence
 from elmcvx.noise.features import binned, features
@@ -22,24 +22,60 @@ from elmcvx.sample.matrix import WeightMatrix
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """Moments of the features φ over all n draws.
+class Products:
+    """Means over all n draws of the features φ, each times the draw's factor q if it has one.
 
     Attributes
     ----------
     z : where they were measured, for every density.
-    mean, gram : the means of φ and of φφᵀ.
-    fourth : the mean of φ⁴ for each unsampled density.
-    derivatives : those of D/n.
-    noise : the covariance Ω of the mean of φ.
-    dependence : what the labels showed, or None if the draws are independent.
+    mean, gram : the means of qφ, and of q²φφᵀ.
+    across, plain : the means of qφφᵀ in the sampled densities' columns, and of their φ.
+    fourth : the mean of (qφ)⁴ for each unsampled density.
+    derivatives : those of D/n, with each draw's term weighted by q.
+    scatter : n Ω, if the draws are independent.
     """
 
     z: Array
     mean: Array
     gram: Array
+    across: Array
+    plain: Array
     fourth: Array
     derivatives: Derivatives
+    scatter: Array
+
+    @staticmethod
+    @np.errstate(under="ignore")
+    def of(matrix: WeightMatrix, z: Array, here: Derivatives | None) -> "Products":
+        """Without factors, D's gradient m − λ and Hessian diag(m) − G have the sampled moments."""
+        if matrix.factors is not None or here is None:
+            return _with_factors(matrix, z)
+        rows = matrix.sampled
+        shares = np.maximum(matrix.counts[rows] / matrix.n + here.gradient, 1e-300)
+        mean, gram, fourth = shares, -here.hessian, np.zeros(0)
+        gram.flat[:: len(rows) + 1] += shares
+        scaled = here.hessian / np.sqrt(shares)
+        scatter = here.hessian - scaled @ scaled.T
+        if matrix.size > len(rows):
+            mean, gram, fourth, scatter = _with_the_rest(
+                matrix, z, here.hessian, shares, gram, scatter
+            )
+        return Products(
+            z=z,
+            mean=mean,
+            gram=gram,
+            across=gram[:, matrix.sampled_rows],
+            plain=shares,
+            fourth=fourth,
+            derivatives=here,
+            scatter=scatter,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Products):
+    """The products, with the covariance Ω of ``mean``, and what any labels showed of it."""
+
     noise: Noise
     dependence: Dependence | None
 
@@ -71,21 +107,9 @@ class Moments:
 
 
 @np.errstate(under="ignore")
-def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -> Moments:
-    """Return the moments at z, which has an entry for every density, given D's derivatives there.
-
-    Those hold the sampled densities' own moments: the gradient is m − λ, and the Hessian is
-    diag(m) − G.
-    """
-    rows = matrix.sampled
-    shares = np.maximum(matrix.counts[rows] / matrix.n + here.gradient, 1e-300)
-    mean, gram, fourth = shares, -here.hessian, np.zeros(0)
-    gram.flat[:: len(rows) + 1] += shares
-    scaled = here.hessian / np.sqrt(shares)
-    inner = here.hessian - scaled @ scaled.T
-    if matrix.size > len(rows):
-        mean, gram, fourth, inner = _with_the_rest(matrix, z, here.hessian, shares, gram, inner)
-    noise = Noise(inner / max(matrix.n - 1, 1), max(matrix.n - len(rows), 1))
+def measure(matrix: WeightMatrix, products: Products, islands: Array) -> Moments:
+    z, mean, gram, here = products.z, products.mean, products.gram, products.derivatives
+    noise = Noise(products.scatter / max(matrix.n - 1, 1), max(matrix.n - len(matrix.sampled), 1))
     if found := None if matrix.is_independent else dependence(matrix, z, here.hessian):
         noise = replace(found.noise, independent=noise.dense if matrix.families is None else None)
     if (imagined := unseen_draws(matrix, mean, gram)) is not None:
@@ -95,8 +119,43 @@ def measure(matrix: WeightMatrix, z: Array, here: Derivatives, islands: Array) -
         noise = noise.plus(np.diag(unseen_events(matrix, mean, gram, autocorrelation_time)))
     if found:
         noise = noise.plus(unseen_crossings(matrix, here.hessian, islands, mean, gram, noise))
-    return Moments(
-        z=z, mean=mean, gram=gram, fourth=fourth, derivatives=here, noise=noise, dependence=found
+    return Moments(**vars(products), noise=noise, dependence=found)
+
+
+def _with_factors(matrix: WeightMatrix, z: Array) -> Products:
+    assert matrix.factors is not None
+    rows, n, width = matrix.sampled, matrix.n, matrix.size - len(matrix.bins)
+    gram, across = np.zeros((matrix.size,) * 2), np.zeros((matrix.size, len(rows)))
+    plain, fourth = np.zeros(len(rows)), np.zeros(len(matrix.unsampled))
+    for columns in matrix.all_blocks():
+        weighted = features(matrix, z, columns)
+        phi = weighted[rows] / matrix.factors[columns]
+        gram[:width, :width] += weighted @ weighted.T
+        across[:width] += weighted @ phi.T
+        plain += phi.sum(axis=1)
+        fourth += np.square(np.square(weighted[matrix.unsampled])).sum(axis=1)
+        if matrix.bins:
+            bins, own = binned(matrix, weighted, columns), np.arange(width, matrix.size)
+            gram[width:, :width] += bins @ weighted.T
+            gram[own, own] += (bins * bins).sum(axis=1)
+            across[width:] += bins @ phi.T
+    gram[:width, width:] = gram[width:, :width].T
+    gram, across, plain = gram / n, across / n, np.maximum(plain / n, 1e-300)
+    mean = across.sum(axis=1)  # A draw's sampled φ sum to 1.
+    links = across[rows] * (1 - np.eye(len(rows)))
+    return Products(
+        z=z,
+        mean=mean,
+        gram=gram,
+        across=across,
+        plain=plain,
+        fourth=fourth / n,
+        derivatives=Derivatives(
+            gradient=mean[rows] - matrix.counts[rows] / n,
+            hessian=np.diag(links.sum(axis=1)) - links,
+            rounding=rounding_in(z[rows]),
+        ),
+        scatter=gram - across / plain @ across.T,
     )
 
 

@@ -11,6 +11,8 @@ from elmcvx.arrays import Array, Name
 
 BLOCK_ENTRIES = 1 << 16
 """Entries in one block: half a megabyte, so that a block's temporaries stay in cache."""
+MOST_FEATURES = 1 << 20
+"""Nor may the features of a block's means take more than 8 MB."""
 LEAST_COLUMNS = 128
 """Narrower blocks would spend their time in Python, or in adding up s × s arrays."""
 
@@ -26,7 +28,8 @@ class Observed:
     """Values with a mean under density ``row``: ``centre + unit · values`` on ``support``.
 
     ``range`` has the least and the greatest, in the user's units. An indicator ``is_unseen`` if it
-    is the same at every draw, and its range is then 0 to 1.
+    is the same at every draw, and its range is then 0 to 1. Values that take two levels are
+    ``is_binary``.
     """
 
     key: Name
@@ -37,6 +40,7 @@ class Observed:
     unit: float
     range: tuple[float, float]
     is_unseen: bool
+    is_binary: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,8 @@ class WeightMatrix:
 
     ``chains``, ``families`` and ``times`` are the dependence labels described on ``Model``. If the
     caller's columns were not grouped, ``order`` says which of them each of ours is. If they were
-    a frame's, ``draw_labels`` has their labels.
+    a frame's, ``draw_labels`` has their labels. Knowledge may multiply the draws' masses by
+    ``factors``, in which D has no part.
     """
 
     read: Reader
@@ -98,6 +103,7 @@ class WeightMatrix:
     bin_labels: Array | None = None
     is_mapped: bool = False
     draw_labels: Any = None
+    factors: Array | None = None
 
     @property
     def means(self) -> tuple[Observed | Bin, ...]:
@@ -173,7 +179,8 @@ class WeightMatrix:
         """Cut the columns of density ``row`` into equal, cache-sized pieces."""
         whole = self.columns(row)
         size = whole.stop - whole.start
-        pieces = -(-size // max(BLOCK_ENTRIES // len(self.names), 2 * LEAST_COLUMNS))
+        width = min(BLOCK_ENTRIES // len(self.names), MOST_FEATURES // (len(self.observed) or 1))
+        pieces = -(-size // max(width, 2 * LEAST_COLUMNS))
         for k in range(pieces):
             yield slice(whole.start + k * size // pieces, whole.start + (k + 1) * size // pieces)
 

@@ -30,9 +30,21 @@ def log_mixture(log_weights: Array, z: Array) -> Array:
     return top + np.log(total)
 
 
+def log_divisors(matrix: WeightMatrix, z: Array, columns: slice, block: Array) -> Array:
+    """Return the log of what w is divided by for a draw's mass: the mixture, over any factor."""
+    logs = log_mixture(matrix.of_sampled(block), z)
+    return logs if matrix.factors is None else logs - np.log(matrix.factors[columns])
+
+
+def all_log_divisors(matrix: WeightMatrix, z: Array) -> Array:
+    sampled = matrix.only(matrix.sampled)
+    return np.concatenate(
+        [log_divisors(sampled, z, c, sampled.read(c)) for c in sampled.all_blocks()]
+    )
+
+
 def log_masses(matrix: WeightMatrix, z: Array, log_weights: Array) -> Array:
-    """Return the log of each draw's share of ∫ w: its w over the mixture, normalised."""
-    mixtures = [log_mixture(matrix.of_sampled(matrix.read(c)), z) for c in matrix.all_blocks()]
-    logs = log_weights - np.concatenate(mixtures)
+    """Return the log of each draw's share of ∫ w."""
+    logs = log_weights - all_log_divisors(matrix, z)
     logs -= logs.max()
     return logs - log_sum(logs)

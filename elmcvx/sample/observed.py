@@ -31,6 +31,11 @@ def per_draw(
     return matrix.grouped(array[..., order_by_draw(labels, matrix.draw_labels, what)])
 
 
+def has_two_levels(values: Array) -> bool:
+    least, most = values.min(), values.max()
+    return bool(least < most and np.all((values == least) | (values == most)))
+
+
 @np.errstate(under="ignore")
 def observed(matrix: WeightMatrix, key: Name, given: Any, row: int, labels: Any = None) -> Observed:
     """Check values, and standardise them so that neither their origin nor their unit matters."""
@@ -52,6 +57,7 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int, labels: Any 
         typical = values[support]
         centre = float(typical[masses.argmax()] + masses @ (typical - typical[masses.argmax()]))
     least, most = float(values[support].min()), float(values[support].max())
+    is_binary = has_two_levels(values[support])
     values = np.where(support, values, centre) - centre
     unit = float(masses @ np.abs(typical - centre) or np.abs(values).max() or abs(centre) or 1.0)
     # Zeros may stand for False. A column of ones is more likely meant as the constant 1.
@@ -65,4 +71,5 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, row: int, labels: Any 
         unit=unit,
         range=(0.0, 1.0) if is_unseen else (least, most),
         is_unseen=is_unseen,
+        is_binary=is_binary,
     )

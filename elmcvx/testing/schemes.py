@@ -35,7 +35,7 @@ def check_scheme(scheme: Scheme, n: int = 20_000, rng: Seed = 0) -> None:
     run.extend(n, n, generator(rng), int)
     reading = run.read()
     assert reading.fit is not None
-    checks = analysis_of(reading.fit).checks
+    checks = analysis_of(reading.fit).checks.of_equations
     if (reading.fit.counts > 0).sum() < 2 and not any(
         len(c.varying) + len(c.broken) for c in checks
     ):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,16 +13,11 @@ from elmcvx.errors import ElmWarning
 from elmcvx.fits.densities import log_masses, row_of, with_density
 from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.inversion import inverted
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import Family, not_moot
 from elmcvx.weights import log_sum
 
-BAND = 2.5
-"""The half-width of the curve's band, in standard errors."""
-SURE_BAND = 4.0
-"""An atom is taken for the exact quantile only if it holds this wider band too."""
-SLOPE_WINDOW = 0.05
-"""The least half-width, in log probability, over which the curve's slope is measured."""
 LEAST_JUMP = 1e-5
 """A smaller fall in the log probability, over a tiny step, may be only the curve's slope."""
 LONE_DRAW = 0.5
@@ -90,38 +85,22 @@ class Curve:
             return Estimate(rough, math.inf), ()
         tail, found = self._constant(self._row(rough))
         aim = log_probability + self.plain(rough) - tail.value
-        level = self.root(aim, rough)
-        window = BAND * min(tail.std_error, 1.0)
-        low, high = self._band(aim, window, level)
-        if high - low < 1e-8 * self.stride:  # The whole band lies within one atom.
-            if tail.std_error >= LONE_DRAW:
-                return Estimate(self._atom(level), math.inf), found
-            low, high = self._band(aim, SURE_BAND * tail.std_error, level)
-            reach = max(high - level, level - low) if high - low >= 1e-8 * self.stride else 0.0
-            return Estimate(self._atom(level), reach / (SURE_BAND - 1)), found
-        least_jump = float(np.clip(window, LEAST_JUMP, SLOPE_WINDOW))
-        if self._jump(low) > least_jump or self._jump(high) > least_jump:
-            # The quantile is one of a few atoms, and the interval should reach them all.
-            return Estimate(level, max(high - level, level - low) / 1.9, tail.dof), found
-        if window < (wider := min(SLOPE_WINDOW, -aim / 4)):
-            window = wider
-            low = self.root(aim + wider, level)
-            high = self.root(aim - wider, level)
-        return Estimate(level, tail.std_error * (high - low) / (2 * window), tail.dof), found
+        inverse = partial(self._at_depth, rough)
+        level = inverted(inverse, Estimate(-aim, min(tail.std_error, 1.0), tail.dof))
+        if tail.std_error >= LONE_DRAW and len({*level.interval()}) == 1:
+            return Estimate(level.value, math.inf), found
+        return level, found
 
-    def _band(self, aim: float, window: float, near: float) -> tuple[float, float]:
-        """Return the levels whose log probability is ``window`` above and below the aim."""
-        return self.root(min(aim + window, -1e-9), near), self.root(aim - window, near)
+    def _at_depth(self, near: float, depth: float) -> float:
+        """Return the level whose plain probability is exp(−depth)."""
+        level = self.root(min(-depth, -1e-9), near)
+        return self._atom(level) if math.isfinite(level) else level
 
     def _atom(self, level: float) -> float:
         """Return the round number that the search for a jump stopped just short of, if any."""
         rounded = round(level, -math.ceil(math.log10(1e-8 * self.stride + 1e-11 * abs(level))))
         is_short_of_the_jump = self.plain(rounded) > self.plain(level) - LEAST_JUMP
         return rounded + 0.0 if is_short_of_the_jump else level
-
-    def _jump(self, level: float) -> float:
-        """Return the fall in the log probability just past a level."""
-        return self.plain(level) - self.plain(level + 1e-8 * self.stride)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def shortfall(

@@ -17,7 +17,7 @@ from elmcvx.diagnostics.families import Coverage, doubt_about
 from elmcvx.errors import InputError, emit, quietly
 from elmcvx.fits.densities import row_of
 from elmcvx.fits.fit import analysis_of
-from elmcvx.inference.estimates import Estimate, Estimates, Mapped
+from elmcvx.inference.estimates import Estimate, Estimates, Monotone
 from elmcvx.knowledge.families import Along, along, namings_of_densities
 from elmcvx.knowledge.tangents import exp
 from elmcvx.knowledge.terms import log_ell
@@ -159,7 +159,7 @@ class OtherLaws:
         shown = along(self.laws, values)
         logs = self.log_probabilities([*shown.values], np.eye(len(shown)), shown)
         each = [
-            Mapped(
+            Monotone(
                 exp(e.value),
                 exp(e.value) * e.std_error if e.value > -math.inf else math.inf,
                 e.dof,

@@ -8,6 +8,7 @@ import numpy as np
 from elmcvx.arguments import streams
 from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.errors import InputError, SamplingError
+from elmcvx.inference.premises import Weighing
 from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.rare.running.batches import Batch, draw_batch
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
@@ -105,7 +106,8 @@ class Pooled:
         sample_of(model).evaluated.update(
             zip(scheme.means, by_density([batch.means for batch in batches]))
         )
-        fit = solve_quietly(model, scheme.knowledge, control_variates=scheme.control_variates)
+        weighing = Weighing.REGRESSION if scheme.control_variates else Weighing.LIKELIHOOD
+        fit = solve_quietly(model, scheme.knowledge, weighing=weighing)
         points = if_kept([batch.points for batch in batches], 0)
         observed = if_kept([batch.observed for batch in batches], -1)
         plain = fit.log_estimate(scheme.target)

@@ -3,7 +3,7 @@
 import math
 import time
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
@@ -13,7 +13,7 @@ from elmcvx.display.numbers import to_error
 from elmcvx.display.reports import Reported
 from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmWarning, InputError, emit
-from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.estimates import Estimate, Monotone
 from elmcvx.rare.events.event import Exceeds, checked_event
 from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.running.estimate import scoring
@@ -134,7 +134,10 @@ def quantile(
         shortfall = Estimate(math.inf, 0.0)
         message = "The shortfall is infinite: the tail is so heavy that it has no mean."
         found += (ElmWarning(message, "shortfall"),)
-    level, shortfall = (replace(e, value=event.value_of(e.value)) for e in (level, shortfall))
+    level, shortfall = (
+        Monotone(event.value_of(e.value), e.std_error, e.dof, inner=e, path=event.value_of)
+        for e in (level, shortfall)
+    )
     emit(found)
     return Quantile(
         repr(event), probability, shortfall, spent, time.perf_counter() - began, found, level

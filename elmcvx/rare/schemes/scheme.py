@@ -71,7 +71,7 @@ class Scheme(Summarised):
     n : int
         The default size of the pooled sample.
     control_variates : bool
-        Passed to ``Model.solve``.
+        As in ``Model.solve``, but by one regression on the draws, which is linear in them.
     to_inputs : callable, optional
         Maps n points to the event's inputs, shape (n, d), if they are not those already.
     family : Family
