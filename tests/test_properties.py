@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 from scipy.special import logsumexp
 
 import elmcvx as elm
@@ -25,6 +26,8 @@ RANDOMISED = [
     testing.check_reordering,
     testing.check_gauge,
     testing.check_spelling,
+    testing.check_masses,
+    testing.check_redundant_statement,
 ]
 EXACT = [
     testing.check_solvers_agree,
@@ -66,6 +69,21 @@ def test_checks_take_a_scheme(method):
     holds()
 
 
+@pytest.fixture(params=range(3))
+def chained(request):
+    """A chain for each of two normals, with a known mean, a bound and a measurement."""
+    noise = np.random.default_rng(request.param).normal(size=(2, 600))
+    x = (lfilter([0.6], [1, -0.8], noise) + [[0], [1]]).ravel()
+    model = elm.Model(
+        -((x - np.c_[[0, 1]]) ** 2) / 2, [600, 600], ["a", "b"], chains=np.zeros(1200)
+    )
+    return model, [
+        elm.mean(x, "a") == 0,
+        elm.mean(x**2, "b") <= 2,
+        elm.measured(elm.log_ell("b") - elm.log_ell("a"), 0.02, std_error=0.05),
+    ]
+
+
 def without_linear_term(case, z):
     return logsumexp(case.log_weights + z[:, None], axis=0).mean()
 
@@ -100,6 +118,7 @@ def swayed(case):
         (testing.check_row_scaling, halved),
         (testing.check_reordering, first_column),
         (testing.check_slack_inequality, swayed),
+        (testing.check_redundant_statement, swayed),
     ],
 )
 def test_check_catches_a_bug(model, check, bug):
@@ -117,10 +136,27 @@ def test_kkt_check_catches_a_fit_of_other_data(model):
         testing.check_kkt(replace(case, log_weights=1.1 * case.log_weights))
 
 
+def test_masses_check_catches_a_fit_that_weighs_by_measured_noise(chained):
+    class Regressed(testing.Case):
+        def fit(self, solver="auto"):
+            return model.solve(self.knowledge, control_variates=True)
+
+    model, knowledge = chained
+    with pytest.raises(AssertionError, match="its masses give"):
+        testing.check_masses(Regressed.of(model, knowledge))
+
+
+@pytest.mark.parametrize(
+    "check", [testing.check_masses, testing.check_redundant_statement, testing.check_reordering]
+)
+def test_chains_have_one_answer_too(chained, check):
+    check(testing.Case.of(*chained))
+
+
 @settings(max_examples=60)
 @given(testing.cases(kinds=["product", "vector", "parameter", "sum"]), st.sampled_from([0, -690.0]))
 def test_newton_and_clarabel_agree_on_convex_knowledge_at_any_scale(case, offset):
-    knowledge = restated(case.knowledge, None, dict.fromkeys(case.names, offset))
+    knowledge = restated(case.knowledge, dict.fromkeys(case.names, offset))
     testing.check_solvers_agree(replace(case, knowledge=knowledge), ("conic",))
 
 

@@ -30,6 +30,8 @@ from elmcvx.testing.invariance import (
 from elmcvx.testing.optimality import (
     check_added_constraints,
     check_kkt,
+    check_masses,
+    check_redundant_statement,
     check_slack_inequality,
     check_solvers_agree,
 )
@@ -47,6 +49,8 @@ __all__ = [
     "check_distribution",
     "check_gauge",
     "check_kkt",
+    "check_masses",
+    "check_redundant_statement",
     "check_reordering",
     "check_row_scaling",
     "check_scheme",

@@ -30,6 +30,7 @@ class Case:
     names: Sequence[Name]
     knowledge: Sequence[Any] = ()
     source: Model | None = None
+    chains: Array | None = None
     offsets: Mapping[Name, float] = field(default_factory=dict)
 
     @classmethod
@@ -41,13 +42,12 @@ class Case:
             given,
             values=lambda k: per_draw(sample.matrix, k.values, "values", labels=k.labels),
         )
-        return cls(
-            sample.matrix.grouped(model.log_weights), model.counts, model.names, tuple(given), model
-        )
+        log_weights, chains = sample.matrix.grouped(model.log_weights), sample.matrix.chains
+        return cls(log_weights, model.counts, model.names, tuple(given), model, chains)
 
     def model(self) -> Model:
         """Return the case's model, which also takes raw constraints on the source's variables."""
-        model = Model(self.log_weights, self.counts, self.names)
+        model = Model(self.log_weights, self.counts, self.names, self.chains)
         if self.source and not all(isinstance(c, Constraint) for c in self.knowledge):
             theirs = self.source.z.model
             moved = [self.offsets.get(name, 0.0) for name in theirs.names]

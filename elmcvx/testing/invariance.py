@@ -90,11 +90,18 @@ def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> Non
     """
     random, ends = generator(rng), np.cumsum(case.counts)
     order = random.permutation(len(case.names))
-    columns = np.concatenate([ends[t] - 1 - random.permutation(case.counts[t]) for t in order])
+    # A chain's draws keep their order.
+    within = random.permutation if case.chains is None else lambda n: np.arange(n)[::-1]
+    columns = np.concatenate([ends[t] - 1 - within(case.counts[t]) for t in order])
     names = [case.names[t] for t in order]
     knowledge = restated(case.knowledge[::-1], values=lambda key: np.asarray(key.values)[columns])
-    mixed = Case(
-        case.log_weights[order][:, columns], case.counts[order], names, knowledge, case.source
+    mixed = replace(
+        case,
+        log_weights=case.log_weights[order][:, columns],
+        counts=case.counts[order],
+        names=names,
+        knowledge=knowledge,
+        chains=None if case.chains is None else case.chains[columns],
     )
     require_same(case, solve(case), np.asarray(solve(mixed))[np.argsort(order)], "After reordering")
 

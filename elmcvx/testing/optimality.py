@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from elmcvx.arrays import Array, Name
-from elmcvx.errors import ConnectivityError
+from elmcvx.arguments import generator
+from elmcvx.arrays import Array, Name, Seed
+from elmcvx.errors import ConnectivityError, quietly
 from elmcvx.fits.fit import analysis_of
-from elmcvx.knowledge.constraints import Linear, Sums, entries_of, means_in
-from elmcvx.knowledge.terms import log_ell
+from elmcvx.knowledge.constraints import Linear, Measured, Sums, entries_of, means_in
+from elmcvx.knowledge.terms import log_ell, mean
 from elmcvx.testing.case import Case, Solve, our_solve, require, require_same, takes_a_model
 
 
@@ -156,3 +157,53 @@ def check_added_constraints(case: Case) -> None:
     require(
         np.all(np.diff(minima) >= -tolerance * (1 + abs(minima[0]))), f"The minima fall: {minima}."
     )
+
+
+@takes_a_model
+def check_masses(case: Case, rng: Seed = 0) -> None:
+    """The estimate of every mean is a sum over the masses, and so is each one that is known.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
+    fit, values = case.fit(), generator(rng).standard_normal(case.counts.sum())
+    asked = [(values, name) for name, count in zip(case.names, case.counts) if count]
+    for own, name in asked + [(key.values, key.density) for key in means_in(case.knowledge)]:
+        with quietly():
+            found, total = fit.expectation(own, name).value, fit.masses(name) @ own
+        is_same = abs(found - total) <= 1e-7 * np.abs(own).max()
+        require(is_same, f"A mean under {name!r} is {found}, but its masses give {total}.")
+
+
+@takes_a_model
+def check_redundant_statement(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> None:
+    """Nothing changes if each exact statement is made twice, or a mean is said to be what it is.
+
+    Parameters
+    ----------
+    case : Case or Model
+        The matrix to test, with any constraints.
+    solve : callable, optional
+        Your own ``solve(case)``, which returns log ℓ, to test in place of ours.
+    rng : seed or Generator
+        The source of randomness.
+
+    Raises
+    ------
+    AssertionError
+        If the property does not hold.
+    """
+    name, values = case.names[int(case.counts.argmax())], generator(rng).random(case.counts.sum())
+    repeats = [constraint for constraint in case.knowledge if not isinstance(constraint, Measured)]
+    for more in (repeats, [mean(values, name) == case.fit().masses(name) @ values]):
+        found = solve(replace(case, knowledge=[*case.knowledge, *more]))
+        require_same(case, solve(case), found, f"With {more}")
