@@ -38,6 +38,8 @@ LANGUAGE = {
 GROUPS = {
     "matrices": matrices.problem,
     "means": matrices.with_known_means,
+    "means-chains": partial(matrices.with_known_means, rho=0.8),
+    "means-controlled": partial(matrices.with_known_means, rho=0.8, control_variates=True),
     "mixes": mixes.problem,
     **LANGUAGE,
     "allocate": designs.problem,

@@ -128,18 +128,20 @@ def problem(rng):
     return Problem(description, solve, truths[-1] - truths[0], 1e-8, is_sound)
 
 
-def with_known_means(rng):
+def with_known_means(rng, rho=0.0, control_variates=False):
     """Two to six known first and second moments, which can nearly settle the answer."""
     s, count = int(rng.integers(2, 5)), round(10 ** rng.uniform(2, 3.7))
     ladder = Ladder.random(rng, s, ("normal", "tempered", "gamma"))
-    x = ladder.draws([count] * s, rng)[0]
+    count = 20 * (count // 5) if rho else count
+    x, chains = ladder.draws([count] * s, rng, rho, int(rng.choice([1, 4, 20])) if rho else 1)
     known = rng.permutation([(k, power) for k in range(s) for power in (1, 2)])[
         : rng.integers(2, 7)
     ]
     knowledge = [mean(x**power, k) == ladder.laws[k].moment(power) for k, power in known.tolist()]
 
     def solve():
-        fit = elm.Model(ladder.log_weights(x), [count] * s).solve(knowledge)
+        model = elm.Model(ladder.log_weights(x), [count] * s, chains=chains if rho else None)
+        fit = model.solve(knowledge, control_variates=control_variates)
         return Answer.of(fit.log_ratio(s - 1, 0))
 
     description = f"{s} {ladder.kind} × {count}, (density, power) in {known.tolist()}"
