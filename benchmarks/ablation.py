@@ -45,13 +45,13 @@ ENTRY_POINTS = {
 SUITES = {
     "hidden-300:40 named-300:30 named-models:40 box-300:30": (
         "warps smoothness own_units free_rows kernel_restarts secant_slopes uncapped_share "
-        "seeds_from_hits opposite_point bisection design_point_step later_scans cloud_growth "
-        "bulk_refit"
+        "seeds_from_hits later_scans cloud_growth bulk_refit"
     ),
+    "system-curved:30": "boundary_candidates",
     "box-800:30": "region_search early_planes",
     "named-30000:120 box-30000:50 voting:40": (
         "plateau_jumps scout_redraws scout_design_points planes_for_regions curvature_step "
-        "tuned_blend final_refit histograms"
+        "tuned_blend final_refit histograms images"
     ),
     "box-wide:48": "slope_hints wary_fit scattered_test splitting_fallback",
     "posteriors:120 named-posteriors:70": (

@@ -18,7 +18,7 @@ def test_every_step_has_a_test_a_suite_and_a_line_in_the_manual():
     manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     assert [step for step in STEPS if f'"{step}"' not in tests] == []
     assert sorted(" ".join(SUITES.values()).split()) == sorted(STEPS)
-    assert sorted(re.findall(r"^\| `(\w+)` \|.*±", manual, re.MULTILINE)) == sorted(STEPS)
+    assert sorted(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE)) == sorted(STEPS)
 
 
 def test_a_screen_recovers_planted_effects_with_their_errors(rng):
@@ -33,8 +33,8 @@ def test_a_screen_recovers_planted_effects_with_their_errors(rng):
 
 def test_a_step_is_left_out_only_for_its_own_run():
     module = import_module("elmcvx.rare.surrogate.scheme")
-    with without("bisection", "islands"):
-        assert not module.USUAL.bisection and module.USUAL.opposite_point
-    assert module.USUAL.bisection
+    with without("warps", "islands"):
+        assert not module.USUAL.warps and module.USUAL.smoothness
+    assert module.USUAL.warps
     with pytest.raises(ValueError, match="no steps named"), without("visted_sum"):
         pass

@@ -64,6 +64,16 @@ def test_scouts_end_at_the_design_point():
     assert stepped < 0.3 and drifted > 1
 
 
+def test_images_give_a_find_to_each_corner_of_a_vote():
+    event = elm.Exceeds(lambda x: np.sort(x)[:, -3], [NORMAL] * 10, 2.874)
+
+    def corners(settings, rng):
+        return len(np.unique(surveyed(event, settings, rng).finds > 2, axis=0))
+
+    mirrored, scouted = with_and_without("images", corners)
+    assert mirrored >= 120 > 2 * scouted
+
+
 def test_many_regions_get_a_plane_each():
     def error(settings, rng):
         return elm.estimate(HARD["20 oblique regions"].event, "mixtures", rng=rng).rel_error
@@ -88,7 +98,9 @@ def test_the_step_to_a_curved_regions_design_point_does_not_overshoot():
 
     def relative_depth(settings, rng):
         (scorer := Scorer(event))(np.array([[6.0, rng.uniform(1, 2.5), 0.0]]))
-        return Regions.found(scorer, 100, 0, settings, rng).planes.depths.min() / 4.5
+        (regions := Regions.of(scorer, settings, rng)).take()
+        regions.search(100, patience=0)
+        return regions.planes.depths.min() / 4.5
 
     damped, plain = with_and_without("curvature_step", typical(relative_depth, 20))
     assert abs(damped - 1) < (plain - 1) / 2
@@ -148,7 +160,7 @@ def test_a_final_refit_lowers_the_variance_of_the_weights():
 
 def test_histograms_suit_a_count_of_failed_parts():
     def error(settings, rng):
-        result = elm.estimate(COUNT.event, "mixtures", rng=rng)
+        result = elm.estimate(COUNT.event, "mixtures", max_evaluations=30_000, rng=rng)
         return np.hypot(result.log_probability - COUNT.log_probability, result.rel_error)
 
     histograms, others = with_and_without("histograms", typical(error, 2))
@@ -157,14 +169,16 @@ def test_histograms_suit_a_count_of_failed_parts():
 
 def test_splitting_reaches_an_event_that_the_mixtures_miss():
     problem, nominal = REFERENCE["RP107"], Mixture.round(np.zeros((1, 10)))
-    useless = Adapted(nominal, nominal, nominal, efficiency=0.0, flaw="nothing fits")
+    useless = Adapted(
+        nominal, nominal, nominal, efficiency=0.0, flaw="nothing fits", log_missed=0.0
+    )
 
     def log_probability(settings, rng):
         with (
             mock.patch("elmcvx.rare.black_box.scheme.adapt", return_value=useless),
             mock.patch("elmcvx.rare.black_box.scheme.better_histograms", return_value=None),
         ):
-            return elm.estimate(problem.event, "mixtures", rng=rng).log_probability
+            return elm.estimate(problem.event, "mixtures", n=20_000, rng=rng).log_probability
 
     split, missed = with_and_without("splitting_fallback", log_probability)
     assert abs(split - problem.log_probability) < 2 and missed == -np.inf

@@ -14,6 +14,7 @@ import elmcvx as elm
 from benchmarks.problems import HARD, REFERENCE, largest, total
 from benchmarks.simulators import COSTLY
 from elmcvx.inference.estimates import Estimate
+from elmcvx.rare.exploring.regions import Regions
 from elmcvx.rare.surrogate import folds, pilot
 from elmcvx.rare.surrogate.acquisition import candidates, refine_boundary
 from elmcvx.rare.surrogate.cloud import sized_cloud
@@ -118,43 +119,33 @@ def test_a_known_hit_leads_to_a_region_that_the_predicted_slope_misses():
     assert seeded == pytest.approx(4.6) and unseeded > 4.8
 
 
-def test_the_opposite_point_finds_a_far_side_that_no_slope_leads_to():
+def test_images_find_a_far_side_that_no_slope_leads_to():
     event = elm.Exceeds(lambda x: np.maximum(x[:, 0], -20 * x[:, 0] - 76), [stats.norm()] * 20, 4)
 
     def hits_on_the_far_side(settings, rng):
-        schedule = Schedule.of(
-            request(event, rng), 100, replace(settings, scan_share=0, ample_scan=0)
-        )
-        schedule.learn()
-        return np.count_nonzero(schedule.learner.hits[:, 0] < 0)
+        learner = learnt(event, replace(USUAL, cloud_pilot=settings), rng, steps=3)
+        scan(learner, 2)
+        (found,) = learner.scanned
+        return np.count_nonzero((found.scores >= 4) & (found.points[:, 0] < 0))
 
-    found, missed = with_and_without("opposite_point", hits_on_the_far_side)
+    found, missed = with_and_without("images", hits_on_the_far_side)
     assert found > 0 == missed
 
 
-def after_a_scan(settings, rng):
-    learner = learnt(HIDDEN, settings, rng, steps=1)
-    before = len(learner.points)
-    assert scan(learner, 100)
-    return learner.points[before:]
+def test_an_unexpected_hit_is_followed_to_its_design_point(rng):
+    schedule = Schedule.of(request(HIDDEN, rng, 1_000), 1_000, USUAL)
+    schedule.learn(lambda: len(schedule.regions.planes) > 0)
+    hits = schedule.learner.hits
+    assert 4.5 < np.linalg.norm(hits[hits @ DIAGONAL > 4.5], axis=1).min() < 4.8
 
 
-def test_bisection_gives_the_process_calls_on_both_sides_of_a_hidden_boundary():
-    def safe_calls(settings, rng):
-        points = after_a_scan(replace(settings, design_point_step=False), rng)
-        return np.count_nonzero(HIDDEN.score(points) < HIDDEN.gamma)
+def test_candidates_are_moved_onto_a_boundary_that_few_draws_fall_on():
+    def share_on_the_boundary(settings, rng):
+        learner = learnt(elm.Exceeds(total, NORMALS, 5), settings, rng, steps=2)
+        return np.mean(np.abs(total(candidates(learner, np.inf)) - 5) < 0.02)
 
-    bracketed, unbracketed = with_and_without("bisection", safe_calls)
-    assert bracketed > 0 == unbracketed
-
-
-def test_an_unexpected_hit_is_followed_to_its_design_point():
-    def nearest_hit(settings, rng):
-        points = after_a_scan(settings, rng)
-        return np.linalg.norm(points[HIDDEN.score(points) >= HIDDEN.gamma], axis=1).min()
-
-    stepped, bisected = with_and_without("design_point_step", nearest_hit)
-    assert 4.5 < stepped < 4.7 < 5 < bisected
+    moved, drawn = with_and_without("boundary_candidates", share_on_the_boundary)
+    assert drawn < 0.15 and moved > 0.45
 
 
 def test_calls_that_learning_does_not_need_make_the_scan_thicker():
@@ -167,15 +158,21 @@ def test_calls_that_learning_does_not_need_make_the_scan_thicker():
     assert thin < USUAL.patience < thick
 
 
-class LearningGoesOn(Exception):
-    pass
-
-
 def before_most_of_the_learning(settings, rng):
     """Return the scheme that took over by then, if any did, and the hits so far."""
-    own, scheme = request(FOLDED, rng, 700), None
+    own, learn = request(FOLDED, rng, 700), Schedule.learn
     settings = replace(settings, first_scan=0.05, scan_share=0.03)
-    with mock.patch.object(Schedule, "learn", side_effect=LearningGoesOn), suppress(LearningGoesOn):
+
+    def until_scanned(schedule, is_ended=None):
+        if is_ended:
+            learn(schedule, lambda: is_ended() or bool(schedule.learner.scanned))
+
+    scheme, stop = None, mock.patch.object(pilot, "sized_cloud", side_effect=LookupError)
+    with (
+        mock.patch.object(Schedule, "learn", until_scanned),
+        stop,
+        suppress(LookupError, elm.SamplingError),
+    ):
         scheme = pilot.learnt(own, settings)
     points = own.scorer.ledger.calls()[0]
     return scheme, points[largest(points) >= 4]
@@ -236,23 +233,18 @@ def test_checks_in_the_safe_bulk_settle_the_uncertainty_there(smooth):
     ("state", "expected_error", "sign"),
     [
         ({}, 0.1, None),
-        ({"unexpected": 1}, 0.0, "even a thin scan"),
-        ({"unexpected": 1, "scanned_count": 100}, 0.0, None),
-        ({"unexpected": 1, "scanned_count": 100, "misclassified": 0.03}, 0.0, "has not settled"),
+        ({"was_wrong": True}, 0.0, "even a thin scan"),
+        ({"was_wrong": True, "scanned_count": 100}, 0.0, None),
+        ({"was_wrong": True, "scanned_count": 100, "misclassified": 0.03}, 0.0, "has not settled"),
         ({"misclassified": 0.3}, 0.1, "far from settled"),
         ({"misclassified": 0.3}, 0.0, None),
-        (
-            {"predictor": SimpleNamespace(margins=lambda u: u[:, :1] * u[:, 1:2] * u[:, 2:])},
-            0.1,
-            "several",
-        ),
     ],
 )
-def test_each_sign_of_a_missed_region(smooth, state, expected_error, sign):
-    settled = {"misclassified": 0.0, "unexpected": 0, "scanned_count": 10, "mispredicted": int}
+def test_each_sign_of_a_missed_region(smooth, rng, state, expected_error, sign):
+    settled = {"misclassified": 0.0, "was_wrong": False, "scanned_count": 10}
     learner = SimpleNamespace(**vars(smooth.learner) | settled | state)
-    cloud = SimpleNamespace(typical=lambda n: np.random.default_rng(0).standard_normal((n, 3)))
-    found = folds.sign_of_a_missed_region(learner, cloud, None, expected_error)
+    regions = Regions.of(smooth.learner.scorer, USUAL.cloud_pilot, rng)
+    found = folds.sign_of_a_missed_region(learner, regions, expected_error)
     assert found is None if sign is None else sign in found
 
 

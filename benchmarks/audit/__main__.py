@@ -13,7 +13,8 @@ from benchmarks.audit.trials import run
 from benchmarks.measure import table
 
 HEADER = ["group", "problems", "coverage", "warned", "warned, if sound", "refused"]
-HEADER += ["far off unwarned", "other exceptions", "within 10%", "RMS error", "seconds each"]
+HEADER += ["far off unwarned", "other exceptions", "within 10%", "RMS error"]
+HEADER += ["spanning a factor of 10", "seconds each"]
 STRIDE = 100_000
 """Problem k of --seed N has the seed N × STRIDE + k."""
 
@@ -37,6 +38,7 @@ def row(name, trials):
         sum(bool(trial.crash) for trial in trials),
         share(abs(np.expm1(trial.miss)) <= 0.1 for trial in trials if is_in_logs),
         f"{np.sqrt(np.mean([np.expm1(t.miss) ** 2 for t in answered])):.1%}" if is_in_logs else "–",
+        share(trial.width >= np.log(10) for trial in answered if is_in_logs),
         float(np.mean([trial.seconds for trial in trials])),
     ]
 

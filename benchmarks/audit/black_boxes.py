@@ -104,6 +104,24 @@ def hidden(rng, calls):
     )
 
 
+def alike(rng, calls):
+    """The weakest of some like links, among inputs that do not count. Some fail on both sides."""
+    links, sides, seed = int(rng.integers(3, 16)), int(rng.integers(1, 3)), rng.integers(2**32)
+    inputs = Inputs.random(rng, links + int(rng.integers(6)))
+    depths = rng.uniform(3.5, 4.5) + rng.choice([0, 0.4]) * rng.random(links)
+
+    def score(x):
+        u = inputs.normal_scores(x)[:, :links]
+        return (depths - (np.abs(u) if sides == 2 else u)).min(axis=1)
+
+    def solve():
+        event = elm.Below(score, inputs.marginals, 0)
+        return Answer.of_result(elm.estimate(event, max_evaluations=calls, rng=seed))
+
+    truth = -np.expm1(np.log1p(-sides * special.ndtr(-depths)).sum())
+    return Problem(f"{links} links of {sides} sides", solve, math.log(truth))
+
+
 def many_inputs(rng, calls):
     """One region, or two opposite ones, in which each of 40 to 800 inputs plays a small part."""
     d, sides = round(40 * 20 ** rng.random()), int(rng.integers(1, 3))

@@ -62,7 +62,29 @@ def tree(rng, calls=30_000):
     return Problem(description, solve, math.log(truth), 1e-12)
 
 
-def voting(rng, calls=30_000):
+def odd_parts(rng, calls=1_000):
+    """A tree in which one part fails inside a window, or has always failed."""
+    count, seed = int(rng.integers(3, 9)), rng.integers(2**32)
+    lows, highs = rng.uniform(3, 4.5, count), np.full(count, np.inf)
+    if is_window := rng.random() < 0.5:
+        lows[0] = rng.uniform(-3.5, 3.5)
+        highs[0] = lows[0] + rng.uniform(0.2, 1)
+    else:
+        lows[0] = -np.inf
+    sets = [[0, 1], *(rng.permutation(count)[:2].tolist() for _ in range(count))]
+
+    def solve():
+        event = elm.Exceeds(
+            lambda x: (lows < x) & (x < highs), [stats.norm()] * count, 1, system=sets
+        )
+        return Answer.of_result(elm.estimate(event, max_evaluations=calls, rng=seed))
+
+    truth = any_cut_set(sets, stats.norm.sf(lows) - stats.norm.sf(highs))
+    description = f"{count} parts, one {'in a window' if is_window else 'always failed'}"
+    return Problem(description, solve, math.log(truth), 1e-12)
+
+
+def voting(rng, calls=None):
     """The kth largest of some normals, among others that do not count, given as one score."""
     voters, k = [(4, 2), (6, 2), (8, 2), (5, 3), (7, 3)][rng.integers(5)]
     d, seed = voters + int(rng.integers(15)), rng.integers(2**32)

@@ -4,11 +4,13 @@ import itertools
 import math
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import elmcvx as elm
 from benchmarks.audit.black_boxes import Inputs, Paraboloids
+from benchmarks.audit.fault_trees import at_least
 from benchmarks.audit.trials import Answer, Problem
 
 TRUTH_DRAWS = 400_000
@@ -89,3 +91,33 @@ def problem(rng, calls, scale=1.0):
 
     description = f"system={rule!r} of {count} parts, {len(inputs.units)} inputs"
     return Problem(description, solve, *probability(parts, sets, rng))
+
+
+BENDS = {
+    "square": np.square,
+    "cosh": lambda t: 4 * (np.cosh(t / 1.5) - 1),
+    "hyperbola": lambda t: 4 * (np.hypot(1, t) - 1),
+    "wave": lambda t: 3 * np.sin(t),
+}
+
+
+def independent_parts(rng, calls):
+    """Four or five parts, each of which fails where a − bend × f(b) ≥ depth, for normals a and b
+    of its own. Those are then rotated, so that every part depends on every input."""
+    count, name = int(rng.integers(4, 6)), str(rng.choice([*BENDS]))
+    needed, seed = int(rng.choice([1, 1, 2, count])), rng.integers(2**32)
+    depths = (rng.uniform(3.5, 4.5) + rng.uniform(0, 0.4, count)) / needed**0.6
+    bends, turn = rng.uniform(0.05, 0.3, count), stats.ortho_group.rvs(2 * count, random_state=rng)
+
+    def score(x):
+        along, across = np.split(x @ turn, 2, axis=1)
+        return along - bends * BENDS[name](across) - depths
+
+    def solve():
+        event = elm.Exceeds(score, [stats.norm()] * (2 * count), 0, system=needed)
+        return Answer.of_result(elm.estimate(event, max_evaluations=calls, rng=seed))
+
+    grid, step = np.linspace(-9, 9, 3_601, retstep=True)
+    chances = stats.norm.sf(depths + bends * BENDS[name](grid)[:, None]).T @ stats.norm.pdf(grid)
+    truth = math.log(at_least(needed, chances * step))
+    return Problem(f"{needed} of {count} parts, each bent by a {name}", solve, truth)

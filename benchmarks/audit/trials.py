@@ -44,7 +44,10 @@ class Problem:
 
 @dataclass(frozen=True)
 class Trial:
-    """``miss`` is the answer less the truth, and ``errors_off`` the same in reported errors."""
+    """``miss`` is the answer less the truth, and ``errors_off`` the same in reported errors.
+
+    ``width`` is that of the interval.
+    """
 
     seed: int
     description: str
@@ -57,6 +60,7 @@ class Trial:
     std_error: float = math.nan
     errors_off: float = math.nan
     covers: bool = False
+    width: float = math.nan
 
     @property
     def is_answered(self):
@@ -100,4 +104,5 @@ def _judged(answer, problem):
     widening = 1.96 * (error - answer.std_error) if error < math.inf else 0.0
     covers = answer.interval[0] - widening <= problem.truth <= answer.interval[1] + widening
     errors_off = 0.0 if error == math.inf or miss == 0 else miss / max(error, 1e-300)
-    return {"miss": miss, "std_error": error, "errors_off": errors_off, "covers": bool(covers)}
+    found = {"miss": miss, "std_error": error, "errors_off": errors_off, "covers": bool(covers)}
+    return found | {"width": answer.interval[1] - answer.interval[0]}

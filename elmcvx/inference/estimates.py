@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize_scalar
-from scipy.special import log_expit, ndtr, stdtrit
+from scipy.special import log_expit, ndtr, ndtri, stdtrit
 
 from elmcvx.arguments import floats, fraction
 from elmcvx.arrays import Array
@@ -21,6 +21,9 @@ from elmcvx.labels import by_entry
 ENDLESS = 1e4
 """An interval with no end is followed this far, where a function has its limit. A path is measured
 in log ℓ and in the spread of each mean's values, and never in the user's units."""
+
+NORMAL_95 = float(ndtri(0.975))
+"""The standard errors on each side of a normal 95% interval."""
 
 BAND_DRAWS = 20_000
 """The simulated errors that set a band's width, which they give to about 0.5%."""
@@ -140,6 +143,31 @@ class Ranged(Estimate):
         low, high = self.held.uncut(level)
         both = self.released.uncut(level), (low + self.drift[0], high + self.drift[1])
         return min(both, key=lambda ends: ends[1] - ends[0])
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Opened(Estimate):
+    """An estimate that may be too low by its ``reach``, beyond what its ``own`` error allows."""
+
+    own: Estimate
+    reach: float
+
+    def uncut(self, level: float) -> tuple[float, float]:
+        low, high = self.own.uncut(level)
+        return low, high + self.reach
+
+
+def opened(estimate: Estimate, reach: float) -> Estimate:
+    """Return the estimate with its interval opened upwards, and an error that spans that side."""
+    if not reach:
+        return estimate
+    error = estimate.std_error + reach / NORMAL_95
+    return Opened(estimate.value, error, estimate.dof, estimate.limits, own=estimate, reach=reach)
+
+
+def at_least(estimate: Estimate) -> str:
+    """Return the words that a summary puts before the value."""
+    return "at least " if isinstance(estimate, Opened) else ""
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -282,6 +310,10 @@ class Estimates(Scalable):
         low, high = self.interval(level)
         columns = {"value": self.value, "std_error": self.std_error, "low": low, "high": high}
         return frame(columns, self._namings[0] if self._namings else None)
+
+    def opened(self, reach: float) -> "Estimates":
+        """Return the estimates with each one's interval opened upwards."""
+        return self.with_entries([opened(own, reach) for own in self._each], self._namings)
 
     def with_independent_error(self, root: Array) -> "Estimates":
         """Return the estimates with a further normal error, of covariance ``root @ root.T``."""

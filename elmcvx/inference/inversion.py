@@ -6,11 +6,8 @@ estimated, so it also holds at an atom.
 
 from collections.abc import Callable
 
-from scipy.special import ndtri
+from elmcvx.inference.estimates import NORMAL_95, Estimate, Monotone
 
-from elmcvx.inference.estimates import Estimate, Monotone
-
-NORMAL_95 = float(ndtri(0.975))
 SURE_BAND = 4.0
 """An atom is taken for the exact quantile only if it holds this many errors of the chance."""
 

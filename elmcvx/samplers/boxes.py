@@ -1,7 +1,8 @@
 """Unions of boxes in standard normal space, which have known probabilities and are easy to draw.
 
-A *condition* says that one coordinate lies beyond a threshold. A box is a set of conditions that
-all hold. Both classes are densities relative to the standard normal, with known constants.
+A *condition* says that one coordinate lies beyond a threshold, and perhaps short of another. A box
+is a set of conditions that all hold. Both classes are densities relative to the standard normal,
+with known constants.
 """
 
 from dataclasses import dataclass, replace
@@ -17,18 +18,20 @@ from elmcvx.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Condition c holds where ``sides[c] · u[axes[c]] ≥ depths[c]``, in d dimensions."""
+    """Condition c holds where ``depths[c] ≤ sides[c] · u[axes[c]] ≤ ends[c]``, in d dimensions."""
 
     d: int
     axes: Array
     sides: Array
     depths: Array
+    ends: Array
 
     def margins(self, points: Array) -> Array:
-        return self.sides * points[:, self.axes] - self.depths
+        along = self.sides * points[:, self.axes]
+        return np.minimum(along - self.depths, self.ends - along)
 
     def lowered(self, gap: float) -> Self:
-        return replace(self, depths=self.depths - gap)
+        return replace(self, depths=self.depths - gap, ends=self.ends + gap)
 
 
 def _normals_within(lows: Array, highs: Array, rng: np.random.Generator) -> Array:
@@ -53,9 +56,9 @@ class Boxes:
         """Each box's lower and upper end on each axis."""
         own, (boxes, which) = self.conditions, np.nonzero(self.members)
         depths = np.full((2, len(self.members), own.d), -np.inf)
-        np.maximum.at(
-            depths, (1 * (own.sides[which] < 0), boxes, own.axes[which]), own.depths[which]
-        )
+        near = 1 * (own.sides[which] < 0)
+        np.maximum.at(depths, (near, boxes, own.axes[which]), own.depths[which])
+        np.maximum.at(depths, (1 - near, boxes, own.axes[which]), -own.ends[which])
         return depths[0], -depths[1]
 
     @cached_property
@@ -84,7 +87,7 @@ class Boxes:
 
 @dataclass(frozen=True, eq=False)
 class AtLeast:
-    """The standard normal, given that at least k conditions hold. Each has an axis of its own."""
+    """The standard normal, given at least k conditions. Each has its own axis, and no end."""
 
     conditions: Conditions
     k: int

@@ -134,12 +134,14 @@ def next_level(scores: Array, level: float, gamma: float, passing: float) -> flo
 class SubsetSimulation:
     """Adaptive splitting, which finds its own levels on the way to γ.
 
-    ``particles`` are those above the last level, whose log probability is about ``log_mass``.
+    ``particles`` are those above the last level, whose log probability is about ``log_mass``, with
+    roughly the ``variance`` that it would have if each chain were worth two independent draws.
     """
 
     def __init__(self, start: Particles, gamma: float, may_jump: bool = True) -> None:
         self.particles, self.gamma, self.log_mass = start, gamma, 0.0
         self.stages: list[Stage] = []
+        self.variance = 0.0
         self.has_plateaus = len(np.unique(start.scores)) < len(start) / 2
         self._jumps = may_jump and self.has_plateaus and start.points.shape[1] > 4
         self.spent, self.stalls, self._size = 0, 0, len(start)
@@ -182,6 +184,7 @@ class SubsetSimulation:
             self.particles, stage = stage.run(above, n, score, rng, adapt=True)
             self.stages += [stage] * rose
             self.log_mass += math.log(len(above) / len(scores))
+            self.variance += CHAIN_LENGTH / 2 * (1 / len(above) - 1 / len(scores))
             self.spent += len(self.particles)
 
     def failure(self, calls: int, short_of: Callable[[float], str]) -> str:

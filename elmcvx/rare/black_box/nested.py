@@ -117,6 +117,7 @@ def nested_scheme(
     mixture: Mixture | None,
     n: int,
     warnings: tuple[ElmWarning, ...],
+    log_missed: float,
 ) -> Scheme:
     """Without a mixture to pool them with, draws from the target itself would tell nothing."""
     scores = Shared(_last_column)
@@ -125,6 +126,7 @@ def nested_scheme(
         scorer.event,
         scorer.calls,
         warnings,
+        log_missed,
         scores=scores,
         scorer=scorer,
         stages=stages,

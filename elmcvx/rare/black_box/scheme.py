@@ -17,7 +17,6 @@ from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.exploring.adaptation import adapt
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.flaws import FOLDED, TOO_MANY
-from elmcvx.rare.exploring.regions import BLUR
 from elmcvx.rare.exploring.settings import USUAL, Settings
 from elmcvx.rare.exploring.survey import search
 from elmcvx.rare.schemes.family import Labels, Normalised, too_small
@@ -76,18 +75,19 @@ def _pilot(request: Request, settings: Settings) -> Scheme:
 
     if settings.scattered_test and has_chains and (subsets := scattered_subsets(calls, scale, rng)):
         log.info("The high scores lie in many directions, which suits splitting alone.")
-        return nested_scheme(scorer, subsets, None, draws_left(), ())
+        return nested_scheme(scorer, subsets, None, draws_left(), (), -np.inf)
 
     survey, before = search(calls, scale, budget, settings, rng), scorer.calls
     if settings.planes_for_regions and (regions := many_regions(survey, request, settings)):
-        return half_space_scheme(request, regions.planes, BLUR)
+        return half_space_scheme(request, regions.planes, regions.blur, are_parts=False)
     calls.spent += scorer.calls - before
 
     fit = adapt(survey, budget, settings, rng)
+    mixtures = fit.fitted, fit.widened, fit.wide
     is_poor = fit.flaw or fit.efficiency < settings.poor_efficiency
     if is_poor and calls.spent < budget and (noise := survey.noise()):
-        warnings = too_small(fit.flaw or "the same point has two scores", noise)
-        return _scheme(request, (fit.fitted, fit.widened, fit.wide), draws_left(), warnings)
+        noisy = ElmWarning(f"The error bar may be too small. {noise}", "precision")
+        return _scheme(request, mixtures, draws_left(), (noisy,), fit.log_missed)
     is_folded = fit.flaw == TOO_MANY and not request.event.system
     warnings = too_small(fit.flaw, FOLDED) if is_folded else too_small(fit.flaw)
 
@@ -95,13 +95,15 @@ def _pilot(request: Request, settings: Settings) -> Scheme:
         blend, room = Mixture.of([fit.fitted, fit.widened], [1, 1]), request.budget - scorer.calls
         if settings.histograms and (better := better_histograms(survey, fit, room, settings, rng)):
             product, is_trusted = better
-            warnings = () if is_trusted else warnings
-            return _scheme(request, (product, blend, fit.wide), draws_left(), warnings)
+            densities, warnings = (product, blend, fit.wide), () if is_trusted else warnings
+            return _scheme(request, densities, draws_left(), warnings, fit.log_missed)
         can_pay = draws_left() >= LEAST_PER_LEVEL * (2 + len(survey.subsets.stages))
         if settings.splitting_fallback and fit.flaw and can_pay:
             log.info("The mixtures are pooled with a splitting run.")
-            return nested_scheme(scorer, survey.subsets, blend, draws_left(), warnings)
-    return _scheme(request, (fit.fitted, fit.widened, fit.wide), draws_left(), warnings)
+            return nested_scheme(
+                scorer, survey.subsets, blend, draws_left(), warnings, fit.log_missed
+            )
+    return _scheme(request, mixtures, draws_left(), warnings, fit.log_missed)
 
 
 def _scheme(
@@ -109,11 +111,18 @@ def _scheme(
     densities: tuple[Mixture | Histograms, ...],
     n: int,
     warnings: tuple[ElmWarning, ...],
+    log_missed: float,
 ) -> Scheme:
     scorer, nets = request.scorer, n // (sum(MIXTURE_SHARES.values()) * (LEAST_NETS - 4))
     net = 1 << min(max(nets.bit_length() - 1, 0), 10)
     family = BlackBox(
-        request.event, scorer.calls, warnings, scorer=scorer, scores=Shared(scorer), net=net
+        request.event,
+        scorer.calls,
+        warnings,
+        log_missed,
+        scorer=scorer,
+        scores=Shared(scorer),
+        net=net,
     )
     parts = [
         Density(name, density.log_ratio, density.net, log_constant=0.0, share=share)

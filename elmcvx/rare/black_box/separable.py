@@ -24,8 +24,7 @@ def better_histograms(
     """
     size = max(int(survey.scale * settings.histogram_round_share), 20)
     rounds = min(room // (2 * size), settings.most_histogram_rounds)
-    is_poor_count = survey.subsets.has_plateaus and fit.efficiency < settings.poor_efficiency
-    if not (fit.flaw or is_poor_count) or rounds < 2:
+    if not (fit.flaw or fit.efficiency < settings.poor_efficiency) or rounds < 2:
         return None
     product, efficiency = _tuned(survey, size, rounds, settings.good_efficiency, rng)
     to_beat = fit.efficiency if fit.flaw else 2 * fit.efficiency

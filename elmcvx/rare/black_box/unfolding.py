@@ -21,10 +21,12 @@ def many_regions(survey: Survey, request: Request, settings: Settings) -> Region
         return None
     # The first few planes show whether planes suit the event, before the rest are paid for.
     first, patience = room // 20, survey.scale // 100
-    found = Regions.found(scorer, first, patience, settings, request.rng)
-    if not len(found.planes) or found.fit_the_event():
+    found = Regions.of(scorer, settings, request.rng)
+    found.take()
+    found.search(first, patience)
+    if not len(found.planes) or found.fit_the_event(room):
         found.search(room - first, patience)
-        if found.is_complete and found.fit_the_event():
+        if found.is_complete and found.fit_the_event(room):
             log.info("The event has %d regions, and each gets a plane.", found.count)
             return found
     log.info("Planes do not fit the event, or could not all be found.")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.heuristics import log
-from elmcvx.rare.exploring.flaws import flaw_of, unseen_share
+from elmcvx.rare.exploring.flaws import flaw_of, log_missed, unseen_share
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
@@ -33,6 +33,7 @@ class Adapted:
     fitted, widened, wide : the best blend, a cautious version of it, and one that knows no region.
     efficiency : the last round's effective sample size for each draw.
     flaw : why these should not be trusted alone, or None.
+    log_missed : a bound on the log probability that they may then miss.
     """
 
     fitted: Mixture
@@ -40,6 +41,7 @@ class Adapted:
     wide: Mixture
     efficiency: float
     flaw: str | None
+    log_missed: float
 
 
 @np.errstate(under="ignore")
@@ -69,14 +71,15 @@ def adapt(survey: Survey, budget: int, settings: Settings, rng: np.random.Genera
     if settings.final_refit and effective_size(rounds.weights) > ample:
         (last,) = _fit_to_hits(survey, rounds, settings, rng)
         fitted, widened = _even([last, fitted]), _even([widened, last.widened()])
-    flaw = flaw_of(rounds, unseen_share(survey, rounds, fits, wide), settings)
+    flaw = flaw_of(rounds, unseen := unseen_share(survey, rounds, fits, wide), settings)
     log.info(
         "After %d rounds the mixtures' efficiency is %.1f%%; %s.",
         count,
         100 * rounds.efficiency,
         flaw or "they fit",
     )
-    return Adapted(fitted, widened, wide, efficiency=rounds.efficiency, flaw=flaw)
+    missed = log_missed(survey, rounds, unseen)
+    return Adapted(fitted, widened, wide, rounds.efficiency, flaw=flaw, log_missed=missed)
 
 
 def _even(parts: list[Mixture]) -> Mixture:

@@ -1,5 +1,7 @@
 """The pilot's third stage: reasons not to trust its mixtures."""
 
+import math
+
 import numpy as np
 
 from elmcvx.rare.exploring.rounds import Rounds
@@ -9,6 +11,9 @@ from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.splitting import CHAIN_LENGTH
 
 TOO_MANY = "the event has more separate regions than the pilot could find"
+
+LEAST_UNSEEN = 0.05
+"""Some tens of scouts cannot tell a share that is this near to 0 or 1 from either."""
 
 FOLDED = (
     "If the score is the least or the greatest of several parts, return the parts and pass "
@@ -33,6 +38,16 @@ def unseen_share(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixt
     share = float(np.average(np.isin(best, singletons), weights=rounds.weights))
     # A missed region would also leave hits in the scan that no find accounts for.
     return min(share, 3 * survey.unexplained_share)
+
+
+def log_missed(survey: Survey, rounds: Rounds, unseen: float) -> float:
+    """Return a bound on what flawed mixtures miss: the odds of the unseen, or the whole event.
+
+    Subset simulation's estimate of the whole owes nothing to the mixtures.
+    """
+    whole = survey.subsets.log_mass + 2 * math.sqrt(survey.subsets.variance)
+    odds = (unseen + LEAST_UNSEEN) / (1 - unseen + LEAST_UNSEEN)
+    return max(whole, rounds.log_probability + math.log(odds))
 
 
 def flaw_of(rounds: Rounds, unseen: float, settings: Settings) -> str | None:

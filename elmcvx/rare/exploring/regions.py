@@ -2,24 +2,28 @@
 
 A hit that no plane explains is followed to its region's design point, by the slopes of true calls.
 Near its own boundary a part decides the score whatever its units, so this does not mind how the
-parts were folded. New hits are sought in the directions that the planes leave most open.
+parts were folded. New hits are sought among the images of the known design points, and then in the
+directions that the planes leave most open.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
+from elmcvx.rare.exploring.missing import log_missed, ruled_out
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.samplers.normal_space import gradients, tangent_planes
 from elmcvx.samplers.planes import Planes
+from elmcvx.samplers.symmetries import normal_images
 
-BLUR = 0.15
-"""About how far a curved region's boundary strays from the plane that is found for it."""
+BLUR, FLAT = 0.15, 0.02
+"""About how far a boundary strays from the plane that is found for it, if curved and if flat."""
 
 SLACK = 0.3
 """A plane explains a hit that falls short of it by this distance."""
@@ -56,18 +60,27 @@ SAME_PLANE = 0.995
 SEPARATE_REGIONS = 0.7
 """The cosine below which two planes bound separate regions."""
 
+IMAGE_SHARE = 1 / 6
+"""Images are tried until this share of the search's patience have been safe in a row."""
+
+MOST_IMAGES = 300
+"""The most that wait to be tried. Any others come again, as images of those."""
+MOST_PLANES = 500
+"""An event that needs more, as the outside of a sphere does, is no union of planes."""
+
 TRIAL = 30
-"""The draws beyond the planes that test whether they fit."""
+"""The most draws beyond the planes that test whether they fit. They take a sixth of the calls."""
 LEAST_HIT_RATE = 0.45
 """They fit if this share of those hit. Beyond a corner's plane few do."""
 
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """The boundary is at this ``distance`` along a unit ``way``."""
+    """The boundary is at this ``distance`` along a unit ``way``, with the score's ``slope``."""
 
     way: Array
     distance: float
+    slope: float
 
     @property
     def point(self) -> Array:
@@ -78,7 +91,12 @@ class Edge:
 class Regions:
     """The planes so far, and the ``hits`` that are still to be followed before call ``limit``.
 
-    ``quiet`` counts the scanned points since the last one that led to a new plane.
+    Attributes
+    ----------
+    images : the images of the design points that are still to be tried.
+    quiet, safe_images : the scanned points since the last new plane, and the images since a hit.
+    blur : how far the boundaries stray from the planes.
+    lost : the hits that showed no way to a design point.
     """
 
     scorer: Scorer
@@ -86,38 +104,54 @@ class Regions:
     rng: np.random.Generator
     planes: Planes
     hits: Array
+    images: list[Edge] = field(default_factory=list)
     limit: int = 0
     is_complete: bool = False
     quiet: int = 0
+    safe_images: int = 0
+    lost: int = 0
+    blur: float = FLAT
 
     @classmethod
-    def found(
-        cls, scorer: Scorer, room: int, patience: int, settings: Settings, rng: np.random.Generator
-    ) -> "Regions":
-        """Spend at most ``room`` calls, and stop once ``patience`` scanned points bring no news."""
-        points, signed = scorer.ledger.calls()
-        hits = points[scorer.folded(signed) >= scorer.event.level]
-        regions = cls(
-            scorer, settings, rng, Planes(np.zeros((0, points.shape[1])), np.zeros(0)), hits
+    def of(cls, scorer: Scorer, settings: Settings, rng: np.random.Generator) -> "Regions":
+        nothing = np.zeros((0, scorer.event.inputs.size))
+        return cls(scorer, settings, rng, Planes(nothing, np.zeros(0)), hits=nothing)
+
+    def take(self, hits: Array | None = None) -> None:
+        """Add some hits to those that are to be followed; by default, those of every call."""
+        if hits is None:
+            points, signed = self.scorer.ledger.calls()
+            hits = points[self.scorer.folded(signed) >= self.scorer.event.level]
+        self.hits = np.unique(
+            np.vstack([self.hits, hits[_is_unexplained(hits, self.planes)]]), axis=0
         )
-        regions.search(room, patience)
-        return regions
 
     def search(self, room: int, patience: int) -> None:
-        """Go on with the search, for at most ``room`` more calls."""
-        scorer, d, failed = self.scorer, self.hits.shape[1], 0
-        self.limit = limit = scorer.calls + room
-        while scorer.calls + 2 * d + 3 * RAY_CALLS + 2 <= limit and failed <= 3 + len(self.planes):
-            self.hits = self.hits[self._is_unexplained(self.hits)]
-            if len(self.hits):
+        """Spend at most ``room`` calls, and stop once ``patience`` scanned points bring no news."""
+        scorer, d, lost_before = self.scorer, self.hits.shape[1], self.lost
+        self.limit, self.is_complete = scorer.calls + room, False
+        while self.lost - lost_before - 3 <= len(self.planes) < MOST_PLANES:
+            left = self.limit - scorer.calls
+            if self.images and self.safe_images < IMAGE_SHARE * patience and left > RAY_CALLS:
+                self._try(self.images.pop(0))
+            elif len(self.hits) and left > d + 2 * RAY_CALLS:
                 k = int(np.linalg.norm(self.hits, axis=1).argmin())
                 start, self.hits = self.hits[k], np.delete(self.hits, k, axis=0)
-                failed += not self._follow(start)
-            elif not len(self.planes) or self.quiet >= patience:
-                self.is_complete = len(self.planes) > 0
+                self.lost += not self._follow(start)
+            elif len(self.hits) or not len(self.planes):
                 break
-            else:
+            elif self.quiet >= patience or ruled_out(scorer, self.planes, self.rng) == 1:
+                self.is_complete = True
+                break
+            elif left >= SCANNED_RAYS:
                 self._scan()
+            else:
+                break
+
+    @property
+    def log_missed(self) -> float:
+        """A bound on the log probability of the regions that have no plane."""
+        return log_missed(self.scorer, self.planes, len(self.hits) + self.lost, self.rng)
 
     @property
     def count(self) -> int:
@@ -129,21 +163,15 @@ class Regions:
                 chosen.append(normal)
         return len(chosen)
 
-    def fit_the_event(self) -> bool:
-        """Say whether the event lies beyond the planes, by a trial of true calls there."""
+    def fit_the_event(self, calls: int) -> bool:
+        """Say whether the event lies beyond the planes, by a trial of some of these calls there."""
         if not len(self.planes):
             return False
-        return (
-            np.mean(self._margins(self.planes.sample(TRIAL, self.rng)) >= 0).item()
-            >= LEAST_HIT_RATE
-        )
+        trial = self.planes.sample(min(TRIAL, calls // 6), self.rng)
+        return np.mean(self._margins(trial) >= 0).item() >= LEAST_HIT_RATE
 
     def _margins(self, points: Array) -> Array:
         return self.scorer(np.atleast_2d(points)) - self.scorer.event.level
-
-    def _is_unexplained(self, points: Array) -> Array:
-        slack = SLACK + SLACK_PER_DISTANCE * np.linalg.norm(points, axis=1, keepdims=True)
-        return (self.planes.projections(points) < self.planes.depths - slack).all(axis=1)
 
     def _scan(self) -> None:
         """Go out along the most open directions, until just short of being explained."""
@@ -159,6 +187,18 @@ class Regions:
         points = ways[best] * reach[best, None]
         self.hits, self.quiet = points[self._margins(points) >= 0], self.quiet + SCANNED_RAYS
 
+    def _try(self, image: Edge) -> None:
+        """Add the image of a plane, if the boundary is there too. Any other hit is followed."""
+        inside = (image.distance + SAME_DISTANCE) * image.way
+        if self._margins(inside)[0] < 0:
+            self.safe_images += 1
+            return
+        self.safe_images, edge = 0, self._along(image.way, image.distance, image.slope)
+        if edge and abs(edge.distance - image.distance) < SAME_DISTANCE:
+            self._add(edge)
+        else:
+            self.take(inside[None])
+
     def _follow(self, start: Array) -> bool:
         """Add the plane of the region that this hit is in. Return False if it shows no slope."""
         point = 1.05 * start  # A hit may be barely inside, where a step would leave its part.
@@ -172,12 +212,16 @@ class Regions:
         edge = edge or self._along(own, float(own @ point) - AIM_INSIDE, slope)
         if edge is None:
             return False
-        is_flat = abs(edge.distance - depth) < 0.02 and np.allclose(edge.way, normal)
+        is_flat = abs(edge.distance - depth) < FLAT and np.allclose(edge.way, normal)
         # Only a plane through a true point of the boundary is kept, so each step is checked.
         for _ in range(0 if is_flat else MOST_TANGENT_STEPS):
             if len(self.planes) and normal @ edge.point > nearest + DEEPER:
                 break
-            if self.scorer.calls + len(point) + RAY_CALLS >= self.limit:
+            # When calls are short, a rough plane for every hit is worth more than a few fine ones.
+            # But a hit's own ray says nothing of where its region is nearest.
+            waiting = int(np.sum(self.hits @ edge.way < edge.distance / 2))
+            waiting = 0 if edge.way is own else min(waiting, len(self.planes) + 2)
+            if self.scorer.calls + (1 + waiting) * (len(point) + RAY_CALLS) >= self.limit:
                 break
             if not (second := self._tangent(edge.point + SAME_DISTANCE * edge.way)):
                 break
@@ -190,18 +234,27 @@ class Regions:
             point, normal, edge = edge.point, second[0], last
             if abs(last.distance - depth) < SAME_DISTANCE:
                 break
-        self._add(edge.way, edge.distance)
+        self._add(edge)
+        self.blur = self.blur if is_flat else BLUR
         return True
 
-    def _add(self, normal: Array, depth: float) -> None:
-        planes = self.planes
+    def _add(self, edge: Edge) -> None:
+        planes, normal, depth = self.planes, edge.way, edge.distance
         is_same = planes.normals @ normal > SAME_PLANE
         if np.any(is_same & (planes.depths < depth + 0.1)):
             return
         if depth < planes.depths.min(initial=np.inf) + DEEPER:
             self.quiet = 0
+            ways = normal_images(normal, self.rng)[: MOST_IMAGES - len(self.images)]
+            self.images += [
+                replace(edge, way=w) for w in ways[_is_unexplained(depth * ways, planes)]
+            ]
         planes = planes[~is_same]
         self.planes = Planes(np.vstack([planes.normals, normal]), np.append(planes.depths, depth))
+        new = Planes(normal[None], np.array([depth]))
+        self.hits = self.hits[_is_unexplained(self.hits, new)]
+        points = np.reshape([image.point for image in self.images], (-1, len(normal)))
+        self.images = [*compress(self.images, _is_unexplained(points, new))]
 
     def _tangent(self, point: Array) -> tuple[Array, float, float] | None:
         """Return the normal and depth of the tangent plane at a hit, and the slope's length."""
@@ -245,7 +298,12 @@ class Regions:
             return None
         distance = high - min(margin / slope, FURTHEST_AIM)
         distance = distance if distance > low else (low + high) / 2
-        return Edge(way=way, distance=distance)
+        return Edge(way=way, distance=distance, slope=slope)
+
+
+def _is_unexplained(points: Array, planes: Planes) -> Array:
+    slack = SLACK + SLACK_PER_DISTANCE * np.linalg.norm(points, axis=1, keepdims=True)
+    return (planes.projections(points) < planes.depths - slack).all(axis=1)
 
 
 def _slopes(score: Callable[[Array], Array], point: Array, value: float) -> Array:

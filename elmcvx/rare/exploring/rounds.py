@@ -23,6 +23,7 @@ class Rounds:
     Attributes
     ----------
     hits, weights : every round's hits, weighted against all the rounds' densities.
+    log_probability : what those weights add up to.
     last_size : the effective sample size of the last round, on its own.
     """
 
@@ -31,7 +32,7 @@ class Rounds:
         self._settings = settings
         self.proposals: list[Mixture] = []
         self.hits = self._last = np.zeros((0, calls.d))
-        self.weights = np.zeros(0)
+        self.weights, self.log_probability = np.zeros(0), -np.inf
 
     def draw(self, proposal: Mixture, rng: np.random.Generator) -> None:
         points = proposal.independent(self.size, rng)
@@ -39,7 +40,9 @@ class Rounds:
         self.proposals.append(proposal)
         self.hits = np.vstack([self.hits, self._last])
         logs = [used.log_ratio(self.hits) for used in self.proposals]
-        self.weights = _weights(np.logaddexp.reduce(logs, axis=0))
+        self.weights = _weights(log_drawn := np.logaddexp.reduce(logs, axis=0))
+        self.log_probability = float(np.logaddexp.reduce(-log_drawn, initial=-np.inf))
+        self.log_probability -= np.log(self.size)
         self.last_size = effective_size(_weights(proposal.log_ratio(self._last)))
 
     @property

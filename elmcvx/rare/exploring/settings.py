@@ -20,6 +20,8 @@ class Settings:
     """Let scouts redraw some coordinates outright, which forgets the inputs that do not matter."""
     scout_design_points: bool = True
     """Move each scout's centre to the design point of its tangent plane."""
+    images: bool = True
+    """Try the images of each find under a flip of a sign or a swap of two inputs."""
     start_share: float = 1 / 40
     """The first particles of subset simulation, which also bound the size of each later level."""
     subsets_share: float = 1 / 5
@@ -36,8 +38,6 @@ class Settings:
     """There is one scout for this number of planned calls."""
     least_scouts: int = 12
     """There are at least this number, if they can be paid for."""
-    slope_share: float = 1 / 200
-    """A scout measures its tangent plane only if d calls are less than this."""
 
     # A plane for each region.
     planes_for_regions: bool = True

@@ -2,6 +2,7 @@
 
 Subset simulation follows the score's slope. A wide scan looks for regions that no slope leads to.
 *Scouts* are short Markov chains that start at the scan's hits and drift inwards within the event.
+Last, the images of their finds are tried, in case the score has like parts.
 """
 
 from dataclasses import dataclass
@@ -15,11 +16,16 @@ from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.samplers import scouting
 from elmcvx.samplers.splitting import CHAIN_LENGTH, Particles, SubsetSimulation
+from elmcvx.samplers.symmetries import NEAR_COSINE, normal_images
 
 SAME_DIRECTION = 0.55
 """The cosine above which two finds are taken for one region."""
 PLANE_MARGIN = 0.5
 """A hit this near to a find's tangent plane, or beyond it, is explained by that find."""
+IMAGE_REACH = 1.1
+"""An image is scored this much further out, since its part may be a little stronger."""
+MOST_FINDS, MOST_IDLE = 500, 3
+"""The search of images stops at this number of finds, or if those of the first few are all safe."""
 LEAST_UNVISITED = 100
 """With fewer of the scan's hits left, the share that is unexplained says nothing."""
 
@@ -94,6 +100,8 @@ def search(
 
     if len(survey.unvisited):
         _send_scouts(survey, settings, rng)
+        room = int(scale * settings.scan_share)
+        survey.finds = with_images(survey.finds, calls, room, settings, rng)
     log.info(
         "The survey took %d calls, and its scouts made %d finds.", calls.spent, len(survey.finds)
     )
@@ -135,10 +143,11 @@ def _send_scouts(survey: Survey, settings: Settings, rng: np.random.Generator) -
     """Follow some of the scan's hits inwards, from as many directions as may be."""
     calls, scale = survey.calls, survey.scale
     # In few dimensions a scout's own path locates its region well enough.
-    with_slopes = settings.scout_design_points and 3 < calls.d <= scale * settings.slope_share
+    room = int(scale * settings.scout_share)
+    with_slopes = settings.scout_design_points and 3 < calls.d < room
     cost = scouting.SCOUT_STEPS + (calls.d + 1 if with_slopes else 0)
     wanted = max(scale // settings.calls_per_scout, settings.least_scouts)
-    count = max(min(wanted, int(scale * settings.scout_share / cost)), 1)
+    count = max(min(wanted, room // cost), 1)
 
     chosen = scouting.varied(survey.unvisited.points, count)
     scouts, centres = scouting.relaxed(
@@ -148,3 +157,26 @@ def _send_scouts(survey: Survey, settings: Settings, rng: np.random.Generator) -
         centres = scouting.design_points(scouts, centres, calls.gamma, calls.far)
     survey.unvisited = survey.unvisited[np.delete(np.arange(len(survey.unvisited)), chosen)]
     survey.finds = centres
+
+
+def with_images(
+    centres: Array, calls: Calls, room: int, settings: Settings, rng: np.random.Generator
+) -> Array:
+    """Return the centres, and those of their images that are in the event, and theirs in turn.
+
+    That takes at most ``room`` calls, and ends when the images of several centres are all safe.
+    """
+    found, tried, idle = centres, centres, 0
+    for k in range(MOST_FINDS * settings.images):
+        if k == len(found) or len(found) >= MOST_FINDS or idle == MOST_IDLE:
+            break
+        images = normal_images(found[k], rng)
+        lengths = np.linalg.norm(tried, axis=1) * np.linalg.norm(found[k])
+        new = images[(images @ tried.T < NEAR_COSINE * lengths).all(axis=1)][: room // 2]
+        if len(new):
+            hits = new[calls.far(IMAGE_REACH * new) >= calls.gamma]
+            # If the point halfway is a hit too, the image has moved only what does not matter.
+            found = np.vstack([found, hits[calls.far((found[k] + hits) / 2) < calls.gamma]])
+            tried, room = np.vstack([tried, new]), room - len(new) - len(hits)
+            idle += len(found) == len(centres)
+    return found

@@ -1,7 +1,7 @@
 """One run's tail probability as a function of the level, and its inverse."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from elmcvx.diagnostics import weights
 from elmcvx.errors import ElmWarning
 from elmcvx.fits.densities import log_masses, row_of, with_density
 from elmcvx.fits.fit import Fit, analysis_of
-from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.estimates import Estimate, opened
 from elmcvx.inference.inversion import inverted
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import Family, not_moot
@@ -26,18 +26,24 @@ LONE_DRAW = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """``level`` is that of the run's own target, and ``stride`` a first step away from it."""
+    """``level`` is that of the run's own target, and ``stride`` a first step away from it.
+
+    If the run has failed a check, any tail's log probability may be higher by ``reach``.
+    """
 
     fit: Fit
     family: Family
     observed: Array
     level: float
     stride: float
+    reach: float
 
     @classmethod
     def of(cls, reading: Reading, level: float, stride: float) -> "Curve":
         assert reading.fit and reading.scheme and reading.observed is not None
-        return cls(reading.fit, reading.scheme.family, reading.observed, level, stride)
+        return cls(
+            reading.fit, reading.scheme.family, reading.observed, level, stride, reading.reach
+        )
 
     @cached_property
     def _log_masses(self) -> Array:
@@ -86,7 +92,8 @@ class Curve:
         tail, found = self._constant(self._row(rough))
         aim = log_probability + self.plain(rough) - tail.value
         inverse = partial(self._at_depth, rough)
-        level = inverted(inverse, Estimate(-aim, min(tail.std_error, 1.0), tail.dof))
+        depth = opened(Estimate(-aim, min(tail.std_error, 1.0), tail.dof), self.reach)
+        level = inverted(inverse, depth)
         if tail.std_error >= LONE_DRAW and len({*level.interval()}) == 1:
             return Estimate(level.value, math.inf), found
         return level, found
@@ -114,9 +121,8 @@ class Curve:
             return Estimate(level, 0.0), ()
         mean, found = self._constant(row)
         size = math.exp(min(mean.value - log_probability, 700.0))
-        return replace(
-            mean, value=level + size, std_error=size * mean.std_error, limits=(-math.inf, math.inf)
-        ), found
+        own = Estimate(level + size, size * mean.std_error, mean.dof)
+        return opened(own, size * math.expm1(self.reach)), found
 
     def tail_index(self, level: float, log_probability: float) -> float:
         """Return Pickands's estimate of ξ, from three quantiles."""

@@ -134,9 +134,12 @@ def run_once(
         # A black box is counted call by call. Anything else is counted a batch at a time.
         by_call = event.is_costly and not isinstance(method, Scheme)
         with counting(scorer, by_call, progress) as (tick, expect):
-            run = methods.start(method, Request(scorer, plan, rng), scorer.executor)
-            tick(run.pilot)
-            reading = drive(run, plan, plan.budget(event), rng, tick, expect)
+            for attempt in plan.attempts(event) if by_call else [plan]:
+                run = methods.start(method, Request(scorer, attempt, rng), scorer.executor)
+                tick(run.pilot)
+                reading = drive(run, attempt, plan.budget(event), rng, tick, expect)
+                if reading.is_final:
+                    break
         evaluations, scored = (
             (scorer.calls, scorer.scored) if by_call else (run.pilot + run.size, None)
         )

@@ -81,7 +81,7 @@ class _Inverted:
         self.level, found = self.curve.quantile(self.log_probability)
         _require_finite(self.level.value, self.log_probability, event)
         error = self.level.std_error / max(abs(event.value_of(self.level.value)), 1e-300)
-        return Reading(Estimate(0.0, error), reading.warnings or found)
+        return Reading(Estimate(0.0, error), reading.warnings or found, scheme=reading.scheme)
 
 
 def _pilot_plan(plan: Plan, event: Exceeds, uncounted: int) -> Plan:
@@ -122,13 +122,16 @@ def sampled(
         scorer.aim_at(first)
         uncounted = spent - scorer.calls
         method = "mixtures" if event.is_costly else "auto"
-        told = replace(request, plan=_pilot_plan(plan, event, uncounted))
-        run = start(method, told, scorer.executor)
-        pilot = run.pilot + uncounted
-        inverted = _Inverted(run, scorer, stride, log_probability, pilot)
-        # Beyond this many draws they are averaged, and no longer have a curve.
-        budget = min(plan.budget(event), pilot + FOLD_BEYOND)
-        found = drive(inverted, plan, budget, rng, tick, expect).warnings
+        for attempt in plan.attempts(event):
+            told = replace(_pilot_plan(plan, event, uncounted), growth=attempt.growth)
+            run = start(method, replace(request, plan=told), scorer.executor)
+            pilot = run.pilot + uncounted
+            inverted = _Inverted(run, scorer, stride, log_probability, pilot)
+            # Beyond this many draws they are averaged, and no longer have a curve.
+            budget = min(plan.budget(event), pilot + FOLD_BEYOND)
+            if (reading := drive(inverted, plan, budget, rng, tick, expect)).is_final:
+                break
+    found = reading.warnings
     curve, level = inverted.curve, inverted.level
     assert curve is not None
     scored = scorer.scored if event.is_costly else None

@@ -20,7 +20,7 @@ from elmcvx.errors import ElmWarning, InputError
 from elmcvx.fits import tail_curves
 from elmcvx.fits.densities import log_masses
 from elmcvx.fits.fit import Fit, analysis_of
-from elmcvx.inference.estimates import Estimate, Estimates
+from elmcvx.inference.estimates import Estimate, Estimates, at_least, opened
 from elmcvx.knowledge.tangents import exp
 from elmcvx.model import Model
 from elmcvx.rare.events.calls import Answer
@@ -66,6 +66,10 @@ class Result(Reported):
     _earlier: Earlier | None = None
 
     @property
+    def _estimate(self) -> Estimate:
+        return opened(self._reading.estimate, self._reading.reach)
+
+    @property
     def log_probability(self) -> float:
         return min(self._reading.estimate.value, 0.0)
 
@@ -77,10 +81,10 @@ class Result(Reported):
     @property
     def rel_error(self) -> float:
         """The standard error of this one run, relative to the estimate."""
-        return self._reading.estimate.std_error
+        return self._estimate.std_error
 
     def log_interval(self, level: float = 0.95) -> tuple[float, float]:
-        low, high = self._reading.estimate.interval(level)
+        low, high = self._estimate.interval(level)
         return min(low, 0.0), min(high, 0.0)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
@@ -226,15 +230,16 @@ class Result(Reported):
         levels = tail_curves.checked_gammas(gammas)
         at_gammas = partial(_at_gammas, scheme.family.at_levels, self._event.level_of)
         rows = tail_curves.TailRows(at_gammas, observed, levels)
-        return tail_curves.tail_curve(
+        curve = tail_curves.tail_curve(
             analysis_of(fit), rows, partial(not_moot, scheme.family), LEAST_REACH
         )
+        return replace(curve, _logs=curve.estimates.opened(self._reading.reach))
 
     def _lightened(self, most_entries: int) -> "Result":
         """Return the result without its draws, and without its model too if that is large."""
         reading = replace(self._reading, points=None, observed=None)
         if self.model and len(self.model.names) * self.model.counts.sum() > most_entries:
-            reading = Reading(reading.estimate, reading.warnings)
+            reading = Reading(self._estimate, reading.warnings)
         return replace(self, scored=None, _earlier=None, _reading=reading)
 
     def _shown(self) -> Reliability | None:
@@ -267,7 +272,7 @@ class Result(Reported):
         label = self.scheme and self.scheme.family.label
         digits = digits_for(self.rel_error)
         rows = [
-            ["probability", from_log(self.log_probability, digits)],
+            ["probability", at_least(self._estimate) + from_log(self.log_probability, digits)],
             [f"{100 * level:g}% interval", span(self.log_interval(level), digits)],
             ["relative error", f"{self.rel_error:.2g}"],
             ["method", self.method + f" ({label})" * (label not in (None, self.method))],

@@ -14,6 +14,7 @@ from elmcvx.inference.estimates import Estimate
 from elmcvx.model import Model
 from elmcvx.rare.schemes.plan import Plan
 from elmcvx.rare.schemes.scheme import Scheme
+from elmcvx.rare.schemes.scored import Scored
 
 OVERSHOOT = 1.2
 """Overshoot the projected size, so that a run seldom stops on a lucky error estimate."""
@@ -31,6 +32,25 @@ class Reading:
     scheme: Scheme | None = None
     points: Array | None = None
     observed: Array | None = None
+
+    @property
+    def is_doubted(self) -> bool:
+        """Whether one of our schemes for a score has failed a check that more calls could pass."""
+        is_ours = self.scheme is not None and isinstance(self.scheme.family, Scored)
+        return is_ours and any(warning.kind == "weights" for warning in self.warnings)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether there is no call for a larger attempt."""
+        return not self.is_doubted or any(w.kind == "interrupted" for w in self.warnings)
+
+    @property
+    def reach(self) -> float:
+        """How much higher the log probability may be, if so. As much again may always be unseen."""
+        if not (self.scheme and self.is_doubted and self.estimate.value > -math.inf):
+            return 0.0
+        missed = max(self.scheme.family.log_missed, self.estimate.value)
+        return float(np.logaddexp(0, missed - self.estimate.uncut(0.95)[1]))
 
     def warned(self, message: str, kind: str = "precision") -> "Reading":
         return replace(self, warnings=(*self.warnings, ElmWarning(message, kind)))
@@ -82,6 +102,8 @@ def _until_done(
         error = reading.estimate.std_error
         if goal is None or error <= goal:
             return reading
+        if reading.is_doubted and reading.scheme and reading.scheme.family.warnings:
+            return reading  # No number of draws would mend the pilot's flaw, or close the interval.
         needed = OVERSHOOT * run.size * min(error / goal, 1e9) ** 2
         if run.size in (before, room):
             limit = "memory for this scheme" if room - run.size > run.size else "max_evaluations"

@@ -40,6 +40,7 @@ class Family:
     Attributes
     ----------
     spent, warnings : the pilot's evaluations, and its warnings.
+    log_missed : if a check fails, a bound on the log probability that the draws may have missed.
     is_changed : whether the user has added to the scheme, or dropped from it.
     method, label : the name by which it is asked for, and that by which a summary shows it.
     needs : what ``applies`` asks of an event, for the log.
@@ -52,6 +53,7 @@ class Family:
     event: Exceeds | None = None
     spent: int = 0
     warnings: tuple[ElmWarning, ...] = ()
+    log_missed: float = -np.inf
     is_changed: bool = False
     method: ClassVar[str] = "custom"
     label: ClassVar[str | None] = None
@@ -124,7 +126,7 @@ class Family:
 
 def too_small(flaw: str | None, remedy: str = "Raise max_evaluations.") -> tuple[ElmWarning, ...]:
     """Return the warning for a pilot's flaw, if it has one."""
-    message = f"The error bar may be too small: {flaw}. {remedy}"
+    message = f"The estimate may be too low, so its interval is opened upwards: {flaw}. {remedy}"
     return (ElmWarning(message, "weights"),) if flaw else ()
 
 

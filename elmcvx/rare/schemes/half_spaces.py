@@ -52,6 +52,7 @@ class HalfSpaces(Scored, Normalised):
     """
 
     planes: Planes
+    are_parts: bool
     stray: float = 0.0
     stray_weight: float = 1.0
     label = "half-spaces"
@@ -68,9 +69,10 @@ class HalfSpaces(Scored, Normalised):
         unseen = (expected * self.stray_weight**2 + IMAGINED) / n**2
         return replace(estimate, std_error=math.sqrt(estimate.std_error**2 + unseen)), self.warnings
 
-    def predicted(self) -> Prediction:
-        planes = self.planes
-        is_system = self.scorer.event.system is not None
+    def predicted(self) -> Prediction | None:
+        planes, is_system = self.planes, self.scorer.event.system is not None
+        if is_system and not self.are_parts:
+            return None
         hits = planes.sample(2_000, np.random.default_rng(0))
         fails = planes.projections(hits) >= planes.depths
 
@@ -83,9 +85,17 @@ class HalfSpaces(Scored, Normalised):
 
 
 def half_space_scheme(
-    request: Request, every: Planes, blur: float, found: tuple[ElmWarning, ...] = ()
+    request: Request,
+    every: Planes,
+    blur: float,
+    are_parts: bool,
+    found: tuple[ElmWarning, ...] = (),
+    log_missed: float = -math.inf,
 ) -> Scheme:
-    """Return the scheme for planes from which the true boundary strays by about ``blur``."""
+    """Return the scheme for planes from which the true boundary strays by about ``blur``.
+
+    They ``are_parts`` of a system, one each and in order, or else regions that a search found.
+    """
     scorer, event = request.scorer, request.event
     kept = np.flatnonzero(every.shares > LEAST_PLANE_SHARE)
     planes, reach = every[kept], max(float(every.depths.min()), 1.0)
@@ -98,12 +108,14 @@ def half_space_scheme(
         event,
         scorer.calls,
         found,
+        log_missed,
         scorer=scorer,
         scores=Shared(scorer),
         planes=every,
+        are_parts=are_parts,
     )
     names: list[Name] = [f"region {k + 1}" for k in range(len(planes))]
-    if event.system and event.parts:
+    if are_parts and event.parts:
         names = [f"part {event.parts[k]}" for k in kept]
     densities = [
         Density(
@@ -133,7 +145,7 @@ def half_space_scheme(
         Density("target", partial(family.above, event.level)),
     ]
     scheme = Scheme(densities, n=n, family=family)
-    if not event.system:  # A folded score's planes are too rough to serve as a control.
+    if not are_parts:  # A folded score's planes are too rough to serve as a control.
         return scheme
     log_union, error = _union(planes, n, request.rng)
     weight = math.exp(_log_stray_weight(planes, lowered, shares, request.rng) - log_union)

@@ -1,6 +1,6 @@
 """How much to draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,9 @@ MOST_FOR_SUMS, MOST_FOR_SCORES = 10**8, 10**7
 LOOSE_WORK, LEAST_SCALE = 30, 5_000
 """A loose target plans on this / rel_error² calls, but on enough to find separate regions."""
 
+GROWTHS = (1, 4, 16)
+"""The sizes of the attempts that a run with no budget makes, relative to the first."""
+
 CALLS_PER_INPUT = 4
 """The calls for each input that it takes to learn a curved score."""
 FEW_INPUTS = 200
@@ -23,11 +26,15 @@ FEW_INPUTS = 200
 
 @dataclass(frozen=True)
 class Plan:
-    """The checked ``n``, ``rel_error`` and ``max_evaluations`` of a run."""
+    """The checked ``n``, ``rel_error`` and ``max_evaluations`` of a run.
+
+    A later attempt plans on ``growth`` times the calls of the first.
+    """
 
     n: int | None
     rel_error: float | None
     max_evaluations: int | None
+    growth: int = 1
 
     @classmethod
     def of(cls, n: Any, rel_error: Any, max_evaluations: Any) -> "Plan":
@@ -53,7 +60,12 @@ class Plan:
             usual = 200_000
         elif self.rel_error and event.is_costly:
             usual = min(max(int(LOOSE_WORK / self.rel_error**2), LEAST_SCALE), usual)
-        return min(usual, self.budget(event))
+        return min(self.growth * usual, self.budget(event))
+
+    def attempts(self, event: Exceeds) -> list["Plan"]:
+        """Return the plans to try in turn until a run passes its checks: one, if a size was set."""
+        is_free = event.is_costly and self.n is None and self.max_evaluations is None
+        return [replace(self, growth=growth) for growth in GROWTHS] if is_free else [self]
 
     def first(self, default: int, room: int) -> int:
         """Return the size of the first sample, given the evaluations that the pilot left."""

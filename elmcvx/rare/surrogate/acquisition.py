@@ -25,6 +25,8 @@ CAP = 0.9
 over. So its deviation is capped at this / β, where it adds half the probability."""
 NEARLY_SETTLED = 0.05
 """With less than this misclassified, the cap is no longer needed."""
+THIN_BOUNDARY = 0.1
+"""With less than this, few draws fall where the side is uncertain, so half are moved there."""
 
 
 def refine_boundary(learner: Learner, room: int, may_tune: bool = True) -> None:
@@ -72,7 +74,19 @@ def candidates(learner: Learner, cap: float) -> Array:
         mean, deviation = learner.predictor.predict(found)
         z = learner.predictor.system.fold(mean / np.minimum(deviation, cap))
         learner.misclassified = float(_misclassification(z).mean())
+    if learner.settings.boundary_candidates and learner.misclassified < THIN_BOUNDARY:
+        found[::2] = _on_the_boundary(found[::2], learner.predictor)
     return found
+
+
+def _on_the_boundary(points: Array, predictor: Predictor) -> Array:
+    """Move each point along its ray to where the predicted event begins, by bisection."""
+    low, high = np.zeros((len(points), 1)), np.full((len(points), 1), 1.2)
+    for _ in range(12):
+        middle = (low + high) / 2
+        is_inside = predictor.margin(middle * points)[:, None] >= 0
+        low, high = np.where(is_inside, low, middle), np.where(is_inside, middle, high)
+    return high * points
 
 
 def _misclassification(z: Array) -> Array:

@@ -19,7 +19,6 @@ from elmcvx.rare.exploring.survey import search
 from elmcvx.rare.schemes.scored import IMAGINED
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.resampling import systematic
 
 PILOT_SCALE = 20_000
 """The free evaluations of the prediction that the mixtures' pilot plans on."""
@@ -159,11 +158,6 @@ class Cloud:
         left = _cautious_chance(mean, deviation, learner)
         wrong[is_bulk] = np.minimum(left, wrong[is_bulk])
         return replace(self, wrong=wrong)
-
-    def typical(self, count: int) -> Array:
-        """Return ``count`` points that follow the predicted event."""
-        shares = np.exp(self.log_masses + self.log_chances - self.log_probability)
-        return self.points[systematic(shares, count)]
 
     def unseen(self, picking: Array, n: int) -> float:
         """Return the relative variance that a few disagreements, missed by chance, would add."""

@@ -5,11 +5,14 @@ and a plane for each may take the process's place. Failing that, signs of a fold
 """
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from elmcvx.errors import Unsuited
 from elmcvx.heuristics import log
+from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.flaws import FOLDED
-from elmcvx.rare.exploring.regions import BLUR, TRIAL, Regions
+from elmcvx.rare.exploring.missing import log_missed
+from elmcvx.rare.exploring.regions import BLUR, Regions
 from elmcvx.rare.schemes.family import too_small
 from elmcvx.rare.schemes.half_spaces import half_space_scheme
 from elmcvx.rare.schemes.plan import Request
@@ -18,14 +21,18 @@ from elmcvx.rare.surrogate.cloud import Cloud
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.schedule import Schedule
 from elmcvx.rare.surrogate.settings import Settings
-from elmcvx.samplers.normal_space import gradients
+from elmcvx.samplers.planes import Planes
 
-LEAST_SEARCH = 50
-"""A search needs this number of calls, and two more for each input."""
+MOST_LEARNT_REGIONS = 2
+"""With a few hundred calls, a process learns no more regions than this."""
+BEHIND = 0.25
+"""A hit is behind another if it reaches less than this share of the way along that one's ray."""
 
 LEAST_AFTER_LEARNING = 800
-"""The planes take over at once if the process misses a region, and learning would leave fewer calls
-than this."""
+"""With more regions, the planes take over at once if learning would leave fewer calls than this."""
+
+LEAST_FOR_PLANES = 40
+"""The fewest calls that pay for a trial of the planes, and then for an estimate."""
 
 UNPREDICTED = 0.01
 """The planes take over after learning if the process still misses this share of the probability."""
@@ -41,35 +48,47 @@ FAR_FROM_SETTLED = 0.18
 SMALL_ERROR = 0.01
 """The relative error that counts as small there."""
 
-OPPOSED = 0.12
-"""The predicted event has several regions if this share of the pairs of its points have slopes over
-a right angle apart. One curved boundary seldom turns that far."""
-PROBES = 100
-"""The number of points whose slopes are compared."""
+
+def is_search_due(request: Request, learner: Learner, settings: Settings) -> bool:
+    """Say whether, after the first scan, there are calls to spare or a sign of many regions."""
+    if not (settings.region_search and learner.scanned and request.has_fallback):
+        return False
+    # Under a target for the error every call counts, so none is spare.
+    spare = 0 if request.plan.rel_error else request.budget - request.scorer.calls
+    is_folded = learner.was_wrong and _directions(request.scorer) > MOST_LEARNT_REGIONS
+    return (spare >= settings.least_spare or is_folded) and not request.event.system
 
 
-def searched_regions(request: Request, schedule: Schedule, settings: Settings) -> Regions | None:
-    """Search for regions before most of the learning, if the budget is large enough for both."""
-    scorer, before = request.scorer, request.scorer.calls
-    spare = request.budget - before
-    room = min(int(settings.search_share * spare), settings.most_search)
-    can_pay = spare >= settings.least_spare and room >= 2 * scorer.event.inputs.size + LEAST_SEARCH
-    # Under a target for the error every call counts, so there must be some sign of another region.
-    has_cause = not request.plan.rel_error or schedule.learner.mispredicted() > 0
-    if not (can_pay and has_cause and request.has_fallback) or scorer.event.system:
-        return None
-    found = Regions.found(scorer, room, settings.patience, settings.cloud_pilot, request.rng)
+def search_regions(request: Request, schedule: Schedule, settings: Settings) -> None:
+    """Follow every hit, and scan for more."""
+    scorer, before, regions = request.scorer, request.scorer.calls, schedule.regions
+    room = min(int(settings.search_share * (request.budget - before)), settings.most_search)
+    regions.take()
+    regions.search(room, settings.patience)
     schedule.most += int((scorer.calls - before) * (1 - schedule.most / request.budget))
-    log.info("A search of %d calls found %d regions.", scorer.calls - before, found.count)
-    return found if len(found.planes) else None
+    log.info("A search of %d calls found %d regions.", scorer.calls - before, regions.count)
 
 
-def against_learning(request: Request, schedule: Schedule, regions: Regions) -> str | None:
+def _directions(scorer: Scorer) -> int:
+    """Return the fewest regions that the hits so far seem to need.
+
+    The nearest hit that is left starts a region, which takes every hit that is not behind it. In a
+    plane the calls go all round the origin, and a process learns any number of regions.
+    """
+    points, signed = scorer.ledger.calls()
+    hits, count = points[scorer.folded(signed) >= scorer.event.level], 0
+    while len(hits) and points.shape[1] > 2:
+        nearest = hits[np.linalg.norm(hits, axis=1).argmin()]
+        hits, count = hits[hits @ nearest < BEHIND * nearest @ nearest], count + 1
+    return count
+
+
+def against_learning(request: Request, schedule: Schedule) -> str | None:
     """Return a reason why more learning would only take calls from the planes, if there is one."""
+    regions, d = schedule.regions, request.event.inputs.size
+    are_many = regions.count + len(regions.hits) > MOST_LEARNT_REGIONS and d > 2
     is_short = request.budget - schedule.most < LEAST_AFTER_LEARNING
-    if is_short and _misses(schedule.learner, regions):
-        return "the process misses a region, and calls are short"
-    return None
+    return "the regions are many, and calls are short" if are_many and is_short else None
 
 
 def against_process(
@@ -95,42 +114,50 @@ def unfolded(
     request: Request, regions: Regions, reason: str | None, settings: Settings
 ) -> Scheme | None:
     """Return the scheme of the regions' planes, if there is a reason and a trial bears them out."""
-    scorer = request.scorer
-    if not reason or request.budget - scorer.calls < 3 * TRIAL or not regions.fit_the_event():
+    scorer, left = request.scorer, request.budget - request.scorer.calls
+    if not reason or left < LEAST_FOR_PLANES or not regions.fit_the_event(left):
         return None
     if not regions.is_complete and request.budget - scorer.calls >= settings.ample_for_mixtures:
         raise Unsuited("the event has too many regions")
     log.info("Stopped learning after %d calls; planes take over, because %s.", scorer.calls, reason)
     flaw = None if regions.is_complete else "the search for regions was cut short"
-    return half_space_scheme(request, regions.planes, BLUR, too_small(flaw, FOLDED))
+    warnings = too_small(flaw, FOLDED)
+    return half_space_scheme(
+        request, regions.planes, regions.blur, False, warnings, regions.log_missed
+    )
 
 
 def sign_of_a_missed_region(
-    learner: Learner, cloud: Cloud, regions: Regions | None, expected_error: float
+    learner: Learner, regions: Regions, expected_error: float
 ) -> str | None:
     """Return the first sign of a region that the process has not learnt, if there is one."""
-    if regions and _misses(learner, regions):
+    if len(regions.planes) and _misses(learner, regions):
         return "it predicts no event beyond a plane that the search found"
-    if regions and regions.is_complete:
+    if regions.quiet >= learner.settings.patience and regions.is_complete:
         return None
-    was_wrong = learner.unexpected + learner.mispredicted() > 0
     is_rough = expected_error > SMALL_ERROR
-    if was_wrong and learner.misclassified > UNSETTLED:
+    if learner.was_wrong and learner.misclassified > UNSETTLED:
         return "it has not settled since a scan's unexpected hit"
     if is_rough and learner.misclassified > FAR_FROM_SETTLED:
         return "it is far from settled"
     # A thin scan meets few of a score's regions, so if it has two it may well have more. But in a
     # plane the calls go all round the origin, and no region can hide.
-    is_thin = learner.scanned_count < learner.settings.patience and learner.points.shape[1] > 2
-    if learner.scorer.event.system or not is_thin:
+    is_thin = learner.scanned_count + regions.quiet < learner.settings.patience
+    if learner.scorer.event.system or not is_thin or learner.points.shape[1] <= 2:
         return None
-    if was_wrong:
+    if learner.was_wrong:
         return "even a thin scan found an unexpected hit"
-    if is_rough and _has_several_regions(learner, cloud):
-        return "it predicts several regions, and the scan was thin"
+    if is_rough and _directions(learner.scorer) > 1:
+        return "its hits lie in several directions, and the scan was thin"
     return None
 
 
-def _has_several_regions(learner: Learner, cloud: Cloud) -> bool:
-    slopes = gradients(learner.predictor.margins, cloud.typical(PROBES))[..., 0]
-    return bool(np.mean(slopes @ slopes.T < 0) > OPPOSED)
+def log_missed_by_process(learner: Learner, cloud: Cloud, regions: Regions) -> float:
+    """Return a bound on what the process has missed, were that as near as the nearest hit."""
+    if len(regions.planes):
+        return float(np.logaddexp(regions.planes.log_total, regions.log_missed))
+    hits = learner.hits
+    nearest = hits[[np.linalg.norm(hits, axis=1).argmin()]]
+    depth = min(np.linalg.norm(nearest), -ndtri_exp(min(cloud.log_probability, -1.0)))
+    known = Planes(nearest / np.linalg.norm(nearest), np.array([depth]))
+    return log_missed(learner.scorer, known, max(_directions(learner.scorer) - 1, 0), learner.rng)

@@ -114,13 +114,14 @@ class Learner:
         self._tuned_at, self.misclassified = 0, 1.0
         self.add(points)
 
-    def mispredicted(self) -> int:
-        """Return how many of the scans' hits are still predicted to be safe."""
-        if not self.scanned:
-            return 0
+    @property
+    def was_wrong(self) -> bool:
+        """Whether a scan's hit was unexpected, or is still predicted to be safe."""
+        if self.unexpected or not self.scanned:
+            return self.unexpected > 0
         found = Particles.joined(self.scanned)
         is_hit = found.scores >= self.scorer.event.level
-        return int(np.count_nonzero(is_hit & (self.predictor.margin(found.points) < 0)))
+        return bool(np.any(is_hit & (self.predictor.margin(found.points) < 0)))
 
     def predictor_after(self, points: Array) -> Predictor:
         """Return what would be predicted if these calls were fitted too. Nothing is changed."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning, SamplingError, Unsuited
@@ -29,6 +30,7 @@ class Learnt:
     picking: Array
     n: int
     warnings: tuple[ElmWarning, ...]
+    log_missed: float
 
 
 def planned_calls(request: Request, settings: Settings) -> int:
@@ -39,29 +41,26 @@ def planned_calls(request: Request, settings: Settings) -> int:
 def learnt(request: Request, settings: Settings) -> Learnt | Scheme:
     """Take these steps. A scheme comes back if planes take the process's place.
 
-    1. Learn the boundary, until the first scan.
-    2. Search for regions, if there are calls to spare. Their planes may take over at once.
-    3. Learn until the boundary settles.
+    1. Learn the boundary, until it settles or a search for regions is due.
+    2. Make that search. Its planes may take over at once.
+    3. If they do not, learn on.
     4. Draw a cloud from the prediction.
     5. Give way to the planes or to the mixtures, if they would do better than checks of it.
     """
     scorer, plan, planned = request.scorer, request.plan, planned_calls(request, settings)
     schedule = Schedule.of(request, planned, settings)
-    learner = schedule.learner
-    schedule.learn_until_scanned()
+    learner, regions = schedule.learner, schedule.regions
+    is_search_due = partial(folds.is_search_due, request, learner, settings)
+    schedule.learn(is_search_due)
 
-    regions = (
-        folds.searched_regions(request, schedule, settings) if settings.region_search else None
-    )
-    if regions:
-        reason = (
-            folds.against_learning(request, schedule, regions) if settings.early_planes else None
-        )
+    if has_searched := is_search_due():
+        folds.search_regions(request, schedule, settings)
+        reason = folds.against_learning(request, schedule) if settings.early_planes else None
         if planes := folds.unfolded(request, regions, reason, settings):
             return planes
-        learner.add(regions.planes.normals * regions.planes.depths[:, None])
+        schedule.teach(regions.hits[:0])
+        schedule.learn()
 
-    schedule.learn()
     left_for_mixtures = request.budget - scorer.calls if request.has_fallback else 0
     if not len(learner.hits):
         raise (Unsuited if left_for_mixtures >= settings.least_for_mixtures else SamplingError)(
@@ -75,7 +74,7 @@ def learnt(request: Request, settings: Settings) -> Learnt | Scheme:
     cloud, picking = sized_cloud(learner, n, plan.rel_error)
     variance = cloud.variance(picking, 1)
 
-    if regions:
+    if has_searched and len(regions.planes):
         reason = folds.against_process(learner, cloud, variance, regions)
         if planes := folds.unfolded(request, regions, reason, settings):
             return planes
@@ -84,11 +83,12 @@ def learnt(request: Request, settings: Settings) -> Learnt | Scheme:
         raise Unsuited("the surrogate predicts badly")
 
     warnings: tuple[ElmWarning, ...] = ()
-    if sign := folds.sign_of_a_missed_region(learner, cloud, regions, math.sqrt(variance / n)):
+    if sign := folds.sign_of_a_missed_region(learner, regions, math.sqrt(variance / n)):
         log.info("The surrogate may have missed a region: %s.", sign)
         remedy = "Raise max_evaluations." if request.event.system else FOLDED
         warnings = too_small("the surrogate may have missed a region", remedy)
-    return Learnt(learner, cloud, picking=picking, n=n, warnings=warnings)
+    missed = folds.log_missed_by_process(learner, cloud, regions)
+    return Learnt(learner, cloud, picking=picking, n=n, warnings=warnings, log_missed=missed)
 
 
 def _mixtures_win(

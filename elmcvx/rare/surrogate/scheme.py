@@ -60,7 +60,7 @@ class Surrogate(Scored, Normalised):
     @classmethod
     def applies(cls, request: Request) -> bool:
         event, plan = request.event, request.plan
-        is_loose = plan.n is None and (plan.rel_error or 0) >= LOOSE_TARGET
+        is_loose = plan.n is None and plan.growth == 1 and (plan.rel_error or 0) >= LOOSE_TARGET
         most = min(cls.most_inputs, request.inputs_learnt_by(planned_calls(request, USUAL)))
         is_small = is_loose or plan.budget(event) < SMALL_BUDGET
         return event.is_costly and is_small and event.d <= most
@@ -76,6 +76,7 @@ class Surrogate(Scored, Normalised):
             request.event,
             scorer.calls,
             found.warnings,
+            found.log_missed,
             scorer=scorer,
             scores=Shared(_Remembering(scorer)),
             learner=found.learner,

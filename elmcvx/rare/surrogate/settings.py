@@ -29,6 +29,8 @@ class Settings:
     # Learning.
     uncapped_share: bool = True
     """Spend part of each batch by the process's whole variance, and not by the capped one."""
+    boundary_candidates: bool = True
+    """Once little is uncertain, move half of the candidates onto the predicted boundary."""
     seeds_from_hits: bool = True
     """Draw candidates around hits that are nearer than the predicted event."""
     usual_budget: int = 2_000
@@ -49,12 +51,6 @@ class Settings:
     """Learning ends once, twice running, less than this is misclassified."""
 
     # Scanning.
-    opposite_point: bool = True
-    """Score the point opposite the nearest hit, as in many dimensions a scan misses that side."""
-    bisection: bool = True
-    """Follow a scan's unexpected hits inwards along their rays."""
-    design_point_step: bool = True
-    """From the nearest of those, step to the design point of its tangent plane."""
     later_scans: bool = True
     """Scan again once the boundary has settled."""
     scan_share: float = 0.08
@@ -66,11 +62,11 @@ class Settings:
 
     # A score that folds several regions into one.
     region_search: bool = True
-    """With calls to spare, follow unexplained hits along the slopes of true calls."""
+    """Follow unexplained hits along the slopes of true calls."""
     early_planes: bool = True
     """Let the regions' planes take over before most of the learning, if that would be wasted."""
     least_spare: int = 400
-    """The fewest calls that must be left for a search for regions."""
+    """With this number of calls left, the search for regions needs no sign of any."""
     search_share: float = 0.7
     """The share of them that the search may take."""
     most_search: int = 6_000

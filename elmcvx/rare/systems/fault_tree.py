@@ -15,20 +15,33 @@ import numpy as np
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ElmWarning, Unsuited
 from elmcvx.inference.estimates import Estimate
+from elmcvx.rare.events.ledger import unpacked
 from elmcvx.rare.events.systems import System
-from elmcvx.rare.schemes.family import Normalised
+from elmcvx.rare.schemes.family import Normalised, too_small
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.prediction import Prediction
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
-from elmcvx.rare.systems.switches import Switches, failing
+from elmcvx.rare.systems.switches import SWITCH_HALVINGS, Switches, failing
 from elmcvx.samplers.boxes import AtLeast, Boxes
 
 TREE_SHARES = {"ways": 0.88, "lowered": 0.1, "inputs": 0.02}
 """The last two reach beyond the boxes, so the estimate does not assume the switches."""
 
-MOST_BOXES, SWITCH_TRIAL_SHARE = 20_000, 0.02
-"""The most ways of failing, and the share of the calls that test the switches."""
+MOST_BOXES = 20_000
+"""The most ways of failing."""
+
+SWITCH_TRIAL_SHARE, SWEEP_SHARE, MOST_SWEPT = 0.02, 0.1, 600
+"""The shares of the calls that test the switches at once and one by one, and the most of those."""
+
+
+LEAST_SWEEP = 5.0
+"""The sweep goes this far, or past the deepest switch."""
+
+RARELY_SEEN = 10
+"""The most draws, on average, that show a failure which the sweep has missed."""
+
+NO_TREE = "Use method='mixtures', which assumes no switches."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +55,10 @@ class FaultTree(Scored, Normalised):
     def applies(cls, request: Request) -> bool:
         event = request.event
         is_affordable = 4 * event.inputs.size < request.budget
-        return bool(event.system and event.inputs.are_independent and is_affordable)
+        is_first_attempt = request.plan.growth == 1
+        return bool(
+            event.system and event.inputs.are_independent and is_affordable and is_first_attempt
+        )
 
     @classmethod
     def pilot(cls, request: Request) -> Scheme:
@@ -51,12 +67,14 @@ class FaultTree(Scored, Normalised):
         if np.mean(centre == beside) < 0.5:
             raise Unsuited("the parts are not pass/fail")
         switches = Switches.found(scorer, centre >= scorer.event.levels, request.budget // 2)
-        _require_right(switches, request)
         assert scorer.event.system is not None
+        switches = _tested(switches, request)
         ways = _ways(switches, scorer.event.system)
         family = cls(
             request.event,
             scorer.calls,
+            # A failure that only a few of the draws show is at most about this likely.
+            log_missed=math.log(RARELY_SEEN / request.scale),
             scorer=scorer,
             scores=Shared(scorer),
             switches=switches,
@@ -99,7 +117,12 @@ class FaultTree(Scored, Normalised):
     ) -> tuple[Estimate, tuple[ElmWarning, ...]]:
         # Draws that each lie in just one box show no variance, so allow for a few that do not.
         error = math.hypot(estimate.std_error, math.sqrt(IMAGINED) / n)
-        return replace(estimate, std_error=error), self.warnings
+        found = self.warnings
+        if points is not None and observed is not None:
+            fails = unpacked(observed[1:], self.switches.parts)
+            if np.any(fails & (self.switches.margins(points) < 0)):
+                found = too_small("a part failed where no switch of it holds", NO_TREE)
+        return replace(estimate, std_error=error), found
 
     def predicted(self) -> Prediction:
         hits = self.ways.sample(2_000, np.random.default_rng(0))
@@ -107,27 +130,42 @@ class FaultTree(Scored, Normalised):
         return Prediction(hits, np.exp(-self.ways.log_weight(hits)), self.switches.tangent, fails)
 
 
-def _require_right(switches: Switches, request: Request) -> None:
-    """Test the switches at points where many conditions hold at once, which no bisection tried."""
+def _tested(switches: Switches, request: Request) -> Switches:
+    """Test the switches where no bisection tried, and add any windows. A call tests every part.
+
+    One density moves many inputs far out at once. Another sweeps every input evenly over the range
+    that can matter, since a part that fails inside a window is sound at the centre and both ends.
+    """
     own, rng = switches.conditions, request.rng
     count = max(int(SWITCH_TRIAL_SHARE * request.scale), 10)
     points, rates = rng.standard_normal((count, own.d)), rng.random(count)
     # Every input is moved, since one that switches nothing alone may do so together with another.
     is_moved = rng.random(points.shape) < rates[:, None]
     points += is_moved * rng.choice([-1.0, 1.0, 1.0], points.shape) * (np.abs(own.depths).max() + 2)
-    if np.any(failing(request.scorer, points) != (switches.margins(points) >= 0)):
-        raise Unsuited("the parts are not switched by single inputs")
+    reach = max(np.abs(own.depths).max() + 1, LEAST_SWEEP)
+    grid = np.linspace(-reach, reach, min(int(SWEEP_SHARE * request.scale), MOST_SWEPT))
+    points = np.vstack([points, rng.permuted(np.tile(grid[:, None], own.d), axis=0)])
+    fails, scorer = failing(request.scorer, points), request.scorer
+    while (is_wrong := switches.are_wrong(points, fails)).any():
+        row, part = np.argwhere(is_wrong)[-1]
+        if np.any(is_wrong & ~fails) or scorer.calls + 3 * SWITCH_HALVINGS > request.scale // 2:
+            raise Unsuited("the parts are not switched by single inputs")
+        switches = switches.with_window(scorer, points[row], part)
+    return switches
 
 
 def _ways(switches: Switches, system: System) -> Boxes | AtLeast:
-    """Return the density of the ways of failing."""
+    """Return the density of the ways of failing. A part that has failed leaves its cut sets."""
     own, parts = switches.conditions, range(switches.parts)
     causes = [np.flatnonzero(switches.owners == part).tolist() for part in parts]
     if isinstance(system.rule, tuple):
-        cut_sets = iter({frozenset(cut) for cut in system.cut_sets})
+        failed = set(np.flatnonzero(switches.has_failed).tolist())
+        cut_sets = iter({frozenset(cut) - failed for cut in system.cut_sets})
     else:
         k = len(parts) if isinstance(system.rule, str) else system.rule
-        if k <= len(own.axes) == len(set(own.axes)) == len(set(switches.owners)):
+        k = max(k - int(switches.has_failed.sum()), 0)
+        are_simple = len(own.axes) == len(set(own.axes)) == len(set(switches.owners))
+        if 0 < k <= len(own.axes) and are_simple and np.isinf(own.ends).all():
             return AtLeast(own, k)
         cut_sets = map(frozenset, itertools.combinations([p for p in parts if causes[p]], k))
     # A way of failing takes one cause for each part of a cut set.

@@ -79,7 +79,8 @@ class LinearParts(HalfSpaces):
         remedy = (
             "Raise max_evaluations, and give each side of a two-sided limit as a part of its own."
         )
-        return half_space_scheme(request, planes, blur, too_small(flaw, remedy))
+        missed = planes.lowered(blur).log_total
+        return half_space_scheme(request, planes, blur, True, too_small(flaw, remedy), missed)
 
 
 def _sound(points: Array, margins: Array) -> tuple[Array, Array]:
