@@ -60,6 +60,7 @@ SUITES = {
     "named-hard-posteriors:24": "tree_map rotated_autoregressive_map",
     "funnels:40": "non_centred_map",
     "integrals-continuous:60": "finishing mode_search mode_restarts many_normals unseen_tail",
+    "integrals-labels:12": "switched_labels",
     "integrals-discrete:24": "visited_sum",
 }
 """Groups of the audit, each with its number of problems, and the steps that they exercise."""

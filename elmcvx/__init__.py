@@ -39,6 +39,7 @@ from elmcvx.rare.running.result import Result
 from elmcvx.rare.schemes.scheme import Density, Scheme
 from elmcvx.rare.thesis.variational import lower_bound
 from elmcvx.samplers.laws.layers import layer
+from elmcvx.samplers.priors import transformed
 
 __version__ = "1.0.0"
 
@@ -79,6 +80,7 @@ __all__ = [
     "quantile",
     "replicate",
     "samplers",
+    "transformed",
     "variance",
 ]
 

@@ -43,19 +43,11 @@ class SamplingError(ElmError):
 
 
 class CallsStopped(SamplingError):
-    """The score's calls could not go on: it exited, its workers are gone, or its store failed.
-
-    Attributes
-    ----------
-    points, scores : what had been scored by then, if the run was counting calls.
-    """
-
-    points: Array | None = None
-    scores: Array | None = None
+    """A function's calls could not go on: it exited, its workers are gone, or its store failed."""
 
 
 class Unsuited(SamplingError):
-    """A pilot has found that its family does not suit the event, and leaves it to the next."""
+    """A method has found that it does not suit the problem, and leaves it to the next."""
 
 
 class MissingExtra(ElmError, ImportError):

@@ -11,6 +11,7 @@ import elmcvx
 
 ROOT = Path(elmcvx.__file__).parent
 SHARED = {"arrays", "errors", "arguments", "heuristics", "labels", "tasks", "tolerances", "weights"}
+SHARED |= {"calls"}
 STAGES = ["sample", "formulation", "solvers", "inference", "diagnostics", "fits", "model"]
 CORE = {*STAGES, "knowledge", "noise"}
 FAMILIES = {"rare.thesis", "rare.sums", "rare.black_box", "rare.surrogate", "rare.compound"}

@@ -31,14 +31,17 @@ def test_slow_chains_that_go_everywhere_do_not_warn():
 def test_a_missed_neck_warns_at_either_end_of_its_axis(sign):
     draws = sign * SCHOOLS.chains(0.1, np.random.default_rng(0))[..., ::sign]
     with pytest.warns(elm.ElmWarning) as caught:
-        elm.evidence(draws, lambda x: SCHOOLS.log_density(sign * x[:, ::sign]))
+        found = elm.evidence(
+            draws, lambda x: SCHOOLS.log_density(sign * x[:, ::sign]), max_evaluations=8_000
+        )
+    assert found.interval()[0] < SCHOOLS_TRUTH < found.interval()[1] and "at least" in str(found)
     assert any("max_evaluations=200_000" in str(warning.message) for warning in caught)
 
 
-def test_ample_calls_mend_a_missed_neck():
+def test_a_missed_neck_is_mended_by_default():
     draws = SCHOOLS.chains(0.1, np.random.default_rng(0))
     with pytest.warns(elm.ElmWarning) as caught:
-        found = elm.evidence(draws, SCHOOLS.log_density, max_evaluations=200_000)
+        found = elm.evidence(draws, SCHOOLS.log_density)
     assert any("mended the evidence" in str(warning.message) for warning in caught)
     assert_holds(found, 0.01)
     assert found.evaluations <= 200_000

@@ -64,7 +64,7 @@ def test_unlike_terms_keep_their_places(correlation):
 def test_the_splitting_fallback_has_draws_too(monkeypatch):
     monkeypatch.setattr(adaptation, "flaw_of", lambda *_: "a reason")
     monkeypatch.setattr("elmcvx.rare.black_box.scheme.better_histograms", lambda *_: None)
-    result = elm.estimate(ONE)
+    result = elm.estimate(ONE, max_evaluations=30_000)
     assert "nominal" in result.fit.names
     assert_close(result.expectation(first), 1_100)
 

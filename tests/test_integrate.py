@@ -94,11 +94,13 @@ def test_the_defensive_reference_reaches_past_an_edge_of_the_fitted_draws(rng):
 
 def test_a_ridge_that_no_reference_follows_warns():
     with pytest.warns(elm.ElmWarning, match="No reference resembles"):
-        elm.integrate(
+        z = elm.integrate(
             lambda x: -1e4 * np.sin(9 * x.prod(axis=1)) ** 2,
             [stats.norm(2)] * 3,
             max_evaluations=10_000,
         )
+    # The phase is nearly uniform, and the mean of exp(−a sin²) is then exp(−a / 2) I₀(a / 2).
+    assert z.interval()[0] < np.log(special.i0e(5e3)) < z.interval()[1] and "at least" in str(z)
 
 
 def test_a_formula_is_counted():
@@ -181,7 +183,12 @@ def test_populations_that_disagree_warn():
     ("log_likelihood", "prior", "move", "message"),
     [
         (lambda x: x, [stats.norm()] * 2, None, "one number for each row"),
-        (lambda x: np.where(x[:, 0] > 0, np.nan, 0), [stats.norm()], None, "is nan at the point"),
+        (
+            lambda x: np.where(x[:, 0] > 0, np.nan, 0),
+            [stats.norm()],
+            None,
+            "returned NaN at the point",
+        ),
         (lambda x: np.full(len(x), -np.inf), [stats.norm()], None, "zero at all"),
         (np.ravel, stats.norm(), None, r"write \[prior\]"),
         (alignment, ring, None, "needs move"),

@@ -22,6 +22,10 @@ FLAGS = {
 }
 
 
+LOOSENED = {"*max_evaluations=200000": "*max_evaluations=None"}
+"""A default that now also goes on while a check fails. CHANGELOG.md says how to keep the old."""
+
+
 def accepts(now, then):
     """Old parameters keep their place, name and default, and new ones are optional."""
     names = [p.partition("=")[0] for p in now]
@@ -29,7 +33,7 @@ def accepts(now, then):
         name, _, default = old.partition("=")
         if name not in names or (name[0] != "*" and names.index(name) != place):
             return False
-        if default and now[names.index(name)] != old:
+        if default and now[names.index(name)] not in (old, LOOSENED.get(old)):
             return False
     return all("=" in p or p in then for p in now)
 

@@ -17,9 +17,9 @@ from elmcvx.bayes.modes import lost_modes
 from elmcvx.bayes.references import references
 from elmcvx.bayes.settings import USUAL
 from elmcvx.bayes.support import Support
-from elmcvx.samplers.bayesian import Counted, Problem
+from elmcvx.samplers.bayesian import posed
 from elmcvx.samplers.draws import Draws
-from elmcvx.samplers.rungs import Population
+from elmcvx.samplers.particles import Particles
 from tests.steps import with_and_without
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
@@ -141,7 +141,8 @@ def test_a_narrow_mode_that_stands_alone_is_found():
 
 
 def counted(log_likelihood, d):
-    return Counted(Problem.of(log_likelihood, [stats.norm()] * d, None, True))
+    with posed(log_likelihood, [stats.norm()] * d, None, True, None) as problem:
+        return problem
 
 
 def test_a_mode_whose_basin_holds_no_start_is_found_from_an_unexplained_draw():
@@ -150,14 +151,29 @@ def test_a_mode_whose_basin_holds_no_start_is_found_from_an_unexplained_draw():
 
     def centres(settings, rng):
         calls = counted(log_likelihood, 3)
-        starts = Population.of(-np.abs(rng.standard_normal((20, 3))), calls)
-        seen = Population.of(np.vstack([rng.standard_normal((200, 3)), [[1.58, 1.5, 1.5]]]), calls)
-        log_masses = np.append(np.full(200, -7.0), -np.inf)
-        lost = lost_modes(calls, starts, seen, log_masses, 5_000, settings, rng)
-        return [draws.states.mean(axis=0) for draws, _ in lost]
+        points = np.vstack([-np.abs(rng.standard_normal((5_000, 3))), [[1.58, 1.5, 1.5]]])
+        log_masses = np.append(np.full(5_000, -9.0), -np.inf)
+        lost = lost_modes(calls, Particles.of(points, calls), log_masses, 5_000, settings, rng)
+        return [draws.points.mean(axis=0) for draws, _ in lost]
 
     (found,), missed = with_and_without("mode_restarts", centres)
     assert found == pytest.approx([1.5] * 3, abs=0.02) and missed == []
+
+
+def test_the_image_of_a_mode_under_switched_labels_is_found():
+    centre = np.array([1.0, -0.5, -1.0, 0.7])
+
+    def log_likelihood(x):
+        return np.logaddexp(
+            *(-np.square((x - c) / 0.02).sum(axis=1) for c in (centre, np.roll(centre, 2)))
+        )
+
+    def modes_lost(settings, rng):
+        calls = counted(log_likelihood, 4)
+        seen = Particles.of(centre + 0.014 * rng.standard_normal((200, 4)), calls)
+        return len(lost_modes(calls, seen, np.full(200, -23.5), 5_000, settings, rng))
+
+    assert with_and_without("switched_labels", modes_lost) == (1, 0)
 
 
 def test_many_normals_follow_a_spiral_that_no_recipe_does():
@@ -189,7 +205,7 @@ def test_a_few_heavy_weights_widen_the_error_bar_by_their_excess():
     def error(settings, rng):
         weights = np.append(np.ones(980), np.full(20, 6.0))
         no_rounds = mock.patch("elmcvx.bayes.integrate.USUAL", replace(settings, most_rounds=0))
-        with mock.patch.object(Finish, "weights", return_value=weights), no_rounds:
+        with mock.patch("elmcvx.bayes.finishing.importance_weights", lambda *_: weights), no_rounds:
             z = elm.integrate(lambda x: -(x[:, 0] ** 2), [stats.norm()], max_evaluations=5_000)
         return z.std_error
 

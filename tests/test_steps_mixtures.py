@@ -18,7 +18,8 @@ from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.survey import search
 from elmcvx.samplers import fitting
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import Particles, Stage
+from elmcvx.samplers.particles import Particles
+from elmcvx.samplers.splitting import Stage
 from tests.steps import with_and_without
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")

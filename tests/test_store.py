@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import elmcvx as elm
-from elmcvx.rare.events.store import Store
+from elmcvx.rare.events.earlier import store_of
 
 INPUTS = {"a": stats.norm(), "b": stats.lognorm(0.2), "c": 2.0}
 SAMPLE = Path(__file__).parent / "stores" / "format-1.db"
@@ -77,7 +77,7 @@ def test_a_run_resumes_after_an_error(error, tmp_path):
 
 
 def test_a_store_of_format_1_opens_whole(tmp_path):
-    with closing(Store(shutil.copy(SAMPLE, tmp_path), event(on_failure="safe"))) as store:
+    with closing(store_of(event(on_failure="safe"), shutil.copy(SAMPLE, tmp_path))) as store:
         points, answer = store.calls
         expected = np.where(points[:, 0] > 1, np.nan, points.sum(axis=1))
         assert len(points) == 30 and np.isnan(expected).any()
@@ -119,7 +119,7 @@ def test_a_sum_has_no_store(tmp_path):
 
 
 def test_a_store_that_another_program_is_reading_says_so_before_any_call(tmp_path, monkeypatch):
-    monkeypatch.setattr("elmcvx.rare.events.store.FIRST_WAIT", 0.1)
+    monkeypatch.setattr("elmcvx.calls.store.FIRST_WAIT", 0.1)
     calls = []
     event = elm.Exceeds(lambda x: calls.append(len(x)) or x[:, 0], [stats.norm()], 3)
     elm.estimate(event, "crude", n=5_000, store=tmp_path / "calls.db")

@@ -15,7 +15,7 @@ import elmcvx as elm
 from benchmarks.audit import systems
 from benchmarks.audit.black_boxes import Paraboloids
 from benchmarks.problems import HARD
-from elmcvx.rare.events.store import Store
+from elmcvx.rare.events.earlier import store_of
 from tests.statistics import assert_near, assert_right, quiet_study
 
 NORMAL, SAMPLE = stats.norm(), Path(__file__).parent / "stores" / "format-2.db"
@@ -133,7 +133,7 @@ def test_a_store_keeps_the_parts(tmp_path):
 def test_a_store_of_format_2_opens_whole(tmp_path):
     path = shutil.copy(SAMPLE, tmp_path)
     event = elm.Exceeds(beam, INPUTS, LIMITS, system="any", on_failure="safe")
-    with closing(Store(path, event)) as store:
+    with closing(store_of(event, path)) as store:
         points, answer = store.calls
     assert answer.parts == ("stress", "deflection") and len(points) == 30
     failed = points[:, 1] < 0.009

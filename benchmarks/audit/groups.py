@@ -67,6 +67,9 @@ GROUPS = {
     "voting": fault_trees.voting,
     "integrals-continuous": integrals.continuous,
     "integrals-discrete": integrals.discrete,
+    "integrals-target": integrals.to_a_target,
+    "integrals-priors": integrals.joint_priors,
+    "integrals-labels": integrals.switched_labels,
 }
 
 COSTLY = ("box", "hidden", "named", "system", "funnels", "fault-trees", "voting", "integrals")

@@ -1,6 +1,7 @@
 """Integrals from a prior and a likelihood alone, over continuous and over discrete spaces."""
 
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 from scipy import special, stats
@@ -11,13 +12,12 @@ from benchmarks.audit.trials import Answer, Problem
 CALLS = 50_000
 
 
-def _problem(description, log_likelihood, prior, truth, rng):
+def _problem(description, log_likelihood, prior, truth, rng, **options):
     seed, offset = int(rng.integers(2**32)), rng.normal() * 10 ** rng.uniform(0, 4)
 
     def solve():
-        z = elm.integrate(
-            lambda x: log_likelihood(x) + offset, prior, max_evaluations=CALLS, rng=seed
-        )
+        sizes = options or {"max_evaluations": CALLS}
+        z = elm.integrate(lambda x: log_likelihood(x) + offset, prior, rng=seed, **sizes)
         return Answer(z.log_evidence, z.std_error, z.interval())
 
     return Problem(description, solve, truth + offset)
@@ -104,9 +104,70 @@ def _counts(rng):
     return f"{len(rates)} counts", lambda x: reading.logpdf(x.sum(axis=1)), prior, truth
 
 
-def _any_of(kinds, rng):
-    return _problem(*kinds[rng.integers(len(kinds))](rng), rng)
+def _correlated(rng):
+    """A normal reading of a vector whose prior is normal, given whole or as a map of the cube."""
+    d = int(rng.integers(2, 7))
+    units = 10 ** rng.uniform(-3, 3, d)
+    root, centre = units[:, None] * (np.eye(d) + np.tril(rng.normal(size=(d, d)), -1)), 5 * units
+    errors = units * 10 ** rng.uniform(-1.5, 0, d)
+    reading = rng.normal(centre + root @ rng.normal(size=d), errors)
+    scaled = (root @ root.T + np.diag(errors**2)) / np.outer(units, units)
+    truth = stats.multivariate_normal(cov=scaled).logpdf((reading - centre) / units)
+    prior, kind = elm.transformed(lambda u: centre + root @ special.ndtri(u), d), "transformed"
+    if rng.random() < 0.5:
+        covariance = stats.Covariance.from_cholesky(root)
+        prior, kind = stats.multivariate_normal(centre, covariance), "multivariate normal"
+
+    def log_likelihood(x):
+        return stats.norm.logpdf(x, reading, errors).sum(axis=1)
+
+    return f"{kind}, d = {d}", log_likelihood, prior, truth - np.log(units).sum()
+
+
+def _shares(rng):
+    """Counts in some categories, whose shares have a Dirichlet prior."""
+    alpha = rng.uniform(0.5, 4, int(rng.integers(2, 8)))
+    counts = rng.multinomial(rng.integers(5, 500), rng.dirichlet(alpha))
+    after, before = (
+        special.gammaln(a).sum() - special.gammaln(a.sum()) for a in (alpha + counts, alpha)
+    )
+
+    def log_likelihood(x):
+        return special.xlogy(counts, x).sum(axis=1)
+
+    return f"Dirichlet, d = {len(alpha)}", log_likelihood, stats.dirichlet(alpha), after - before
+
+
+def _labelled(rng):
+    """Two or three components of two entries each, whose labels may be switched."""
+    count, width = int(rng.integers(2, 4)), 10 ** rng.uniform(-2, -1.3)
+    laws, centres = (stats.norm(), stats.norm(0, 3)), rng.normal(size=(count, 2)) * [1, 3]
+    is_by_entry = rng.random() < 0.5
+
+    def log_likelihood(x):
+        parts = x.reshape(-1, 2, count).mT if is_by_entry else x.reshape(-1, count, 2)
+        return np.logaddexp.reduce(
+            [stats.norm.logpdf(parts, own, width).sum(axis=(1, 2)) for own in permutations(centres)]
+        )
+
+    prior = [law for law in laws for _ in range(count)] if is_by_entry else [*laws] * count
+    truth = stats.norm.logpdf(centres, 0, np.hypot([1, 3], width)).sum() + special.gammaln(
+        count + 1
+    )
+    return (
+        f"{count} components, {'by entry' if is_by_entry else 'in turn'}",
+        log_likelihood,
+        prior,
+        truth,
+    )
+
+
+def _any_of(kinds, rng, **options):
+    return _problem(*kinds[rng.integers(len(kinds))](rng), rng, **options)
 
 
 continuous = partial(_any_of, (_bells, _conjugate, _change_point))
 discrete = partial(_any_of, (_spin_glass, _counts))
+to_a_target = partial(_any_of, (_bells, _conjugate, _change_point, _spin_glass), rel_error=0.02)
+joint_priors = partial(_any_of, (_correlated, _shares), rel_error=0.02)
+switched_labels = partial(_any_of, (_labelled,), max_evaluations=None)

@@ -163,18 +163,25 @@ def _regressed(
     values: Array, terms: Array, kept: list[int], tried: Array, sample_size: float
 ) -> tuple[Array, list[int]]:
     """Regress on the ``kept`` terms, and on any of those ``tried`` that earn a place."""
+    # A regression needs only the columns' products, so a root of their Gram matrix stands for them.
+    places = np.array([*kept, *tried])
+    columns = np.column_stack([terms[:, places], values])
+    units = np.sqrt((gram := columns.T @ columns).diagonal()) + 1e-150
+    sizes, ways = np.linalg.eigh(gram / units / units[:, None])
+    root = (ways * np.sqrt(sizes.clip(0.0))).T * units
+    used, others = [*range(len(kept))], root[:, len(kept) : -1]
     for _ in range(MOST_CURVED_TERMS if len(tried) else 0):
-        basis = np.linalg.qr(terms[:, kept])[0]
-        residuals, others = (v - basis @ (basis.T @ v) for v in (values, terms[:, tried]))
-        lengths = np.square(others).sum(axis=0)
-        shares = np.square(residuals @ others) / (lengths * (residuals @ residuals) + 1e-300)
-        shares[lengths < 1e-10 * np.square(terms[:, tried]).sum(axis=0)] = 0.0
+        basis = np.linalg.qr(root[:, used])[0]
+        residuals, rest = (v - basis @ (basis.T @ v) for v in (root[:, -1], others))
+        lengths = np.square(rest).sum(axis=0)
+        shares = np.square(residuals @ rest) / (lengths * (residuals @ residuals) + 1e-300)
+        shares[lengths < 1e-10 * np.square(others).sum(axis=0)] = 0.0
         if shares.max() * sample_size < SIGNIFICANT:
             break
-        kept = [*kept, int(tried[shares.argmax()])]
+        used.append(len(kept) + int(shares.argmax()))
     slopes = np.zeros(terms.shape[1])
-    slopes[kept] = np.linalg.lstsq(terms[:, kept], values)[0]
-    return slopes, kept
+    slopes[places[used]] = np.linalg.lstsq(root[:, used], root[:, -1])[0]
+    return slopes, places[used].tolist()
 
 
 def _conditional(x: Array, terms: Array, earlier: Array, sample_size: float) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +28,7 @@ from elmcvx.display.reports import Reported
 from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
-from elmcvx.inference.estimates import Estimate
+from elmcvx.inference.estimates import Estimate, at_least, opened
 from elmcvx.inference.premises import Weighing
 from elmcvx.knowledge.terms import ell
 from elmcvx.model import Model, solve_quietly
@@ -49,24 +49,44 @@ REFERENCE_SHARES = {"reference": 0.8, "unregressed": 0.12, "widened": 0.08}
 LEAST_ERROR = 1e-8
 """A reference can match a normal posterior exactly. What is left is the solve's rounding."""
 
+UNSEEN = math.log(2)
+"""Where a check shows that the draws or the references fall short, as much again may be unseen."""
+
 MOST_CALLS, MOST_HELD = 200_000, 20_000_000
 """The default budget's limits: in calls, and in numbers held, which are 160 MB to a copy."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence(Reported):
-    """The log of a posterior's normalising constant, from ``evaluations`` of its density."""
+    """The log of a posterior's normalising constant, from ``evaluations`` of its density.
 
-    log_evidence: float
-    std_error: float
+    If the run has failed a check, the truth may be higher by ``_reach`` than the fit allows.
+    """
+
     evaluations: int
     fit: Fit
     model: Model
-    warnings: tuple[ElmWarning, ...]
+    _reach: float
+
+    @property
+    def _estimate(self) -> Estimate:
+        return opened(self.fit.log_estimate("posterior"), self._reach)
+
+    @property
+    def log_evidence(self) -> float:
+        return self._estimate.value
+
+    @property
+    def std_error(self) -> float:
+        return self._estimate.std_error
+
+    @property
+    def warnings(self) -> tuple[ElmWarning, ...]:
+        return self.fit.warnings
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """Return a confidence interval for the log evidence."""
-        return self.fit.log_interval("posterior", level)
+        return self._estimate.interval(level)
 
     def log_bayes_factor(self, other: "Evidence") -> Estimate:
         """Return the log of this evidence over another's, whose error is independent of this."""
@@ -78,9 +98,10 @@ class Evidence(Reported):
         variance, dof = added(
             np.square([e.std_error for e in both]), np.array([e.dof for e in both])
         )
-        return Estimate(self.log_evidence - other.log_evidence, math.sqrt(variance), float(dof))
+        own = Estimate(other.log_evidence - self.log_evidence, math.sqrt(variance), float(dof))
+        return opened(-opened(own, other._reach), self._reach)
 
-    _reported = ("log_evidence", "std_error", "evaluations")
+    _reported: ClassVar[tuple[str, ...]] = ("log_evidence", "std_error", "evaluations")
 
     def _details(self, level: float) -> dict[str, Any]:
         return {"interval": self.interval(level)}
@@ -89,12 +110,15 @@ class Evidence(Reported):
         digits = min(digits_for(min(self.std_error, 1.0)), 9)
         low, high = self.interval(level)
         rows = [
-            ["log evidence", f"{self.log_evidence:.{digits}f}"],
+            ["log evidence", f"{at_least(self._estimate)}{self.log_evidence:.{digits}f}"],
             [f"{100 * level:g}% interval", f"[{low:.{digits}f}, {high:.{digits}f}]"],
             ["standard error", f"{self.std_error:.2g}"],
             ["evaluations", f"{self.evaluations:,}"],
         ]
-        return Summary("Evidence", [Table([], rows)], self.warnings)
+        return Summary("Evidence", [Table([], rows + self._rows())], self.warnings)
+
+    def _rows(self) -> list[list[str]]:
+        return []
 
 
 def evidence(
@@ -124,8 +148,8 @@ def evidence(
     vectorized : bool
         If False, ``log_density`` takes one point, of shape (d,).
     max_evaluations : int, optional
-        The most points at which to call it; by default twice the draws, up to 200,000. A PyMC or
-        NumPyro fit whose draws miss a funnel's neck gets all 200,000, to mend them.
+        The most points at which to call it; by default twice the draws, up to 200,000. Draws
+        that miss a funnel's neck, or that no reference resembles, then get all 200,000.
     weights : array, optional
         One for each draw, as nested sampling and sequential Monte Carlo give.
 
@@ -177,8 +201,8 @@ def _estimated(
         )
     else:
         halves = Halves.by_point(originals, int(JUDGED_SHARE * budget), rng)
-    reach = Reach(draws[halves.settled], halves.autocorrelation_time)
-    missing = reach.past_cliffs(posterior.within_bounds, int(MIRRORED_SHARE * budget))
+    extent = Reach(draws[halves.settled], halves.autocorrelation_time)
+    missing = extent.past_cliffs(posterior.within_bounds, int(MIRRORED_SHARE * budget))
     on_line = support.to_line(draws)
     split = _split(on_line, halves, posterior, int(REGRESSED_SHARE * budget), rng)
     if 10 * d <= budget:
@@ -189,7 +213,7 @@ def _estimated(
     if (budget - posterior.calls) / 2 >= funnels.PROBING_CALLS:
         unreached = funnels.unreached_share(on_line[halves.settled], halves.slowest, posterior)
     if reason := funnels.shortfall(source.diverged, unreached):
-        allowed = most or (limit if source.is_compiled else budget)
+        allowed = most or limit
         if walkers := funnels.walkers_within(int(WALKED_SHARE * (allowed - posterior.calls)), d):
             split = funnels.walked(split, posterior, walkers, rng)
             budget = allowed
@@ -219,18 +243,15 @@ def _estimated(
         log_mixture = log_sum(np.log(pooled.counts[1:])[:, None] + rows[1:, fresh])
         masses = np.exp(rows[0, fresh] - fit.log_ell["posterior"] - log_mixture)
         missing = max(
-            missing, reach.past_planes(support.from_line(pooled.points[fresh])[0], masses)
+            missing, extent.past_planes(support.from_line(pooled.points[fresh])[0], masses)
         )
     warnings += reworded(fit, missing)
-    found = fit.log_estimate("posterior")
-    return Evidence(
-        log_evidence=found.value,
-        std_error=found.std_error,
-        evaluations=posterior.calls,
-        fit=replace(fit, warnings=tuple(warnings)),
-        model=model,
-        warnings=tuple(warnings),
-    )
+    is_rough = any(warning.kind in ("overlap", "weights") for warning in warnings)
+    if is_rough and most is None and budget < limit // 2:
+        found = _estimated(source, weights, limit - posterior.calls, settings, rng)
+        return replace(found, evaluations=found.evaluations + posterior.calls)
+    reach = UNSEEN if is_rough or (reason and not walkers) else 0.0
+    return Evidence(posterior.calls, replace(fit, warnings=tuple(warnings)), model, reach)
 
 
 def _constants_of(

@@ -8,26 +8,30 @@ posterior, and then again to its own draws, as in adaptive importance sampling.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.flows import Flow, Reference
 from elmcvx.bayes.halves import Split
 from elmcvx.bayes.monotone import Marginal
-from elmcvx.bayes.references import many_normals, references
+from elmcvx.bayes.references import Candidate, many_normals, references, refitted
 from elmcvx.bayes.settings import Settings
 from elmcvx.bayes.support import Support
 from elmcvx.heuristics import log
-from elmcvx.samplers.bayesian import Counted
+from elmcvx.samplers.bayesian import Problem
 from elmcvx.samplers.clustering import likeliest_shares
 from elmcvx.samplers.draws import Draws, pool
 from elmcvx.samplers.resampling import systematic
 from elmcvx.weights import capped, effective_size, log_sum
 
-RESAMPLED = 6_000
+RESAMPLED = 7_000
 """The number of resampled draws that a reference is fitted to."""
 REGRESSED_DRAWS = 1_500
 """The number of them that it is regressed on."""
+
+SEARCH_GROWTH = 4.0
+"""The recipes are searched again once the effective size has grown by this factor."""
+HELD_OUT = 0.15
+"""The share of the points that are kept from the fit, to judge it by."""
 
 NAMES = ("reference", "second reference", "widened")
 """Two references are sampled, and the first one widened."""
@@ -42,24 +46,28 @@ LEAST_LOG_PRIOR = -1e10
 
 @dataclass(frozen=True, eq=False)
 class Finish:
-    """Densities on the line, to which ``support`` maps the prior's latent points."""
+    """Densities on the line, to which ``support`` maps the prior's latent points.
 
-    calls: Counted
+    ``last`` is the best reference so far, and ``searched`` the effective size of the last search.
+    """
+
+    problem: Problem
     support: Support
     settings: Settings
     densities: tuple[Reference, ...] = ()
     shares: tuple[float, ...] = ()
+    last: Candidate | None = None
+    searched: float = 0.0
 
     def log_prior(self, t: Array) -> Array:
         """Return the prior's log-density on the line."""
         x, logs = self.support.from_line(t)
         with np.errstate(all="ignore"):
-            for law, own in self.calls.problem.groups:
-                logs += (stats.norm.logpdf if law.grain else law.log_pdf)(x[:, own]).sum(axis=1)
+            logs += self.problem.prior.log_density(x)
         return np.where((logs > LEAST_LOG_PRIOR) & (logs < np.inf), logs, -np.inf)
 
     def points(self, t: Array) -> Array:
-        return self.calls.problem.from_latent(self.support.from_line(t)[0])
+        return self.problem.prior.from_latent(self.support.from_line(t)[0])
 
     def log_densities(self, t: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -77,16 +85,8 @@ class Finish:
         t = np.nan_to_num(drawn.points, nan=LARGEST_DRAW).clip(-LARGEST_DRAW, LARGEST_DRAW)
         is_possible = self.log_prior(t) > -np.inf
         values = np.full(len(t), -np.inf)
-        values[is_possible] = self.calls(self.points(t[is_possible]))
+        values[is_possible] = self.problem.at(self.points(t[is_possible]))
         return Draws(t, drawn.chains), drawn.counts, values
-
-    @np.errstate(under="ignore")
-    def weights(self, t: Array, counts: tuple[int, ...], log_likelihoods: Array) -> Array:
-        """Return the importance weights of a sample, up to a factor: the posterior over the
-        mixture of the densities."""
-        logs = log_likelihoods + self.log_prior(t)
-        logs -= log_sum(np.log(counts)[:, None] + self.log_densities(t))
-        return np.exp(logs - max(logs.max(), -1e300))
 
     def fitted(
         self,
@@ -98,6 +98,9 @@ class Finish:
     ) -> "Finish":
         """Fit the densities to weighted points on the line, of the effective sample ``size``."""
         rows = rng.permutation(systematic(weights, RESAMPLED, rng.random()))
+        # The rivals below are judged on points that none of the new ones was fitted to.
+        is_held = rng.random(len(t))[rows] < HELD_OUT
+        held, rows = (rows[is_held], rows[~is_held]) if 0 < is_held.mean() < 0.5 else (rows, rows)
         known = rows[np.sort(np.unique(rows, return_index=True)[1])][:REGRESSED_DRAWS]
         split = Split(
             fitted=t[rows],
@@ -107,19 +110,21 @@ class Finish:
             judged=Draws(t[:0]),
             judged_log_densities=np.zeros(0),
         )
-        found, settings = references(split, self.settings, rng), self.settings
-        # Many normals overfit the draws by which they are judged below, and would take the share
-        # of even a perfect reference. So they are only tried where no reference is good.
+        # Which recipe is best changes only when the draws have come to say much more.
+        settings, is_due = self.settings, size > SEARCH_GROWTH * self.searched
+        found = (
+            refitted(split, self.last, rng)
+            if self.last and not is_due
+            else references(split, settings, rng)
+        )
         is_poor = found.variance > settings.good_variance
         may_cluster = settings.many_normals and t.shape[1] <= settings.most_clustered
-        mixtures = many_normals(split, rng) if is_poor and may_cluster else []
+        mixtures = many_normals(split, rng) if is_due and is_poor and may_cluster else []
         # The regressed reference has learnt from the log-density, so it can reach tails that no
         # draw has. The draws cannot give it credit for that, and it is always kept. The others
         # compete, the old with the new, since a new fit can be worse than the last.
         rivals = (found.refined, found.plain, *mixtures, *self.densities[:2])
-        shares = likeliest_shares(
-            replace(self, densities=rivals).log_densities(t[rows[:REGRESSED_DRAWS]])
-        )
+        shares = likeliest_shares(replace(self, densities=rivals).log_densities(t[held]))
         best = 1 + int(shares[1:].argmax())
         share = shares[0] / (shares[0] + shares[best])
         share = LEAST_REFERENCE_SHARE + (1 - 3 * LEAST_REFERENCE_SHARE) * share
@@ -127,7 +132,18 @@ class Finish:
             self,
             densities=(found.refined, rivals[best], defensive(found.refined, t.shape[1])),
             shares=(share, 1 - LEAST_REFERENCE_SHARE - share, LEAST_REFERENCE_SHARE),
+            last=found,
+            searched=size if is_due else self.searched,
         )
+
+
+@np.errstate(under="ignore")
+def importance_weights(
+    log_posterior: Array, log_densities: Array, counts: tuple[int, ...]
+) -> Array:
+    """Return the posterior over the mixture of the densities, up to a factor."""
+    logs = log_posterior - log_sum(np.log(counts)[:, None] + log_densities)
+    return np.exp(logs - max(logs.max(), -1e300))
 
 
 def defensive(reference: Reference, d: int) -> Reference:
@@ -150,7 +166,7 @@ def defensive(reference: Reference, d: int) -> Reference:
 
 @np.errstate(under="ignore")
 def adapted(
-    calls: Counted,
+    problem: Problem,
     latent: Array,
     log_likelihoods: Array,
     masses: Array,
@@ -160,15 +176,16 @@ def adapted(
     rng: np.random.Generator,
 ) -> Finish:
     """Return references for draws with these posterior ``masses`` and this effective ``size``."""
-    columns = calls.problem.columns
-    assert columns is not None
-    bounds = [(None, None) if law.grain else (law.low, law.high) for law in columns.marginals]
-    finish = Finish(calls, Support.of(bounds, latent[systematic(masses, RESAMPLED)]), settings)
+    laws = zip(problem.prior.columns.marginals, problem.prior.has_atoms)
+    bounds = [(None, None) if has_atoms else (law.low, law.high) for law, has_atoms in laws]
+    finish = Finish(problem, Support.of(bounds, latent[systematic(masses, RESAMPLED)]), settings)
     parts = [(finish.support.to_line(latent), log_likelihoods, masses, size)]
     finish = finish.fitted(*parts[0], rng)
     for _ in range(settings.most_rounds):
         drawn, counts, values = finish.sample(int(settings.round_share * budget), rng)
-        if not (weights := finish.weights(drawn.points, counts, values)).any():
+        log_posterior = values + finish.log_prior(drawn.points)
+        weights = importance_weights(log_posterior, finish.log_densities(drawn.points), counts)
+        if not weights.any():
             break
         efficiency = effective_size(weights) / len(weights)
         log.info("A round of importance sampling had the efficiency %.1f%%.", 100 * efficiency)

@@ -136,7 +136,6 @@ def numpyro_source(fit: Any, model: Any) -> Source:
         vectorized=True,
         layout=shown,
         warnings=tuple(_warnings({n: site for n, site in sites.items() if n not in factors})),
-        is_compiled=True,
         diverged=float(np.mean(np.asarray(stats.get("diverging", False)))),
     )
 

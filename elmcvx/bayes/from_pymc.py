@@ -55,7 +55,6 @@ def pymc_source(fit: Any, model: Any) -> Source:
         vectorized=False,
         layout=layout,
         warnings=(*_warnings(model), *(v for v in verdicts if isinstance(v, ElmWarning))),
-        is_compiled=True,
         diverged=diverged,
         unnormalised=tuple(v for v in verdicts if isinstance(v, Unnormalised)),
     )

@@ -55,7 +55,7 @@ def reworded(fit: Fit, missing: float) -> tuple[ElmWarning, ...]:
 
 def falling_short(reason: str, is_mended: bool, is_mendable: bool) -> ElmWarning:
     """Return the warning for draws that miss part of the posterior."""
-    outcome = "The evidence is then too low, by more than its error."
+    outcome = "The evidence may then be too low, so its interval is opened upwards."
     if is_mended:
         outcome = "Further Metropolis steps have mended the evidence, or most of it, but not them."
     elif is_mendable:

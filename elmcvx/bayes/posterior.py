@@ -1,4 +1,4 @@
-"""Calls to the user's log-density, in the form that it takes, counted and checked."""
+"""Calls to the user's log-density, on the line, without the further things that it may return."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,8 @@ import numpy as np
 from elmcvx.arguments import numeric
 from elmcvx.arrays import Array
 from elmcvx.bayes.support import Support
+from elmcvx.calls.caller import Caller
+from elmcvx.calls.evaluator import Evaluator
 from elmcvx.errors import InputError, quietly
 
 
@@ -24,12 +26,16 @@ class Posterior:
     ) -> None:
         self._function = log_density
         self._support = support
-        self._vectorized = vectorized
         self._has_blobs = hasattr(source, "get_blobs") and source.get_blobs() is not None
         self._names = source.parameter_names if getattr(source, "params_are_named", 0) else None
-        self._is_by_name, self.calls = False, 0
+        self._is_by_name = False
+        self._evaluator = Evaluator(Caller(self._answer, None, vectorized, noun="log_density"))
         self.epsilon = float(np.finfo(float).eps)
         """The relative rounding of the least precise answer so far."""
+
+    @property
+    def calls(self) -> int:
+        return self._evaluator.calls
 
     def __call__(self, points: Array, are_draws: bool = False) -> Array:
         distinct, inverse = np.unique(points, axis=0, return_inverse=True)
@@ -64,43 +70,31 @@ class Posterior:
 
     def at(self, x: Array) -> Array:
         """Return the log-density at parameters in the user's own units."""
-        self.calls += len(x)
+        return self._evaluator(x).values[:, 0] if len(x) else np.zeros(0)
+
+    def _answer(self, x: Array) -> Array:
+        """Return the log-density alone, at one point or at each of several."""
         if not self._is_by_name:
             try:
-                return self._by_position(x.copy())
+                return self._numbers(self._function(x), x)
             except (AttributeError, IndexError, TypeError):
                 # A sampler with names gives its function a dict, though ours may take an array.
                 if self._names is None:
                     raise
                 self._is_by_name = True
         assert self._names is not None
-        named = ({name: point[at] for name, at in self._names.items()} for point in x.copy())
-        return self._firsts([self._function(point) for point in named])
+        rows = np.atleast_2d(x)
+        named = ({name: point[at] for name, at in self._names.items()} for point in rows)
+        return self._numbers([*map(self._function, named)], rows)
 
-    def _by_position(self, x: Array) -> Array:
-        if not self._vectorized:
-            return self._firsts([self._function(point) for point in x])
-        answer = self._function(x)
-        if isinstance(answer, tuple) and np.shape(answer[0]) == (len(x),):
-            answer = answer[0]
+    def _numbers(self, answer: Any, x: Array) -> Array:
+        if x.ndim == 1 or (isinstance(answer, tuple) and np.shape(answer[0]) == (len(x),)):
+            answer = _without_blobs(answer)
         elif isinstance(answer, list | tuple) and len(answer) == len(x):
-            return self._firsts(answer)
-        values = self._numbers(answer)
-        # As many columns as parameters are far more often terms that were not summed than blobs.
-        has_blobs = values.ndim == 2 and (self._has_blobs or values.shape[1] != x.shape[1])
-        if values.size != len(x) and not (has_blobs and len(values) == len(x)):
-            raise InputError(
-                f"log_density returned shape {values.shape} for points of shape {x.shape}. It must "
-                "return one number for each row, or else pass vectorized=False."
-            )
-        return values.reshape(len(x), -1)[:, 0]
-
-    def _firsts(self, answers: Any) -> Array:
-        values = self._numbers([_without_blobs(answer) for answer in answers])
-        return values.reshape(len(answers), -1)[:, 0]
-
-    def _numbers(self, answer: Any) -> Array:
+            answer = [np.ravel(_without_blobs(own))[0] for own in answer]
         values = numeric(answer, "log_density's answer")
         if values.dtype.kind == "f":
             self.epsilon = max(self.epsilon, float(np.finfo(values.dtype).eps))
-        return values.astype(float, copy=False)
+        # As many columns as parameters are far more often terms that were not summed than blobs.
+        has_blobs = values.ndim == x.ndim and (self._has_blobs or values.shape != x.shape)
+        return values[..., 0] if has_blobs else values

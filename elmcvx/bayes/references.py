@@ -14,7 +14,7 @@ from elmcvx.bayes.monotone import Marginal, Radial
 from elmcvx.bayes.settings import Settings
 from elmcvx.bayes.tree import Tree
 from elmcvx.bayes.turning import Turned
-from elmcvx.errors import SamplingError
+from elmcvx.errors import Unsuited
 from elmcvx.heuristics import log
 from elmcvx.samplers.clustering import clusters
 from elmcvx.samplers.normals import Normal
@@ -54,7 +54,7 @@ def references(split: Split, settings: Settings, rng: np.random.Generator) -> Ca
     for recipe in _quick_recipes(settings):
         search.attempt(recipe)
     if not search.tried:
-        raise SamplingError("No reference could be fitted to the draws. Give more distinct ones.")
+        raise Unsuited("No reference could be fitted to the draws. Give more distinct ones.")
     (n, d), best_recipe = search.points.shape, search.best.recipe
 
     # Fitting d² / 2 correlations to the draws leaves this much variance, which no map can mend.
@@ -78,6 +78,22 @@ def references(split: Split, settings: Settings, rng: np.random.Generator) -> Ca
         best.variance,
     )
     return best
+
+
+def refitted(split: Split, last: Candidate, rng: np.random.Generator) -> Candidate:
+    """Return the last reference's recipe, fitted to more draws; or a normal, if that is better.
+
+    Each part of a mixture takes the draws that it is responsible for, as in a step of EM.
+    """
+    search = Search(split)
+    search.attempt(NORMAL)
+    if len(last.plain.flows) == 1:
+        search.attempt(last.recipe)
+    else:
+        logs = last.plain.log_parts(search.points)
+        labels = (logs + rng.gumbel(size=logs.shape)).argmax(axis=0)
+        search.attempt_mixtures(labels, [last.recipe], least=search.points.shape[1] + 3)
+    return search.best if search.tried else last
 
 
 def _quick_recipes(settings: Settings) -> list[Recipe]:

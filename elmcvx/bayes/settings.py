@@ -44,7 +44,9 @@ class Settings:
     finishing: bool = True
     """Sample references that are fitted to the rungs' draws, and pool their draws too."""
     mode_search: bool = True
-    """Maximise from the prior's draws, to find modes that resampling has lost."""
+    """Maximise from the rungs' draws, to find modes that resampling has lost."""
+    switched_labels: bool = True
+    """Try the images of each mode under a swap of two components whose priors are alike."""
     mode_restarts: bool = True
     """Maximise again from the draws that the known modes explain least."""
     many_normals: bool = True

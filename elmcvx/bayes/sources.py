@@ -13,9 +13,8 @@ from elmcvx.errors import ElmWarning, InputError
 class Source:
     """``layout`` says which variable each column is, if they have names.
 
-    A framework's fit ``is_compiled``, so calls are cheap beside those that its sampler made. It
-    also says at what share of the draws that sampler ``diverged``, and which priors are
-    ``unnormalised``.
+    A framework's fit also says at what share of the draws its sampler ``diverged``, and which
+    priors are ``unnormalised``.
     """
 
     draws: Any
@@ -24,7 +23,6 @@ class Source:
     vectorized: bool
     layout: Layout | None = None
     warnings: tuple[ElmWarning, ...] = ()
-    is_compiled: bool = False
     diverged: float = 0.0
     unnormalised: tuple["Unnormalised", ...] = ()
 

@@ -7,21 +7,20 @@ draws then need only tell what share of the posterior it holds, as in capture an
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.bayesian import Problem
-from elmcvx.samplers.rungs import Population
+from elmcvx.samplers.particles import Particles
+from elmcvx.samplers.priors import Prior
 from elmcvx.samplers.sequential import Ladder
 from elmcvx.weights import log_sum
 
 
-def visited(problem: Problem, first: Population, second: Ladder) -> tuple[float, Array]:
+def visited(prior: Prior, first: Particles, second: Ladder) -> tuple[float, Array]:
     """Return the log of Σ prior × L over the distinct points of ``first``, and the log-weights of
     that density at the points of ``second``."""
-    assert problem.columns is not None
-    known, rows = np.unique(_keys(first.points), return_index=True)
-    x = problem.columns.random_part(first.points[rows])
-    log_priors = sum(law.log_pdf(x[:, own]).sum(axis=1) for law, own in problem.groups)
-    log_weights = np.where(np.isin(_keys(second.points), known), second.log_likelihoods, -np.inf)
-    return float(log_sum(log_priors + first.log_likelihoods[rows])), log_weights
+    x, others = (prior.columns.random_part(prior.points(own.points)) for own in (first, second))
+    known, rows = np.unique(_keys(x), return_index=True)
+    log_priors = sum(law.log_pdf(x[rows][:, own]).sum(axis=1) for law, own in prior.groups)
+    log_weights = np.where(np.isin(_keys(others), known), second.log_likelihoods, -np.inf)
+    return float(log_sum(log_priors + first.scores[rows])), log_weights
 
 
 def _keys(points: Array) -> Array:

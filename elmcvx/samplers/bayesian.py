@@ -1,159 +1,154 @@
-"""A prior and a likelihood, in the forms that users give them."""
+"""A prior and a likelihood, in the forms that users give them, as a potential for particles."""
 
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import floats, unmasked
+from elmcvx.arguments import one_of, streams, unmasked
 from elmcvx.arrays import Array
+from elmcvx.calls.caller import Caller
+from elmcvx.calls.evaluator import Evaluator, carrying, drift
+from elmcvx.calls.store import Store
 from elmcvx.errors import InputError
-from elmcvx.samplers.laws.columns import Columns
-from elmcvx.samplers.laws.marginal import Marginal
-from elmcvx.tasks import in_order
+from elmcvx.samplers.laws.columns import check_keywords
+from elmcvx.samplers.particles import Particles
+from elmcvx.samplers.priors import Prior
+from elmcvx.tasks import checked_executor, in_order
 
 PIECES, LEAST_PIECE = 16, 32
-"""A large batch is cut into the same pieces with or without an executor, so no digit changes."""
+"""A batch is cut into at most 16 pieces, of at least 32 points."""
+
+NAN_REMEDY = (
+    "It must be a number wherever the prior is positive, or -inf where the likelihood is 0. To "
+    "count every failure as a likelihood of 0, pass on_failure='zero'."
+)
+
+Draw = Callable[[int, np.random.Generator], Any]
+Move = Callable[[Array, float, np.random.Generator], Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A sampler's *states* are the user's own points if the user gives the move.
+    """Calling it gives the log-likelihood at some *states*.
 
-    Otherwise they are standard normals, one for each random entry of the prior.
+    States are the user's own points if the user gives the ``move``. Otherwise they are standard
+    normals, one for each latent coordinate of the prior.
     """
 
-    log_likelihood: Callable[..., Any]
-    draw: Callable[[int, np.random.Generator], Any] | None
-    columns: Columns | None
-    move: Callable[[Array, float, np.random.Generator], Any] | None
-    vectorized: bool
+    evaluator: Evaluator
+    given: Prior | Draw
+    move: Move | None
 
-    @classmethod
-    def of(cls, log_likelihood: Any, prior: Any, move: Any, vectorized: bool) -> "Problem":
-        if not callable(log_likelihood) or not (move is None or callable(move)):
-            raise InputError("log_likelihood must be a function of the points, and so must move.")
-        if hasattr(prior, "cdf"):
-            raise InputError("prior must be a list of distributions. For one, write [prior].")
-        if callable(prior):
-            if move is None:
-                raise InputError(
-                    "A prior that is a function needs move(points, beta, rng), which leaves prior "
-                    "× likelihood^beta unchanged. The default moves need a list of distributions."
-                )
-            return cls(log_likelihood, prior, None, move, bool(vectorized))
-        if (columns := Columns.of(prior)).names:
-            columns.check_keywords(log_likelihood)
-        _ = columns.marginals  # It refuses what is no distribution.
-        return cls(log_likelihood, None, columns, move, bool(vectorized))
+    @property
+    def prior(self) -> Prior:
+        assert isinstance(self.given, Prior)
+        return self.given
 
-    @cached_property
-    def groups(self) -> list[tuple[Marginal, Array]]:
-        """Each distinct law of the prior, with the entries that have it."""
-        laws = self.columns.marginals if self.columns else ()
-        return [(law, np.flatnonzero([law == own for own in laws])) for law in dict.fromkeys(laws)]
-
-    @cached_property
-    def is_discrete(self) -> Array:
-        """Which of the prior's entries have atoms."""
-        return np.array([law.grain > 0 for law in (self.columns.marginals if self.columns else ())])
-
-    @cached_property
-    def is_categorical(self) -> bool:
-        """Whether every entry has a few values, which a fresh draw from its prior soon reaches.
-
-        Both ends of each support must be atoms that hold at least Φ(−2), or 2.3%. A spin or a
-        colour is such an entry. A count is not, since its tail takes small steps to reach.
-        """
-        u = np.array([[-8.0, 8.0], [-2.0, 2.0]])
-        return all(np.array_equal(*law.from_normal(u)) for law, _ in self.groups)
-
-    def _from_normal(self, u: Array) -> Array:
-        assert self.columns is not None
-        x = np.empty_like(u)
-        for law, where in self.groups:
-            x[:, where] = law.from_normal(u[:, where])
-        return self.columns.complete(x)
+    @property
+    def calls(self) -> int:
+        return self.evaluator.calls
 
     def points(self, states: Array) -> Array:
-        return states if self.move else self._from_normal(states)
+        return states if self.move else self.prior.points(states)
 
-    def latent(self, states: Array, points: Array) -> Array:
-        """Return the random entries, with each discrete one replaced by the normal behind it.
+    def __call__(self, states: Array) -> Array:
+        return self.at(self.points(states)) if len(states) else np.zeros(0)
 
-        Latent points have a density, whatever the prior is.
-        """
-        assert self.columns is not None
-        return np.where(self.is_discrete, states, self.columns.random_part(points))
-
-    def from_latent(self, latent: Array) -> Array:
-        assert self.columns is not None
-        x = latent.copy()
-        for law, where in self.groups:
-            if law.grain:
-                x[:, where] = law.from_normal(x[:, where])
-        return self.columns.complete(x)
+    def at(self, points: Array) -> Array:
+        """Return the log-likelihood at the user's points. A failure that is allowed is a 0."""
+        values = self.evaluator(points).values[:, 0] if len(points) else np.zeros(0)
+        if values.max(initial=0.0, where=~np.isnan(values)) == np.inf:
+            point = points[np.nanargmax(values)].tolist()
+            raise InputError(f"log_likelihood is inf at the point {point}. It must be bounded.")
+        return np.where(np.isnan(values), -np.inf, values)
 
     def prior_states(self, n: int, rng: np.random.Generator) -> Array:
-        if self.draw is None:
-            normals = rng.standard_normal((n, len(self.is_discrete)))
-            return self._from_normal(normals) if self.move else normals
-        points = unmasked(self.draw(n, rng), "The prior's draws")
+        if isinstance(self.given, Prior):
+            normals = rng.standard_normal((n, self.prior.d))
+            return self.prior.points(normals) if self.move else normals
+        points = unmasked(self.given(n, rng), "The prior's draws")
         if points.shape[:1] != (n,):
             raise InputError(f"prior returned shape {points.shape} for {n} draws. Give a row each.")
         return points
 
+    def from_the_prior(self, n: int, rng: np.random.Generator) -> Particles:
+        return Particles.of(self.prior_states(n, rng), self)
+
     def moved(self, points: Array, beta: float, rng: np.random.Generator) -> Array:
-        """Apply the user's move, which may overwrite its argument."""
+        """Apply the user's move, a piece at a time. It may overwrite its argument."""
         assert self.move is not None
-        if (moved := np.array(self.move(points.copy(), beta, rng))).shape != points.shape:
-            raise InputError(f"move returned shape {moved.shape}; it must return {points.shape}.")
-        return moved
-
-    def at(self, points: Array) -> Array:
-        """Return the checked log-likelihood at some points."""
-        names, n = self.columns and self.columns.names, len(points)
-
-        def call(x: Array) -> Any:
-            return self.log_likelihood(**dict(zip(names, x.T))) if names else self.log_likelihood(x)
-
-        if not n:
-            return np.zeros(0)
-        answer = call(points.copy()) if self.vectorized else [*map(call, points.copy())]
-        values = floats(answer, "log_likelihood's answer")
-        if values.shape not in ((n,), (n, 1)) and not values.size == n == 1:
-            raise InputError(
-                f"log_likelihood returned shape {values.shape} for points of shape {points.shape}. "
-                "It must return one number for each row, or else pass vectorized=False."
-            )
-        for row in np.flatnonzero(~(values < np.inf))[:1]:
-            raise InputError(
-                f"log_likelihood is {values.flat[row]} at the point {points[row].tolist()}. It "
-                "must be a number wherever the prior is positive, or -inf where the likelihood is "
-                "0."
-            )
-        return values.reshape(n).copy()
+        pieces = np.array_split(points.copy(), max(min(len(points) // LEAST_PIECE, PIECES), 1))
+        seeds = map(np.random.default_rng, streams(rng, len(pieces)))
+        tasks = [(piece, beta, seed) for piece, seed in zip(pieces, seeds)]
+        found = [*map(np.asarray, in_order(self.evaluator.executor, self.move, tasks))]
+        for piece, moved in zip(pieces, found):
+            if moved.shape != piece.shape:
+                raise InputError(
+                    f"move returned shape {moved.shape}; it must return {piece.shape}."
+                )
+        return np.concatenate(found)
 
 
-@dataclass(eq=False)
-class Counted:
-    """A problem's log-likelihood, with a count of its ``calls``, which ``tick`` is told of."""
+@contextmanager
+def posed(
+    log_likelihood: Any,
+    prior: Any,
+    move: Move | None,
+    vectorized: bool,
+    executor: Any,
+    store: Any = None,
+    on_failure: str = "raise",
+) -> Iterator[Problem]:
+    """Check the arguments and open the problem. Whatever stops its run carries its calls."""
+    if not callable(log_likelihood) or not (move is None or callable(move)):
+        raise InputError("log_likelihood must be a function of the points, and so must move.")
+    is_function = callable(prior) and not hasattr(prior, "cdf")
+    if is_function and move is None:
+        raise InputError(
+            "A prior that is a function needs move(points, beta, rng), which leaves prior × "
+            "likelihood^beta unchanged. For a map of the unit cube, use elm.transformed."
+        )
+    given = prior if is_function else Prior.of(prior)
+    if keywords := None if is_function else given.keywords:
+        check_keywords(log_likelihood, [*keywords])
+    caller = Caller(
+        log_likelihood,
+        keywords,
+        bool(vectorized),
+        may_fail=one_of(on_failure, ("raise", "zero"), "on_failure") == "zero",
+        noun="log_likelihood",
+        nan_remedy=NAN_REMEDY,
+    )
+    evaluator = Evaluator(caller, PIECES, LEAST_PIECE, checked_executor(executor))
+    problem = Problem(evaluator, given, move)
+    if store is not None:
+        # A few draws from a fixed stream tell one prior from another.
+        some = problem.points(problem.prior_states(4, np.random.default_rng(0)))
+        about = {"quantiles": some.reshape(4, -1).tolist(), "names": keywords and [*keywords]}
+        evaluator.store = Store(store, caller, about)
+        evaluator.verify = partial(_verify, evaluator, some)
 
-    problem: Problem
-    executor: Executor | None = None
-    tick: Callable[[int], Any] = int
-    pieces: int = PIECES
-    calls: int = 0
+    def calls() -> tuple[Array, Array]:
+        points, answer = evaluator.kept(1)
+        return points, answer.values[:, 0]
 
-    def __call__(self, points: Array) -> Array:
-        cut = np.array_split(points, max(min(self.pieces, len(points) // LEAST_PIECE), 1))
-        found = np.concatenate([*in_order(self.executor, self.problem.at, [(own,) for own in cut])])
-        self.add(len(points))
-        return found
+    try:
+        with carrying(calls):
+            yield problem
+    finally:
+        if evaluator.store:
+            evaluator.store.close()
 
-    def add(self, calls: int) -> None:
-        self.calls += calls
-        self.tick(calls)
+
+def _verify(evaluator: Evaluator, like: Array, store: Store) -> None:
+    """Refuse a store whose least or greatest finite value the log-likelihood no longer gives."""
+    points, answer = store.calls
+    if len(finite := np.flatnonzero(np.isfinite(answer.values[:, 0]))):
+        rows = np.unique(finite[np.argsort(answer.values[finite, 0])[[0, -1]]])
+        now = evaluator.afresh(points[rows].reshape(-1, *like.shape[1:]).astype(like.dtype))
+        if change := drift(answer.values, rows, now.values):
+            store.refuse(f"was made with another log_likelihood: {change}")

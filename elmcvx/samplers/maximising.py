@@ -10,7 +10,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.samplers.normal_space import gradients
 
-GRADIENT_STEP = 1e-4
+GRADIENT_STEP = 1e-5
 """The step of the finite differences."""
 LARGEST_COORDINATE = 8.0
 """The search stays within this in normal space, since a bounded prior rounds to its edge beyond."""

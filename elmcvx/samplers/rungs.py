@@ -11,38 +11,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.bayesian import Counted, Problem
+from elmcvx.samplers.bayesian import Problem
 from elmcvx.samplers.normal_space import crank_nicolson
 from elmcvx.samplers.normals import Normal
+from elmcvx.samplers.particles import Particles, Score
+from elmcvx.samplers.priors import Prior
 
 ACCEPTANCE = 0.25
 """The share of moves that the pilot tunes each step size to accept (Roberts and others, 1997)."""
 
 MOVE_KINDS, EDGE = 5, 1e-9
 """The kinds of move. Those in the unit cube keep this far from its faces, where digits are lost."""
-
-
-@dataclass(frozen=True, eq=False)
-class Population:
-    """States, with the points that they stand for and the log-likelihoods there."""
-
-    states: Array
-    points: Array
-    log_likelihoods: Array
-
-    @classmethod
-    def of(cls, states: Array, calls: Counted) -> "Population":
-        return cls(states, points := calls.problem.points(states), calls(points))
-
-    @classmethod
-    def joined(cls, parts: "list[Population]") -> "Population":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
-
-    def __getitem__(self, which: Array | slice) -> "Population":
-        return Population(*(values[which] for values in vars(self).values()))
-
-    def __len__(self) -> int:
-        return len(self.log_likelihoods)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +35,11 @@ class Tempered:
         return np.where(is_zero, -np.inf, self.beta * np.where(is_zero, 0.0, log_likelihoods))
 
     def step(
-        self, now: Population, calls: Counted, rng: np.random.Generator
-    ) -> "tuple[Population, Tempered]":
-        return Population.of(calls.problem.moved(now.states, self.beta, rng), calls), self
+        self, now: Particles, k: int, score: Score, rng: np.random.Generator
+    ) -> "tuple[Particles, Tempered]":
+        assert isinstance(score, Problem)
+        points = score.moved(now.points, self.beta, rng)
+        return replace(now, points=points, scores=score(points)), self
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,28 +61,31 @@ class Level:
     ``archive`` has the pilot's states above the level, and ``sizes`` each move's step size.
     """
 
+    prior: Prior
     level: float
     archive: Array
     normal: Normal
     sizes: Array
 
     @classmethod
-    def of(cls, level: float, archive: Array, sizes: Array) -> "Level":
+    def of(cls, prior: Prior, level: float, archive: Array, sizes: Array) -> "Level":
         # The archive is few and correlated, so in many dimensions its correlations are shrunk.
         n, d = archive.shape
         normal = Normal.fitted(archive, np.inf, ridge=min(d / n, 1.0) ** 2)
-        return cls(level, archive, normal, sizes)
+        return cls(prior, level, archive, normal, sizes)
 
     def log_weights(self, log_likelihoods: Array) -> Array:
         return np.where(log_likelihoods >= self.level, 0.0, -np.inf)
 
-    def _proposed(
-        self, u: Array, problem: Problem, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
+    def _proposed(self, u: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Return each state's kind of move, its proposal, and the log of its acceptance ratio."""
         (n, d), rows = u.shape, np.arange(len(u))
-        kinds = np.full(n, 2) if problem.is_categorical else rng.integers(MOVE_KINDS, size=(n,))
-        noise, axes = rng.standard_normal((n, d)), rng.integers(d, size=(n,))
+        axes = rng.integers(d, size=(n,))
+        if self.prior.is_categorical:
+            new = u.copy()
+            new[rows, axes] = rng.standard_normal(n)
+            return np.full(n, 2), new, np.zeros(n)
+        kinds, noise = rng.integers(MOVE_KINDS, size=(n,)), rng.standard_normal((n, d))
         z = self.normal.standardised(u)
         new_z = crank_nicolson(z, self.sizes[0], noise)
         first, second = self.archive[rng.integers(len(self.archive), size=(2, n))]
@@ -110,7 +94,7 @@ class Level:
         steps = multiples[:, None] * (first - second)
         steps[kinds == 2] *= np.eye(d)[axes[kinds == 2]]
         new = np.where(kinds[:, None] == 0, self.normal.backward(new_z), u + steps)
-        is_redrawn = (kinds == 2) & problem.is_discrete[axes]
+        is_redrawn = (kinds == 2) & self.prior.has_atoms[axes]
         new[rows[is_redrawn], axes[is_redrawn]] = noise[is_redrawn, 0]
         # The prior's ratio, times the proposal's for the moves that are not symmetric.
         log_ratios = (np.square(u) - np.square(new)).sum(axis=1) / 2
@@ -124,35 +108,19 @@ class Level:
         return kinds, new, log_ratios
 
     def step(
-        self, now: Population, calls: Counted, rng: np.random.Generator
-    ) -> "tuple[Population, Level]":
-        """Move each state once. Also return the rung with its step sizes tuned by the outcome."""
-        problem, moved = calls.problem, now[np.arange(len(now))]
-        kinds, new, log_ratios = self._proposed(now.states, problem, rng)
+        self, now: Particles, k: int, score: Score, rng: np.random.Generator
+    ) -> "tuple[Particles, Level]":
+        kinds, new, log_ratios = self._proposed(now.points, rng)
         # The prior's part of the test comes first, and a point that has not changed needs no call.
-        rows = np.flatnonzero(log_ratios > -rng.standard_exponential(len(now)))
-        points, values = problem.points(new[rows]), now.log_likelihoods[rows]
-        is_new = (points != now.points[rows]).any(axis=1)
-        values[is_new] = calls(points[is_new])
-        is_taken = values >= self.level
-        rows = rows[is_taken]
-        moved.states[rows], moved.points[rows] = new[rows], points[is_taken]
-        moved.log_likelihoods[rows] = values[is_taken]
-        tried, taken = (np.bincount(own, minlength=MOVE_KINDS) for own in (kinds, kinds[rows]))
-        sizes = self.sizes * np.exp((taken - ACCEPTANCE * tried) / (tried + 10))
-        return moved, replace(self, sizes=np.minimum(sizes, 1.0))
+        is_tried = log_ratios > -rng.standard_exponential(len(now))
+        scores = np.where(is_tried, now.scores, -np.inf)
+        is_tried[is_tried] = self.prior.differ(new[is_tried], now.points[is_tried])
+        scores[is_tried] = score(new[is_tried])
+        tried, taken = (
+            np.bincount(own, minlength=MOVE_KINDS) for own in (kinds, kinds[scores >= self.level])
+        )
+        sizes = np.minimum(self.sizes * np.exp((taken - ACCEPTANCE * tried) / (tried + 10)), 1.0)
+        return now.moved_to(new, scores, self.level), replace(self, sizes=sizes)
 
 
 Rung = Tempered | Level
-
-
-def walked(
-    rung: Rung, starts: Population, steps: int, calls: Counted, rng: np.random.Generator, tune: bool
-) -> tuple[Population, Rung]:
-    """Return every state of chains from these starts, in order of step; and the tuned rung."""
-    visited = [starts]
-    for _ in range(steps):
-        moved, tuned = rung.step(visited[-1], calls, rng)
-        visited.append(moved)
-        rung = tuned if tune else rung
-    return Population.joined(visited[1:]), rung

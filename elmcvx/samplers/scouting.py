@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 from elmcvx.arrays import Array
 from elmcvx.samplers.fitting import denoised
 from elmcvx.samplers.normal_space import crank_nicolson, gradients, tangent_planes
-from elmcvx.samplers.splitting import Particles, Score
+from elmcvx.samplers.particles import Particles, Score
 
 SCOUT_STEPS = 24
 """The length of a scout's chain."""

@@ -1,27 +1,26 @@
 """Sequential Monte Carlo, in independent populations that follow the same rungs.
 
 At each rung a population resamples a few starts from all the states that it visited on the rung
-below, runs a chain from each, and keeps every step. That is Dau and Chopin's waste-free form
-(2022). The draws of one population depend on each other across rungs, so they are one *family*.
+below, and runs a chain from each. The draws of one population depend on each other across rungs, so
+they are one *family*. The populations move in step, so that each call has a large batch.
 """
 
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arguments import generator, streams, whole
+from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.errors import InputError, SamplingError
-from elmcvx.samplers.bayesian import Counted, Problem
+from elmcvx.samplers.bayesian import Move, Problem, posed
 from elmcvx.samplers.draws import Pool
+from elmcvx.samplers.particles import Particles, walk
 from elmcvx.samplers.piloting import Pilot, log_increments
-from elmcvx.samplers.resampling import resample
-from elmcvx.samplers.rungs import Population, Rung, Tempered, walked
-from elmcvx.tasks import checked_executor, in_order
+from elmcvx.samplers.rungs import Rung, Tempered
 from elmcvx.weights import log_sum
 
 LEAST_CALLS, LARGEST_BUDGET, PILOT_SHARE = 5_000, 10**9, 0.08
@@ -30,21 +29,21 @@ POPULATIONS, ENOUGH = (8, 24), 400
 """The least and the most populations. Within that range, each has 400 steps on every rung."""
 
 MOST_RUNG_DRAWS, MOST_BYTES = 200_000, 1 << 28
-"""The draws are thinned to this many, and their points to 256 MB."""
+"""The draws are thinned to this many. Their points take at most 256 MB, as do one rung's steps."""
 
 
-@dataclass(frozen=True, eq=False)
-class PopulationRun:
-    """One population's ``draws`` from the prior and each rung, as far as it got.
+@dataclass(eq=False)
+class Population:
+    """One population's thinned ``draws`` from the prior and each rung, as far as it got.
 
-    ``log_constant`` is its own estimate for the last rung, and ``mobility`` the least share, over
-    the rungs, of its steps that changed a point.
+    ``now`` has all of its states on the last, and ``log_constant`` is its own estimate there.
+    ``mobility`` is the least share, over the rungs, of its steps that changed a point.
     """
 
-    draws: list[Population]
-    log_constant: float
-    mobility: float
-    calls: int
+    now: Particles
+    draws: list[Particles] = field(default_factory=list)
+    log_constant: float = 0.0
+    mobility: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +62,11 @@ class Ladder(Pool):
     families: Array
     log_likelihoods: Array
     rungs: tuple[Rung, ...]
-    evaluations: int
+    evaluations: int = 0
 
     @classmethod
-    def of(
-        cls, families: list[list[Population]], rungs: list[Rung], evaluations: int, least: int = 2
-    ) -> "Ladder":
-        """Pool some populations, on the rungs that ``least`` of them reached, and the posterior.
+    def of(cls, families: list[list[Particles]], rungs: list[Rung], least: int = 2) -> "Ladder":
+        """Pool some populations' states, on the rungs that ``least`` reached, and the posterior.
 
         An error bar needs two populations on a rung, since one alone cannot show its noise.
         """
@@ -84,15 +81,14 @@ class Ladder(Pool):
             if k < len(own)
         ]
         rows, labels, parts = zip(*pieces)
-        sizes = [*map(len, parts)]
+        sizes, every = [*map(len, parts)], Particles.joined(parts)
         return cls(
-            points=np.concatenate([part.points for part in parts]),
+            points=every.points,
             counts=tuple(np.bincount(rows, sizes, len(rungs) + 1).astype(int).tolist()),
             chains=None,
             families=np.repeat(labels, sizes),
-            log_likelihoods=np.concatenate([part.log_likelihoods for part in parts]),
+            log_likelihoods=every.scores,
             rungs=tuple(rungs),
-            evaluations=evaluations,
         )
 
     @property
@@ -109,63 +105,57 @@ class Ladder(Pool):
         return self.log_weights_at(self.log_likelihoods)
 
 
-def _one_run(
-    problem: Problem,
-    pilot: Pilot,
-    first: int,
-    steps: int,
-    thinning: int,
-    allowed: int,
-    seed: np.random.SeedSequence,
-) -> PopulationRun:
-    """Run one population, with ``first`` draws from the prior and about ``steps`` on each rung."""
-    calls, rng = Counted(problem, pieces=1), np.random.default_rng(seed)
-    now = Population.of(problem.prior_states(first, rng), calls)
-    draws, log_constant, mobility = [now[::thinning]], 0.0, 1.0
-    # Many chains keep a population diverse, and long ones let it mix. The root balances the two.
-    chains = max(round(math.sqrt(steps) / 1.5), 2)
-    for below, rung in zip([None, *pilot.rungs], pilot.rungs):
-        logs = log_increments(below, rung, now.log_likelihoods)
-        length = min(steps, allowed - calls.calls) // chains
-        if logs.max() == -np.inf or length < 1:
-            return PopulationRun(draws, -math.inf, mobility, calls.calls)
-        log_constant += float(log_sum(logs)) - math.log(len(logs))
-        starts = now[resample(logs, chains, rng)]
-        now = walked(rung, starts, length, calls, rng, tune=False)[0]
-        before = np.concatenate([starts.points, now.points[:-chains]])
-        mobility = min(
-            mobility, float((now.points != before).reshape(len(now), -1).any(axis=1).mean())
-        )
-        draws.append(now[np.flatnonzero(np.arange(len(now))[::-1] // chains % thinning == 0)])
-    return PopulationRun(draws, log_constant, mobility, calls.calls)
-
-
 def populations(
-    calls: Counted, pilot: Pilot, budget: int, rng: np.random.Generator
-) -> list[PopulationRun]:
-    """Share ``budget`` calls among independent populations. Each is one task for the executor."""
+    problem: Problem, pilot: Pilot, budget: int, rng: np.random.Generator
+) -> list[Population]:
+    """Share ``budget`` calls among independent populations."""
     # A little is kept back, since the pilot tells only roughly how many steps need a call.
-    rate = min(1.05 * pilot.calls_per_step, 1.0)
-    hits = np.mean(
-        log_increments(None, (pilot.rungs or [Tempered(1.0)])[0], pilot.draws[0].log_likelihoods)
-        > -np.inf
-    )
+    rate, first = min(1.05 * pilot.calls_per_step, 1.0), (pilot.rungs or [Tempered(1.0)])[0]
+    hits = np.mean(first.log_weights(pilot.draws[0].scores) > -np.inf)
     # Where few of the prior's draws pass the first rung, more of them are made.
     prior_share = max(0.25 / hits, 1.0) ** 0.5
-    steps = budget / (prior_share + rate * len(pilot.rungs))
-    count = int(np.clip(steps // ENOUGH, *POPULATIONS))
-    if steps < 8 * count:
+    total = budget / (prior_share + rate * len(pilot.rungs))
+    count = int(np.clip(total // ENOUGH, *POPULATIONS))
+    if (steps := int(total / count)) < 8:
         raise SamplingError(f"{len(pilot.rungs)} rungs need more calls. Raise max_evaluations.")
-    kept = min(MOST_RUNG_DRAWS, MOST_BYTES // max(pilot.draws[0].points[:1].nbytes, 1))
-    thinning = math.ceil(steps * (1 + len(pilot.rungs)) / kept)
-    rungs_only = Pilot(pilot.rungs, [], rate)
-    sizes = int(prior_share * steps / count), int(steps / count), thinning, budget // count
+    most = MOST_BYTES // max(pilot.draws[0].points[:1].nbytes, 1)
+    thinning = math.ceil(total * (1 + len(pilot.rungs)) / min(MOST_RUNG_DRAWS, most))
     found = []
-    tasks = [(calls.problem, rungs_only, *sizes, seed) for seed in streams(rng, count)]
-    for run in in_order(calls.executor, _one_run, tasks):
-        calls.add(run.calls)
-        found.append(run)
+    for size in map(len, np.array_split(range(count), min(math.ceil(total / most), count))):
+        limit = problem.calls + size * (budget // count)
+        own = [problem.from_the_prior(int(prior_share * steps), rng) for _ in range(size)]
+        found += [Population(now, [now[::thinning]]) for now in own]
+        _climb(found[-size:], problem, pilot.rungs, steps, thinning, limit, rng)
     return found
+
+
+def _climb(
+    alive: list[Population],
+    problem: Problem,
+    rungs: list[Rung],
+    steps: int,
+    thinning: int,
+    limit: int,
+    rng: np.random.Generator,
+) -> None:
+    """Take the populations up the rungs, with about ``steps`` on each, until call ``limit``."""
+    # Many chains keep a population diverse, and long ones let it mix. The root balances the two.
+    chains = max(round(math.sqrt(steps) / 1.5), 2)
+    for below, rung in zip([None, *rungs], rungs):
+        length, starts = min(steps, (limit - problem.calls) // len(alive)) // chains, []
+        for own in alive:
+            logs = log_increments(below, rung, own.now.scores)
+            own.log_constant += float(log_sum(logs)) - math.log(len(logs)) if length else -np.inf
+            starts += [own.now.resampled(logs, chains, rng)] if own.log_constant > -np.inf else []
+        if not (alive := [own for own in alive if own.log_constant > -np.inf]):
+            return
+        visited = walk(rung, Particles.joined(starts), length, problem, rng, tune=False)[0]
+        rows = np.arange(len(visited)).reshape(length, len(alive), chains)
+        for k, (own, start) in enumerate(zip(alive, starts)):
+            own.now = visited[rows[:, k].ravel()]
+            own.draws.append(visited[rows[(length - 1) % thinning :: thinning, k].ravel()])
+            is_new = own.now.points != np.concatenate([start.points, own.now.points[:-chains]])
+            own.mobility = min(own.mobility, is_new.reshape(len(own.now), -1).any(axis=1).mean())
 
 
 def checked_budget(max_evaluations: Any) -> int:
@@ -182,7 +172,7 @@ def sequential_monte_carlo(
     prior: Any,
     rng: Seed = 0,
     *,
-    move: Callable[[Array, float, np.random.Generator], Any] | None = None,
+    move: Move | None = None,
     max_evaluations: int = 200_000,
     vectorized: bool = True,
     executor: Executor | None = None,
@@ -201,7 +191,9 @@ def sequential_monte_carlo(
         ``Model(pool.log_weights, pool.counts, pool.names, families=pool.families)`` takes it.
     """
     budget, random = checked_budget(max_evaluations), generator(rng)
-    calls = Counted(Problem.of(log_likelihood, prior, move, vectorized), checked_executor(executor))
-    pilot = Pilot.run(calls, int(PILOT_SHARE * budget), budget // 2, random)
-    runs = populations(calls, pilot, budget - calls.calls, random)
-    return Ladder.of([own.draws for own in runs], pilot.rungs, calls.calls)
+    with posed(log_likelihood, prior, move, vectorized, executor) as problem:
+        pilot = Pilot.run(problem, int(PILOT_SHARE * budget), budget // 2, random)
+        pilot.require_arrived()
+        found = populations(problem, pilot, budget - problem.calls, random)
+    ladder = Ladder.of([own.draws for own in found], pilot.rungs)
+    return replace(ladder, points=problem.points(ladder.points), evaluations=problem.calls)

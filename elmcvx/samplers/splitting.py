@@ -15,43 +15,10 @@ from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.samplers.normal_space import crank_nicolson
-from elmcvx.samplers.resampling import resample
+from elmcvx.samplers.particles import Particles, Score, next_level, walk
 
 CHAIN_LENGTH = 10
 """The length of each chain. About one particle in this many passes each level."""
-Score = Callable[[Array], Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Particles:
-    """Scored points, each with its first ancestor, its chain, and its parent in the level below."""
-
-    points: Array
-    scores: Array
-    roots: Array
-    chains: Array
-    parents: Array
-
-    @classmethod
-    def of(cls, points: Array, score: Score) -> "Particles":
-        return cls(points, score(points), *[np.arange(len(points))] * 3)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Particles"]) -> "Particles":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts))))
-
-    def __getitem__(self, which: Array | slice) -> "Particles":
-        return Particles(*(values[which] for values in vars(self).values()))
-
-    def __len__(self) -> int:
-        return len(self.scores)
-
-    def moved_to(self, points: Array, scores: Array, level: float) -> "Particles":
-        """Take the proposed points whose scores reach the level."""
-        take = scores >= level
-        points = np.where(take[:, None], points, self.points)
-        scores = np.where(take, scores, self.scores)
-        return replace(self, points=points, scores=scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,24 +54,21 @@ class Stage:
         np.put_along_axis(moved, picks, rng.standard_normal(picks.shape), axis=1)
         return moved
 
+    def step(
+        self, now: Particles, k: int, score: Score, rng: np.random.Generator
+    ) -> tuple[Particles, "Stage"]:
+        is_jump = self.jumps and k % 2 == 1
+        scores = score(proposed := (self.jump if is_jump else self.propose)(now.points, rng))
+        miss = 0.0 if is_jump else float(np.mean(scores >= self.level)) - 0.35
+        size = min(max(self.size * math.exp(2.5 * miss / math.sqrt(k + 1)), 1e-6), 4.0)
+        return now.moved_to(proposed, scores, self.level), replace(self, size=size)
+
     def run(
         self, above: Particles, n: int, score: Score, rng: np.random.Generator, adapt: bool = False
     ) -> tuple[Particles, "Stage"]:
         """Grow n particles from those ``above`` the level, and return the stage as adapted."""
-        count, stage, states = max(n // CHAIN_LENGTH, 1), self, []
-        state = above[rng.permutation(len(above))[resample(np.zeros(len(above)), count, rng)]]
-        state = replace(state, chains=np.arange(count))
-        for step in range(CHAIN_LENGTH):
-            jump = self.jumps and step % 2 == 1
-            proposed = (stage.jump if jump else stage.propose)(state.points, rng)
-            scores = score(proposed)
-            state = state.moved_to(proposed, scores, self.level)
-            states.append(state)
-            if adapt and not jump:
-                miss = float(np.mean(scores >= self.level)) - 0.35
-                size = stage.size * math.exp(2.5 * miss / math.sqrt(step + 1))
-                stage = replace(stage, size=min(max(size, 1e-6), 4.0))
-        return Particles.joined(states), stage
+        starts = above.resampled(np.zeros(len(above)), max(n // CHAIN_LENGTH, 1), rng)
+        return walk(self, starts, CHAIN_LENGTH, score, rng, tune=adapt)
 
 
 def fixed_splitting(
@@ -119,16 +83,6 @@ def fixed_splitting(
             return
         particles = stage.run(above, n, score, rng)[0]
         yield particles
-
-
-def next_level(scores: Array, level: float, gamma: float, passing: float) -> float:
-    """Return the level that a share ``passing`` of the scores reach, but at most γ.
-
-    With ties that may be the present ``level``, so it is at least the next score above it.
-    """
-    top = np.quantile(scores, 1 - passing, method="higher")
-    higher = scores[scores > level]
-    return float(min(max(top, higher.min()) if higher.size else top, gamma))
 
 
 class SubsetSimulation:

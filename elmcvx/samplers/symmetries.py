@@ -4,22 +4,24 @@ Like parts, two-sided limits and switched labels all give regions that are image
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import pairwise, product
 
 import numpy as np
 
 from elmcvx.arrays import Array
 
-LEADING = 6
+MOST_MOVED = 6
 """Only this number of a point's largest coordinates are moved. The others hardly change it."""
 NEAR_COSINE = 0.85
 """An image whose direction has a greater cosine with the point's own is no other place."""
+MOST_SHARED = 4
+"""The most entries of a prior, such as a noise or a trend, that its components share."""
 
 
 def normal_images(point: Array, rng: np.random.Generator) -> Array:
     """Return the opposite point, and then in random order those with one flip or one swap."""
     d, found = len(point), []
-    for i in np.argsort(-np.abs(point))[:LEADING]:
+    for i in np.argsort(-np.abs(point))[:MOST_MOVED]:
         # Row j swaps coordinates i and j, and row i flips the sign instead. Half of the squared
         # distance that each moves is the fall in its cosine, times the squared length.
         falls = np.square(point - point[i])
@@ -35,23 +37,22 @@ def normal_images(point: Array, rng: np.random.Generator) -> Array:
 
 
 def relabellings(laws: Sequence[object]) -> Array:
-    """Return orders of a prior's entries that exchange two components and keep every entry's law.
+    """Return orders of a prior's entries that swap two neighbouring components of like laws.
 
-    Users list k components of m entries each either by component, abc abc, or by entry, aa bb cc.
-    Entries that all components share may stand before or after them.
+    Users list k components either by component, abc abc, or by entry, aa bb cc. The entries that
+    they share stand before or after them.
     """
-    kinds = np.array([laws.index(law) for law in laws])
-    d, orders = len(kinds), set()
-    for first in range(d):
-        for count, size in (
-            (k, m) for k in range(2, d + 1) for m in range(1, (d - first) // k + 1)
-        ):
-            places = first + np.arange(count * size)
-            for parts in (places.reshape(count, size), places.reshape(size, count).T):
-                for a, b in (
-                    combinations(parts, 2) if (kinds[parts] == kinds[parts[0]]).all() else ()
-                ):
+    d, kinds, orders = len(laws), np.array([laws.index(law) for law in laws]), set()
+    for before, after, k in product(
+        range(MOST_SHARED + 1), range(MOST_SHARED + 1), range(2, d + 1)
+    ):
+        places = np.arange(before, d - after)
+        if before + after > MOST_SHARED or not len(places) or len(places) % k:
+            continue
+        for components in (places.reshape(k, -1), places.reshape(-1, k).T):
+            if (kinds[components] == kinds[components[0]]).all():
+                for one, other in pairwise(components):
                     order = np.arange(d)
-                    order[a], order[b] = b, a
+                    order[one], order[other] = other, one
                     orders.add(tuple(order))
     return np.array(sorted(orders), int).reshape(-1, d)

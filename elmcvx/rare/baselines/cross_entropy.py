@@ -13,7 +13,7 @@ from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.samplers.fitting import gaussian
 from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import next_level
+from elmcvx.samplers.particles import next_level
 from elmcvx.weights import effective_size
 
 LEAST_VARIANCE = 0.7

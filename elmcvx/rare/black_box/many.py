@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from elmcvx.rare.exploring.calls import MANY_INPUTS, Calls
-from elmcvx.samplers.splitting import Particles, SubsetSimulation
+from elmcvx.samplers.particles import Particles
+from elmcvx.samplers.splitting import SubsetSimulation
 
 LEAST_FOR_TEST = 10_000
 """The fewest planned calls that can pay for the test."""

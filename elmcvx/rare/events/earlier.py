@@ -11,16 +11,15 @@ from scipy.spatial import KDTree
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
+from elmcvx.calls.caller import Answer, parts_of
+from elmcvx.calls.evaluator import drift
+from elmcvx.calls.store import Store
+from elmcvx.display.plain import plain
 from elmcvx.errors import InputError
-from elmcvx.rare.events.calls import Answer, parts_of
 from elmcvx.rare.events.event import Exceeds
-from elmcvx.rare.events.store import Store
 
-DIGITS = 1e-5
-"""The relative change that a repeated score may show. Single precision and ODE solvers repeat about
-five digits."""
-MOST_DRIFT = 1e-3
-"""However large a score's offset, it may not move by more than this share of the scores' spread."""
+HAZARDS = np.array([0.01, 0.3, 0.7, 2.0, 5.0, 12.0])
+"""A store describes a marginal by its quantiles at these, which no change of spelling alters."""
 
 STEPPED_SHARE = 0.2
 """If this share of the scores are repeats, the score takes steps and its extremes say little."""
@@ -48,7 +47,7 @@ class Earlier:
         if isinstance(start, Earlier):
             return start
         if isinstance(start, str | os.PathLike):
-            with closing(Store(start, event, only_read=True)) as store:
+            with closing(store_of(event, start, only_read=True)) as store:
                 return cls(*store.calls, names=store.names)
         if not (isinstance(start, tuple | list) and len(start) == 2):
             raise InputError("start must be a result, a store's path, or a pair (points, scores).")
@@ -101,6 +100,14 @@ class Earlier:
         return points[is_possible], u[is_possible], values[is_possible]
 
 
+def store_of(event: Exceeds, path: Any, only_read: bool = False) -> Store:
+    inputs = event.inputs
+    quantiles = inputs.quantile(np.tile(HAZARDS[:, None], inputs.d))
+    about = {"quantiles": event.columns.complete(quantiles), "correlation": inputs.correlation}
+    about = plain(about | {"names": event.columns.names, "dof": inputs.dof})
+    return Store(path, event.caller, about, only_read)
+
+
 def telling(event: Exceeds, points: Array, scores: Array) -> Array:
     """Return which calls to make again: the extremes, and for a step the nearest to its edge.
 
@@ -146,14 +153,7 @@ def changed(
     """Say so if ``score`` no longer gives what it gave at the most telling of these calls."""
     if not len(rows := telling(event, points, scores)):
         return None
-    then, now = scores[rows], score(points[rows])
-    sound = scores[np.isfinite(scores).all(axis=1)]
-    low, middle, high = np.quantile(sound, [0.1, 0.5, 0.9], axis=0, method="lower")
-    spread = high - low + np.abs(then - middle)
-    allowed = np.minimum(DIGITS * (np.abs(then) + spread), MOST_DRIFT * spread)
-    is_same = np.abs(now - then) <= allowed + 1e-9 * np.abs(then)
+    now = score(points[rows])
     if event.on_failure == "skip":  # Any call may fail by chance.
-        is_same |= np.isnan(now)
-    for k in map(tuple, np.argwhere(~is_same)[:1]):
-        return f"one point gave {then[k]:.10g}, and now {now[k]:.10g}"
-    return None
+        now = np.where(np.isnan(now), scores[rows], now)
+    return drift(scores, rows, now)

@@ -10,13 +10,19 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arguments import floats, one_of, real, whole
 from elmcvx.arrays import Array, Name
+from elmcvx.calls.caller import Caller
 from elmcvx.errors import InputError
-from elmcvx.rare.events.calls import ON_FAILURE, Caller
 from elmcvx.rare.events.failures import scattered_failures, telling_failures
 from elmcvx.rare.events.inputs import Inputs
 from elmcvx.rare.events.systems import System
-from elmcvx.samplers.laws.columns import Columns
+from elmcvx.samplers.laws.columns import Columns, check_keywords
 from elmcvx.tasks import cannot_pickle
+
+ON_FAILURE = ("raise", "event", "safe", "skip")
+FAR_TAILS = (
+    "Far tails are explored, so define it on the whole support, or say what a failure means with "
+    "on_failure='event', 'safe' or 'skip'."
+)
 
 FAILED = 1e300
 """What a failed call scores, with the sign that ``on_failure`` gives it."""
@@ -87,9 +93,10 @@ class Exceeds:
         if not callable(score):
             raise InputError(f"score must be a function from shape (n, d) to (n,), not {score!r}.")
         columns = Columns.of(marginals)
-        names = columns.names if self.is_costly else None
-        if names:
-            columns.check_keywords(score)
+        keywords = None
+        if columns.names and self.is_costly:
+            check_keywords(score, columns.names)
+            keywords = {name: k for k, name in enumerate(columns.names)}
         may_fail = one_of(on_failure, ON_FAILURE, "on_failure") != "raise"
         rule = None if system is None else System.of(system, gamma)
         if not (gamma is None or (rule and rule.gammas)):
@@ -103,7 +110,14 @@ class Exceeds:
             pieces=whole(pieces, "pieces"),
             columns=columns,
             inputs=Inputs.of(columns, correlation, dof),
-            caller=Caller(score, names, bool(vectorized), may_fail, has_parts=rule is not None),
+            caller=Caller(
+                score,
+                keywords,
+                bool(vectorized),
+                may_fail,
+                has_parts=rule is not None,
+                nan_remedy=FAR_TAILS,
+            ),
         )
 
     @property

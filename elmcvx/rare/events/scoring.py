@@ -1,27 +1,22 @@
-"""Calls to the score, which are the cost of a black-box event: counted, spread out and stored."""
+"""An event's score as the pilots see it: signed, folded, and in standard normal space."""
 
 import json
 import re
-import time
-from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from elmcvx.arrays import MOST_KEPT, Array, Name
+from elmcvx.arrays import Array, Name
+from elmcvx.calls.caller import Answer
+from elmcvx.calls.evaluator import Evaluator
+from elmcvx.calls.store import Store, as_stored
 from elmcvx.errors import InputError, SamplingError
-from elmcvx.rare.events.calls import Answer, Caller
-from elmcvx.rare.events.earlier import Earlier, changed
+from elmcvx.rare.events.earlier import Earlier, changed, store_of
 from elmcvx.rare.events.event import FAILED, HUGE, Exceeds
 from elmcvx.rare.events.failures import from_neighbours
 from elmcvx.rare.events.ledger import Ledger
-from elmcvx.rare.events.store import Store, as_stored, key
-from elmcvx.tasks import as_finished, workers_of
-
-SHORT_TASK = 0.1
-"""Seconds below which a task's messages cost a noticeable part of its time."""
 
 SATURATED = 6.0
 """Beyond this in every normal coordinate, distinct points can round to the same x."""
@@ -30,34 +25,29 @@ MOST_BLIND = 50
 """The run stops if this number of calls fail before any has shown a system's parts."""
 
 
-def _call_each(caller: Caller, pieces: list[Array]) -> tuple[list[Answer], float]:
-    """Return each piece's scores, and the seconds that one point took."""
-    began = time.perf_counter()
-    answers = [caller(piece) for piece in pieces]
-    return answers, (time.perf_counter() - began) / sum(map(len, pieces))
-
-
 class Scorer:
-    """An event's signed score. Points are cut into the same pieces with or without an executor.
+    """An event's signed score, at points of standard normal space.
 
     Attributes
     ----------
-    calls, failures : how many points were scored, and how many of those calls failed.
+    evaluator : makes and counts the calls.
     units : if a pilot has set them, those in which a system's parts are compared.
     ledger : the calls in normal space, with any that were paid for earlier.
     """
 
     def __init__(self, event: Exceeds, executor: Executor | None = None, store: Any = None) -> None:
-        self.event, self.calls, self.failures = event, 0, 0
-        self.executor, self._pace = executor, np.inf
-        self.tick: Callable[[int], Any] = int
+        self.event = event
+        self.evaluator = Evaluator(event.caller, event.pieces, executor=executor)
+        if store is not None:
+            self.evaluator.store, self.evaluator.verify = store_of(event, store), self._verify
         self.units: Array | None = None
         self.earlier: Earlier | None = None
         self.ledger = Ledger(event.inputs.size)
-        self._kept: list[tuple[Array, Answer]] = []
         self._saturated: dict[bytes, Array] = {}
-        self._store = None if store is None else Store(store, event)
-        self._is_store_checked = False
+
+    @property
+    def calls(self) -> int:
+        return self.evaluator.calls
 
     def aim_at(self, level: float) -> None:
         """Move the threshold, as a quantile's search does. The calls so far still count."""
@@ -88,7 +78,7 @@ class Scorer:
         """
         if not parts or not re.search(r"[.(<]", json.dumps(parts, default=str)):
             return parts
-        own = self.event.parts or (len(points) and self._afresh(points[-1:]).parts) or ()
+        own = self.event.parts or (len(points) and self.evaluator.afresh(points[-1:]).parts) or ()
         by_spelling = {as_stored(name): name for name in own}
         return tuple(by_spelling.get(name, name) for name in parts)
 
@@ -143,7 +133,7 @@ class Scorer:
         if not len(x):
             return np.zeros((0, len(self.event.parts or [0])))
         if not self.event.is_costly:  # A sum is quicker than any message.
-            self.calls += len(x)
+            self.evaluator.calls += len(x)
             return self.event.scores(x)[:, None]
         values = self._values(self.event.columns.complete(x))
         if not self.event.parts and self.calls >= MOST_BLIND:
@@ -154,81 +144,33 @@ class Scorer:
 
     def _values(self, points: Array) -> Array:
         """Return what the score itself gives at whole points."""
-        event, store, n = self.event, self._store, len(points)
-        count = min(n, event.pieces) if event.caller.vectorized else n
-        edges, done = np.arange(count + 1) * n // count, np.zeros(n, bool)
-        found: list[tuple[Array, Answer]] = []
-        if store:
-            done = np.array([key(point) in store.known for point in points])
-            self._check_store(store, will_write=not done.all())
-            found += [(np.flatnonzero(done), store.answer(points[done]))] if done.any() else []
-        pieces = [np.arange(*ends) for ends in zip(edges, edges[1:])]
-        pieces = [rows for piece in pieces if len(rows := piece[~done[piece]])]
-        try:
-            for k, answer in self._answers([points[rows] for rows in pieces]):
-                found.append((pieces[k], answer))
-                if store:
-                    store.add(points[pieces[k]], answer)
-                self.tick(len(pieces[k]))
-        finally:
-            if found:
-                found.sort(key=lambda piece: piece[0][0])
-                rows = np.concatenate([own for own, _ in found])
-                answer = Answer.joined([own for _, own in found])
-                answer = Answer(answer.values[np.argsort(rows)], answer.parts)
-                self.calls += len(rows)
-                self.failures += int(np.isnan(answer.values).any(axis=1).sum())
-                if self.calls * (event.d + answer.values.shape[1] - 1) <= MOST_KEPT:
-                    self._kept.append((points[np.sort(rows)], answer))
+        answer = self.evaluator(points)
         self.event = self.event.with_parts(answer.parts)
         return answer.ordered(self.event.parts)
 
-    def _check_store(self, store: Store, will_write: bool) -> None:
-        """Refuse a store before paying for anything. One that is only replayed may be read-only."""
-        if will_write:
-            store.require_writable()
-        if not self._is_store_checked:
-            store.parts = self._own_names(store.parts, store.calls[0])
-            points, answer = store.calls
-            self.event = self.event.with_parts(answer.parts)
-            if change := changed(self.event, points, answer.ordered(self.event.parts), self._again):
-                store.refuse(f"was made with another score: {change}")
-            self._is_store_checked = True
+    def _verify(self, store: Store) -> None:
+        def again(points: Array) -> Array:
+            return self.evaluator.afresh(points).ordered(self.event.parts)
 
-    def _again(self, points: Array) -> Array:
-        return self._afresh(points).ordered(self.event.parts)
-
-    def _afresh(self, points: Array) -> Answer:
-        """Score whole points afresh, beyond the budget."""
-        found = dict(self._answers([point[None] for point in points]))
-        return Answer.joined([found[k] for k in range(len(points))])
-
-    def _answers(self, pieces: list[Array]) -> Iterator[tuple[int, Answer]]:
-        """Score the pieces. Quick ones share a task, to save messages; that changes no number."""
-        if self.executor is None:
-            yield from enumerate(map(self.event.caller, pieces))
-            return
-        fewest, size = max(workers_of(self.executor), 2), 1
-        while len(pieces) >= 2 * size * fewest and size * len(pieces[0]) * self._pace < SHORT_TASK:
-            size *= 2
-        tasks = [(self.event.caller, pieces[k : k + size]) for k in range(0, len(pieces), size)]
-        for task, (answers, pace) in as_finished(self.executor, _call_each, tasks):
-            self._pace = pace
-            yield from enumerate(answers, task * size)
+        store.parts = self._own_names(store.parts, store.calls[0])
+        points, answer = store.calls
+        self.event = self.event.with_parts(answer.parts)
+        if change := changed(self.event, points, answer.ordered(self.event.parts), again):
+            store.refuse(f"was made with another score: {change}")
 
     @property
     def scored(self) -> tuple[Array, Array]:
         """The points scored so far, and the score's own values; NaN where it failed."""
-        nothing = np.zeros((0, len(self.event.marginals))), Answer(np.zeros((0, 1)), None)
-        points, answers = zip(nothing, *self._kept)
-        values = np.concatenate([answer.ordered(self.event.parts) for answer in answers])
-        return np.concatenate(points), values if self.event.system else values[:, 0]
+        points, answer = self.evaluator.kept(len(self.event.marginals))
+        values = answer.ordered(self.event.parts)
+        return points, values if self.event.system else values[:, 0]
 
     def release(self) -> None:
         """Let go of the run that this scorer served."""
-        if self._store:
-            self._store.close()
-        vars(self).update(vars(Scorer(self.event)), units=self.units)
+        if self.evaluator.store:
+            self.evaluator.store.close()
+        self.evaluator = Evaluator(self.event.caller, self.event.pieces)
+        self.earlier, self.ledger, self._saturated = None, Ledger(self.event.inputs.size), {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Scorer, (self.event,), {"units": self.units}

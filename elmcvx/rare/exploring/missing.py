@@ -18,7 +18,7 @@ DIRECTIONS, MOST_SAFE_CALLS = 2_000, 2_000
 """The random directions that measure c, and the number of the latest safe calls that are used."""
 BEND = 0.5
 """A curved region may leave out a call that lies this far beyond its half-space."""
-SURE = 0.8
+BOUNDING_QUANTILE = 0.8
 """The bound is this quantile of the number that were missed."""
 
 
@@ -39,5 +39,5 @@ def log_missed(scorer: Scorer, known: Planes, unfollowed: int, rng: np.random.Ge
     Each hit that was seen but ``unfollowed`` may be a region too.
     """
     chance = max(ruled_out(scorer, known, rng), 1 / DIRECTIONS)
-    hidden = stats.nbinom.ppf(SURE, len(known) + unfollowed + 1, chance)
+    hidden = stats.nbinom.ppf(BOUNDING_QUANTILE, len(known) + unfollowed + 1, chance)
     return known.log_total + math.log(max(hidden + unfollowed, 1) / len(known))

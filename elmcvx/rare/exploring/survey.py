@@ -15,7 +15,8 @@ from elmcvx.heuristics import log
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.samplers import scouting
-from elmcvx.samplers.splitting import CHAIN_LENGTH, Particles, SubsetSimulation
+from elmcvx.samplers.particles import Particles
+from elmcvx.samplers.splitting import CHAIN_LENGTH, SubsetSimulation
 from elmcvx.samplers.symmetries import NEAR_COSINE, normal_images
 
 SAME_DIRECTION = 0.55

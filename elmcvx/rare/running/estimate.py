@@ -135,7 +135,9 @@ def run_once(
         by_call = event.is_costly and not isinstance(method, Scheme)
         with counting(scorer, by_call, progress) as (tick, expect):
             for attempt in plan.attempts(event) if by_call else [plan]:
-                run = methods.start(method, Request(scorer, attempt, rng), scorer.executor)
+                run = methods.start(
+                    method, Request(scorer, attempt, rng), scorer.evaluator.executor
+                )
                 tick(run.pilot)
                 reading = drive(run, attempt, plan.budget(event), rng, tick, expect)
                 if reading.is_final:
@@ -159,7 +161,7 @@ def run_once(
         scored,
         reading,
         event,
-        scorer.failures,
+        scorer.evaluator.failures,
         scorer.earlier,
     )
 

@@ -124,7 +124,7 @@ def sampled(
         method = "mixtures" if event.is_costly else "auto"
         for attempt in plan.attempts(event):
             told = replace(_pilot_plan(plan, event, uncounted), growth=attempt.growth)
-            run = start(method, replace(request, plan=told), scorer.executor)
+            run = start(method, replace(request, plan=told), scorer.evaluator.executor)
             pilot = run.pilot + uncounted
             inverted = _Inverted(run, scorer, stride, log_probability, pilot)
             # Beyond this many draws they are averaged, and no longer have a curve.

@@ -1,10 +1,10 @@
 """Showing a run's progress, and keeping its calls if it is stopped."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
-from elmcvx.errors import CallsStopped, Interrupted
+from elmcvx.calls.evaluator import carrying
 from elmcvx.progress import progress_bar
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.running.run import Tick
@@ -14,16 +14,9 @@ from elmcvx.rare.running.run import Tick
 def counting(scorer: Scorer, by_call: bool, progress: bool | None) -> Iterator[tuple[Tick, Tick]]:
     """Show one job's bar, and yield what ``drive`` takes: a counter of draws, and of their total.
 
-    With ``by_call`` the score moves the bar itself, and an interrupt carries the scored points.
+    With ``by_call`` the score moves the bar itself, and whatever stops the run carries its calls.
     """
-    with progress_bar(progress, " draws") as bar:
-        scorer.tick, tick = (bar.update, int) if by_call else (int, bar.update)
-        try:
-            yield tick, partial(setattr, bar, "total")
-        except KeyboardInterrupt:
-            if by_call and scorer.calls:
-                raise Interrupted(*scorer.scored) from None
-            raise
-        except CallsStopped as error:
-            error.points, error.scores = scorer.scored
-            raise
+    keeping = carrying(lambda: scorer.scored) if by_call else nullcontext()
+    with progress_bar(progress, " draws") as bar, keeping:
+        scorer.evaluator.tick = bar.update if by_call else None
+        yield (lambda _: None) if by_call else bar.update, partial(setattr, bar, "total")

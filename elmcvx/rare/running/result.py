@@ -13,6 +13,7 @@ from scipy.special import ndtri_exp
 
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
+from elmcvx.calls.caller import Answer
 from elmcvx.display.numbers import digits_for, from_log, span
 from elmcvx.display.reports import Reported
 from elmcvx.display.tables import Summary, Table
@@ -23,7 +24,6 @@ from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate, Estimates, at_least, opened
 from elmcvx.knowledge.tangents import exp
 from elmcvx.model import Model
-from elmcvx.rare.events.calls import Answer
 from elmcvx.rare.events.earlier import Earlier
 from elmcvx.rare.events.event import FAILED, Exceeds
 from elmcvx.rare.running.given import Given

@@ -15,7 +15,7 @@ from elmcvx.rare.surrogate.predictor import Fitter, Predictor
 from elmcvx.rare.surrogate.settings import Settings
 from elmcvx.samplers import sobol
 from elmcvx.samplers.normal_space import gradients
-from elmcvx.samplers.splitting import Particles
+from elmcvx.samplers.particles import Particles
 
 MOST_EARLIER = 400
 """The most calls of an earlier run that are fitted."""

@@ -6,8 +6,8 @@ from elmcvx.arrays import Array
 from elmcvx.heuristics import log
 from elmcvx.rare.exploring.survey import IMAGE_REACH
 from elmcvx.rare.surrogate.learning import Learner
+from elmcvx.samplers.particles import Particles
 from elmcvx.samplers.scouting import wide_scan
-from elmcvx.samplers.splitting import Particles
 from elmcvx.samplers.symmetries import normal_images
 
 UNEXPECTED = 3.0

@@ -47,7 +47,8 @@ class Axis:
 
     def steps(self, side: float, fineness: float) -> Array:
         """Return t from the median outwards, ever more widely spaced, as far as it is resolved."""
-        middle = self.t_of(np.array([self.median]))
+        if not self.is_resolved(middle := self.t_of(np.array([self.median]))).all():
+            raise ValueError("half of its mass is nearer to an end than a float can tell")
         unit = min(self.spread / float(np.exp(self.log_stretch(middle))[0]), 1.0) / 4
         t = middle + side * unit * np.sinh(np.arange(0.0, math.asinh(700 / unit), fineness))
         return t[self.is_resolved(t)]

@@ -1,7 +1,7 @@
 """The inputs as the user lists them: perhaps by name, and perhaps with constants among them."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -78,21 +78,6 @@ class Columns:
     def random_part(self, x: Array) -> Array:
         return x if x.shape[-1] == len(self.random) else x[..., self.random]
 
-    def check_keywords(self, score: Callable[..., Any]) -> None:
-        """Refuse names that the score does not take, which ``on_failure`` would otherwise hide."""
-        try:
-            signature = inspect.signature(score)
-        except (TypeError, ValueError):
-            return
-        try:
-            signature.bind(**dict.fromkeys(self.names or ()))
-        except TypeError as error:
-            odd = [name for name in self.names or () if name not in signature.parameters]
-            hint = suggestion(odd[0], signature.parameters) if odd else "Add it to the inputs."
-            raise InputError(
-                f"The score is called with the inputs as keywords: {error}. {hint}"
-            ) from None
-
     def applied(self, function: Callable[..., Any], x: Array) -> Any:
         """Call a function of whole inputs: by keyword if its parameters are all their names."""
         try:
@@ -102,3 +87,19 @@ class Columns:
         if not (self.names and wanted and set(wanted) <= set(self.names)):
             return function(x)
         return function(**{name: x[:, self.names.index(name)] for name in wanted})
+
+
+def check_keywords(function: Callable[..., Any], names: Sequence[str]) -> None:
+    """Refuse names that a function does not take, which ``on_failure`` would otherwise hide."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        odd = [name for name in names if name not in signature.parameters]
+        hint = suggestion(odd[0], signature.parameters) if odd else "Add it to the inputs."
+        raise InputError(
+            f"The function is called with the inputs as keywords: {error}. {hint}"
+        ) from None

@@ -1,4 +1,4 @@
-"""Finished calls to a score, kept in an SQLite file so that a run can resume.
+"""Finished calls to a score or a log-likelihood, kept in an SQLite file so that a run can resume.
 
 Format 1 has the application id below, ``user_version`` 1, and two tables. ``about`` holds one JSON
 text that describes the inputs. ``calls`` holds each point as little-endian float64s, its score
@@ -19,26 +19,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from elmcvx.arrays import Array, Name
-from elmcvx.display.plain import plain
+from elmcvx.calls.caller import Answer, Caller
 from elmcvx.errors import CallsStopped, InputError
-from elmcvx.rare.events.calls import Answer
-from elmcvx.rare.events.event import Exceeds
 
 SINGLE, WITH_PARTS, APPLICATION = 1, 2, b"ELMC"
 BLOCKED = ("SQLITE_READONLY", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN")
 """SQLite's errors that blame the disk or the permissions, and not the file."""
 FIRST_WAIT, LATER_WAIT = 5, 60
 """The seconds to wait for another program's lock: before any call is paid for, and after."""
-
-HAZARDS = np.array([0.01, 0.3, 0.7, 2.0, 5.0, 12.0])
-"""A marginal is described by its quantiles at these, which no change of spelling alters."""
-
-
-def _about(event: Exceeds) -> dict[str, Any]:
-    inputs = event.inputs
-    quantiles = inputs.quantile(np.tile(HAZARDS[:, None], inputs.d))
-    found = {"quantiles": event.columns.complete(quantiles), "correlation": inputs.correlation}
-    return plain(found | {"names": event.columns.names, "dof": inputs.dof})
 
 
 def _differs(old: Any, new: Any) -> bool:
@@ -68,14 +56,17 @@ def _fault(error: Exception) -> str:
 class Store:
     """``known`` maps the bytes of each stored point to its score, which is None for a failure.
 
-    One that is ``only_read`` must exist already, and may have been made for other laws.
+    ``about`` describes the inputs, with rows of points under "quantiles" and their "names". A store
+    that is ``only_read`` must exist already, and may have been made for others.
     """
 
-    def __init__(self, path: Any, event: Exceeds, only_read: bool = False) -> None:
+    def __init__(
+        self, path: Any, caller: Caller, about: dict[str, Any], only_read: bool = False
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"store must be the path of a file, not {path!r}.")
-        self.path, self._event, self._is_writable = Path(path), event, False
-        self._format = WITH_PARTS if event.system else SINGLE
+        self.path, self._caller, self._about = Path(path), caller, about
+        self._format, self._is_writable = WITH_PARTS if caller.has_parts else SINGLE, False
         self.parts: tuple[Name, ...] | None = None
         try:
             # An absolute path, or SQLite would give ":memory:" and "file:…" meanings of its own.
@@ -135,7 +126,7 @@ class Store:
                     "CREATE TABLE calls "
                     "(point BLOB NOT NULL, score REAL, checksum INTEGER NOT NULL)"
                 )
-                execute("INSERT INTO about VALUES (?)", [json.dumps(_about(self._event))])
+                execute("INSERT INTO about VALUES (?)", [json.dumps(self._about)])
 
     def _read(self, only_read: bool) -> dict[bytes, Any]:
         execute = self._file.execute
@@ -143,7 +134,7 @@ class Store:
             self.refuse(f"has format {version}, which needs a later elmcvx than this one")
         if version != self._format:
             kinds = "a single score", "a system's parts"
-            self.refuse(f"holds {kinds[version - 1]}, and this event has {kinds[2 - version]}")
+            self.refuse(f"holds {kinds[version - 1]}, and this run has {kinds[2 - version]}")
         rows = execute("SELECT point, score, checksum FROM calls ORDER BY rowid").fetchall()
         is_whole = execute("PRAGMA quick_check").fetchone()[0] == "ok"
         if not is_whole or any(_checksum(point, score) != check for point, score, check in rows):
@@ -151,13 +142,13 @@ class Store:
         stored = json.loads(execute("SELECT inputs FROM about ORDER BY rowid").fetchone()[0])
         self.names = stored["names"] and tuple(stored["names"])
         self.parts = self._stored_parts()
-        for key, value in () if only_read else _about(self._event).items():
+        for key, value in () if only_read else self._about.items():
             if _differs(stored.get(key), value):
                 self.refuse(f"was made for other inputs: their {key} differ")
         self._width = len(stored["quantiles"][0])
         if any(len(point) != 8 * self._width for point, _, _ in rows):
             self.refuse("is damaged")
-        may_fail = self._event.caller.may_fail
+        may_fail = self._caller.may_fail
         return {p: s for p, s, _ in rows if may_fail or not np.isnan(self._values(s)).any()}
 
     def _stored_parts(self) -> tuple[Name, ...] | None:

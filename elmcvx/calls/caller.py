@@ -1,6 +1,6 @@
-"""Calls to a user's score, in the form that it takes, with its answers checked."""
+"""Calls to a user's function, in the form that it takes, with its answers checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,6 @@ from elmcvx.arguments import floats
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import CallsStopped, InputError
 from elmcvx.labels import plain_name
-
-ON_FAILURE = ("raise", "event", "safe", "skip")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +43,34 @@ class Answer:
 
 @dataclass(frozen=True, eq=False)
 class Caller:
-    """Gives a score's ``Answer`` at each row of the inputs."""
+    """Gives a function's ``Answer`` at each row of some points.
 
-    score: Callable[..., Any]
-    names: tuple[str, ...] | None
+    Attributes
+    ----------
+    keywords : if the function takes its inputs by name, the columns of each.
+    noun, nan_remedy : what messages call the function, and what to do if it gives NaN. With no
+        remedy, NaN is an answer like any other.
+    """
+
+    function: Callable[..., Any]
+    keywords: Mapping[str, int | slice] | None
     vectorized: bool
-    may_fail: bool
-    has_parts: bool
+    may_fail: bool = False
+    has_parts: bool = False
+    noun: str = "score"
+    nan_remedy: str | None = None
 
     def __call__(self, points: Array) -> Answer:
         if not self.vectorized and len(points) > 1:
             return Answer.joined([self(point[None]) for point in points])
         try:
-            given = self._given(points.copy())  # The score may overwrite its argument.
+            given = self._given(points.copy())  # The function may overwrite its argument.
         except (Exception, SystemExit) as error:
             if not self.may_fail:
                 if isinstance(error, SystemExit):
                     raise CallsStopped(
-                        f"The score called sys.exit({error.code!r}). Have it return a number, or "
-                        "say what a failure means with on_failure=."
+                        f"The {self.noun} called sys.exit({error.code!r}). Have it return a "
+                        "number, or say what a failure means with on_failure=."
                     ) from None
                 raise
             if len(points) == 1:
@@ -71,33 +78,30 @@ class Caller:
             # One bad point spoils its whole batch, so the batch is halved until it stands alone.
             return Answer.joined([self(half) for half in np.array_split(points, 2)])
         answer = parts_of(given, len(points)) if self.has_parts else self._single(given, points)
-        for row in np.flatnonzero(np.isnan(answer.values).any(axis=1))[: not self.may_fail]:
-            raise InputError(
-                f"score returned NaN at the point {points[row].tolist()}. Far tails are explored, "
-                "so define it on the whole support, or say what a failure means with "
-                "on_failure='event', 'safe' or 'skip'."
-            )
+        if self.nan_remedy and not self.may_fail and np.isnan(answer.values).any():
+            point = points[np.isnan(answer.values).any(axis=1).argmax()].tolist()
+            raise InputError(f"{self.noun} returned NaN at the point {point}. {self.nan_remedy}")
         return answer
 
     def _given(self, points: Array) -> Any:
-        if self.names is None:
-            return self.score(points if self.vectorized else points[0])
-        return self.score(
-            **dict(zip(self.names, points.T if self.vectorized else points[0].tolist()))
-        )
+        if self.keywords is None:
+            return self.function(points if self.vectorized else points[0])
+        if self.vectorized:
+            return self.function(**{name: points[:, at] for name, at in self.keywords.items()})
+        own = {name: points[0, at] for name, at in self.keywords.items()}
+        return self.function(**{name: x if x.ndim else x.item() for name, x in own.items()})
 
     def _single(self, given: Any, points: Array) -> Answer:
-        n = len(points)
-        remedy = "If it gives a system's parts, say how they combine with system="
+        n, parts = len(points), "If it gives a system's parts, say how they combine with system=."
+        parts = parts if self.noun == "score" else ""
         if isinstance(given, dict):
-            raise InputError(f"score returned a dict. {remedy}.")
-        values = floats(given, "The score's answer")
+            raise InputError(f"{self.noun} returned a dict, and not a number. {parts}")
+        values = floats(given, f"The {self.noun}'s answer")
         if values.shape not in ((n,), (n, 1)) and not values.size == n == 1:
-            form = "Each row is a point: use x[:, 0] and axis=1, or pass vectorized=False"
+            form = f"one number for each row, {(n,)}: use x[:, 0] and axis=1, or vectorized=False"
             raise InputError(
-                f"score returned shape {values.shape} for points of shape {points.shape}, but must "
-                f"return shape {(n,)}. {form if self.vectorized else 'Return one number'}. "
-                f"{remedy}."
+                f"{self.noun} returned shape {values.shape} for points of shape {points.shape}, "
+                f"but must return {form if self.vectorized else 'one number'}. {parts}"
             )
         return Answer(values.reshape(n, 1).copy(), (0,))
 
