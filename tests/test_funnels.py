@@ -43,8 +43,8 @@ def test_a_missed_neck_is_mended_by_default():
     with pytest.warns(elm.ElmWarning) as caught:
         found = elm.evidence(draws, SCHOOLS.log_density)
     assert any("mended the evidence" in str(warning.message) for warning in caught)
-    assert_holds(found, 0.01)
-    assert found.evaluations <= 200_000
+    assert_holds(found, 0.1)
+    assert abs(found.log_evidence - SCHOOLS_TRUTH) < 0.03 and found.evaluations <= 200_000
 
 
 def test_the_map_is_invertible_and_has_its_jacobian():

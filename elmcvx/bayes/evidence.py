@@ -222,13 +222,14 @@ def _estimated(
         )
 
     pooled, rows = _pooled(split, posterior, budget - posterior.calls, settings, rng)
-    # What is the same at every draw does not average out: the rounding of a large log-density, and
-    # the error of any prior's measured constant.
+    # What is the same at every draw does not average out: the rounding of a large log-density, a
+    # neck that none reaches, and the error of any prior's measured constant.
     constants, unmeasured = _constants_of(source, settings, rng)
     warnings += unmeasured
     rows[0] -= sum(constant.log_evidence for constant in constants)
     rounding = posterior.epsilon * float(np.median(np.abs(split.judged_log_densities))) / 2
-    error = math.hypot(LEAST_ERROR, rounding, *(constant.std_error for constant in constants))
+    neck = 0.0 if reason else unreached / 2  # Even sound chains leave a little beyond them.
+    error = math.hypot(LEAST_ERROR, rounding, neck, *(constant.std_error for constant in constants))
     try:
         model = Model(rows, pooled.counts, ["posterior", *REFERENCE_SHARES], pooled.chains)
         fit = solve_quietly(
@@ -251,6 +252,8 @@ def _estimated(
         found = _estimated(source, weights, limit - posterior.calls, settings, rng)
         return replace(found, evaluations=found.evaluations + posterior.calls)
     reach = UNSEEN if is_rough or (reason and not walkers) else 0.0
+    if walkers:  # They leave less unreached than the draws did, but not nothing.
+        reach += max(unreached, funnels.MUCH_UNREACHED)
     return Evidence(posterior.calls, replace(fit, warnings=tuple(warnings)), model, reach)
 
 
