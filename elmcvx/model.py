@@ -1,6 +1,7 @@
 """The model that users build, and the network of several."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from elmcvx.arguments import numeric
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError, emit
 from elmcvx.fits.fit import Fit, fit_of
+from elmcvx.formulation.affine import AffineRows, has_expressions
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.formulation import Formulation, samples_of, with_mentioned
 from elmcvx.formulation.samples import Sample, Samples
@@ -55,6 +57,8 @@ def solve_quietly(
     """Solve, leaving the warnings on the fit for the caller to issue."""
     knowledge = as_list(knowledge)
     samples, densities = with_mentioned(model, knowledge)
+    # An unknown's own sign or bounds, as in cp.Variable(nonneg=True), are knowledge too.
+    knowledge += tuple(bound for variable in densities.unknowns for bound in variable.domain)
     return fit_of(analyse(samples, densities, knowledge, solver, weighing))
 
 
@@ -69,7 +73,8 @@ class Model(Solvable):
     ----------
     log_weights : array, shape (s, n)
         log w_t(X_j); ``-inf`` is an exact zero. Columns are grouped by the density that drew them,
-        unless ``states`` says who did.
+        unless ``states`` says who did. A row may be an affine CVXPY expression, whose variables are
+        then estimated with the constants.
         A memory map is read in blocks and never copied, so leave it unchanged while it is in use.
     counts : array, shape (s,)
         How many columns each density drew. A count may be 0. With ``states`` this may be None.
@@ -110,8 +115,12 @@ class Model(Solvable):
         )
 
     def _take(self, values: Any, form: Form, layout: Layout) -> Self:
-        matrix, links = weight_matrix(values, form, layout)
-        super().__init__(Samples((Sample(matrix, Graph.of(matrix, links)),)))
+        affine = AffineRows.of(values, form) if has_expressions(values) else None
+        matrix, links = weight_matrix(affine.constants if affine else values, form, layout)
+        sample = Sample(matrix, Graph.of(matrix, links))
+        if affine:
+            sample = replace(sample, matrix=affine.attached(matrix), variables=affine.variables)
+        super().__init__(Samples((sample,)))
         self._is_named = layout.names is not None or isinstance(values, Mapping)
         return self
 
@@ -147,7 +156,8 @@ class Model(Solvable):
 
         A free energy difference f_b − f_a is then ``fit.log_ratio(a, b)``.
         """
-        if not isinstance(u_kn, Mapping) and (values := numeric(u_kn, "u_kn")).ndim == 3:
+        is_array = not (isinstance(u_kn, Mapping) or has_expressions(u_kn))
+        if is_array and (values := numeric(u_kn, "u_kn")).ndim == 3:
             u_kn, N_k = layouts.from_cube(values, checked_counts(N_k))
         layout = Layout(N_k, names, chains, families, states, times)
         return cls.__new__(cls)._take(u_kn, "potential", layout)
@@ -203,7 +213,8 @@ class Model(Solvable):
                     f"Parts {labels[id(model)]!r} and {label!r} are one model, whose draws would "
                     "be counted twice. Parts must be independent samples."
                 )
-        return Network(Samples(tuple(map(sample_of, parts.values())), labels=tuple(parts)))
+        samples = Samples(tuple(map(sample_of, parts.values())), labels=tuple(parts))
+        return Network(samples.in_common_units())
 
     @property
     def chains(self) -> Array | None:
@@ -212,7 +223,7 @@ class Model(Solvable):
 
     @property
     def log_weights(self) -> Array:
-        """The whole (s, n) matrix in float64, read-only."""
+        """The whole (s, n) matrix in float64, read-only, with any unknowns at 0."""
         matrix = sample_of(self).matrix
         values = matrix.as_given(matrix.read(slice(None)))
         values.flags.writeable = False

@@ -17,6 +17,7 @@ from benchmarks.audit import (
     sums,
     systems,
     terms,
+    unknowns,
 )
 from benchmarks.problems import COUNTS, HARD, REFERENCE
 from benchmarks.simulators import AWKWARD
@@ -35,6 +36,13 @@ LANGUAGE = {
 }
 """Each of these also takes ``rho``, the chains' autocorrelation, which is otherwise 0 or 0.8."""
 
+UNKNOWNS = {
+    "ratio-slope": unknowns.ratio,
+    "ratio-quantile": partial(unknowns.ratio, is_quantile=True),
+    "over-identified": unknowns.over_identified,
+    "balanced": unknowns.balanced,
+}
+
 GROUPS = {
     "matrices": matrices.problem,
     "means": matrices.with_known_means,
@@ -42,6 +50,8 @@ GROUPS = {
     "means-controlled": partial(matrices.with_known_means, rho=0.8, control_variates=True),
     "mixes": mixes.problem,
     **LANGUAGE,
+    **UNKNOWNS,
+    **{f"{name}-chains": partial(make, rho=0.8) for name, make in UNKNOWNS.items()},
     "allocate": designs.problem,
     "sums": sums.fixed,
     "compound": sums.compound,

@@ -13,7 +13,8 @@ from elmcvx.inference.belief import LEAST_DOF, Residuals
 from elmcvx.inference.conditioning import Conditioned
 from elmcvx.inference.linearising import by_part
 from elmcvx.inference.maximising import log_likelihood
-from elmcvx.knowledge.forms import SHIFT
+from elmcvx.knowledge.estimating import columns_in
+from elmcvx.knowledge.forms import SHIFT, MeanOf
 from elmcvx.noise.noise import JointNoise, Noise
 from elmcvx.tolerances import CONIC
 
@@ -54,10 +55,13 @@ def contradictions(analysis: Analysis) -> Iterator[ElmWarning]:
         accused.append(([s.owner for s in informative or equalities], max(distances)))
     accused += _broken_bounds(analysis)
     for owners, distance in accused:
+        keys = [key for own in knowledge.statements if own.owner in owners for key in own.keys]
+        is_known_mean = any(isinstance(key, MeanOf) for key in keys) and not columns_in(keys)
+        hint = " To weigh the draws to another density that has these means, use fit.tilt."
         yield ElmWarning(
             f"The sample contradicts {knowledge.describe(owners)} by {distance:.3g} standard "
             "errors. Check the stated values, the weights and the samplers: the error bars assume "
-            "all are right.",
+            f"all are right.{hint if is_known_mean else ''}",
             "contradiction",
         )
 

@@ -33,7 +33,7 @@ def doubts(analysis: Analysis) -> tuple[ElmWarning, ...]:
 
 def _poor_overlap(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
     part = analysis.checks.parts[k]
-    link = WeakestLink.of(part.matrix, part.inverse)
+    link = part.weakest_link
     if link.draws < ROUGH_LINKS and not _is_bridged(analysis, k, link):
         names = part.task.graph.names
         one, other = ([names[t] for t in np.flatnonzero(side)] for side in (link.side, ~link.side))

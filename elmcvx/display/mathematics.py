@@ -236,7 +236,8 @@ def constraint(item: Written) -> str:
 class Shown:
     """A model, the constraints in its convex problem, and those applied ``afterwards``.
 
-    For a network, ``parts`` says how many samples it joins.
+    For a network, ``parts`` says how many samples it joins. ``unknowns`` names any variables in the
+    weights.
     """
 
     names: Sequence[object]
@@ -244,6 +245,7 @@ class Shown:
     constraints: Sequence[object]
     afterwards: Sequence[object] = ()
     parts: int = 0
+    unknowns: Sequence[str] = ()
 
     @property
     def _joining(self) -> str:
@@ -258,6 +260,9 @@ class Shown:
         leads = {0: "subject to", len(self.constraints): "then apply"}
         width = max((len(row[0]) for row in rows), default=0)
         lines = ["minimise    (Σ_j log Σ_t w_t(X_j) exp(z_t) - Σ_t n_t z_t) / n"]
+        if self.unknowns:
+            lines[0] = lines[0].replace(") / n", " - Σ_j log w_t(j)(X_j)) / n")
+            lines.append(f"over        z and {', '.join(self.unknowns)}, in which log w is affine")
         lines += [f"{'':12}{self._joining}"] * bool(self.parts)
         for k, (first, *rest) in enumerate(rows):
             lead = leads.get(k, "")
@@ -270,6 +275,10 @@ class Shown:
             r"\text{minimise}\quad & \frac1n \sum_{j=1}^{n} \log \sum_t w_t(X_j)\, e^{z_t}"
             r" - \sum_t \lambda_t z_t"
         ]
+        if self.unknowns:
+            lines[0] += r" - \frac1n \sum_{j=1}^{n} \log w_{t(j)}(X_j)"
+            named = latex_text(f" and {', '.join(self.unknowns)}, in which log w is affine")
+            lines.append(rf"\text{{over}}\quad & z {named}")
         lines += [f"& {latex_text(self._joining)}"] * bool(self.parts)
         for lead, items in (("subject to", self.constraints), ("then apply", self.afterwards)):
             if rows := [r" & ".join(_cells(item, LATEX)) for item in items]:

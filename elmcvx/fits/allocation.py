@@ -133,6 +133,11 @@ class Trial:
 
 def allocate(analysis: Analysis, term: Any, budget: Any, costs: Any) -> dict[Name, int]:
     total = whole(budget, "draws")
+    if any(part.matrix.fitted for part in analysis.parts):
+        raise InputError(
+            "allocate takes no unknowns in the sampled weights. Build a model with their estimates "
+            "in their place, and ask its fit."
+        )
     expressions = expressions_of(term)[0]
     analysis = knowing(analysis, expressions)
     _, rows, lengths = linear_parts(analysis, expressions)
@@ -182,7 +187,9 @@ def _variance(
     trials = [Trial(design, own) for design, own in zip(designs, np.split(counts, ends[:-1]))]
     belief = trials[0].belief
     if premises.samples.is_network:
-        belief = joined([trial.belief for trial in trials], premises.places, len(analysis.y)).belief
+        belief = joined(
+            [trial.belief for trial in trials], premises.places, premises.is_theta
+        ).belief
     if equalities := tuple(s for s in premises.knowledge.statements if s.equal):
         system = System(equalities, analysis.coordinates).frozen_at(analysis.y)
         belief = Conditioning.of(belief, system).solved(premises.knowledge).belief

@@ -72,11 +72,17 @@ def reached(log_weights: Array, density: Any) -> Array:
 
 
 def with_density(
-    analysis: Analysis, k: int, log_weights: Array, shown: Name
+    analysis: Analysis,
+    k: int,
+    log_weights: Array,
+    shown: Name,
+    powers: dict[Name, float] | None = None,
 ) -> tuple[Analysis, Name]:
     """Return an analysis in whose part k these log-weights are a density, and its name."""
     name = Passing(shown)
-    return with_rows(analysis, partial(read_array, log_weights[None], None), (name,), k), name
+    return with_rows(
+        analysis, partial(read_array, log_weights[None], None), (name,), k, powers
+    ), name
 
 
 def log_masses(analysis: Analysis, log_weights: Array, k: int = 0) -> Array:

@@ -27,6 +27,7 @@ from elmcvx.fits.likelihood_ratios import likelihood_ratio, profiled
 from elmcvx.fits.linear import NO_SCALE
 from elmcvx.fits.quantiles import quantile
 from elmcvx.fits.reports import Reports, report_constraints
+from elmcvx.fits.tilts import tilt
 from elmcvx.formulation import objective
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
@@ -276,6 +277,40 @@ class Fit(Reported):
         emit(found := tuple(weights.of_densities(wider.parts[k], added)))
         return replace(self, names=wider.names, warnings=self.warnings + found, _analysis=wider)
 
+    def tilt(
+        self,
+        density: Any,
+        values: ArrayLike,
+        targets: Any,
+        *,
+        std_error: Any = None,
+        theta: float = 1.0,
+        name: Name = "tilted",
+        part: Name = None,
+    ) -> "Fit":
+        """Return this fit with one more density: the nearest to ``density`` that has chosen means.
+
+        Nearest is by Kullback–Leibler, so its log-weights are log w + λ · values.
+
+        Parameters
+        ----------
+        density : a name, or log-weights
+        values : array of shape (n,) or (n, k)
+        targets : numbers or terms, one for each column
+            A term, such as a mean under another density, brings its own noise to the error bars.
+        std_error : float or array, optional
+            The errors of measured targets, which are then met only as far as those errors call for.
+        theta : float
+            The trust in the density against such targets. The tilt minimises θ · KL + χ² / 2.
+        name : name
+            What to call the new density.
+        """
+        checked_names((*self.names, name), len(self.names) + 1)
+        errors = 0.0 if std_error is None else std_error
+        found = fit_of(tilt(self._analysis, density, values, targets, errors, theta, name, part))
+        emit(new for new in found.warnings if str(new) not in map(str, self.warnings))
+        return found
+
     def masses(self, density: Any, *, part: Name = None) -> Array:
         """Return the probability that the empirical likelihood gives each draw, under a density."""
         return masses(self._analysis, density, part)
@@ -316,7 +351,9 @@ class Fit(Reported):
             )
         observed = np.array([densities.row_of(matrix, density), values])
         rows = tail_curves.TailRows(tail_curves.above_levels, observed, levels)
-        curve = tail_curves.tail_curve(self._analysis, rows, k=k)
+        curve = tail_curves.tail_curve(
+            self._analysis, rows, k=k, density=density if densities.is_name(density) else None
+        )
         is_normalised = densities.is_name(density) and abs(self.log_ell[density]) < CONIC
         return curve if is_normalised else replace(curve, quantity="integral")
 

@@ -36,7 +36,7 @@ class Partition:
         log_weights = matrix.row(matrix.names.index(density))
         flat = np.where(labels >= 0, log_weights - first[labels], -np.inf)
         keys = [MeanOf(np.array([float(b)]), name) for b in range(len(first))]
-        matrix = matrix.extended(partial(read_array, flat[None], None), (name,))
+        matrix = matrix.extended(partial(read_array, flat[None], None), (name,), {density: 1.0})
         bins = tuple(Bin(key, row=len(matrix.names) - 1) for key in keys)
         wider = with_matrix(analysis, k, replace(matrix, bins=bins, bin_labels=labels))
         point, totals = wider.point, wider.parts[k].moments.mean

@@ -192,10 +192,11 @@ def _duals_of_held(part: Linearisation, force: Array) -> Iterator[tuple[Statemen
 
     On x act the weighed statements' ``force`` and D's gradient. The masses answer K times that.
     """
-    convex, s = part.task.convex, part.task.s
+    convex, s, felt = part.task.convex, part.task.s, part.task.felt
     pull = force @ part.followed(np.eye(part.task.size))
     pull[:s] -= part.moments.plain - part.matrix.counts[part.matrix.sampled] / part.matrix.n
-    pull[:s] -= part.moments.derivatives.hessian @ (part.inverse @ pull)[:s]
+    pull[s:felt] -= part.here.gradient[s:]
+    pull[:felt] -= part.here.hessian @ (part.inverse @ pull)[:felt]
     planes = convex.polyhedron
     multipliers = np.linalg.lstsq(planes.rows[planes.equal].T, -pull)[0]
     multipliers[np.abs(multipliers) < 1e-12] = 0.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arguments import floats
-from elmcvx.arrays import Array
+from elmcvx.arrays import Array, Name
 from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.measures import effective_sizes
 from elmcvx.display.frames import frame
@@ -79,15 +79,17 @@ def tail_curve(
     relevant: Callable[[tuple[ElmWarning, ...]], tuple[ElmWarning, ...]] = tuple,
     least_size: float = 0.0,
     k: int = 0,
+    density: Name = None,
 ) -> TailCurve:
     """Return the constants of the rows that ``read`` gives, one for each γ, on the draws of part k.
 
     A row that rests on fewer effective draws than ``least_size`` is given an infinite error. The
-    others keep those of their warnings that are ``relevant``.
+    others keep those of their warnings that are ``relevant``. The rows may be cut from a
+    ``density``.
     """
     old, gammas = len(analysis.parts[k].matrix.names), read.gammas
     names = tuple(Passing(f"γ = {gamma:g}") for gamma in gammas)
-    wider = with_rows(analysis, read, names, k)
+    wider = with_rows(analysis, read, names, k, {density: 1.0})
     part, rows = wider.parts[k], old + np.arange(len(names))
     gradients = wider.coordinates.rows([[(name, 1.0)] for name in names])
     each = wider.spread.estimates(gradients, np.array([wider.point[name] for name in names]))

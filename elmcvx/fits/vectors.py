@@ -103,6 +103,9 @@ def estimated_by_influences(
         raise undetermined(lean, LinearForm.of(key))
     if any(callable(key.values) for key in keys if isinstance(key, MeanOf)):
         return None
+    densities = {key.density if isinstance(key, MeanOf) else key for key in keys}
+    if any(densities.intersection(part.matrix.slopes) for part in analysis.parts):
+        return None  # An influence stands still, and these densities move with their unknowns.
     if not (outside := Outside.of(analysis, keys)).is_regular:
         return None
 
@@ -155,11 +158,10 @@ def estimated_by_influences(
 
 def _changed(analysis: Analysis, changes: dict[int, partial[WeightMatrix]]) -> Analysis:
     samples = analysis.premises.samples
-    parts = (
-        replace(p, matrix=changes[k](p.matrix)) if k in changes else p
-        for k, p in enumerate(samples.parts)
+    matrices = (
+        changes[k](p.matrix) if k in changes else p.matrix for k, p in enumerate(samples.parts)
     )
-    return extended(analysis, replace(samples, parts=tuple(parts)))
+    return extended(analysis, samples.with_matrices(matrices))
 
 
 def _with_mixture(masses: Masses, name: Name, matrix: WeightMatrix) -> WeightMatrix:

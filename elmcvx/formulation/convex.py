@@ -1,6 +1,6 @@
 """The constraints of the convex problem, in the one form that every solver reads.
 
-The solvers work on x = (log ℓ of the sampled densities, c, the user's variables), a part of y.
+The solvers work on x = (log ℓ of the sampled densities, θ, c, other variables), a part of y.
 """
 
 from dataclasses import dataclass, replace
@@ -36,7 +36,8 @@ class Convex:
 
     @classmethod
     def of(cls, matrix: WeightMatrix, knowledge: Knowledge) -> "Convex":
-        x = Coordinates.of(tuple(matrix.names[row] for row in matrix.sampled), [], knowledge)
+        names = tuple(matrix.names[row] for row in matrix.sampled)
+        x = Coordinates.of(names, matrix.unknowns, knowledge)
         solved = [statement for statement in knowledge.statements if statement.role is Role.SOLVED]
         linear, sums = [s for s in solved if s.is_linear], [s for s in solved if not s.is_linear]
         linear += [Statement(OURS, 0, gauge, equal=True) for gauge in knowledge.gauges]
@@ -47,7 +48,7 @@ class Convex:
             statements=(*linear, *sums),
             polyhedron=System(tuple(linear), x).linear,
             curves=tuple(Curve.of(statement, x) for statement in sums),
-            cones=cones and cones.on(x.keys, x.units),
+            cones=cones and cones.on(x.keys, x.units, x.centres),
         )
 
     def holding(self, statements: list[Statement], x: Array) -> "Convex":

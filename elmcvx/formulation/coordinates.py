@@ -1,4 +1,4 @@
-"""The unknowns as one vector: y = (every log ℓ, the means, c and the user's variables)."""
+"""The unknowns as one vector: y = (every log ℓ, the means, θ, c and the user's other variables)."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ from elmcvx.arrays import Array, Name
 from elmcvx.knowledge.forms import LinearForm, Own, is_density
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.tangents import Point
-from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.matrix import Bin, Observed
+from elmcvx.sample.unknowns import Unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +28,15 @@ class Coordinates:
 
     @classmethod
     def of(
-        cls, names: tuple[Name, ...], matrices: Sequence[WeightMatrix], knowledge: Knowledge
+        cls,
+        names: tuple[Name, ...],
+        entries: Iterable[Observed | Bin | Unknown],
+        knowledge: Knowledge,
     ) -> "Coordinates":
-        """Lay out these densities, the matrices' means, and the variables of the knowledge."""
-        means = [mean for matrix in matrices for mean in matrix.means]
-        rows = [(key, 0.0, 1.0) for key in names]
-        rows += [(mean.key, mean.centre, mean.unit) for mean in means]
-        rows += [(key, 0.0, unit) for key, unit in _own_units(knowledge).items()]
+        """Lay out these densities, some means and unknowns, and the knowledge's other variables."""
+        scales = {entry.key: (entry.centre, entry.unit) for entry in entries}
+        rows = [(key, 0.0, 1.0) for key in names] + [(key, *own) for key, own in scales.items()]
+        rows += [(key, 0.0, u) for key, u in _own_units(knowledge).items() if key not in scales]
         keys, centres, units = zip(*rows)
         return cls(names=names, keys=keys, centres=np.array(centres), units=np.array(units))
 

@@ -1,6 +1,5 @@
 """One or more samples as a convex problem. ``elmcvx.Model`` adds the intake and the solving."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,15 @@ import numpy as np
 from elmcvx.arrays import Array, Name
 from elmcvx.display.mathematics import Shown
 from elmcvx.errors import ElmWarning, emit
+from elmcvx.formulation.joint import joint_objective
 from elmcvx.formulation.live import stated
 from elmcvx.formulation.members import members_in, with_members
 from elmcvx.formulation.problem import distinct_columns, log_sum_exp_objective
 from elmcvx.formulation.samples import Samples
 from elmcvx.knowledge.constraints import as_list, distinctly_written, expressions_in
+from elmcvx.knowledge.estimating import columns_in
 from elmcvx.knowledge.expressions import keys_of
+from elmcvx.knowledge.forms import keys_of_variable
 from elmcvx.knowledge.raw import Text
 from elmcvx.knowledge.sorting import Densities, sort
 from elmcvx.knowledge.variables import Variables
@@ -52,17 +54,25 @@ class Formulation:
 
     @cached_property
     def objective(self) -> cp.Expression:
-        """The CVXPY expression D(z)/n. For a network, D is the sum of its parts'."""
+        """The CVXPY expression D/n, in z and any unknowns. A network's D sums its parts'."""
         places, total = {name: k for k, name in enumerate(self.names)}, []
+        entries: dict[Name, Any] = {
+            key: cp.vec(variable, order="F")[key.entry]
+            for variable in self._samples.variables
+            for key in keys_of_variable(variable)
+        }
         for matrix in (part.matrix for part in self._samples.parts):
-            columns = distinct_columns(matrix)
-            assert columns is not None  # No limit was set.
             shares = matrix.counts[matrix.sampled] / matrix.n
-            centre = first_guess(matrix)
             rows = np.array([places[matrix.names[row]] for row in matrix.sampled])
             # A part's z differs from the network's by the logs of its own shares.
             z = self.z[rows] + (np.log(shares) - self._samples.log_shares[rows])
-            own = log_sum_exp_objective(columns, shares, z, centre - shares @ centre)
+            if matrix.fitted:
+                beta = [entries[one.key] / one.unit for one in matrix.unknowns[: matrix.fitted]]
+                own = joint_objective(matrix, z, cp.hstack(beta))
+            else:
+                columns, centre = distinct_columns(matrix), first_guess(matrix)
+                assert columns is not None  # No limit was set.
+                own = log_sum_exp_objective(columns, shares, z, centre - shares @ centre)
             total.append(matrix.n / self.counts.sum() * own)
         return sum(total[1:], total[0])
 
@@ -99,6 +109,7 @@ class Formulation:
             constraints=[c for k, c in enumerate(given) if k not in around],
             afterwards=[c for k, c in enumerate(given) if k in around],
             parts=len(self._samples.labels or ()),
+            unknowns=[variable.name() for variable in self._samples.variables],
         )
 
     def __repr__(self) -> str:
@@ -121,10 +132,12 @@ def samples_of(model: Formulation) -> Samples:
 
 
 def densities_of(model: Formulation) -> Densities:
-    return Densities(model.names, model.counts, variables=lambda: model._variables)
+    return Densities(model.names, model.counts, lambda: model._variables, model._samples.variables)
 
 
 def with_mentioned(model: Formulation, knowledge: tuple[Any, ...]) -> tuple[Samples, Densities]:
-    """Return a model's samples and densities, with any of a family that the knowledge mentions."""
-    samples = with_members(model._samples, keys_of(*expressions_in(*knowledge)))
-    return samples, replace(densities_of(model), names=samples.names, counts=samples.counts)
+    """Return a model's samples and densities, with the families and unknowns in the knowledge."""
+    samples = with_members(model._samples, keys := keys_of(*expressions_in(*knowledge)))
+    variables = [*samples.variables, *(own.source.variable for own in columns_in(keys).values())]
+    unknowns = tuple({variable.id: variable for variable in variables}.values())
+    return samples, Densities(samples.names, samples.counts, lambda: model._variables, unknowns)

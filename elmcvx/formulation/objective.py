@@ -27,11 +27,18 @@ class Derivatives:
     hessian: Array
     rounding: float
 
+    def leading(self, count: int) -> "Derivatives":
+        """Return those in the first entries, with the others held."""
+        return Derivatives(self.gradient[:count], self.hessian[:count, :count], self.rounding)
+
 
 def value(matrix: WeightMatrix, z: Array) -> float:
-    """Return D(z)/n."""
-    blocks = (matrix.of_sampled(matrix.read(columns)) for columns in matrix.all_blocks())
-    total = sum(log_mixture(block, z).sum() for block in blocks)
+    """Return D(z)/n. With unknowns in the weights it has one more sum, as ``joint`` explains."""
+    total = 0.0
+    for span in matrix.spans:
+        block = matrix.of_sampled(matrix.read(span.columns))
+        total += log_mixture(block, z).sum()
+        total -= block[span.places(span.owners)].sum() if matrix.fitted else 0.0
     return float(total - matrix.counts[matrix.sampled] @ z) / matrix.n
 
 

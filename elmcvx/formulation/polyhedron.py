@@ -194,6 +194,10 @@ class Polyhedron:
 
 def independent_rows(rows: Array, order: Array, least: float) -> Array:
     """Take rows in this order, keeping each that leaves the span of those before by ``least``."""
+    # The diagonal of a QR factor has those distances, up to the first row that is not kept.
+    distances = np.abs(np.diag(np.linalg.qr(rows[order].T, mode="r")))
+    if np.all(distances > least):
+        return order[: len(distances)]
     chosen, basis = [], np.zeros((0, rows.shape[1]))
     for k in order.tolist():
         new = rows[k] - rows[k] @ basis.T @ basis

@@ -1,47 +1,79 @@
 """The draws behind a problem: one sample, or the independent parts of a network."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
+from elmcvx.arguments import floats
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
 from elmcvx.formulation.connectivity import Graph
-from elmcvx.knowledge.forms import MeanOf
-from elmcvx.labels import position, suggestion
+from elmcvx.knowledge.estimating import EstimatingFunction, columns_in
+from elmcvx.knowledge.forms import MeanOf, keys_of_variable
+from elmcvx.labels import labels_of, position, suggestion
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.observed import observed
+from elmcvx.sample.observed import Typical, observed, per_draw
+from elmcvx.sample.unknowns import Function, Unknown
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """A weight matrix, and who reaches whom in it.
 
-    ``evaluated`` has the values, at a scheme's points, of the functions in its means.
+    ``evaluated`` has the values, at a scheme's points, of the functions in its means. ``variables``
+    are the CVXPY variables in its log-weights.
     """
 
     matrix: WeightMatrix
     graph: Graph
     evaluated: dict[MeanOf, Array] = field(default_factory=dict)
+    variables: tuple[Any, ...] = ()
 
     def observing(self, means: list[MeanOf]) -> "Sample":
         """Return the sample with the values of more means."""
-        matrix, found = self.matrix, []
+        if not means:
+            return self
+        matrix, found, columns = self.matrix, [], columns_in(means)
+        rows = {key.density: position(matrix.names, key.density) for key in means}
+        typical = {density: Typical.of(matrix, row) for density, row in rows.items()}
+        functions = {own.source: function_on(matrix, own.source) for own in columns.values()}
+        if not all(key in matrix.point for own in functions.values() for key in own.keys):
+            raise ConstraintError(
+                "The fit has no estimate of the variable in at=, for these draws. Give solve() "
+                "the equations that determine it."
+            )
+        tables = {source: own(matrix.point) for source, own in functions.items()}
         for key in means:
-            if callable(key.values) and key not in self.evaluated:
+            if own := columns.get(key):
+                values = matrix.as_given(tables[own.source][own.index])
+                one = observed(matrix, key, values, typical[key.density], None)
+                # Other values of the unknown give other values, so these show no limit.
+                one = replace(one, range=(-np.inf, np.inf), is_unseen=False, is_binary=False)
+                found.append(replace(one, function=functions[own.source], column=own.index))
+            elif callable(key.values) and key not in self.evaluated:
                 raise ConstraintError(
                     "Only a Scheme has points to give the function in a mean(). For a Model, give "
-                    "one value for each draw: mean(function(points), name)."
+                    "one value for each draw: mean(function(points), name). If the function is of "
+                    "an unknown, name that with at=."
                 )
-            row = position(matrix.names, key.density)
-            values = self.evaluated.get(key, key.values)
-            found.append(observed(matrix, key, values, row, key.labels))
-        return (
-            replace(self, matrix=replace(matrix, observed=(*matrix.observed, *found)))
-            if found
-            else self
-        )
+            else:
+                given = self.evaluated.get(key, key.values)
+                found.append(observed(matrix, key, given, typical[key.density], key.labels))
+        return replace(self, matrix=replace(matrix, observed=(*matrix.observed, *found)))
+
+
+def function_on(matrix: WeightMatrix, source: EstimatingFunction) -> Function:
+    """Return an estimating function that gives a row for each mean, in the matrix's order."""
+    return Function(partial(_table, matrix, source), keys_of_variable(source.variable))
+
+
+def _table(matrix: WeightMatrix, source: EstimatingFunction, entries: Array) -> Array:
+    what = "What the function in a mean returns"
+    values = source(entries)
+    return per_draw(matrix, floats(values, what).T, what, rows=True, labels=labels_of(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +86,26 @@ class Samples:
     @property
     def is_network(self) -> bool:
         return self.labels is not None
+
+    def with_matrices(self, matrices: Iterable[WeightMatrix]) -> "Samples":
+        parts = (replace(part, matrix=matrix) for part, matrix in zip(self.parts, matrices))
+        return replace(self, parts=tuple(parts))
+
+    @property
+    def variables(self) -> tuple[Any, ...]:
+        return tuple({v.id: v for part in self.parts for v in part.variables}.values())
+
+    @cached_property
+    def unknowns(self) -> dict[Name, Unknown]:
+        """Every entry of θ. One that several parts have is one unknown."""
+        return {one.key: one for part in self.parts for one in part.matrix.unknowns}
+
+    def in_common_units(self) -> "Samples":
+        """Return the samples with each unknown, which must be at 0, in one unit in every part."""
+        return self.with_matrices(
+            replace(part.matrix, unknowns=tuple(self.unknowns[key] for key in part.matrix.point))
+            for part in self.parts
+        )
 
     @cached_property
     def holders(self) -> dict[Name, list[int]]:

@@ -9,6 +9,7 @@ import numpy as np
 from elmcvx.errors import ConstraintError
 from elmcvx.formulation.convex import Convex
 from elmcvx.formulation.samples import Sample, Samples
+from elmcvx.formulation.starts import with_starts
 from elmcvx.inference import requirements
 from elmcvx.inference.allowances import with_measured_noise, with_unseen_tail
 from elmcvx.inference.analysis import Analysis, Checks
@@ -21,10 +22,10 @@ from elmcvx.inference.premises import Premises, Weighing
 from elmcvx.knowledge.expressions import not_too_deep
 from elmcvx.knowledge.sorting import Densities, sort
 from elmcvx.knowledge.statements import Role
-from elmcvx.sample.tiles import Tiles
 from elmcvx.solvers.dispatch import optimise, well_posed
 from elmcvx.solvers.kkt import certify, require_converged
 from elmcvx.solvers.task import Task
+from elmcvx.tolerances import DISTINCT, FEASIBLE
 
 UNINFORMATIVE = 1e-5
 """Equations that would move the convex problem's answer by fewer standard errors leave it be."""
@@ -44,7 +45,7 @@ def analyse(
     """
     knowledge = sort(given, densities)
     premises = Premises(
-        samples=samples.observing(knowledge.means),
+        samples=with_starts(samples, knowledge).observing(knowledge.means),
         knowledge=knowledge,
         weighing=weighing,
     )
@@ -59,6 +60,8 @@ def from_premises(premises: Premises, solver: str) -> Analysis:
     else:
         (sample,) = premises.samples.parts
         parts = (_solved(sample, Convex.of(sample.matrix, premises.knowledge), solver),)
+    if premises.samples.unknowns:
+        premises = premises.at(part.matrix for part in parts)
     checks = _checks(premises, parts)
     if found := _convex_answer(premises, parts, checks):
         return found
@@ -90,11 +93,8 @@ def _maximum(premises: Premises, parts: Parts, checks: Checks) -> Analysis:
         parts = (parts[0].released(premises.knowledge),)
     premises = with_design_effects(premises, parts)
     parts, step = maximise(premises, parts)
-    samples = premises.samples
-    parts = tuple(part.measured(own.matrix) for part, own in zip(parts, samples.parts))
-    tilted = (replace(own, matrix=part.matrix) for part, own in zip(parts, samples.parts))
-    premises = replace(premises, samples=replace(samples, parts=tuple(tilted)))
-    return _weighed(premises, parts, checks, step)
+    parts = tuple(part.measured(own.matrix) for part, own in zip(parts, premises.samples.parts))
+    return _weighed(premises.at(part.matrix for part in parts), parts, checks, step)
 
 
 def conclude(premises: Premises, parts: Parts, old: Analysis) -> Analysis:
@@ -105,9 +105,9 @@ def conclude(premises: Premises, parts: Parts, old: Analysis) -> Analysis:
 
 def _solved(sample: Sample, convex: Convex, solver: str) -> Linearisation:
     """Stages 3 to 6. One last pass over the draws serves the certificate and the noise alike."""
-    task = well_posed(Task(sample.matrix, sample.graph, convex, Tiles(sample.matrix)))
+    task = well_posed(Task.of(sample.matrix, sample.graph, convex))
     optimum = optimise(task, solver)
-    here = task.derivatives(task.z(optimum.x))
+    here = task.derivatives(optimum.x)
     task = replace(task, tiles=None)  # They take as much memory as the matrix.
     certificate = certify(
         task, optimum, here, may_step=optimum.solver == "newton" and not convex.cones
@@ -142,7 +142,7 @@ def _convex_answer(premises: Premises, parts: Parts, checks: Checks) -> Analysis
     is_regressed = has_residuals and premises.weighing is not Weighing.LIKELIHOOD
     if premises.samples.is_network or knowledge.are_cones_weighed or is_regressed:
         return None
-    belief, y = Conditioning.of(part.belief, premises.equations).prior, part.optimum
+    belief, y = part.belief, part.optimum
     if knowledge.around:
         if part.task.graph.islands.shape[1] > 1:  # Their ratio may be far from the anchor's.
             return None
@@ -151,7 +151,12 @@ def _convex_answer(premises: Premises, parts: Parts, checks: Checks) -> Analysis
         pull = met.varying.values @ met.varying.slopes
         if len(met.broken) or held.noise.along(pull[None])[0][0] > UNINFORMATIVE**2:
             return None
-        belief = Conditioning.of(released, premises.equations).solved(knowledge).belief
+        # The weights and the means are not linear in θ, so it must be where they were measured.
+        if np.abs(met.belief.y - y)[premises.is_theta].max(initial=0.0) > DISTINCT:
+            return None
+        belief = met.belief
+        if np.abs(released.y - y).max() > FEASIBLE / 1e3:  # Some bound presses on the optimum.
+            belief = Conditioning.of(released, premises.equations).solved(knowledge).belief
         belief = with_measured_noise(premises, parts, belief)
         region, optimum = premises.region(met.belief.y), part.certificate.optimum
         accuracy = optimum.accuracy if region.cones or optimum.solver == "conic" else 0.0

@@ -1,5 +1,6 @@
 """More unknowns from the same draws: the constants of unsampled densities, and means."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,10 +42,16 @@ def with_matrix(analysis: Analysis, k: int, matrix: WeightMatrix) -> Analysis:
     return extended(analysis, replace(samples, parts=parts))
 
 
-def with_rows(analysis: Analysis, read: Reader, names: tuple[Name, ...], k: int = 0) -> Analysis:
+def with_rows(
+    analysis: Analysis,
+    read: Reader,
+    names: tuple[Name, ...],
+    k: int = 0,
+    powers: Mapping[Name, float] | None = None,
+) -> Analysis:
     if len(names) > MOST_DENSITIES:
         raise InputError(f"Reweight at most {MOST_DENSITIES:,} densities at once; use batches.")
-    return with_matrix(analysis, k, analysis.parts[k].matrix.extended(read, names))
+    return with_matrix(analysis, k, analysis.parts[k].matrix.extended(read, names, powers))
 
 
 def with_unknowns(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:
@@ -75,6 +82,4 @@ def without_unused(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:
     if 2 * sum(map(len, kept)) > sum(len(part.matrix.names) for part in analysis.parts):
         return analysis
     parts = tuple(part.on(part.matrix.only(rows)) for part, rows in zip(analysis.parts, kept))
-    lean = (replace(old, matrix=new.matrix) for old, new in zip(premises.samples.parts, parts))
-    samples = replace(premises.samples, parts=tuple(lean))
-    return conclude(replace(premises, samples=samples), parts, analysis)
+    return conclude(premises.at(part.matrix for part in parts), parts, analysis)

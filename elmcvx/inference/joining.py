@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.linalg import block_diag
 from scipy.sparse.linalg import splu
 
 from elmcvx.arrays import Array
+from elmcvx.formulation.polyhedron import independent_rows, null_space, row_space
 from elmcvx.inference.belief import Belief
-from elmcvx.inference.conditioning import Conditioned, regressed
+from elmcvx.inference.conditioning import Conditioned, fixed, regressed
 from elmcvx.inference.linearising import Parts
 from elmcvx.inference.premises import Premises
 from elmcvx.noise.noise import JointNoise, Noise
+from elmcvx.tolerances import DISTINCT
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +56,18 @@ def of_parts(
     places = [own.copy() for own in premises.places]
     for part, own in zip(parts, places):
         own[: len(part.unseen)][part.unseen] = -1
-    cycles = joined(beliefs, places, premises.coordinates.size)
+    cycles = joined(beliefs, places, premises.is_theta)
     return cycles.belief, cycles
 
 
-def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned:
-    """Return one belief about a y of this size, and the residuals of its cycles.
+def joined(beliefs: list[Belief], places: list[Array], is_theta: Array) -> Conditioned:
+    """Return one belief about y, in which ``is_theta`` marks θ, and the residuals of its cycles.
 
     ``places`` says where each entry of a part's y is in the network's, or is −1 for one that the
     part knows nothing of. An entry that no part knows, such as a user's variable, is left loose.
     """
-    stacked = _side_by_side(beliefs, places)
-    where = np.concatenate(places)
+    stacked, free = _side_by_side(beliefs, [is_theta[own] & (own >= 0) for own in places])
+    where, size = np.concatenate(places), len(is_theta)
     known, firsts = np.unique(where, return_index=True)
     known, firsts = known[known >= 0], firsts[known >= 0]
     repeats = np.setdiff1d(np.flatnonzero(where >= 0), firsts)
@@ -72,9 +75,15 @@ def joined(beliefs: list[Belief], places: list[Array], size: int) -> Conditioned
     ties = sparse.eye_array(len(where), format="csr")
     ties = ties[pairs[0]] - ties[pairs[1]]
     owners = np.repeat(np.arange(len(places)), [*map(len, places)])
-    is_fixing, groups = _spanning_forest(owners[pairs[0]], owners[pairs[1]], len(places))
-    tree = _on_common_scales(stacked, ties[np.flatnonzero(is_fixing)], groups)
+    # A shared unknown says nothing of the scales, so its tie is made a loop, which links nothing.
+    ends = np.where(is_theta[where[repeats]], owners[pairs[0]], owners[pairs[1]])
+    is_fixing, groups = _spanning_forest(owners[pairs[0]], ends, len(places))
+    tree = _on_common_scales(stacked, ties[np.flatnonzero(is_fixing)], groups, free)
     cycles = ties[np.flatnonzero(~is_fixing)].toarray()
+    if free.size:  # What one part leaves loose of θ, another may fix.
+        fixing = independent_rows(cycles @ tree.loose, np.arange(len(cycles)), DISTINCT)
+        tree = fixed(tree, cycles[fixing], cycles[fixing] @ tree.y)
+        cycles = np.delete(cycles, fixing, axis=0)
     found = regressed(tree, tree.residuals(cycles, cycles @ tree.y))
 
     pick = sparse.csr_array((np.ones(len(known)), (known, firsts)), (size, len(where)))
@@ -100,34 +109,40 @@ def _spanning_forest(first: Array, second: Array, count: int) -> tuple[Array, Ar
     return is_new, np.array([linked[part] for part in range(count)])
 
 
-def _on_common_scales(stacked: Belief, ties: Any, groups: Array) -> Belief:
+def _on_common_scales(stacked: Belief, ties: Any, groups: Array, free: Array) -> Belief:
     """Move the parts' scales until a forest of ties holds. One part of each group keeps its own.
 
-    This is ``conditioning.fixed``, with the sparse factors that a forest allows.
+    This is ``conditioning.fixed``, with the sparse factors that a forest allows. The directions
+    that are ``free`` stay loose.
     """
     scales, roots = sparse.csc_array(stacked.loose), np.unique(groups)
     moving = scales[:, np.setdiff1d(np.arange(len(groups)), roots)]
     together = np.equal.outer(groups, roots).astype(float)
     if not ties.shape[0]:
-        return stacked
+        return replace(stacked, loose=np.hstack([stacked.loose, free]))
     gain = moving @ splu(sparse.csc_array(ties @ moving)).solve(np.eye(ties.shape[0]))
     blocks = stacked.response.blocks
     return replace(
         stacked,
         y=stacked.y - gain @ (ties @ stacked.y),
         response=Blocks(blocks, left=gain, right=ties @ blocks),
-        loose=scales @ together,
+        loose=np.hstack([scales @ together, free - gain @ (ties @ free)]),
     )
 
 
-def _side_by_side(beliefs: list[Belief], places: list[Array]) -> Belief:
-    """Stack the parts' densities and means. Each part's c is its own affair, and is left out."""
-    own = [(belief, slice(len(where))) for belief, where in zip(beliefs, places)]
+def _side_by_side(beliefs: list[Belief], are_theta: list[Array]) -> tuple[Belief, Array]:
+    """Stack all of the parts' y but c, which is each part's own affair.
+
+    The belief's loose directions are the parts' scales. Those that move θ are returned beside it.
+    """
+    own = [(belief, slice(len(is_theta))) for belief, is_theta in zip(beliefs, are_theta)]
     blocks = sparse.csr_array(sparse.block_diag([b.response[rows] for b, rows in own]))
-    scales = [b.loose[rows] for b, rows in own]
+    loose = [(b.loose[rows], b.loose[rows][mask]) for (b, rows), mask in zip(own, are_theta)]
+    free = block_diag(*(whole @ row_space(on_theta).T for whole, on_theta in loose))
+    scales = [whole @ null_space(on_theta) for whole, on_theta in loose]
     scales = [scale[:, np.abs(scale).max(axis=0).argmax(), None] for scale in scales]
     noises: list[Noise] = [belief.noise for belief in beliefs]  # type: ignore[misc]
-    return Belief(
+    stacked = Belief(
         y=np.concatenate([b.y[rows] for b, rows in own]),
         response=Blocks(
             blocks, np.zeros((blocks.shape[0], 0)), sparse.csr_array((0, blocks.shape[1]))
@@ -139,3 +154,4 @@ def _side_by_side(beliefs: list[Belief], places: list[Array]) -> Belief:
         ).toarray(),
         sizes=np.concatenate([b.sizes[rows] for b, rows in own]),
     )
+    return stacked, free

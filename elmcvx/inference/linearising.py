@@ -7,7 +7,8 @@ of the sampled log ℓ changes the first by −H Δ. So within the equalities th
     Δ = K (m − λ),    K = H⁻¹ on the directions that they leave free,
 
 and the other unknowns follow. The same map takes the features' noise to the error of y. Where stage
-8 has given the draws the factors q, every mean is weighted by them.
+8 has given the draws the factors q, every mean is weighted by them. Any unknowns β in the sampled
+weights join the sampled log ℓ here, with their scores as features. ``sensitivities`` has that part.
 """
 
 from dataclasses import dataclass, replace
@@ -16,11 +17,19 @@ from functools import cached_property
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.formulation.joint import Scores
 from elmcvx.formulation.objective import Derivatives
 from elmcvx.formulation.polyhedron import OURS, Polyhedron, null_space
 from elmcvx.inference.belief import Belief, Residuals
-from elmcvx.inference.links import NO_LINK, WeakestLink
+from elmcvx.inference.links import NO_LINK, WeakestLink, require_unseparated
 from elmcvx.inference.premises import Premises
+from elmcvx.inference.sensitivities import (
+    Scoring,
+    score_places,
+    sensitivities,
+    with_scatter_of_scores,
+    with_scores,
+)
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.statements import Role
 from elmcvx.noise.crossings import lifted
@@ -41,7 +50,7 @@ class Linearisation:
     ----------
     anchor : the y at which they were measured. Its other entries are averages, given those of x.
     held : the convex problem's equalities on x, with any bounds that leave no room.
-    inverse : K, on x.
+    here, inverse : D's derivatives in all that it depends on, and K on x.
     unseen : which densities are zero at every draw. Their entries of y mean nothing.
     """
 
@@ -50,6 +59,7 @@ class Linearisation:
     anchor: Array
     moments: Moments
     held: Polyhedron
+    here: Derivatives
     inverse: Array
     unseen: Array
 
@@ -67,9 +77,16 @@ class Linearisation:
         return slice(len(self.matrix.names), self.matrix.size)
 
     @cached_property
+    def _drivers(self) -> Array:
+        """The features whose means make D's gradient."""
+        return np.append(self.matrix.sampled, score_places(self.matrix))
+
+    @cached_property
     def _slopes_of_the_rest(self) -> tuple[Array, Array]:
-        """The unsampled densities and the means, and their slopes in the sampled log ℓ."""
+        """The unsampled densities and the means, and their slopes in the sampled log ℓ and θ."""
         matrix, across, own = self.matrix, self.moments.across, self.matrix.mean_rows
+        if matrix.unknowns:
+            across = np.hstack([across, sensitivities(matrix, self.moments.z)])
         m = np.maximum(self.moments.mean, 1e-300)
         averages = across[matrix.unsampled] / m[matrix.unsampled, None]
         means = (across[self._means] - self.anchor[self._means, None] * across[own]) / m[own, None]
@@ -81,7 +98,7 @@ class Linearisation:
             return moves
         rest, slopes = self._slopes_of_the_rest
         found = np.zeros((len(self.anchor), *moves.shape[1:]))
-        found[self.kept], found[rest] = moves, slopes @ moves[: self.task.s]
+        found[self.kept], found[rest] = moves, slopes @ moves[: self.task.theta.stop]
         return found
 
     @property
@@ -97,17 +114,17 @@ class Linearisation:
         An active bound is not held, because it hides the noise on one side only.
         """
         matrix, moments, s = self.matrix, self.moments, self.task.s
-        response = from_sampled = self.followed(self.inverse[:, :s])
+        response = from_sampled = self.followed(self.inverse[:, : self.task.felt])
         if matrix.size > s:
             response = np.zeros((len(self.anchor), matrix.size))
-            response[:, matrix.sampled_rows] = from_sampled
+            response[:, self._drivers] = from_sampled
             response[matrix.unsampled, matrix.unsampled] = 1.0
             # A mean is the ratio m_h / m_r, whose error is (g_h − μ g_r) / m_r.
             means, own = np.arange(matrix.size)[self._means], matrix.mean_rows
             totals = np.maximum(moments.mean[own], 1e-300)
             response[means, means] += 1 / totals
             response[means, own] -= self.anchor[means] / totals
-        y = self.anchor + from_sampled @ moments.derivatives.gradient + response @ self._drift
+        y = self.anchor + from_sampled @ self.here.gradient + response @ self._drift
         if matrix.factors is not None:
             # The factors' total is noisy, but the estimator holds it at n by a regression on it.
             totals = np.zeros((matrix.size, self.task.graph.islands.shape[1]))
@@ -132,7 +149,19 @@ class Linearisation:
         An equality that only fixes a flat direction, as the first known constant does, uses none.
         """
         normals = self.held.normals
-        return (null_space(self.task.flat.T @ normals.T).T @ normals)[:, : self.task.s]
+        return (null_space(self.task.flat.T @ normals.T).T @ normals)[:, : self.task.felt]
+
+    @cached_property
+    def _scoring(self) -> Scoring:
+        islands, hessian = self.task.graph.islands, self.moments.derivatives.hessian
+        regular = lifted(hessian, islands, self.matrix.n) + islands @ islands.T
+        return Scoring.of(self.here.hessian, regular, self._pinned)
+
+    @property
+    def weakest_link(self) -> WeakestLink:
+        """The worst cut between the sampled densities, with any unknowns held."""
+        inverse = self._scoring.links if self.matrix.fitted else self.inverse
+        return WeakestLink.of(self.matrix, inverse)
 
     @cached_property
     def _compliance(self) -> Array:
@@ -142,7 +171,7 @@ class Linearisation:
         the covariance G / n. The x that follows raises D by ½ n gᵀ K g. That is as if g had been
         observed with the covariance H / n, and conditioning on it needs this inverse.
         """
-        rows, kept = self.matrix.sampled, null_space(self._pinned)
+        rows, kept = self.matrix.sampled, null_space(self._pinned[:, : self.task.s])
         total = self.moments.gram[np.ix_(rows, rows)] + self.moments.derivatives.hessian
         return kept @ np.linalg.solve(kept.T @ total @ kept, kept.T)
 
@@ -152,6 +181,11 @@ class Linearisation:
         """The inverse curvature of the log-likelihood in g. For independent draws it is near Ω."""
         gram, sampled = self.moments.gram, self.moments.gram[self.matrix.sampled]
         found = (gram - sampled.T @ self._compliance @ sampled) / self.matrix.n
+        if self.matrix.fitted:
+            rows, scores = self.matrix.sampled, score_places(self.matrix)
+            found[scores] = self._scoring.following @ found[rows]
+            found[:, scores] = found[:, rows] @ self._scoring.following.T
+            found[np.ix_(scores, scores)] += self._scoring.freedom / self.matrix.n
         np.fill_diagonal(found, found.diagonal().clip(0.0))
         return Noise(found)
 
@@ -162,6 +196,9 @@ class Linearisation:
     def multipliers(self, pull: Array) -> Array:
         """Return d, for which δ_j = 1 + d · q_j φ_j is Newton's step under this pull on g."""
         moments, rows, found = self.moments, self.matrix.sampled, -pull / self.matrix.n
+        if len(scores := score_places(self.matrix)):
+            found[rows] += found[scores] @ self._scoring.following
+            found[scores] = 0.0
         excess = moments.plain - 2 * moments.mean[rows] - moments.gram[rows] @ found
         found[rows] += self._compliance @ excess
         return found
@@ -172,20 +209,25 @@ class Linearisation:
         nothing, moments = np.zeros(self.matrix.size), self.moments
         if self.matrix.factors is None:
             return nothing
-        return moments.mean + moments.gram @ self.multipliers(nothing)
+        drift, rows = moments.mean + moments.gram @ self.multipliers(nothing), self.matrix.sampled
+        if len(scores := score_places(self.matrix)):
+            drift[scores] = self._scoring.following @ (
+                moments.mean[rows] - moments.plain + drift[rows]
+            )
+        return drift
 
     @cached_property
     @np.errstate(under="ignore")
     def unused(self) -> Residuals | None:
         """What is left over in the moment equations that known constants have replaced, if any."""
-        matrix, here = self.matrix, self.moments.derivatives
-        s, pinned = self.task.s, self._pinned
+        matrix, here = self.matrix, self.here
+        felt, pinned = self.task.felt, self._pinned
         if not len(pinned):
             return None
         slopes = np.zeros((len(pinned), matrix.size))
-        slopes[:, matrix.sampled] = pinned - pinned @ here.hessian @ self.inverse[:s, :s]
+        slopes[:, self._drivers] = pinned - pinned @ here.hessian @ self.inverse[:felt, :felt]
         return Residuals(
-            values=slopes[:, matrix.sampled] @ here.gradient + slopes @ self._drift,
+            values=slopes[:, self._drivers] @ here.gradient + slopes @ self._drift,
             slopes=slopes,
             outside=np.zeros((len(pinned), 0)),
             floors=np.full(len(pinned), 1e-9),
@@ -210,14 +252,13 @@ class Linearisation:
 
     def moved(self, x: Array) -> "Linearisation":
         """Return the same at another x."""
-        here = self.task.derivatives(self.task.z(x))
-        return _linearised(self.task, self.certificate, self.held, x, here)
+        return _linearised(self.task, self.certificate, self.held, x, self.task.derivatives(x))
 
     def released(self, knowledge: Knowledge) -> "Linearisation":
         """Return the same with no equality held, for knowledge in which they are all weighed."""
         task = replace(self.task, convex=replace(self.task.convex, knowledge=knowledge))
         held, x = self.held.only(~self.held.equal), self.anchor[self.kept]
-        return _linearised(task, self.certificate, held, x, self.moments.derivatives)
+        return _linearised(task, self.certificate, held, x, self.here)
 
     def measured(self, labelled: WeightMatrix) -> "Linearisation":
         """Return the same with the noise that a matrix's labels show."""
@@ -228,7 +269,7 @@ class Linearisation:
     def on(self, matrix: WeightMatrix) -> "Linearisation":
         """Return the same at the same x, for a matrix with other unsampled densities or means."""
         task, x = replace(self.task, matrix=matrix), self.anchor[self.kept]
-        return _linearised(task, self.certificate, self.held, x, self.moments.derivatives)
+        return _linearised(task, self.certificate, self.held, x, self.here)
 
 
 Parts = tuple[Linearisation, ...]
@@ -263,7 +304,8 @@ def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives)
     rigid = np.zeros(len(tight), bool)
     rigid[is_stated] = planes.only(is_stated).rigid(tight[is_stated])
     found = _linearised(task, certificate, planes.held(rigid), x, here)
-    link = WeakestLink.of(matrix, found.inverse)
+    require_unseparated(task, found.inverse)
+    link = found.weakest_link
     is_active = tight & is_stated & ~rigid
     if link.is_broken and is_active.any():  # An active bound may stand in for the draws.
         link = WeakestLink.of(matrix, _inverse(found.task, here, planes.held(tight)))
@@ -276,12 +318,15 @@ def _linearised(
     task: Task, certificate: Certificate, held: Polyhedron, x: Array, here: Derivatives | None
 ) -> Linearisation:
     """Measure at x. ``here`` has D's derivatives there, unless the draws have factors."""
-    matrix, s = task.matrix, len(task.matrix.names)
+    matrix, s = task.matrix.at(x[task.theta]), len(task.matrix.names)
     z = np.zeros(s)
     z[matrix.sampled] = task.z(x)
+    if scores := Scores.of(matrix, task.z(x)) if matrix.fitted else None:
+        matrix = with_scores(matrix, scores)
+    task = task if matrix is task.matrix else replace(task, matrix=matrix)
     if len(rows := matrix.unsampled):
         z[rows] = np.nan_to_num(averaged_z(matrix, z[matrix.sampled], rows), posinf=0.0)
-    products = Products.of(matrix, z, here)
+    products = Products.of(matrix, z, here and here.leading(task.s))
     here = products.derivatives
     if any(
         statement.equal and statement.role is Role.WEIGHED
@@ -290,6 +335,9 @@ def _linearised(
         # An equation can then fix, as a loose direction, what next to no draw does.
         links = (np.abs(here.hessian) * matrix.n > NO_LINK) | np.eye(task.s, dtype=bool)
         task = replace(task, graph=replace(task.graph, arrows=links))
+    if scores:
+        here = scores.joined(here)
+        products = with_scatter_of_scores(matrix, products, here)
     moments = measure(matrix, products, task.graph.islands)
     means = moments.mean[s:] / np.maximum(moments.mean[matrix.mean_rows], 1e-300)
     y = np.concatenate([-z, means, x[task.s :]])
@@ -300,13 +348,15 @@ def _linearised(
         anchor=y,
         moments=moments,
         held=held,
+        here=here,
         inverse=_inverse(task, here, held),
         unseen=(matrix.counts == 0) & (moments.mean[:s] < 1e-9),
     )
 
 
 def _inverse(task: Task, here: Derivatives, held: Polyhedron) -> Array:
-    hessian = lifted(here.hessian, task.graph.islands, task.matrix.n)
+    flat = task.flat[: task.felt] if task.matrix.fitted else task.graph.islands
+    hessian = lifted(here.hessian, flat, task.matrix.n)
     root = factored(
         padded(hessian, task.size), held, task.flat, hessian.diagonal().max() or 1.0, 0.0
     )

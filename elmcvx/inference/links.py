@@ -10,11 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
+from elmcvx.errors import ConnectivityError
 from elmcvx.formulation.connectivity import Graph, refuse
 from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.solvers.task import Task
 
 NO_LINK = 1e-3
 """Two densities that share fewer draws than this leave their ratio to a sum or a measurement."""
+BROKEN = 1e-6
+"""What rests on fewer draws than this has no estimate at all."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +41,22 @@ class WeakestLink:
     @property
     def is_broken(self) -> bool:
         """Whether only weights near underflow connect the two sides."""
-        return self.draws < 1e-6
+        return self.draws < BROKEN
 
     def require(self, graph: Graph) -> None:
         if self.is_broken:
             refuse(graph.names, self.side, "have next to no overlap")
+
+
+def require_unseparated(task: Task, inverse: Array) -> None:
+    """Refuse unknowns that have run off, as D falls for ever, to where no draw is in doubt.
+
+    Their variance is then huge beside the one that they would have if the densities were equal.
+    """
+    beta = slice(task.s, task.felt)
+    if task.design and np.sum(inverse[beta, beta] * task.design.spread) > task.matrix.n / BROKEN:
+        raise ConnectivityError(
+            "A hyperplane in the unknowns' features separates the samples, so the likelihood rises "
+            "for ever as the unknowns grow. Use fewer features, add draws, or bound the variable, "
+            "as in cp.norm(beta) <= 10."
+        )

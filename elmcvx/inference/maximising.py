@@ -16,6 +16,8 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
+from elmcvx.formulation.joint import exponent_changes
+from elmcvx.formulation.polyhedron import null_space
 from elmcvx.inference.allowances import design_effect
 from elmcvx.inference.belief import Belief, Residuals
 from elmcvx.inference.conditioning import relaxed
@@ -100,7 +102,7 @@ def maximise(premises: Premises, parts: Parts) -> tuple[Parts, Step]:
                 )
             )
         )
-        change = np.concatenate(changes)
+        change = np.concatenate([*changes, *(x[p.task.theta] for p, x in zip(parts, moves))])
         size = change @ change + sum(np.ptp(x[: p.task.s]) ** 2 for p, x in zip(parts, slides))
         if size < SETTLED or last_size <= size < ROUNDED:
             require_reached(premises, step.prior, step.found)
@@ -111,10 +113,10 @@ def maximise(premises: Premises, parts: Parts) -> tuple[Parts, Step]:
             break
         # The step is taken in 1 / q, which is linear in the multipliers. This damping keeps it
         # positive, and makes Newton's method on Owen's concave dual converge from any start.
-        longest = max(np.ptp(move[: part.task.s]) for part, move in zip(parts, moves))
+        longest = max(map(_length, parts, moves))
         length = 1.0 if last is None else relaxed(length, last, change)
         length = min(length, LONGEST / max(longest, LONGEST))
-        length = min(length, 1 / (1 + max(change.max(), 0.0))) if size > 1 / 16 else length
+        length = min(length, 1 / (1 + max(0.0, *map(np.max, changes)))) if size > 1 / 16 else length
         parts = tuple(
             part.reweighted(1 / (1 - length * own), length * move + slide)
             for part, own, move, slide in zip(parts, changes, moves, slides)
@@ -138,10 +140,22 @@ def _changes(part: Linearisation, pull: Array, y: Array) -> tuple[Array, Array, 
     """
     matrix, multipliers = part.matrix, part.multipliers(pull)
     change = 1 + combinations(matrix, part.moments.z, multipliers[None])[0]
+    if matrix.unknowns:  # θ has moves of its own, which are not free of curvature as the scale is.
+        move, loose = (y - part.anchor)[part.kept], part.held.loose(part.task.flat)
+        loose = loose @ null_space(loose[part.task.theta])
+        return change, move - (slide := loose @ (loose.T @ move)), slide
     rise = (part.moments.mean + part.moments.gram @ multipliers)[matrix.sampled]
     move = part.inverse[:, : part.task.s] @ (part.moments.derivatives.gradient + rise)
     loose = part.held.loose(part.task.flat)
     return change, move, loose @ (loose.T @ ((y - part.anchor)[part.kept] - move))
+
+
+def _length(part: Linearisation, move: Array) -> float:
+    """Return about how far a move of x changes the log ratio of two densities."""
+    if not part.matrix.unknowns:
+        return part.task.spread(move)
+    shifts, ratios = part.matrix.shifts(move[part.task.theta]), exponent_changes(part.matrix, move)
+    return max([np.ptp(ratios.mean(axis=1)), *(2 * shift.std() for shift in shifts.values())])
 
 
 @np.errstate(under="ignore")
@@ -154,10 +168,11 @@ def log_likelihood(premises: Premises, parts: Parts, found: Nearest) -> float:
         if matrix.factors is None:
             continue
         # D's own values would drown this difference, if the log-weights are large.
-        move = (part.anchor[part.kept] - part.certificate.optimum.x)[: part.task.s]
-        move -= move.max()
-        for columns in matrix.all_blocks():
-            weighted = features(matrix, part.moments.z, columns)[matrix.sampled]
-            total += np.log(np.exp(move) @ weighted).sum() / effect
-        total -= matrix.counts[matrix.sampled] @ move / effect
+        back = exponent_changes(matrix, part.certificate.optimum.x - part.anchor[part.kept])
+        back = np.broadcast_to(back - back.max(axis=0), (part.task.s, matrix.n))
+        for span in matrix.spans:
+            weighted = features(matrix, part.moments.z, span.columns)[matrix.sampled]
+            own = back[:, span.columns]
+            total += np.log((np.exp(own) * weighted).sum(axis=0)).sum() / effect
+            total -= own[span.places(span.owners)].sum() / effect
     return float(total)

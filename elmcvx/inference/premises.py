@@ -1,6 +1,7 @@
 """What a fit is made from: the draws, what is known, and how that is to be used."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from elmcvx.formulation.system import System
 from elmcvx.knowledge.cones import Cones
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.statements import Role
+from elmcvx.sample.matrix import WeightMatrix
 
 
 class Weighing(Enum):
@@ -40,16 +42,17 @@ class Premises:
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        matrices = [part.matrix for part in self.samples.parts]
-        return Coordinates.of(self.samples.names, matrices, self.knowledge)
+        means = [mean for part in self.samples.parts for mean in part.matrix.means]
+        entries = [*means, *self.samples.unknowns.values()]
+        return Coordinates.of(self.samples.names, entries, self.knowledge)
 
     @cached_property
     def places(self) -> list[Array]:
-        """For each part, where its densities and its means are in y."""
+        """For each part, where its densities, its means and its unknowns are in y."""
         matrices = (part.matrix for part in self.samples.parts)
         places = self.coordinates.places
         return [
-            np.array([places[key] for key in (*m.names, *(e.key for e in m.means))])
+            np.array([places[key] for key in (*m.names, *(e.key for e in m.means), *m.point)])
             for m in matrices
         ]
 
@@ -79,8 +82,17 @@ class Premises:
     @cached_property
     def cones(self) -> Cones | None:
         """The curved constraints, on y."""
-        cones = self.knowledge.cones
-        return cones and cones.on(self.coordinates.keys, self.coordinates.units)
+        cones, y = self.knowledge.cones, self.coordinates
+        return cones and cones.on(y.keys, y.units, y.centres)
+
+    @cached_property
+    def is_theta(self) -> Array:
+        """Which entries of y are unknowns in the weights or the means."""
+        return np.array([key in self.samples.unknowns for key in self.coordinates.keys])
+
+    def at(self, matrices: Iterable[WeightMatrix]) -> "Premises":
+        """Return the premises with the same draws under other factors, or at another θ."""
+        return replace(self, samples=self.samples.with_matrices(matrices))
 
     def region(self, y: Array) -> Region:
         """Return the set that the exact statements and the cones allow, as seen from y."""

@@ -30,7 +30,14 @@ def seen(premises: Premises, unseen: Array, knowledge: Knowledge | None = None) 
 
 
 def determined(premises: Premises, belief: Belief) -> None:
-    """Refuse a model in which a ratio of sampled constants is still loose."""
+    """Refuse a model in which a ratio of sampled constants, or an unknown, is still loose."""
+    if np.abs(belief.loose[premises.is_theta]).max(initial=0.0) > DISTINCT:
+        raise ConnectivityError(
+            "The draws and the knowledge do not determine every entry of the unknown. In the "
+            "weights, drop a feature that repeats others or is constant, since ℓ absorbs an "
+            "intercept; and centre one that is nearly constant. In a mean, give as many "
+            "independent equations as there are unknowns."
+        )
     if not premises.samples.is_network:  # Its parts may be asked what needs no ratio between them.
         require_linked(premises.samples, belief)
 

@@ -96,14 +96,15 @@ class Cones:
     is_auxiliary: Array
     handles: dict[Place, Handle]
 
-    def on(self, keys: tuple[Name, ...], units: Array) -> Self:
-        """Return the same set for other unknowns in other units. Those left out are set to 0."""
+    def on(self, keys: tuple[Name, ...], units: Array, centres: Array) -> Self:
+        """Return the same set for other unknowns, each centre + unit · y. Those left out are 0."""
         places = {key: k for k, key in enumerate(keys)}
         old, new = np.transpose(
             [(k, places[key]) for k, key in enumerate(self.keys) if key in places]
         )
         change = sparse.csc_array((units[new], (old, new)), (len(self.keys), len(keys)))
-        return replace(self, keys=keys, on_y=self.on_y @ change)
+        offsets = self.offsets - self.on_y[:, old] @ centres[new]
+        return replace(self, keys=keys, on_y=self.on_y @ change, offsets=offsets)
 
     def feels(self, moved: set[Name]) -> bool:
         """Say whether the set changes as these unknowns rise together: whether no u makes it up."""

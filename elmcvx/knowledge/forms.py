@@ -21,7 +21,7 @@ CANCELLED = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class MeanOf:
-    """The key of a mean: a value for each draw, or a function of a scheme's points.
+    """The key of a mean: a value for each draw, or a function of a scheme's points or an unknown.
 
     In a network, ``part`` says whose draws they are. ``labels`` are any that the values had, and
     ``column`` is any that they had as a column of a frame.
@@ -68,7 +68,7 @@ def _are_alike(first: Any, second: Any) -> bool:
 
 @dataclass(frozen=True)
 class Own:
-    """The key of one entry of a CVXPY variable, given by its id, on which D does not depend."""
+    """The key of one entry of a CVXPY variable, given by its id. Entries go column by column."""
 
     variable: int
     entry: int = 0
@@ -76,6 +76,10 @@ class Own:
 
 SHIFT = Own(-1)
 """The c in z = log λ − log ℓ + c."""
+
+
+def keys_of_variable(variable: Any) -> tuple[Own, ...]:
+    return tuple(Own(variable.id, entry) for entry in range(variable.size))
 
 
 def is_density(key: Name) -> bool:

@@ -15,7 +15,7 @@ from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError, quietly
 from elmcvx.knowledge.cones import Block
 from elmcvx.knowledge.expressions import present_value
-from elmcvx.knowledge.forms import SHIFT, Own
+from elmcvx.knowledge.forms import SHIFT, keys_of_variable
 from elmcvx.knowledge.variables import Variables
 from elmcvx.labels import order_by_name
 from elmcvx.tolerances import ROUNDING
@@ -88,7 +88,7 @@ class ProblemData:
         self, model: Variables | None, own: list[Any]
     ) -> tuple[tuple[Name, ...], Any, Array]:
         """Return the keys, A and b for y = (log ℓ, c, ``own``), by way of z = log λ − log ℓ + c."""
-        keys = tuple(Own(variable.id, k) for variable in own for k in range(variable.size))
+        keys = tuple(key for variable in own for key in keys_of_variable(variable))
         if model is None:
             return keys, self.on(*own), self.offsets
         on_z: Any = sum(

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.balancing import balanced
 from elmcvx.knowledge.cones import Cones, Handle, Place
@@ -41,27 +42,27 @@ def model_of(*written: Any) -> Variables | None:
 
 
 def read_raw(
-    raw: dict[Place, Any], model: Variables | None
+    raw: dict[Place, Any], model: Variables | None, known: tuple[Any, ...]
 ) -> tuple[list[Statement], Cones | None]:
     """Return the constraints that are linear in the unknowns as statements, and the rest as cones.
 
-    A user's variable that stands in an equality becomes an unknown, and can be estimated. One that
-    stands only in inequalities, as an epigraph's does, is left to the cones.
+    A user's variable that stands in an equality becomes an unknown, and can be estimated. Some are
+    ``known`` to be unknowns already. Any other, such as an epigraph's, is left to the cones.
     """
     for constraint in raw.values():
         _require_convex(constraint, model)
     affine = {place: c for place, c in raw.items() if _is_affine(c)}
-    unknowns: dict[int, Any] = {}
+    unknowns = {variable.id: variable for variable in known}
     owners: dict[int, int] = {}
     for (owner, _), constraint in affine.items():
-        own = _own_variables(constraint)
+        own = [v for v in own_variables(constraint) if all(v is not other for other in known)]
         if isinstance(constraint, EQUALITY) and own and _are_plain(own):
             unknowns |= {variable.id: variable for variable in own}
             owners = {variable.id: owner for variable in own} | owners
     linear = {
         place: constraint
         for place, constraint in affine.items()
-        if all(variable.id in unknowns for variable in _own_variables(constraint))
+        if all(variable.id in unknowns for variable in own_variables(constraint))
     }
     curved = {place: constraint for place, constraint in raw.items() if place not in linear}
     statements = _statements(linear, model, owners) if linear else []
@@ -102,7 +103,7 @@ def _is_affine(constraint: Any) -> bool:
     return isinstance(constraint, COMPARISON) and all(e.is_affine() and e.is_real() for e in sides)
 
 
-def _own_variables(*written: Any) -> list[Any]:
+def own_variables(*written: Any) -> list[Any]:
     found = {v.id: v for one in written for v in one.variables() if not hasattr(v, "model")}
     return [*found.values()]
 
@@ -112,12 +113,14 @@ def _are_plain(variables: list[Any]) -> bool:
     return all(variable.id in columns for variable in variables)
 
 
-def linear_forms(
-    expressions: list[Any], model: Variables | None
-) -> tuple[list[LinearForm], list[LinearForm]]:
-    """Return the entries of affine expressions, and what their variables' bounds keep at most 0."""
+def affine_tables(expressions: list[Any], model: Variables | None) -> tuple[Any, Array, Array]:
+    """Return some keys, and two tables with a column for each key and a last one for a constant.
+
+    The first has the entries of affine expressions, and the second what their variables' bounds
+    keep at most 0.
+    """
     entries = cp.hstack([cp.vec(expression, order="F") for expression in expressions])
-    stand_in, own = cp.Variable(entries.size), _own_variables(*expressions)
+    stand_in, own = cp.Variable(entries.size), own_variables(*expressions)
     data = ProblemData.of([entries == stand_in], model)
     if not all(variable.id in data.columns for variable in own):
         raise ConstraintError("A symmetric, diagonal or complex variable cannot be estimated.")
@@ -132,13 +135,20 @@ def linear_forms(
         values = np.linalg.lstsq(on_auxiliary[defining].toarray(), table[defining].toarray())[0]
         values[np.abs(values) < 1e-13 * np.abs(values).max(axis=0)] = 0.0
         forms = forms + sparse.csr_array(links.T @ on_auxiliary @ values)
+    return keys, forms.toarray(), table[data.dims.zero :][: data.dims.nonneg].toarray()
+
+
+def linear_forms(
+    expressions: list[Any], model: Variables | None
+) -> tuple[list[LinearForm], list[LinearForm]]:
+    """Return the rows of ``affine_tables`` as forms."""
+    keys, entries, bounds = affine_tables(expressions, model)
 
     def form(row: Any) -> LinearForm:
         terms = ((keys[k], float(row[k])) for k in np.flatnonzero(row[:-1]))
         return LinearForm(tuple(terms), float(row[-1]))
 
-    bounds = table[data.dims.zero :][: data.dims.nonneg]
-    return [*map(form, forms.toarray())], [*map(form, bounds.toarray())]
+    return [*map(form, entries)], [*map(form, bounds)]
 
 
 def _statements(
@@ -156,7 +166,8 @@ def _statements(
                 raise _not_finite([constraint])
             found.append(Statement(owner, entry + row, form, equal))
     for form in bounds:  # Such as nonneg=True. It has no row in any report.
-        if form.terms and isinstance(key := form.terms[0][0], Own) and np.isfinite(form.constant):
+        key = form.terms[0][0] if form.terms else None
+        if isinstance(key, Own) and key.variable in owners and np.isfinite(form.constant):
             found.append(Statement(owners[key.variable], -1, form, equal=False))
     return found
 

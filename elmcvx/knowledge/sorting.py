@@ -33,11 +33,15 @@ from elmcvx.tolerances import NEGLIGIBLE
 
 @dataclass(frozen=True, eq=False)
 class Densities:
-    """All that sorting needs of a model. ``variables`` makes its CVXPY variables, if asked."""
+    """All that sorting needs of a model. ``variables`` makes its CVXPY variables, if asked.
+
+    ``unknowns`` are the user's variables on which the weights or the means depend.
+    """
 
     names: tuple[Name, ...]
     counts: Array
     variables: Callable[[], Variables] | None
+    unknowns: tuple[Any, ...] = ()
 
     @cached_property
     def shares(self) -> dict[Name, float]:
@@ -83,7 +87,7 @@ class Knowledge:
 
     @cached_property
     def own(self) -> tuple[Own, ...]:
-        """The unknowns on which D does not depend: c, and the entries of the user's variables."""
+        """c, and the entries of the user's variables that the statements mention."""
         return tuple(dict.fromkeys([SHIFT, *(key for key in self.keys if isinstance(key, Own))]))
 
     @property
@@ -122,7 +126,7 @@ def sort(knowledge: Any, densities: Densities) -> Knowledge:
     cones = None
     if raw:
         assert densities.variables is not None
-        affine, cones = read_raw(raw, densities.variables())
+        affine, cones = read_raw(raw, densities.variables(), densities.unknowns)
         statements += affine
     texts = tuple(Text.of(c) if isinstance(c, cp.Constraint) else c for c in given)
     found = Knowledge(given=texts, statements=tuple(statements), cones=cones, gauges=())

@@ -11,6 +11,7 @@ from elmcvx.arguments import doubt_a_mask, floats, numeric
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.constraints import Constraint, Measured
+from elmcvx.knowledge.estimating import Column, EstimatingFunction
 from elmcvx.knowledge.expressions import Call, Expression, slots_of
 from elmcvx.knowledge.families import Along, namings_of_densities
 from elmcvx.knowledge.forms import LinearForm, MeanOf
@@ -79,6 +80,7 @@ def mean(
     values: ArrayLike | Callable[[Array], ArrayLike],
     density: Any,
     *,
+    at: Any = None,
     symbol: str = "h",
     part: Name = None,
 ) -> Term:
@@ -91,6 +93,9 @@ def mean(
         ``Scheme`` it is a function of the points.
     density : name, list of names, family or log-weights
         A list or a family gives a vector. Log-weights have one number for each draw.
+    at : CVXPY variable, optional
+        An unknown. ``values`` is then a smooth function that takes a value of it, and returns the
+        array. The search starts at the variable's value, or else at 0.
     symbol : str
         What to call the values in print.
     part : label, optional
@@ -106,18 +111,31 @@ def mean(
     >>> mean([0.3, -1.2, 0.8], "a", symbol="x") == 0
     E[x | a] = 0
     """
-    return _means(values, density, symbol, part)
+    if at is None:
+        return _means(values, density, symbol, part)
+    function = EstimatingFunction.of(values, at)
+    return _means(function(function.start), density, symbol, part, source=function)
 
 
 def _means(
-    values: Any, density: Any, symbol: str, part: Name, change: Callable[[Any], Any] | None = None
+    values: Any,
+    density: Any,
+    symbol: str,
+    part: Name,
+    change: Callable[[Any], Any] | None = None,
+    source: EstimatingFunction | None = None,
 ) -> Term:
-    """Return the means of each column of values, or of what ``change`` makes of them."""
+    """Return the means of each column of values, or of what ``change`` makes of them.
+
+    If a ``source`` gave the values, they show only its shape, and the means are its own.
+    """
     draws = 0 if callable(values) else len(np.atleast_1d(numeric(values, "The values of a mean")))
     names, is_family = densities_in(density, draws, part)
-    if is_family:
+    if is_family and not source:
         values = by_entry(values, namings_of_densities(names), "The table of values", axis=1)
+    columns: list[Any]
     columns, is_vector = ([values], False) if callable(values) else _columns(values, change)
+    columns = [Column(source, k) for k in range(len(columns))] if source else columns
     if is_vector and is_family and len(columns) != len(names):
         raise ConstraintError(
             f"There are {len(columns)} columns of values and {len(names)} densities. Give one of "

@@ -35,8 +35,9 @@ def features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> Array:
         return phi
     found = np.empty((len(phi) + len(matrix.observed), phi.shape[1]))
     found[: len(phi)] = phi
-    for row, observed in zip(found[len(phi) :], matrix.observed):
-        np.multiply(phi[observed.row], observed.values[columns], out=row)
+    for k, (row, observed) in enumerate(zip(found[len(phi) :], matrix.observed)):
+        is_score = k < matrix.fitted  # That is a feature as it stands.
+        np.multiply(1.0 if is_score else phi[observed.row], observed.values[columns], out=row)
     return found
 
 

@@ -19,6 +19,7 @@ from elmcvx.knowledge.terms import log_ell
 from elmcvx.labels import position
 from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.plots.axes import axes, literal
+from elmcvx.sample.tiles import Tiles
 
 
 def _sampled_row(model: Model, name: Name) -> int:
@@ -45,7 +46,7 @@ def _unconstrained(analysis: Analysis, rows: list[int]) -> Array:
     z = analysis.z[task.matrix.sampled]
     places, start = np.searchsorted(task.matrix.sampled, rows), z.copy()
     for _ in range(20):
-        here = task.derivatives(z)
+        here = objective.derivatives(Tiles(task.matrix, keep=False), z)
         step, *_ = np.linalg.lstsq(
             here.hessian[np.ix_(places, places)], here.gradient[places], 1e-10
         )

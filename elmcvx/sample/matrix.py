@@ -1,13 +1,15 @@
 """The weight matrix, read a block of columns at a time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from elmcvx.arrays import Array, Name
+from elmcvx.errors import ConstraintError
+from elmcvx.sample.unknowns import Function, Shifted, Slopes, Unknown
 
 BLOCK_ENTRIES = 1 << 16
 """Entries in one block: half a megabyte, so that a block's temporaries stay in cache."""
@@ -29,7 +31,7 @@ class Observed:
 
     ``range`` has the least and the greatest, in the user's units. An indicator ``is_unseen`` if it
     is the same at every draw, and its range is then 0 to 1. Values that take two levels are
-    ``is_binary``.
+    ``is_binary``. Those that depend on unknowns are one ``column`` of a ``function``.
     """
 
     key: Name
@@ -41,6 +43,18 @@ class Observed:
     range: tuple[float, float]
     is_unseen: bool
     is_binary: bool = False
+    function: Function | None = None
+    column: int = 0
+
+    def with_values(self, values: Array) -> "Observed":
+        """Return the same mean with other values, which are in the user's units."""
+        values = np.where(self.support, values, self.centre) - self.centre
+        if not np.isfinite(values).all():
+            raise ConstraintError(
+                "The function in a mean is not finite where the search for its unknown has led. "
+                "Give the variable a .value nearer the answer, or bound it."
+            )
+        return replace(self, values=(values / self.unit).clip(-1e100, 1e100))
 
 
 @dataclass(frozen=True)
@@ -89,6 +103,10 @@ class WeightMatrix:
     caller's columns were not grouped, ``order`` says which of them each of ours is. If they were
     a frame's, ``draw_labels`` has their labels. Knowledge may multiply the draws' masses by
     ``factors``, in which D has no part.
+
+    Some densities may have ``slopes`` in ``unknowns``. The first ``fitted`` of those stand in
+    sampled rows, so D depends on them. The first as many of ``observed`` are then no means, but
+    hold each draw's score for them.
     """
 
     read: Reader
@@ -104,6 +122,58 @@ class WeightMatrix:
     is_mapped: bool = False
     draw_labels: Any = None
     factors: Array | None = None
+    unknowns: tuple[Unknown, ...] = ()
+    slopes: Mapping[Name, tuple[Slopes, ...]] = field(default_factory=dict)
+    fitted: int = 0
+
+    @property
+    def theta(self) -> Array:
+        """The place of each unknown."""
+        return np.array([unknown.place for unknown in self.unknowns])
+
+    @property
+    def point(self) -> dict[Name, float]:
+        """The value of each unknown, in the user's units."""
+        return {unknown.key: unknown.value for unknown in self.unknowns}
+
+    @cached_property
+    def blocks_of_slopes(self) -> list[tuple[int, Array, Array]]:
+        """Each table of slopes, after its density's row and its unknowns' places in θ."""
+        places = {unknown.key: k for k, unknown in enumerate(self.unknowns)}
+        return [
+            (row, np.array([places[key] for key in own.keys]), own.table)
+            for row, name in enumerate(self.names if self.slopes else ())
+            for own in self.slopes.get(name, ())
+        ]
+
+    @cached_property
+    def units(self) -> Array:
+        return np.array([unknown.unit for unknown in self.unknowns])
+
+    def shifts(self, move: Array) -> dict[int, Array]:
+        """Return by row the change of the log-weights, for a move of θ or of its first entries."""
+        change = np.pad(move, (0, len(self.unknowns) - len(move))) * self.units
+        found: dict[int, Array] = {}
+        for row, places, table in self.blocks_of_slopes:
+            found[row] = found.get(row, 0.0) + change[places] @ table
+        return found
+
+    def at(self, theta: Array) -> "WeightMatrix":
+        """Return the matrix with its unknowns in these places."""
+        if not (self.unknowns and (move := theta - self.theta).any()):
+            return self
+        unknowns = tuple(replace(one, place=t) for one, t in zip(self.unknowns, theta.tolist()))
+        moved = replace(self, read=Shifted.of(self.read, self.shifts(move)), unknowns=unknowns)
+        tables = {function: function(moved.point) for function in self.functions}
+        observed = (
+            one.with_values(tables[one.function][one.column]) if one.function else one
+            for one in self.observed
+        )
+        return replace(moved, observed=tuple(observed))
+
+    @property
+    def functions(self) -> list[Function]:
+        return [*dict.fromkeys(one.function for one in self.observed if one.function)]
 
     @property
     def means(self) -> tuple[Observed | Bin, ...]:
@@ -233,10 +303,31 @@ class WeightMatrix:
     def resampled(self, columns: Array, chains: Array | None) -> "WeightMatrix":
         """Return a view whose j-th column is this matrix's ``columns[j]``."""
         reader = partial(read_through, self.read, columns)
+        functions = {function: function.resampled(columns) for function in self.functions}
         observed = (
-            replace(o, values=o.values[columns], support=o.support[columns]) for o in self.observed
+            replace(
+                one,
+                values=one.values[columns],
+                support=one.support[columns],
+                function=one.function and functions[one.function],
+            )
+            for one in self.observed
         )
-        return WeightMatrix(reader, self.counts, self.names, chains, observed=tuple(observed))
+        slopes = {
+            name: tuple(replace(own, table=own.table[:, columns]) for own in self.slopes[name])
+            for name in self.names
+            if name in self.slopes
+        }
+        return WeightMatrix(
+            reader,
+            self.counts,
+            self.names,
+            chains,
+            observed=tuple(observed),
+            unknowns=self.unknowns,
+            slopes=slopes,
+            fitted=self.fitted,
+        )
 
     def only(self, rows: Array) -> "WeightMatrix":
         """Return a view of some densities, in rising order, with the means under them."""
@@ -249,10 +340,21 @@ class WeightMatrix:
             observed=tuple(replace(o, row=places[o.row]) for o in self.observed if o.row in places),
         )
 
-    def extended(self, read: Reader, names: tuple[Name, ...]) -> "WeightMatrix":
-        """Return a view with further, unsampled, densities below these."""
+    def extended(
+        self, read: Reader, names: tuple[Name, ...], powers: Mapping[Name, float] | None = None
+    ) -> "WeightMatrix":
+        """Return a view with further, unsampled, densities below these.
+
+        If they are multiples of some ``powers`` of old ones, they follow the unknowns as those do.
+        """
+        inherited = tuple(
+            own.times(power)
+            for name, power in (powers or {}).items()
+            for own in self.slopes.get(name, ())
+        )
         return replace(
             self,
+            slopes={**self.slopes, **dict.fromkeys(names if inherited else (), inherited)},
             read=_Stacked(self.read, read, len(self.names)),
             counts=np.concatenate([self.counts, np.zeros(len(names), int)]),
             names=self.names + names,

@@ -1,5 +1,6 @@
 """Values for each draw, whose mean under a density is known or wanted."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,25 +37,40 @@ def has_two_levels(values: Array) -> bool:
     return bool(least < most and np.all((values == least) | (values == most)))
 
 
+@dataclass(frozen=True, eq=False)
+class Typical:
+    """Where a density is positive, and rough ``masses`` on the ``columns`` that stand for it."""
+
+    row: int
+    support: Array
+    columns: slice | Array
+    masses: Array
+
+    @classmethod
+    @np.errstate(under="ignore")
+    def of(cls, matrix: WeightMatrix, row: int) -> "Typical":
+        """Take a sampled density's own draws, and weigh all draws by a rough z for any other."""
+        log_weights, count = matrix.row(row), matrix.counts[row]
+        if not (support := log_weights > -np.inf).any():
+            name = matrix.names[row]
+            raise ConstraintError(f"Density {name!r} is zero at every draw, so it has no mean.")
+        if count:
+            return cls(row, support, matrix.columns(row), masses=np.full(count, 1 / count))
+        masses = np.exp(log_masses(matrix, first_guess(matrix), log_weights))
+        return cls(row, support, columns=support, masses=masses[support])
+
+
 @np.errstate(under="ignore")
-def observed(matrix: WeightMatrix, key: Name, given: Any, row: int, labels: Any = None) -> Observed:
+def observed(matrix: WeightMatrix, key: Name, given: Any, under: Typical, labels: Any) -> Observed:
     """Check values, and standardise them so that neither their origin nor their unit matters."""
     values = per_draw(matrix, given, "The values of a mean", labels=labels)
-    log_weights = matrix.row(row)
-    support = log_weights > -np.inf
+    row, support, masses, typical = under.row, under.support, under.masses, values[under.columns]
     for column in np.flatnonzero(support & ~np.isfinite(values))[:1]:
         place = matrix.given_column(column)
         raise InputError(f"values holds {values[column]} at column {place}; it must be finite.")
-    if not support.any():
-        name = matrix.names[row]
-        raise ConstraintError(f"Density {name!r} is zero at every draw, so it has no mean.")
     if matrix.counts[row]:
-        typical = values[matrix.columns(row)]
         centre = float(np.median(typical))
-        masses = np.full(len(typical), 1 / len(typical))
-    else:  # Its typical values are those that weigh most, by any rough z.
-        masses = np.exp(log_masses(matrix, first_guess(matrix), log_weights))[support]
-        typical = values[support]
+    else:
         centre = float(typical[masses.argmax()] + masses @ (typical - typical[masses.argmax()]))
     least, most = float(values[support].min()), float(values[support].max())
     is_binary = has_two_levels(values[support])

@@ -10,6 +10,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import InputError, SolverError
 from elmcvx.formulation.cone_programs import solved
 from elmcvx.formulation.convex import cannot_hold
+from elmcvx.formulation.joint import joint_objective
 from elmcvx.formulation.problem import Columns, distinct_columns, log_sum_exp_objective
 from elmcvx.solvers.kkt import certify
 from elmcvx.solvers.optimum import TOLERABLE, Optimum
@@ -40,11 +41,11 @@ def solve_conic(task: Task) -> Optimum:
         )
     best, least = None, np.inf
     for power, depth, settings in _ATTEMPTS:
-        scale = len(columns.shares) ** power
+        scale = (task.matrix.n if task.matrix.fitted else len(columns.shares)) ** power
         answer = _attempt(task, columns, centre, scale, depth, settings)
         if answer is None:
             continue
-        distance = certify(task, answer, task.derivatives(task.z(answer.x))).distance
+        distance = certify(task, answer, task.derivatives(answer.x)).distance
         if distance < least:
             best, least, centre = answer, distance, answer.x
         if least <= CONIC:
@@ -70,10 +71,15 @@ def _attempt(
     """Solve for the move from ``centre``, so that Clarabel meets only small numbers."""
     matrix = task.matrix
     moves = task.convex.moves(centre)
-    shifted = columns.log_weights + task.z(centre)[:, None]
-    centred = replace(columns, log_weights=shifted - shifted.max(axis=0), offset=0.0)
-    shares = matrix.counts[matrix.sampled] / matrix.n
-    objective = log_sum_exp_objective(centred, shares, -moves.v[: task.s], np.zeros(task.s), depth)
+    step = -moves.v[: task.s]
+    if matrix.fitted:
+        there, beta = matrix.at(centre[task.theta]), moves.v[task.s : task.felt]
+        objective = joint_objective(there, task.z(centre) + step, beta)
+    else:
+        shifted = columns.log_weights + task.z(centre)[:, None]
+        centred = replace(columns, log_weights=shifted - shifted.max(axis=0), offset=0.0)
+        shares = matrix.counts[matrix.sampled] / matrix.n
+        objective = log_sum_exp_objective(centred, shares, step, np.zeros(task.s), depth)
     problem = cp.Problem(cp.Minimize(scale * objective), moves.constraints)
     # Any answer is taken, since the certificate then measures how far it is from the optimum.
     status = solved(problem, aim=1e-12, least=1e-4, accept_unknown=True, **settings)

@@ -43,12 +43,8 @@ def descend(
     The Hessian is kept while z stays within ``fresh`` of where it was worked out, and ``age`` is
     how far z has gone since.
     """
-
-    def spread(move: Array) -> float:
-        return float(move[: task.s].max() - move[: task.s].min())
-
     # Errors add up along a ladder of densities, so a long one may need a move that spreads widely.
-    here = evaluate(task.z(x), None)
+    here = evaluate(x, None)
     age = 0.0
     radius = max(4.0, 2 * task.s**0.5)
     factorised = None
@@ -58,14 +54,14 @@ def descend(
         step = step_from(x, here)
         if is_done(x, here, move := step.move, age):
             return Descent(x + move * (np.abs(move).max() < 1), steps, step.contact)
-        if is_damped := (length := spread(move)) > radius:
+        if is_damped := (length := task.spread(move)) > radius:
             move = task.steps(model, ridge=np.abs(here.gradient).max() / radius)(x, here).move
-            length = spread(move)
+            length = task.spread(move)
         age = age + length if age + length < fresh else 0.0
-        there = evaluate(task.z(x + move), here.hessian if age else None)
+        there = evaluate(x + move, here.hessian if age else None)
         while length > SAFE_SPREAD and (task.slope(there) + LEVEL * task.slope(here)) @ move > 0:
             move, length, is_damped = move / 2, length / 2, False
             radius = max(length, SAFE_SPREAD)
-            there = evaluate(task.z(x + move), None)
+            there = evaluate(x + move, None)
         x, here, radius = x + move, there, radius * (4 if is_damped else 1)
     return None

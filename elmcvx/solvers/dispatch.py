@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from elmcvx.arguments import one_of
-from elmcvx.errors import ConstraintError
+from elmcvx.errors import ConstraintError, InputError
 from elmcvx.knowledge.statements import Role
 from elmcvx.solvers.conic import solve_conic
 from elmcvx.solvers.jacobi import solve_jacobi
@@ -37,6 +37,8 @@ def optimise(task: Task, solver: str) -> Optimum:
     solver = "newton" if one_of(solver, SOLVERS, "solver") == "auto" else solver
     if solver == "conic":
         return solve_conic(task)
+    if task.matrix.fitted and solver == "jacobi":
+        raise InputError("solver='jacobi' takes no unknowns in the weights. Use solver='auto'.")
     if convex.cones and solver == "jacobi":
         raise ConstraintError(
             f"{convex.knowledge.describe(convex.knowledge.curved)} is not affine, and "

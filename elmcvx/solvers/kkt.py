@@ -54,7 +54,8 @@ def certify(task: Task, optimum: Optimum, here: Derivatives, may_step: bool = Fa
     if may_step and 0 < np.abs(move).max() < TOLERABLE:
         if task.convex.curves:  # Their planes move with x, so the step is found and checked afresh.
             x = x + task.steps(here.hessian)(x, here).move
-            here = replace(here, gradient=here.gradient - here.hessian @ (x - optimum.x)[: task.s])
+            change = here.hessian @ (x - optimum.x)[: task.felt]
+            here = replace(here, gradient=here.gradient - change)
             return certify(task, replace(optimum, x=x), here)
         x, gradient, move = x + move, gradient + hessian @ move, 0 * move
     slack, equal = planes.slack(x), planes.equal

@@ -29,15 +29,18 @@ def solve_newton(task: Task) -> Descent:
     matrix, x = task.matrix, task.start()
     if task.is_pinned and not task.convex.cones:
         return Descent(x, steps=0)
-    if matrix.n >= 2_000 * len(matrix.sampled) and matrix.n * len(matrix.sampled) > LEAST_THINNED:
+    is_large = matrix.n >= 2_000 * task.s and matrix.n * task.s > LEAST_THINNED
+    if is_large and not matrix.fitted:
         # A sixteenth of the draws gets close enough for one full Hessian to finish the job.
         kept = min(1 / 16, 2**22 / (matrix.n * len(matrix.names)))
         thin = Tiles(matrix.thinned(np.maximum(matrix.counts * kept, 64).astype(int)))
-        near = _minimise(task, lambda z, old: derivatives(thin, z, matrix.counts, old), x, 1e-2, 10)
+        near = _minimise(
+            task, lambda x, old: derivatives(thin, task.z(x), matrix.counts, old), x, 1e-2, 10
+        )
         x = near.x if near else x
     is_small = matrix.n * len(matrix.sampled) < SMALL
     left_over, fresh = (LEFT_IF_SMALL, FRESH_IF_SMALL) if is_small else (LEFT_OVER, FRESH)
-    left_over = LEFT_IF_FINAL if task.convex.cones else left_over
+    left_over = LEFT_IF_FINAL if task.convex.cones or matrix.fitted else left_over
     if (found := _minimise(task, task.derivatives, x, left_over, MOST_NEWTON_STEPS, fresh)) is None:
         raise SolverError(
             f"Newton's method did not converge in {MOST_NEWTON_STEPS} steps. Check the constraints "
@@ -57,7 +60,7 @@ def _minimise(
     def is_done(x: Array, here: Derivatives, move: Array, age: float) -> bool:
         # The move is still taken. What it leaves is its length times the Hessian's relative
         # error, which is well below the spread of z since it was worked out.
-        length = np.abs(move[: task.s]).max() if task.convex.cones else np.abs(move).max()
+        length = np.abs(move[: task.felt]).max() if task.convex.cones else np.abs(move).max()
         with np.errstate(under="ignore"):
             gain = -(task.slope(here) @ move) * task.matrix.n
             return bool(

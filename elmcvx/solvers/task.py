@@ -11,7 +11,9 @@ from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.connectivity import Graph
 from elmcvx.formulation.convex import Convex, cannot_hold, contradiction
+from elmcvx.formulation.joint import Design, exponent_changes, joint_derivatives
 from elmcvx.formulation.objective import Derivatives, derivatives
+from elmcvx.formulation.polyhedron import row_space
 from elmcvx.sample.guess import first_guess
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.tiles import Tiles
@@ -36,11 +38,28 @@ class Task:
     graph: Graph
     convex: Convex
     tiles: Tiles | None = None
+    design: Design | None = None
+
+    @classmethod
+    def of(cls, matrix: WeightMatrix, graph: Graph, convex: Convex) -> "Task":
+        if matrix.fitted:  # Its exponentials change with β, so none are kept.
+            return cls(matrix, graph, convex, design=Design.of(matrix, graph.islands))
+        return cls(matrix, graph, convex, tiles=Tiles(matrix))
 
     @cached_property
     def s(self) -> int:
         """How many densities are sampled. Their log ℓ come first in x."""
         return len(self.matrix.sampled)
+
+    @property
+    def felt(self) -> int:
+        """How many entries of x D depends on: those log ℓ, and any unknowns β in their rows."""
+        return self.s + self.matrix.fitted
+
+    @property
+    def theta(self) -> slice:
+        """Where the matrix's unknowns are in x."""
+        return slice(self.s, self.s + len(self.matrix.unknowns))
 
     @property
     def size(self) -> int:
@@ -49,18 +68,30 @@ class Task:
     @cached_property
     def flat(self) -> Array:
         """Orthonormal directions in x along which D is exactly constant."""
-        return self.graph.flat(self.size)
+        flat = self.graph.flat(self.size)
+        if self.design is None:
+            return flat
+        flat[self.s : self.felt] = 0.0
+        joint = np.pad(self.design.flat, ((0, self.size - self.felt), (0, 0)))
+        return row_space(np.hstack([flat, joint]).T).T
 
     def z(self, x: Array) -> Array:
         return self.matrix.log_shares[self.matrix.sampled_rows] - x[: self.s]
 
-    def derivatives(self, z: Array, hessian: Array | None = None) -> Derivatives:
-        return derivatives(self.tiles or Tiles(self.matrix, False), z, hessian=hessian)
+    def derivatives(self, x: Array, hessian: Array | None = None) -> Derivatives:
+        if self.matrix.fitted:
+            return joint_derivatives(self.matrix.at(x[self.theta]), self.z(x))
+        return derivatives(self.tiles or Tiles(self.matrix, False), self.z(x), hessian=hessian)
+
+    def spread(self, move: Array) -> float:
+        """Return the most that a move of x changes the log odds of two densities, at any draw."""
+        changes = exponent_changes(self.matrix, move)
+        return float((changes.max(axis=0) - changes.min(axis=0)).max())
 
     def slope(self, here: Derivatives) -> Array:
         """Return the gradient of D/n in x. As log ℓ rises, z falls."""
         found = np.zeros(self.size)
-        found[: self.s] = -here.gradient
+        found[: self.felt] = -here.gradient
         return found
 
     @property
@@ -71,7 +102,7 @@ class Task:
     def start(self) -> Array:
         """Return a feasible x whose ratios are as close as possible to a first guess."""
         convex, flat, guess = self.convex, self.flat, np.zeros(self.size)
-        linear = convex.polyhedron
+        linear, guess[self.theta] = convex.polyhedron, self.matrix.theta
         if not self.is_pinned:
             guess[: self.s] = self.z(first_guess(self.matrix))  # The map is its own inverse.
         # The equalities are met along the flat directions where they can be, since that is free.

@@ -1,10 +1,11 @@
 """What a check is given, and the two things that it can test."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,6 +14,8 @@ from elmcvx.errors import InputError
 from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.formulation import objective
 from elmcvx.knowledge.constraints import Constraint, as_list
+from elmcvx.knowledge.forms import keys_of_variable
+from elmcvx.knowledge.raw import linear_forms
 from elmcvx.model import Model, sample_of, solve_quietly
 from elmcvx.sample.observed import per_draw
 from elmcvx.testing.restating import restated
@@ -22,7 +25,9 @@ from elmcvx.testing.restating import restated
 class Case:
     """A weight matrix, and what is known. Raw CVXPY constraints need the ``source`` they are on.
 
-    ``offsets`` says by how much the log-weights of each density now exceed the source's.
+    ``offsets`` says by how much the log-weights of each density now exceed the source's. With
+    ``unknowns``, a CVXPY vector of k entries, the log-weights are ``log_weights + slopes @
+    unknowns``, where ``slopes`` has the shape (s, n, k).
     """
 
     log_weights: Array
@@ -32,6 +37,8 @@ class Case:
     source: Model | None = None
     chains: Array | None = None
     offsets: Mapping[Name, float] = field(default_factory=dict)
+    unknowns: Any = None
+    slopes: Array | None = None
 
     @classmethod
     def of(cls, model: Model, knowledge: Any = ()) -> "Case":
@@ -43,11 +50,34 @@ class Case:
             values=lambda k: per_draw(sample.matrix, k.values, "values", labels=k.labels),
         )
         log_weights, chains = sample.matrix.grouped(model.log_weights), sample.matrix.chains
-        return cls(log_weights, model.counts, model.names, tuple(given), model, chains)
+        case = cls(log_weights, model.counts, model.names, tuple(given), model, chains)
+        if not sample.variables:
+            return case
+        keys = [key for variable in sample.variables for key in keys_of_variable(variable)]
+        slopes = np.zeros((*log_weights.shape, len(keys)))
+        for name, (own,) in sample.matrix.slopes.items():
+            slopes[model.names.index(name)][:, [*map(keys.index, own.keys)]] = own.table.T
+        unknowns = cp.hstack([cp.vec(variable, order="F") for variable in sample.variables])
+        return replace(case, unknowns=unknowns, slopes=slopes)
+
+    @property
+    def order(self) -> Array:
+        """Where each of the model's unknowns is among ``unknowns``."""
+        if self.slopes is None:
+            return np.zeros(0, int)
+        keys = [form.terms[0][0] for form in linear_forms([self.unknowns], None)[0]]
+        return np.array([*map(keys.index, sample_of(self.model()).matrix.point)])
+
+    def at(self, values: Array) -> Array:
+        """Return the log-weights at some values of any unknowns."""
+        return self.log_weights if self.slopes is None else self.log_weights + self.slopes @ values
 
     def model(self) -> Model:
         """Return the case's model, which also takes raw constraints on the source's variables."""
-        model = Model(self.log_weights, self.counts, self.names, self.chains)
+        rows: Any = self.log_weights
+        if self.slopes is not None:
+            rows = [row + own @ self.unknowns for row, own in zip(rows, self.slopes)]
+        model = Model(rows, self.counts, self.names, self.chains)
         if self.source and not all(isinstance(c, Constraint) for c in self.knowledge):
             theirs = self.source.z.model
             moved = [self.offsets.get(name, 0.0) for name in theirs.names]
@@ -58,14 +88,19 @@ class Case:
         """Solve, without issuing the warnings that so small a sample earns."""
         return solve_quietly(self.model(), self.knowledge, solver)
 
+    def unknowns_in(self, fit: Fit) -> Array:
+        """Return a fit's estimates of the unknowns, of which there may be none."""
+        return np.zeros(0) if self.slopes is None else fit.estimate(self.unknowns).value
+
     def random_z(self, rng: np.random.Generator) -> Array:
-        """Return a z for the sampled densities, within a few units of the solution."""
-        z = self.fit().z[self.counts > 0]
+        """Return a z for the sampled densities, and then any unknowns, all near the solution."""
+        fit = self.fit()
+        z = np.append(fit.z[self.counts > 0], self.unknowns_in(fit))
         return z + 2 * rng.standard_normal(len(z))
 
 
 Objective = Callable[[Case, Array], float]
-"""D(z)/n, given the z of the sampled densities."""
+"""D(z)/n, given the z of the sampled densities, followed by any unknowns."""
 Solve = Callable[[Case], ArrayLike]
 """log ℓ in the order of the names; up to a common constant if the knowledge sets no scale."""
 
@@ -83,7 +118,8 @@ def takes_a_model(check: Callable[..., None]) -> Callable[..., None]:
 
 
 def our_objective(case: Case, z: Array) -> float:
-    return objective.value(sample_of(case.model()).matrix, z)
+    matrix, s = sample_of(case.model()).matrix, np.count_nonzero(case.counts)
+    return objective.value(matrix.at(z[s:][case.order] / matrix.units), z[:s])
 
 
 def our_solve(case: Case) -> Array:

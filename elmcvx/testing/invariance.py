@@ -101,6 +101,7 @@ def check_reordering(case: Case, solve: Solve = our_solve, rng: Seed = 0) -> Non
         counts=case.counts[order],
         names=names,
         knowledge=knowledge,
+        slopes=None if case.slopes is None else case.slopes[order][:, columns],
         chains=None if case.chains is None else case.chains[columns],
     )
     require_same(case, solve(case), np.asarray(solve(mixed))[np.argsort(order)], "After reordering")

@@ -30,7 +30,8 @@ def check_solvers_agree(case: Case, solvers: tuple[str, ...] = ("conic", "jacobi
     AssertionError
         If the property does not hold.
     """
-    is_curved = analysis_of(case.fit()).premises.cones is not None  # Then Jacobi's does not apply.
+    # Jacobi's takes neither cones nor unknowns.
+    is_curved = analysis_of(case.fit()).premises.cones is not None or case.slopes is not None
     for solver in (solver for solver in solvers if solver != "jacobi" or not is_curved):
         found = analysis_of(case.fit(solver)).log_ell
         require_same(case, our_solve(case), found, f"With solver={solver!r}", 1e-5)
@@ -60,7 +61,7 @@ def check_kkt(case: Case, solver: str = "auto") -> None:
     tolerance = 1e-5 if fit.solver == "conic" or analysis.premises.cones else 1e-7
     logs = dict(zip(case.names, analysis.log_ell))
     with np.errstate(under="ignore"):
-        members = softmax((case.log_weights + fit.z[:, None])[sampled], axis=0)
+        members = softmax((case.at(case.unknowns_in(fit)) + fit.z[:, None])[sampled], axis=0)
     force = np.zeros(len(sampled))  # The derivative of the Lagrangian in log ℓ.
     force[sampled] = case.counts[sampled] / case.counts.sum() - members.mean(axis=1)
     for report in fit.constraints:

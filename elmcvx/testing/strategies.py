@@ -35,6 +35,7 @@ def weight_matrices(
     max_draws: int = 6,
     zeros: bool = True,
     unsampled: bool = False,
+    unknowns: int = 0,
 ) -> Case:
     """Draw a small matrix that meets Vardi's condition, with up to ``max_draws`` from each density.
 
@@ -46,6 +47,9 @@ def weight_matrices(
         The most sampled densities, and the most draws from each.
     zeros, unsampled : bool
         Whether to allow zero weights, and a density with no draws.
+    unknowns : int
+        The entries of a CVXPY variable in which the log-weights are affine. Each density then has
+        as many draws more, and one, which all densities share, so that nothing separates them.
 
     Returns
     -------
@@ -64,8 +68,20 @@ def weight_matrices(
         gone[(np.arange(s) + 1) % s, firsts] = False  # A ring of links connects every density.
         gone[s:, 0] = False
         log_weights[gone] = -np.inf
-    return Case(
-        log_weights, np.array(counts + [0] * extra), tuple(f"w{t}" for t in range(s + extra))
+    names = tuple(f"w{t}" for t in range(s + extra))
+    case = Case(log_weights, np.array(counts + [0] * extra), names)
+    if not unknowns:
+        return case
+    slopes = draw(arrays(float, (s + extra, n, unknowns), elements=_numbers(1.0)))
+    shared = np.zeros((s + extra, unknowns + 1, unknowns))
+    shared[1] = np.eye(unknowns + 1, unknowns)
+    places = np.repeat(np.cumsum(counts), unknowns + 1)
+    return replace(
+        case,
+        log_weights=np.insert(log_weights, places, 0.0, axis=1),
+        counts=case.counts + (unknowns + 1) * (case.counts > 0),
+        unknowns=cp.Variable(unknowns),
+        slopes=np.insert(slopes, places, np.tile(shared, (1, s, 1)), axis=1),
     )
 
 
