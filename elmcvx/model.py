@@ -1,6 +1,6 @@
 """The model that users build, and the network of several."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -18,9 +18,15 @@ from elmcvx.formulation.samples import Sample, Samples
 from elmcvx.inference.driver import analyse
 from elmcvx.inference.premises import Weighing
 from elmcvx.knowledge.constraints import as_list
+from elmcvx.labels import labels_of
+from elmcvx.noise.burn_in import BurnIn
+from elmcvx.progress import showing_passes
 from elmcvx.sample import layouts
+from elmcvx.sample.guess import first_guess
 from elmcvx.sample.intake import Form, Layout, checked_counts, weight_matrix
 from elmcvx.sample.names import checked_names
+from elmcvx.sample.observed import per_draw
+from elmcvx.sample.sources import Computed
 
 
 class Solvable(Formulation):
@@ -43,7 +49,8 @@ class Solvable(Formulation):
             measured noise. To first order this never raises the variance.
         """
         weighing = Weighing.MEASURED if control_variates else Weighing.LIKELIHOOD
-        fit = solve_quietly(self, knowledge, solver, weighing)
+        with showing_passes():
+            fit = solve_quietly(self, knowledge, solver, weighing)
         emit(fit.warnings)
         return fit
 
@@ -75,7 +82,8 @@ class Model(Solvable):
         log w_t(X_j); ``-inf`` is an exact zero. Columns are grouped by the density that drew them,
         unless ``states`` says who did. A row may be an affine CVXPY expression, whose variables are
         then estimated with the constants.
-        A memory map is read in blocks and never copied, so leave it unchanged while it is in use.
+        A memory map, or an array of Dask, Zarr or HDF5, is read in blocks and never copied, so
+        leave it unchanged while it is in use.
     counts : array, shape (s,)
         How many columns each density drew. A count may be 0. With ``states`` this may be None.
     names : list, optional
@@ -99,6 +107,8 @@ class Model(Solvable):
     by density, and to the matrix's own columns for what is given by draw.
     """
 
+    _kept: Array | None = None
+
     def __init__(
         self,
         log_weights: ArrayLike,
@@ -116,7 +126,8 @@ class Model(Solvable):
 
     def _take(self, values: Any, form: Form, layout: Layout) -> Self:
         affine = AffineRows.of(values, form) if has_expressions(values) else None
-        matrix, links = weight_matrix(affine.constants if affine else values, form, layout)
+        with showing_passes():
+            matrix, links = weight_matrix(affine.constants if affine else values, form, layout)
         sample = Sample(matrix, Graph.of(matrix, links))
         if affine:
             sample = replace(sample, matrix=affine.attached(matrix), variables=affine.variables)
@@ -136,9 +147,30 @@ class Model(Solvable):
         states: Any = None,
         times: ArrayLike | None = None,
     ) -> Self:
-        """Build a model from plain weights w_t(X_j) ≥ 0, shape (s, n)."""
+        """Build a model from plain weights w_t(X_j) ≥ 0, shape (s, n), which may be sparse."""
         layout = Layout(counts, names, chains, families, states, times)
         return cls.__new__(cls)._take(w, "weight", layout)
+
+    @classmethod
+    def from_function(
+        cls,
+        log_weights: Callable[[Any], ArrayLike],
+        points: Any,
+        counts: ArrayLike | None,
+        names: Iterable[Name] | None = None,
+        chains: ArrayLike | None = None,
+        *,
+        families: ArrayLike | None = None,
+        states: Any = None,
+        times: ArrayLike | None = None,
+    ) -> Self:
+        """Build a model whose matrix is computed in each pass, and never stored.
+
+        ``points`` has a row for each draw. ``log_weights`` takes some of those rows, and returns an
+        array with a row for each density and a column for each of them.
+        """
+        layout = Layout(counts, names, chains, families, states, times, labels_of(points))
+        return cls.__new__(cls)._take(Computed.of(log_weights, points), "log-weight", layout)
 
     @classmethod
     def from_potentials(
@@ -157,6 +189,7 @@ class Model(Solvable):
         A free energy difference f_b − f_a is then ``fit.log_ratio(a, b)``.
         """
         is_array = not (isinstance(u_kn, Mapping) or has_expressions(u_kn))
+        is_array = is_array and len(getattr(u_kn, "shape", ())) != 2  # That may be on disk.
         if is_array and (values := numeric(u_kn, "u_kn")).ndim == 3:
             u_kn, N_k = layouts.from_cube(values, checked_counts(N_k))
         layout = Layout(N_k, names, chains, families, states, times)
@@ -215,6 +248,33 @@ class Model(Solvable):
                 )
         samples = Samples(tuple(map(sample_of, parts.values())), labels=tuple(parts))
         return Network(samples.in_common_units())
+
+    def equilibrated(self, values: ArrayLike | None = None) -> "Model":
+        """Return the model without each chain's burn-in. Its ``kept`` masks this one's columns.
+
+        The cut leaves the most effective draws of the log ratios to the nearest densities, and of
+        any ``values``, of shape (n,) or (n, k). Give the new model's fit ``values[model.kept]``.
+        """
+        sample = sample_of(self)
+        matrix, z = sample.matrix, first_guess(sample.matrix)
+        more = None
+        if values is not None:
+            table = numeric(values, "values").T
+            more = per_draw(matrix, table, "values", rows=True, labels=labels_of(values))
+            if not np.isfinite(more).all():
+                raise InputError("values holds NaN or infinity; give numbers.")
+        is_kept = np.concatenate(
+            [BurnIn.of(matrix, z, row, more).is_kept for row in matrix.sampled]
+        )
+        found = type(self).__new__(type(self))
+        Solvable.__init__(found, Samples((sample.keeping(is_kept),)))
+        found._is_named, found._kept = self._is_named, matrix.as_given(is_kept)
+        return found
+
+    @property
+    def kept(self) -> Array:
+        """Which columns this model has, of the one that was ``equilibrated`` to make it."""
+        return np.ones(self.counts.sum(), bool) if self._kept is None else self._kept.copy()
 
     @property
     def chains(self) -> Array | None:

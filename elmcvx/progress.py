@@ -1,6 +1,9 @@
 """The progress bar."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
@@ -23,3 +26,22 @@ def progress_bar(progress: bool | None, unit: str, total: int | None = None) -> 
         delay=delay,
         leave=False,
     )
+
+
+_PASSES: ContextVar[Any] = ContextVar("passes", default=None)
+
+
+@contextmanager
+def showing_passes() -> Iterator[None]:
+    """Count on a bar the draws that are read within. The number of passes is not known ahead."""
+    with progress_bar(None, " draws read") as bar:
+        token = _PASSES.set(bar)
+        try:
+            yield
+        finally:
+            _PASSES.reset(token)
+
+
+def advance(draws: int) -> None:
+    if (bar := _PASSES.get()) is not None:
+        bar.update(draws)

@@ -53,7 +53,7 @@ def layers():
 def test_the_core_imports_no_application():
     used = layers()
     for layer in CORE:
-        assert used[layer] <= CORE | SHARED | {"cvxpy", "display", "numpy", "scipy"}
+        assert used[layer] <= CORE | SHARED | {"cvxpy", "display", "progress", "numpy", "scipy"}
     assert used["samplers"] - SHARED == {"numpy", "scipy"}
     assert all(used[layer] <= SHARED | {"numpy"} for layer in (*SHARED, "display"))
 

@@ -4,6 +4,7 @@ from functools import partial
 
 from benchmarks.audit import (
     black_boxes,
+    burn_in,
     designs,
     fault_trees,
     funnels,
@@ -52,6 +53,10 @@ GROUPS = {
     **LANGUAGE,
     **UNKNOWNS,
     **{f"{name}-chains": partial(make, rho=0.8) for name, make in UNKNOWNS.items()},
+    "burn-in": partial(burn_in.problem, is_planted=True, is_cut=False),
+    "burn-in-cut": partial(burn_in.problem, is_planted=True, is_cut=True),
+    "settled": partial(burn_in.problem, is_planted=False, is_cut=False),
+    "settled-cut": partial(burn_in.problem, is_planted=False, is_cut=True),
     "allocate": designs.problem,
     "sums": sums.fixed,
     "compound": sums.compound,

@@ -17,6 +17,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.readers import picked
 
 MISMATCH_ALARM = 1e-4
 """The chance that right samplers are accused, over all the pairs."""
@@ -74,20 +75,20 @@ def _one_in(step: int, count: int) -> Array:
     return starts + np.random.default_rng(0).integers(step, size=len(starts))
 
 
-def _tested_draws(matrix: WeightMatrix, row: int) -> Array:
-    """Return the log-weights of the draws of one density that are tested."""
+def _tested_draws(matrix: WeightMatrix, row: int) -> tuple[Array, Array]:
+    """Return the draws of one density that are tested: the rows that they have, and their logs."""
     own = matrix.columns(row)
     wanted = max(TESTED_DRAWS // len(matrix.sampled), LEAST_TESTED)
     step = min(max(matrix.counts[row] // wanted, 1), LONGEST_STRIDE)
-    return matrix.read(own if step == 1 else own.start + _one_in(step, own.stop - own.start))
+    return matrix.near(own if step == 1 else own.start + _one_in(step, own.stop - own.start))
 
 
 def _log_odds(
-    part: Linearisation, drawn: Callable[[int], Array], a: int, b: int, third: int
+    part: Linearisation, drawn: Callable[[int], tuple[Array, Array]], a: int, b: int, third: int
 ) -> tuple[Array, int]:
     """Return the log odds of b and of the third against a, at draws of a and then of b."""
     matrix, z = part.matrix, part.moments.z
-    parts = [drawn(row)[[a, b, third]] for row in (a, b)]
+    parts = [picked(*drawn(row), [a, b, third]) for row in (a, b)]
     logs = np.concatenate(parts, axis=1)
     # The third is compared as if it had a's share, which an unsampled density lacks.
     logs[1] += z[b] - z[a]

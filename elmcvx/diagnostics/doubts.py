@@ -10,13 +10,17 @@ from elmcvx.diagnostics.contradictions import contradictions, open_cycles
 from elmcvx.diagnostics.rounding import rounded_knowledge
 from elmcvx.diagnostics.serial import unlabelled_chains
 from elmcvx.errors import ElmWarning
-from elmcvx.formulation.connectivity import REMEDY
+from elmcvx.formulation.connectivity import REMEDY, few_of
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.inference.links import WeakestLink
+from elmcvx.noise.burn_in import BurnIn
 
 ROUGH_LINKS = 10
 """A ratio that rests on fewer draws has an error above 0.3, where a normal law is a rough guide."""
+FEW_EFFECTIVE, DRIFT_GAIN = 200, 5.0
+"""The slowest density is searched for a burn-in if its draws are worth fewer than the first. It is
+said to drift if a cut would multiply a chain's effective draws by the second."""
 
 
 def doubts(analysis: Analysis) -> tuple[ElmWarning, ...]:
@@ -36,7 +40,9 @@ def _poor_overlap(analysis: Analysis, k: int) -> Iterator[ElmWarning]:
     link = part.weakest_link
     if link.draws < ROUGH_LINKS and not _is_bridged(analysis, k, link):
         names = part.task.graph.names
-        one, other = ([names[t] for t in np.flatnonzero(side)] for side in (link.side, ~link.side))
+        one, other = (
+            few_of([names[t] for t in np.flatnonzero(side)]) for side in (link.side, ~link.side)
+        )
         yield ElmWarning(
             f"Poor overlap: about {link.draws:.2g} draws link {one} to {other}, so their ratio and "
             f"its error bar are rough. {REMEDY}",
@@ -57,10 +63,24 @@ def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
 
 def _mixing(part: Linearisation) -> Iterator[ElmWarning]:
     matrix, moments = part.matrix, part.moments
-    for row, doubt in moments.doubts.items():
-        yield ElmWarning(
-            f"The chains of density {matrix.names[row]!r} look unmixed: {doubt}. Run them for "
-            "longer, discard a burn-in, or start them from the density itself.",
-            "mixing",
+    slowest, times = int(moments.autocorrelation_time.argmax()), moments.autocorrelation_time
+    is_slow = times[slowest] > max(matrix.counts[slowest] / FEW_EFFECTIVE, DRIFT_GAIN)
+    suspects = [slowest] if is_slow else []
+    for row in dict.fromkeys([*moments.doubts, *suspects]):
+        doubt = moments.doubts.get(row)
+        remedy = "Run them for longer, or start them from the density itself."
+        burn_in = (
+            BurnIn.of(matrix, moments.z[matrix.sampled], row) if matrix.families is None else None
         )
+        if burn_in and not burn_in.is_kept.all() and (doubt or burn_in.gain > DRIFT_GAIN):
+            doubt = doubt or "they drift at their start"
+            remedy += (
+                f" To discard a burn-in, solve model.equilibrated(), which would cut "
+                f"{np.count_nonzero(~burn_in.is_kept):,} of its {matrix.counts[row]:,} draws."
+            )
+        if doubt:
+            name = matrix.names[row]
+            yield ElmWarning(
+                f"The chains of density {name!r} look unmixed: {doubt}. {remedy}", "mixing"
+            )
     yield from unlabelled_chains(matrix, moments.gram[:, : len(matrix.names)])

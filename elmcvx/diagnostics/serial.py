@@ -64,7 +64,7 @@ def unlabelled_chains(matrix: WeightMatrix, overlap: Array) -> Iterator[ElmWarni
 def _telling(matrix: WeightMatrix, row: int, size: int, overlap: Array) -> Array:
     """Return what matters of a density's first draws: the log ratio to its nearest neighbour."""
     start = matrix.columns(row).start
-    block = matrix.read(slice(start, start + size))
+    block = matrix.read(np.arange(start, start + size))
     if len(block) == 1:
         return block[0]
     for other in np.argsort(-overlap)[:4]:

@@ -1,6 +1,7 @@
 """Warnings that an unsampled density's constant, or a mean, rests on a few draws."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from elmcvx.diagnostics.dominance import (
 from elmcvx.diagnostics.measures import effective_sizes
 from elmcvx.errors import ElmWarning
 from elmcvx.inference.linearising import Linearisation
-from elmcvx.noise.features import features
-from elmcvx.sample.mixture import log_divisors
+from elmcvx.noise.features import near_features
+from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.mixture import log_ratios
 
 
 def _dominant(doubt: str, name: object, kind: type[ElmWarning] = ElmWarning) -> ElmWarning:
@@ -53,14 +55,18 @@ def of_densities(part: Linearisation, rows: Sequence[int]) -> Iterator[ElmWarnin
 
 def _largest_logs(part: Linearisation, rows: list[int]) -> Array:
     """Return the largest log-weights of each row, relative to the pooled mixture."""
-    matrix, kept = part.matrix, np.zeros((len(rows), 0))
-    size, z = tail_size(matrix.n), part.moments.z[matrix.sampled]
-    for columns in matrix.all_blocks() if rows else ():
-        block = matrix.read(columns)
-        kept = np.hstack([kept, block[rows] - log_divisors(matrix, z, columns, block)])
-        if kept.shape[1] > size:
-            kept = np.partition(kept, -size, axis=1)[:, -size:]
-    return kept
+    size, z = tail_size(part.matrix.n), part.moments.z[part.matrix.sampled]
+
+    def joined(kept: Array, more: Array) -> Array:
+        kept = np.hstack([kept, more])
+        return np.partition(kept, -size, axis=1)[:, -size:] if kept.shape[1] > size else kept
+
+    def largest(piece: WeightMatrix) -> Array:
+        blocks = (log_ratios(piece, columns, z, rows) for columns in piece.all_blocks())
+        return reduce(joined, blocks, nothing)
+
+    nothing = np.zeros((len(rows), 0))
+    return reduce(joined, part.matrix.by_piece(largest) if rows else (), nothing)
 
 
 @np.errstate(under="ignore")
@@ -78,13 +84,19 @@ def of_means(part: Linearisation, places: list[int]) -> Iterator[ElmWarning]:
                 "overlap",
             )
     centres = moments.mean[places] / moments.mean[rows]
-    sums = np.zeros((3, len(places)))
     # In units of their root mean square, so that fourth powers stay within range.
-    units = np.sqrt(moments.gram[places, places]) + 1e-300
-    for columns in matrix.all_blocks():
-        phi = features(matrix, moments.z, columns)
-        sizes = np.abs(phi[places] - centres[:, None] * phi[rows]) / units[:, None]
-        sums += [sizes.sum(axis=1), (squares := sizes**2).sum(axis=1), (squares**2).sum(axis=1)]
+    units, z = np.sqrt(moments.gram[places, places]) + 1e-300, moments.z
+
+    def powers(piece: WeightMatrix) -> tuple[Array]:
+        sums = np.zeros((3, len(places)))
+        for columns in piece.all_blocks():
+            entries, phi = near_features(piece, z, columns)
+            own, density = (phi[entries.searchsorted(some)] for some in (places, rows))
+            sizes = np.abs(own - centres[:, None] * density) / units[:, None]
+            sums += [sizes.sum(axis=1), (squares := sizes**2).sum(axis=1), (squares**2).sum(axis=1)]
+        return (sums,)
+
+    (sums,) = matrix.total(powers)
     for row, first, second, fourth in zip(rows, *sums.tolist()):
         if second > 1e-20 and (few := few_deviations(matrix.n, first, second, fourth)):
             yield _dominant(few, matrix.names[row])

@@ -14,8 +14,9 @@ from elmcvx.inference.extending import Passing, with_rows
 from elmcvx.knowledge.families import Along, Member
 from elmcvx.labels import position
 from elmcvx.sample import mixture
-from elmcvx.sample.matrix import WeightMatrix, read_array
+from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.observed import per_draw
+from elmcvx.sample.readers import read_array
 
 
 def is_name(density: Any) -> bool:

@@ -37,9 +37,9 @@ from elmcvx.knowledge.families import Along, Member
 from elmcvx.knowledge.tangents import exp
 from elmcvx.knowledge.terms import log_ell
 from elmcvx.labels import by_name, labels_of, plain_name, position
-from elmcvx.sample.matrix import read_array
 from elmcvx.sample.names import ByName, checked_names
 from elmcvx.sample.observed import per_draw
+from elmcvx.sample.readers import read_array
 from elmcvx.tolerances import CONIC, DISTINCT
 
 DENSITIES_AT_ONCE = 1_024

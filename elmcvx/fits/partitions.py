@@ -16,7 +16,8 @@ from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.control_variates import LEAST_FACTOR
 from elmcvx.inference.extending import Passing, with_matrix
 from elmcvx.knowledge.forms import MeanOf
-from elmcvx.sample.matrix import Bin, read_array
+from elmcvx.sample.matrix import Bin
+from elmcvx.sample.readers import read_array
 
 
 @dataclass(frozen=True, eq=False)

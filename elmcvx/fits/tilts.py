@@ -33,8 +33,8 @@ from elmcvx.knowledge.raw import Text
 from elmcvx.knowledge.statements import Role, Statement
 from elmcvx.knowledge.term import broadcast, namings_of
 from elmcvx.knowledge.terms import mean
-from elmcvx.sample.matrix import read_array
 from elmcvx.sample.observed import per_draw
+from elmcvx.sample.readers import read_array
 from elmcvx.sample.unknowns import Slopes, Unknown
 from elmcvx.tolerances import CONIC, NO_VARIANCE
 from elmcvx.weights import log_sum

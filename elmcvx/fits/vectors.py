@@ -21,8 +21,9 @@ from elmcvx.knowledge.expressions import Expression, keys_of
 from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import LinearForm, MeanOf, is_density
 from elmcvx.knowledge.tangents import Tangent, exp, tangent
-from elmcvx.sample.matrix import Observed, WeightMatrix, read_array
+from elmcvx.sample.matrix import Observed, WeightMatrix
 from elmcvx.sample.observed import has_two_levels
+from elmcvx.sample.readers import read_array
 from elmcvx.tolerances import DISTINCT
 
 MANY_MEANS = 32

@@ -82,6 +82,11 @@ def _with_own(directions: Array, size: int) -> Array:
     return found
 
 
+def few_of(names: list[Name]) -> str:
+    """Write a list of names, with the middle of a long one left out."""
+    return str(names) if len(names) <= 12 else f"[{names[0]!r}, {names[1]!r}, …, {names[-1]!r}]"
+
+
 def refuse(names: Sequence[Name], labels: Array, how: str) -> NoReturn:
     """Raise the error that names the groups of densities, given each one's label."""
     groups = [
@@ -89,6 +94,6 @@ def refuse(names: Sequence[Name], labels: Array, how: str) -> NoReturn:
         for label in dict.fromkeys(labels.tolist())
     ]
     raise ConnectivityError(
-        f"The groups of densities {' and '.join(map(str, groups))} {how}, and the constraints "
+        f"The groups of densities {' and '.join(map(few_of, groups))} {how}, and the constraints "
         f"do not fix the ratio of their constants. {REMEDY}"
     )

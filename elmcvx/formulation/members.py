@@ -12,8 +12,9 @@ from elmcvx.formulation.samples import Samples
 from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.sample.intake import MOST_DENSITIES
-from elmcvx.sample.matrix import WeightMatrix, read_array
+from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.observed import per_draw
+from elmcvx.sample.readers import read_array
 
 
 def members_in(keys: Iterable[Name]) -> list[Member]:

@@ -5,13 +5,14 @@ density t. The gradient of D is Σ_j p_j − n and its Hessian is Σ_j diag(p_j)
 covers the sampled densities only.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.mixture import log_mixture
+from elmcvx.sample.mixture import all_log_divisors
 from elmcvx.sample.tiles import FEW_ROWS, Tiles
 
 
@@ -34,11 +35,9 @@ class Derivatives:
 
 def value(matrix: WeightMatrix, z: Array) -> float:
     """Return D(z)/n. With unknowns in the weights it has one more sum, as ``joint`` explains."""
-    total = 0.0
-    for span in matrix.spans:
-        block = matrix.of_sampled(matrix.read(span.columns))
-        total += log_mixture(block, z).sum()
-        total -= block[span.places(span.owners)].sum() if matrix.fitted else 0.0
+    total = all_log_divisors(replace(matrix, factors=None), z).sum()
+    for row in matrix.sampled if matrix.fitted else ():
+        total -= matrix.read_rows([row], matrix.columns(row)).sum()
     return float(total - matrix.counts[matrix.sampled] @ z) / matrix.n
 
 
@@ -52,12 +51,36 @@ def derivatives(
     flows between different densities are summed: subtracting n_t from a sum close to it would lose
     a weak overlap to cancellation, and inflow minus outflow does not.
     """
+    matrix = tiles.matrix
+    weights = None if counts is None else counts[matrix.sampled] / matrix.counts[matrix.sampled]
+    flows = partial(_flows, z=z, weights=weights, has_products=hessian is None)
+    if matrix.is_distributed:
+        factors = np.ones(len(z))
+        inflow, outflow, gram = matrix.total(lambda piece: flows(Tiles(piece, keep=False))[1:])
+    else:
+        factors, inflow, outflow, gram = flows(tiles)
+    n = matrix.n if counts is None else int(counts.sum())
+    if hessian is None:
+        hessian = gram
+        hessian *= -factors / n
+        hessian *= factors[:, None]
+        np.fill_diagonal(hessian, 0.0)
+        np.fill_diagonal(hessian, -hessian.sum(axis=1))
+    gradient = (factors * inflow - outflow * (1.0 if weights is None else weights)) / n
+    return Derivatives(gradient, hessian, rounding_in(z))
+
+
+@np.errstate(under="ignore")
+def _flows(tiles: Tiles, z: Array, weights: Array | None, has_products: bool) -> tuple[Array, ...]:
+    """Return the tiles' factors, and their sums: the flows in and out, and the products of p."""
     # With a buffer of one row, NumPy copies nothing to broadcast. Our errstate restores its size.
     np.setbufsize(min(-(-tiles.width // 16) * 16, 8_192))
-    matrix, (found, factors) = tiles.matrix, tiles.at(z)
-    weights = None if counts is None else counts[matrix.sampled] / matrix.counts[matrix.sampled]
-    inflow, outflow = np.zeros(len(z)), np.zeros(len(z))
-    gram = np.zeros((len(z), len(z))) if hessian is None else None
+    found, factors = tiles.at(z)
+    inflow, outflow, gram = (
+        np.zeros(len(z)),
+        np.zeros(len(z)),
+        np.zeros((len(z) * has_products,) * 2),
+    )
     for tile in found:
         inverse, lost = tile.inverse_totals(factors)
         if weights is not None:
@@ -65,18 +88,9 @@ def derivatives(
             inverse *= root
         inflow[tile.rows] += tile.values @ (inverse if weights is None else inverse * root)
         outflow[tile.span.owners] += tile.span.totals(lost)
-        if gram is not None:
+        if has_products:
             _add_products(gram, tile.rows, tile.unscaled(inverse, tiles.scratch))
-    n = matrix.n if counts is None else int(counts.sum())
-    if gram is not None:
-        hessian = gram
-        hessian *= -factors / n
-        hessian *= factors[:, None]
-        np.fill_diagonal(hessian, 0.0)
-        np.fill_diagonal(hessian, -hessian.sum(axis=1))
-    assert hessian is not None
-    gradient = (factors * inflow - outflow * (1.0 if weights is None else weights)) / n
-    return Derivatives(gradient, hessian, rounding_in(z))
+    return factors, inflow, outflow, gram
 
 
 def rounding_in(z: Array) -> float:

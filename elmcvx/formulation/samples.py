@@ -14,6 +14,7 @@ from elmcvx.formulation.connectivity import Graph
 from elmcvx.knowledge.estimating import EstimatingFunction, columns_in
 from elmcvx.knowledge.forms import MeanOf, keys_of_variable
 from elmcvx.labels import labels_of, position, suggestion
+from elmcvx.sample.intake import scan
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.observed import Typical, observed, per_draw
 from elmcvx.sample.unknowns import Function, Unknown
@@ -31,6 +32,11 @@ class Sample:
     graph: Graph
     evaluated: dict[MeanOf, Array] = field(default_factory=dict)
     variables: tuple[Any, ...] = ()
+
+    def keeping(self, is_kept: Array) -> "Sample":
+        """Return the sample with only some of its columns."""
+        matrix = self.matrix.keeping(is_kept)
+        return replace(self, matrix=matrix, graph=Graph.of(matrix, scan(matrix)))
 
     def observing(self, means: list[MeanOf]) -> "Sample":
         """Return the sample with the values of more means."""

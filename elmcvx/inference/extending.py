@@ -13,7 +13,8 @@ from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.driver import conclude
 from elmcvx.knowledge.forms import MeanOf
 from elmcvx.sample.intake import MOST_DENSITIES
-from elmcvx.sample.matrix import Reader, WeightMatrix
+from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.readers import Reader
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The features φ of each draw: one for each density, and one for each mean."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ from scipy import sparse
 
 from elmcvx.arrays import Array
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.mixture import log_divisors, memberships
+from elmcvx.sample.mixture import log_ratios, memberships
+from elmcvx.sample.readers import filled
+from elmcvx.weights import log_sum
 
 
 @np.errstate(under="ignore", divide="ignore")
@@ -16,41 +19,68 @@ def averaged_z(matrix: WeightMatrix, z: Array, rows: Array) -> Array:
 
     It is +inf for a density that is zero at every draw.
     """
-    log_sums = np.full(len(rows), -np.inf)
-    for columns in matrix.all_blocks():
-        block = matrix.read(columns)
-        ratios = block[rows] - log_divisors(matrix, z, columns, block)
-        top = np.maximum(ratios.max(axis=1), -1e300)
-        log_sums = np.logaddexp(log_sums, top + np.log(np.exp(ratios - top[:, None]).sum(axis=1)))
-    return np.log(matrix.n) - log_sums
+
+    def log_sums(piece: WeightMatrix) -> Array:
+        blocks = (log_ratios(piece, columns, z, rows) for columns in piece.all_blocks())
+        return reduce(np.logaddexp, (log_sum(block.T) for block in blocks))
+
+    return np.log(matrix.n) - reduce(np.logaddexp, matrix.by_piece(log_sums))
 
 
 @np.errstate(under="ignore")
-def features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> Array:
-    """Return φ for the densities and the observed means, times any factors. Bins are kept apart."""
-    phi = memberships(matrix.read(columns), z, matrix.sampled_rows)[0]
+def near_features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> tuple[Array, Array]:
+    """Return which features some columns have, and their φ, times any factors. Bins are apart.
+
+    Only sampled densities that are zero in all these columns, and have no mean, are left out.
+    """
+    rows, block = matrix.near(columns)
+    sampled = matrix.sampled_rows
+    if len(rows) < len(z):
+        present, rows = rows, reduce(np.union1d, [rows, matrix.unsampled, matrix.mean_rows])
+        block, sampled = (
+            filled(rows.searchsorted(present), block, len(rows)),
+            matrix.counts[rows] > 0,
+        )
+    phi = memberships(block, z[rows], sampled)[0]
     if matrix.factors is not None:
         phi *= matrix.factors[columns]
     if not matrix.observed:
-        return phi
+        return rows, phi
     found = np.empty((len(phi) + len(matrix.observed), phi.shape[1]))
-    found[: len(phi)] = phi
+    found[: len(phi)], places = phi, rows.searchsorted(matrix.mean_rows).tolist()
     for k, (row, observed) in enumerate(zip(found[len(phi) :], matrix.observed)):
         is_score = k < matrix.fitted  # That is a feature as it stands.
-        np.multiply(1.0 if is_score else phi[observed.row], observed.values[columns], out=row)
+        np.multiply(1.0 if is_score else phi[places[k]], observed.values[columns], out=row)
+    return np.append(rows, len(z) + np.arange(len(matrix.observed))), found
+
+
+def features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> Array:
+    """Return the same with a row for every density and every observed mean."""
+    entries, phi = near_features(matrix, z, columns)
+    if len(entries) == (width := matrix.size - len(matrix.bins)):
+        return phi
+    found = np.zeros((width, phi.shape[1]))
+    found[entries] = phi
     return found
 
 
 def binned(matrix: WeightMatrix, phi: Array, columns: slice) -> Any:
-    """Return the bins' features, given the others. A draw is in one bin at most."""
+    """Return the bins' features, given the others. A draw is in one bin at most.
+
+    The bins' density is the last, so its row is found from the end, whichever rows are left out.
+    """
     assert matrix.bin_labels is not None
     labels = matrix.bin_labels[columns]
     inside = np.flatnonzero(labels >= 0)
-    entries = phi[matrix.bins[0].row, inside], (labels[inside], inside)
+    entries = phi[-1 - len(matrix.observed), inside], (labels[inside], inside)
     return sparse.csr_array(entries, shape=(len(matrix.bins), len(labels)))
 
 
 def combinations(matrix: WeightMatrix, z: Array, rows: Array) -> Array:
     """Return ``rows @ φ_j`` for every draw, where the rows give no weight to any bin."""
-    dense = rows[:, : matrix.size - len(matrix.bins)]
-    return np.hstack([dense @ features(matrix, z, columns) for columns in matrix.all_blocks()])
+
+    def combined(piece: WeightMatrix, columns: slice) -> Array:
+        entries, phi = near_features(piece, z, columns)
+        return rows[:, entries] @ phi
+
+    return matrix.by_draw(combined)

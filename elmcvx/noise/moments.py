@@ -6,6 +6,7 @@ order. Dependent draws have their scatter measured, in ``dependence``.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from elmcvx.arrays import Array
 from elmcvx.formulation.objective import Derivatives, rounding_in
 from elmcvx.noise.crossings import unseen_crossings
 from elmcvx.noise.dependence import Dependence, dependence
-from elmcvx.noise.features import binned, features
+from elmcvx.noise.features import binned, near_features
 from elmcvx.noise.noise import Noise
 from elmcvx.noise.ties import unseen_draws, unseen_events
 from elmcvx.sample.matrix import WeightMatrix
@@ -122,23 +123,43 @@ def measure(matrix: WeightMatrix, products: Products, islands: Array) -> Moments
     return Moments(**vars(products), noise=noise, dependence=found)
 
 
-def _with_factors(matrix: WeightMatrix, z: Array) -> Products:
+@np.errstate(under="ignore")
+def _weighted_sums(matrix: WeightMatrix, z: Array) -> tuple[Array, ...]:
+    """Return the sums whose means are ``gram``, ``across``, ``plain``, ``fourth``."""
     assert matrix.factors is not None
-    rows, n, width = matrix.sampled, matrix.n, matrix.size - len(matrix.bins)
-    gram, across = np.zeros((matrix.size,) * 2), np.zeros((matrix.size, len(rows)))
-    plain, fourth = np.zeros(len(rows)), np.zeros(len(matrix.unsampled))
+    s, own = len(matrix.sampled), np.arange(matrix.size - len(matrix.bins), matrix.size)
+    gram, across = np.zeros((matrix.size,) * 2), np.zeros((matrix.size, s))
+    plain, fourth = np.zeros(s), np.zeros(len(matrix.unsampled))
     for columns in matrix.all_blocks():
-        weighted = features(matrix, z, columns)
-        phi = weighted[rows] / matrix.factors[columns]
-        gram[:width, :width] += weighted @ weighted.T
-        across[:width] += weighted @ phi.T
-        plain += phi.sum(axis=1)
-        fourth += np.square(np.square(weighted[matrix.unsampled])).sum(axis=1)
+        entries, weighted = near_features(matrix, z, columns)
+        is_sampled = np.isin(entries, matrix.sampled)
+        rows = matrix.sampled.searchsorted(entries[is_sampled])
+        phi = weighted[is_sampled] / matrix.factors[columns]
+        gram[_grid(entries, entries)] += weighted @ weighted.T
+        across[_grid(entries, rows)] += weighted @ phi.T
+        plain[rows] += phi.sum(axis=1)
+        fourth += np.square(np.square(weighted[entries.searchsorted(matrix.unsampled)])).sum(axis=1)
         if matrix.bins:
-            bins, own = binned(matrix, weighted, columns), np.arange(width, matrix.size)
-            gram[width:, :width] += bins @ weighted.T
+            bins = binned(matrix, weighted, columns)
+            gram[_grid(own, entries)] += bins @ weighted.T
             gram[own, own] += (bins * bins).sum(axis=1)
-            across[width:] += bins @ phi.T
+            across[_grid(own, rows)] += bins @ phi.T
+    return gram, across, plain, fourth
+
+
+def _grid(rows: Array, columns: Array) -> Any:
+    """Return the index of some rising rows and columns, in slices if they have no gaps."""
+    are_runs = all(len(own) and own[-1] - own[0] < len(own) for own in (rows, columns))
+    return (
+        np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        if are_runs
+        else np.ix_(rows, columns)
+    )
+
+
+def _with_factors(matrix: WeightMatrix, z: Array) -> Products:
+    rows, n, width = matrix.sampled, matrix.n, matrix.size - len(matrix.bins)
+    gram, across, plain, fourth = matrix.total(partial(_weighted_sums, z=z))
     gram[:width, width:] = gram[width:, :width].T
     gram, across, plain = gram / n, across / n, np.maximum(plain / n, 1e-300)
     mean = across.sum(axis=1)  # A draw's sampled φ sum to 1.
@@ -167,22 +188,28 @@ def _with_the_rest(
     rest = np.delete(np.arange(matrix.size), rows)
     # An unsampled density's feature has mean 1, and may vary so little that it must be centred.
     centre = 1.0 * (rest < len(z))
-    sums = np.zeros(len(rest))
-    products = np.zeros((len(rest), matrix.size))
-    fourth = np.zeros(count)
     plain, width = rest[: len(rest) - len(matrix.bins)], matrix.size - len(matrix.bins)
-    for columns in matrix.all_blocks():
-        phi = features(matrix, z, columns)
-        bins = binned(matrix, phi, columns) if matrix.bins else None
-        fourth += np.square(np.square(phi[matrix.unsampled])).sum(axis=1)
-        phi[plain] = part = phi[plain] - centre[: len(plain), None]
-        sums[: len(plain)] += part.sum(axis=1)
-        products[: len(plain), :width] += part @ phi.T
-        if bins is not None:  # Two bins share no draw, so their product is 0.
-            sums[len(plain) :] += bins.sum(axis=1)
-            products[len(plain) :, :width] += bins @ phi.T
-            squares = (bins * bins).sum(axis=1)
-            products[len(plain) + np.arange(bins.shape[0]), rest[len(plain) :]] += squares
+
+    def centred_sums(piece: WeightMatrix) -> tuple[Array, ...]:
+        sums, fourth = np.zeros(len(rest)), np.zeros(count)
+        products, own = np.zeros((len(rest), piece.size)), np.arange(len(plain), len(rest))
+        for columns in piece.all_blocks():
+            entries, phi = near_features(piece, z, columns)
+            bins, places = (
+                binned(piece, phi, columns) if len(own) else None,
+                entries.searchsorted(plain),
+            )
+            fourth += np.square(np.square(phi[places[:count]])).sum(axis=1)
+            phi[places] = part = phi[places] - centre[: len(plain), None]
+            sums[: len(plain)] += part.sum(axis=1)
+            products[_grid(np.arange(len(plain)), entries)] += part @ phi.T
+            if bins is not None:  # Two bins share no draw, so their product is 0.
+                sums[own] += bins.sum(axis=1)
+                products[_grid(own, entries)] += bins @ phi.T
+                products[own, rest[own]] += (bins * bins).sum(axis=1)
+        return sums, products, fourth
+
+    sums, products, fourth = matrix.total(centred_sums)
     products[: len(plain), width:] = products[len(plain) :, plain].T
     offset = sums / n
     across = products[:, rows] / n

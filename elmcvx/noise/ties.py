@@ -27,11 +27,10 @@ def unseen_draws(matrix: WeightMatrix, mean: Array, gram: Array) -> Array | None
     found = []
     for k in np.flatnonzero(suspects.any(axis=0)):
         row = matrix.sampled[k]
-        block = matrix.read(matrix.picks(row, min(matrix.counts[row], 64)))
-        ratios = np.sort(block - block[row], axis=1)
+        present, block = matrix.near(matrix.picks(row, min(matrix.counts[row], 64)))
+        ratios = np.sort(block - block[present == row], axis=1)
         close = (np.abs(ratios - ratios[:, ratios.shape[1] // 2, None]) <= rounding[k]).sum(axis=1)
-        close[row] = 0
-        tied = np.flatnonzero(close > max(ratios.shape[1] / 2, 1))
+        tied = present[(close > max(ratios.shape[1] / 2, 1)) & (present != row)]
         typical = gram[row] / max(mean[row], 1e-300)
         imagined = np.tile(typical, (len(tied), 1))
         imagined[np.arange(len(tied)), tied] = 0.0

@@ -7,6 +7,7 @@ try:
 except ImportError as error:
     raise MissingExtra.of("plots", "matplotlib") from error
 
+from elmcvx.plots.chains import convergence
 from elmcvx.plots.likelihood import contours, profile
 from elmcvx.plots.results import comparison, curve, histogram, importance, tail_curve
 from elmcvx.plots.sample import connectivity, masses, overlap, traces
@@ -15,6 +16,7 @@ __all__ = [
     "comparison",
     "connectivity",
     "contours",
+    "convergence",
     "curve",
     "histogram",
     "importance",

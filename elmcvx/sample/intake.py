@@ -2,21 +2,24 @@
 
 import math
 import mmap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 
 from elmcvx.arguments import doubt_a_mask, numeric, unmasked
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import InputError
 from elmcvx.labels import by_name, labels_of, order_by_draw, places_of_an_axis
 from elmcvx.sample.layouts import codes_of, rows_of
-from elmcvx.sample.matrix import Reader, WeightMatrix, read_array, read_through
+from elmcvx.sample.matrix import Span, WeightMatrix
 from elmcvx.sample.names import checked_names
+from elmcvx.sample.readers import Reader, picked, read_array, reordered
+from elmcvx.sample.sources import source_in
 
 MOST_DENSITIES = 4_000
 """Every solver and the covariance hold dense s × s matrices."""
@@ -67,16 +70,17 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
     in memory is copied, so that later changes to it cannot alter a fit; a memory map is not.
     """
     values, layout = _aligned(values, layout, f"The {form} matrix")
-    array = numeric(values, f"The {form} matrix")
+    source = source_in(values, form, _TO_LOGS[form])
+    array: Any = source or numeric(values, f"The {form} matrix")
     sizes = (
         None
         if layout.counts is None and layout.states is not None
         else checked_counts(layout.counts)
     )
     _check_shape(array.shape, sizes)
-    if form == "log-weight" and array.dtype == bool:
+    if form == "log-weight" and not source and array.dtype == bool:
         doubt_a_mask(array, "log_weights")
-    names = checked_names(layout.names, len(array))
+    names = checked_names(layout.names, array.shape[0])
     n = array.shape[1]
     order = None
     if layout.states is not None:
@@ -98,16 +102,23 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
         next(labels),
         next(labels),
         order,
-        is_mapped=_is_mapped(array),
+        is_mapped=bool(source) or _is_mapped(array),
         draw_labels=layout.draw_labels,
     )
-    return matrix, scan(matrix, partial(_refuse_entry, matrix, array, form))
+    return matrix, scan(matrix, partial(_refuse_entry, matrix, values if source else array, form))
 
 
 def _aligned(values: Any, layout: Layout, what: str) -> tuple[Any, Layout]:
     """Put labelled rows and counts in the names' order, and labelled draws in the matrix's."""
     rows, counts, names = labels_of(values, 0), layout.counts, layout.names
-    if not (size := len(values) if hasattr(values, "__len__") else 0):
+    shape = getattr(values, "shape", None)
+    if not (
+        size := shape[0]
+        if shape
+        else len(values)
+        if isinstance(values, Sized) and shape is None
+        else 0
+    ):
         return values, layout
     if names is None and rows is not None and set(rows) != set(range(size)):
         known = tuple(rows)  # They say which count is whose, though the names stay 0, 1, ….
@@ -145,11 +156,11 @@ def _sorted_labels(labels: Any) -> tuple[Name, ...]:
     return tuple(labels)
 
 
-def _reader(array: Array, form: Form, order: Array | None) -> Reader:
+def _reader(array: Any, form: Form, order: Array | None) -> Reader:
     to_logs = _TO_LOGS[form]
-    if _is_mapped(array):
-        read = partial(read_array, _frozen(array.view()), to_logs)
-        return read if order is None else partial(read_through, read, order)
+    if callable(array) or _is_mapped(array):
+        read = array if callable(array) else partial(read_array, _frozen(array.view()), to_logs)
+        return read if order is None else reordered(read, order)
     if order is not None:
         array = array.take(order, axis=1)
     if to_logs is not None and array.dtype == np.float64:
@@ -169,32 +180,45 @@ def _counted(rows: Array, counts: Array | None, names: tuple[Name, ...]) -> Arra
     return _frozen(found)
 
 
-@np.errstate(all="ignore")
 def scan(matrix: WeightMatrix, refuse: Callable[[int, slice], None] | None = None) -> Array:
     """Return the links between densities, calling ``refuse`` on a block with a bad entry."""
+    pieces = matrix.by_piece(_links)
+    for span in (bad for _, bad in pieces if bad):
+        for row, start, size in zip(matrix.sampled[span.owners], span.starts, span.sizes):
+            if refuse:
+                refuse(row, slice(span.columns.start + start, span.columns.start + start + size))
+    return np.any([links for links, _ in pieces], axis=0)
+
+
+@np.errstate(all="ignore")
+def _links(matrix: WeightMatrix) -> tuple[Array, Span | None]:
+    """Return the links, up to the first span that has a bad entry, and that span."""
     links, ones = np.zeros((len(matrix.names),) * 2, bool), np.ones(len(matrix.names))
-    for span in matrix.spans:
-        block, rows = matrix.read(span.columns), matrix.sampled[span.owners]
-        if math.isfinite((ones @ block).sum()):  # The usual case, in one quick sweep.
+    for span in matrix.all_spans():
+        (present, block), rows = matrix.near(span.columns), matrix.sampled[span.owners]
+        if len(present) == len(ones) and math.isfinite((ones @ block).sum()):  # The usual case.
             links[rows] = True
             continue
         largest = np.maximum.reduceat(block, span.starts, axis=1)
-        if refuse and not (largest.max() < np.inf and block[span.places(rows)].min() > -np.inf):
-            for row, start, size in zip(rows, span.columns.start + span.starts, span.sizes):
-                refuse(row, slice(start, start + size))
-        np.logical_or.at(links, rows, (largest > -np.inf).T)
-    return links
+        own = (
+            picked(present, block, rows)[span.places(np.arange(len(rows)))]
+            if len(present)
+            else -ones * np.inf
+        )
+        if not (own.min() > -np.inf and largest.max() < np.inf):
+            return links, span
+        links[np.ix_(rows, present)] |= (largest > -np.inf).T
+    return links, None
 
 
-def _refuse_entry(
-    matrix: WeightMatrix, given: Array, form: Form, owner: int, columns: slice
-) -> None:
+def _refuse_entry(matrix: WeightMatrix, given: Any, form: Form, owner: int, columns: slice) -> None:
     block = matrix.read(columns)
     bad = np.argwhere(~(block < np.inf))
     if len(bad):
         row = bad[0][0]
         column = matrix.given_column(bad[0][1] + columns.start)
-        value = float(given[row, column])
+        given = given.tocsr() if sparse.issparse(given) else given
+        value = float(block[tuple(bad[0])] if callable(given) else given[row, column])
         if np.isnan(value):
             raise InputError(
                 f"The {form} of density {matrix.names[row]!r} at column {column} is NaN. If it was "

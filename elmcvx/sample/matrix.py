@@ -3,13 +3,19 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError
-from elmcvx.sample.unknowns import Function, Shifted, Slopes, Unknown
+from elmcvx.progress import advance
+from elmcvx.sample import readers
+from elmcvx.sample.readers import Reader, Shifted, Stacked, read_array
+from elmcvx.sample.sources import Distributed
+from elmcvx.sample.unknowns import Function, Slopes, Unknown
+
+T = TypeVar("T")
 
 BLOCK_ENTRIES = 1 << 16
 """Entries in one block: half a megabyte, so that a block's temporaries stay in cache."""
@@ -17,9 +23,6 @@ MOST_FEATURES = 1 << 20
 """Nor may the features of a block's means take more than 8 MB."""
 LEAST_COLUMNS = 128
 """Narrower blocks would spend their time in Python, or in adding up s × s arrays."""
-
-Reader = Callable[[slice | Array], Array]
-"""Gives the float64 log-weights of some columns. The result must not be written to."""
 
 ONE_SPAN = 1 << 13
 """Entries up to which a pass is all calls and no arithmetic, so that the matrix is left whole."""
@@ -107,6 +110,8 @@ class WeightMatrix:
     Some densities may have ``slopes`` in ``unknowns``. The first ``fitted`` of those stand in
     sampled rows, so D depends on them. The first as many of ``observed`` are then no means, but
     hold each draw's score for them.
+
+    One that ``is_mapped`` is not in memory. A piece of it has only the columns in a ``window``.
     """
 
     read: Reader
@@ -125,6 +130,7 @@ class WeightMatrix:
     unknowns: tuple[Unknown, ...] = ()
     slopes: Mapping[Name, tuple[Slopes, ...]] = field(default_factory=dict)
     fitted: int = 0
+    window: slice | None = None
 
     @property
     def theta(self) -> Array:
@@ -248,6 +254,8 @@ class WeightMatrix:
     def blocks(self, row: int) -> Iterator[slice]:
         """Cut the columns of density ``row`` into equal, cache-sized pieces."""
         whole = self.columns(row)
+        if self.window:
+            whole = slice(max(whole.start, self.window.start), min(whole.stop, self.window.stop))
         size = whole.stop - whole.start
         width = min(BLOCK_ENTRIES // len(self.names), MOST_FEATURES // (len(self.observed) or 1))
         pieces = -(-size // max(width, 2 * LEAST_COLUMNS))
@@ -262,18 +270,79 @@ class WeightMatrix:
         least = min(max(LEAST_COLUMNS, len(self.names) // 2), 8 * LEAST_COLUMNS)
         if self.n * len(self.names) <= ONE_SPAN:
             least = self.n
+        last = self.window.stop if self.window else self.n
         for k, row in enumerate(self.sampled.tolist()):
             for columns in self.blocks(row):
+                if joined and joined[-1][0] == k:  # Sums by owner need each to stand only once.
+                    columns = slice(joined.pop()[1].start, columns.stop)
                 joined.append((k, columns))
-                if columns.stop - joined[0][1].start >= least or columns.stop == self.n:
+                if columns.stop - joined[0][1].start >= least or columns.stop == last:
                     sizes = np.array([part.stop - part.start for _, part in joined])
                     whole = slice(joined[0][1].start, columns.stop)
                     found.append(Span(whole, np.array([owner for owner, _ in joined]), sizes))
                     joined = []
         return tuple(found)
 
+    def all_spans(self) -> Iterator[Span]:
+        for span in self.spans:
+            yield span
+            advance(span.columns.stop - span.columns.start)
+
     def all_blocks(self) -> Iterator[slice]:
-        return (span.columns for span in self.spans)
+        return (span.columns for span in self.all_spans())
+
+    @property
+    def is_distributed(self) -> bool:
+        return isinstance(readers.source_of(self.read), Distributed)
+
+    def by_piece(self, function: Callable[["WeightMatrix"], T]) -> list[T]:
+        """Return what a pass makes of each piece of the matrix, in the order of their columns.
+
+        A Dask array has a piece for each chunk, which stays where it is. Any other is one piece.
+        """
+        if not isinstance(source := readers.source_of(self.read), Distributed):
+            return [function(self)]
+        bare = replace(
+            self,
+            read=readers.with_source(self.read, np.asarray),
+            chains=None,
+            times=None,
+            families=None,
+            order=None,
+            draw_labels=None,
+        )
+
+        def on_piece(read: Reader, window: slice) -> T:
+            return function(replace(bare, read=readers.with_source(bare.read, read), window=window))
+
+        found = source.on_chunks(on_piece)
+        advance(self.n)
+        return found
+
+    def total(self, function: Callable[["WeightMatrix"], tuple[Array, ...]]) -> list[Array]:
+        """Add up, over the pieces, each of the sums that a pass returns."""
+        return [sum(own[1:], own[0]) for own in zip(*self.by_piece(function))]
+
+    def by_draw(self, function: Callable[["WeightMatrix", slice], Array]) -> Array:
+        """Join what a function gives for each block of columns, along its last axis."""
+        pieces = self.by_piece(lambda piece: [function(piece, own) for own in piece.all_blocks()])
+        return np.concatenate([block for blocks in pieces for block in blocks], axis=-1)
+
+    def near(self, columns: slice | Array) -> tuple[Array, Array]:
+        """Return the rows that may be positive in some columns, and their log-weights there."""
+        return readers.near(self.read, columns)
+
+    def near_sampled(self, columns: slice | Array) -> tuple[Array, Array]:
+        """Return the same of the sampled densities, by their places among those."""
+        rows, block = self.near(columns)
+        if len(rows) == len(self.names):
+            return np.arange(len(self.sampled)), self.of_sampled(block)
+        is_sampled = self.counts[rows] > 0
+        return self.sampled.searchsorted(rows[is_sampled]), block[is_sampled]
+
+    def read_rows(self, rows: Any, columns: slice | Array) -> Array:
+        """Return the log-weights of some rows, in any order."""
+        return readers.picked(*self.near(columns), rows)
 
     def picks(self, row: int, count: int) -> Array:
         """Return ``count`` evenly spaced columns of a density, with repeats if it has fewer."""
@@ -287,8 +356,8 @@ class WeightMatrix:
 
     def row(self, row: int) -> Array:
         """Return one density's log-weights."""
-        read = _rows_of(self.read, np.array([row]))
-        return np.concatenate([read(columns)[0] for columns in self.all_blocks()])
+        alone = replace(self, read=readers.rows_of(self.read, np.array([row])))
+        return alone.by_draw(lambda piece, columns: piece.read(columns)[0])
 
     def of_sampled(self, block: Array) -> Array:
         """Return the rows of ``block`` that belong to sampled densities."""
@@ -302,7 +371,6 @@ class WeightMatrix:
 
     def resampled(self, columns: Array, chains: Array | None) -> "WeightMatrix":
         """Return a view whose j-th column is this matrix's ``columns[j]``."""
-        reader = partial(read_through, self.read, columns)
         functions = {function: function.resampled(columns) for function in self.functions}
         observed = (
             replace(
@@ -319,7 +387,7 @@ class WeightMatrix:
             if name in self.slopes
         }
         return WeightMatrix(
-            reader,
+            readers.reordered(self.read, columns),
             self.counts,
             self.names,
             chains,
@@ -327,6 +395,26 @@ class WeightMatrix:
             unknowns=self.unknowns,
             slopes=slopes,
             fitted=self.fitted,
+            is_mapped=self.is_mapped,
+        )
+
+    def keeping(self, is_kept: Array) -> "WeightMatrix":
+        """Return a view of some of the columns, with their labels."""
+        columns, owners = np.flatnonzero(is_kept), np.repeat(range(len(self.names)), self.counts)
+        counts = np.bincount(owners[columns], minlength=len(self.names))
+        counts.flags.writeable = False
+        given = None if self.draw_labels is None else np.flatnonzero(self.as_given(is_kept))
+        is_listed = isinstance(self.draw_labels, list)
+        return replace(
+            self.resampled(columns, None if self.chains is None else self.chains[columns]),
+            counts=counts,
+            times=None if self.times is None else self.times[columns],
+            order=None if self.order is None else self.order[columns].argsort().argsort(),
+            draw_labels=None
+            if given is None
+            else [self.draw_labels[k] for k in given]
+            if is_listed
+            else self.draw_labels[given],
         )
 
     def only(self, rows: Array) -> "WeightMatrix":
@@ -334,7 +422,7 @@ class WeightMatrix:
         places = {row: place for place, row in enumerate(rows.tolist())}
         return replace(
             self,
-            read=_rows_of(self.read, rows),
+            read=readers.rows_of(self.read, rows),
             counts=self.counts[rows],
             names=tuple(self.names[row] for row in rows),
             observed=tuple(replace(o, row=places[o.row]) for o in self.observed if o.row in places),
@@ -355,52 +443,7 @@ class WeightMatrix:
         return replace(
             self,
             slopes={**self.slopes, **dict.fromkeys(names if inherited else (), inherited)},
-            read=_Stacked(self.read, read, len(self.names)),
+            read=Stacked(self.read, read, len(self.names)),
             counts=np.concatenate([self.counts, np.zeros(len(names), int)]),
             names=self.names + names,
         )
-
-
-def read_array(
-    values: Array, to_logs: Callable[[Array], Array] | None, columns: slice | Array
-) -> Array:
-    """Read columns of a stored array, converting only those."""
-    picked = values[:, columns] if isinstance(columns, slice) else _gather(values, columns)
-    block = np.asarray(picked, dtype=np.float64)
-    return block if to_logs is None else to_logs(block)
-
-
-def _gather(values: Array, columns: Array) -> Array:
-    # take() gives C order, which the row-wise passes need, but would copy a strided source whole.
-    return values.take(columns, axis=1) if values.flags.c_contiguous else values[:, columns].copy()
-
-
-def read_through(read: Reader, index: Array, columns: slice | Array) -> Array:
-    return read(index[columns])
-
-
-@dataclass(frozen=True, eq=False)
-class _Stacked:
-    """Reads ``height`` rows from ``top``, and the others from ``bottom``."""
-
-    top: Reader
-    bottom: Reader
-    height: int
-
-    def __call__(self, columns: slice | Array) -> Array:
-        return np.vstack([self.top(columns), self.bottom(columns)])
-
-
-def _rows_of(read: Reader, rows: Array) -> Reader:
-    """Return a reader of some rising rows, which leaves alone any stacked part that has none."""
-    if not isinstance(read, _Stacked):
-        return partial(_read_rows, read, rows)
-    above, below = rows[rows < read.height], rows[rows >= read.height] - read.height
-    top, bottom = _rows_of(read.top, above), _rows_of(read.bottom, below)
-    if len(above) and len(below):
-        return _Stacked(top, bottom, len(above))
-    return top if len(above) else bottom
-
-
-def _read_rows(read: Reader, rows: Array, columns: slice | Array) -> Array:
-    return read(columns)[rows]

@@ -1,9 +1,13 @@
 """The pooled draws as a sample from one mixture, Σ_k w_k exp(z_k), over the sampled densities."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.readers import picked
 from elmcvx.weights import log_sum
 
 
@@ -30,17 +34,24 @@ def log_mixture(log_weights: Array, z: Array) -> Array:
     return top + np.log(total)
 
 
-def log_divisors(matrix: WeightMatrix, z: Array, columns: slice, block: Array) -> Array:
+def log_divisors(matrix: WeightMatrix, columns: slice, z: Array) -> Array:
     """Return the log of what w is divided by for a draw's mass: the mixture, over any factor."""
-    logs = log_mixture(matrix.of_sampled(block), z)
+    present, block = matrix.near_sampled(columns)
+    logs = log_mixture(block, z[present])
     return logs if matrix.factors is None else logs - np.log(matrix.factors[columns])
 
 
 def all_log_divisors(matrix: WeightMatrix, z: Array) -> Array:
-    sampled = matrix.only(matrix.sampled)
-    return np.concatenate(
-        [log_divisors(sampled, z, c, sampled.read(c)) for c in sampled.all_blocks()]
-    )
+    return matrix.only(matrix.sampled).by_draw(partial(log_divisors, z=z))
+
+
+def log_ratios(matrix: WeightMatrix, columns: slice, z: Array, rows: Any) -> Array:
+    """Return the log of each draw's weight under some densities, over its divisor."""
+    present, block = matrix.near(columns)
+    is_sampled = matrix.counts[present] > 0
+    logs = log_mixture(block[is_sampled], z[matrix.sampled.searchsorted(present[is_sampled])])
+    logs = logs if matrix.factors is None else logs - np.log(matrix.factors[columns])
+    return picked(present, block, rows) - logs
 
 
 def log_masses(matrix: WeightMatrix, z: Array, log_weights: Array) -> Array:

@@ -48,12 +48,13 @@ class Tile:
     @np.errstate(under="ignore", over="ignore")
     def of(cls, matrix: WeightMatrix, span: Span, z: Array, room: Array) -> "Tile":
         """Make the tile at the start of ``room``."""
-        block = matrix.of_sampled(matrix.read(span.columns))
-        own, rows = span.places(span.owners), np.arange(len(z))
+        present, block = matrix.near_sampled(span.columns)
+        z, owners = z[present], present.searchsorted(span.owners)
+        own, rows = span.places(owners), np.arange(len(z))
         logs = np.subtract(block, block[own], out=_part(room, block.shape))
-        logs += z[:, None] - z[span.owners[0]]
+        logs += z[:, None] - z[owners[0]]
         if len(span.owners) > 1:
-            logs -= np.repeat(z[span.owners] - z[span.owners[0]], span.sizes)
+            logs -= np.repeat(z[owners] - z[owners[0]], span.sizes)
         peaks = logs.max(axis=1) if len(z) > FEW_ROWS else logs.max(keepdims=True)
         if peaks.max() > DRIFT:  # Some draw is far likelier under another density than its own.
             np.subtract(block, block.max(axis=0), out=logs)  # First, or a huge entry would drown z.
@@ -61,14 +62,14 @@ class Tile:
             logs -= logs.max(axis=0)
             peaks = logs.max(axis=1)
         if len(z) > FEW_ROWS:
-            peaks[span.owners] = 0.0
+            peaks[owners] = 0.0
             if len(rows := np.flatnonzero(peaks > LOG_NEGLIGIBLE)) < len(z):
                 kept, logs = logs[rows], _part(room, (len(rows), logs.shape[1]))
                 logs[:] = kept
-        if len(z) > FEW_ROWS or logs[:, :1].min() < UNDERFLOWING:
+        if len(matrix.sampled) > FEW_ROWS or logs[:, :1].min() < UNDERFLOWING:
             np.maximum(logs, 3 * LOG_NEGLIGIBLE, out=logs)
         values = np.exp(logs, out=logs)
-        places = span.places(np.searchsorted(rows, span.owners))
+        places, rows = span.places(np.searchsorted(rows, owners)), present[rows]
         own_values = values[places].copy()
         values[places] = 0.0
         return cls(span, rows, values, places, own_values)
@@ -111,7 +112,7 @@ class Tiles:
 
     def _made(self, z: Array) -> Iterator[Tile]:
         made, used = [], 0
-        for span in self.matrix.spans:
+        for span in self.matrix.all_spans():
             tile = Tile.of(self.matrix, span, z, self._room[used:])
             if self._keep:
                 made.append(tile)

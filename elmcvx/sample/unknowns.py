@@ -66,25 +66,3 @@ class Function:
 
     def resampled(self, columns: Array) -> "Function":
         return replace(self, columns=columns if self.columns is None else self.columns[columns])
-
-
-@dataclass(frozen=True, eq=False)
-class Shifted:
-    """Reads log-weights, and adds ``shifts`` to some of their rows."""
-
-    read: Callable[[slice | Array], Array]
-    shifts: dict[int, Array]
-
-    @classmethod
-    def of(cls, read: Callable[[slice | Array], Array], shifts: dict[int, Array]) -> "Shifted":
-        """Merge these shifts with any earlier ones, so that a read costs the same after many."""
-        if not isinstance(read, Shifted):
-            return cls(read, shifts)
-        totals = {row: shift + read.shifts.get(row, 0.0) for row, shift in shifts.items()}
-        return cls(read.read, read.shifts | totals)
-
-    def __call__(self, columns: slice | Array) -> Array:
-        block = np.array(self.read(columns))
-        for row, shift in self.shifts.items():
-            block[row] += shift[columns]
-        return block

@@ -53,7 +53,9 @@ class Case:
         case = cls(log_weights, model.counts, model.names, tuple(given), model, chains)
         if not sample.variables:
             return case
-        keys = [key for variable in sample.variables for key in keys_of_variable(variable)]
+        keys: list[Name] = [
+            key for variable in sample.variables for key in keys_of_variable(variable)
+        ]
         slopes = np.zeros((*log_weights.shape, len(keys)))
         for name, (own,) in sample.matrix.slopes.items():
             slopes[model.names.index(name)][:, [*map(keys.index, own.keys)]] = own.table.T
