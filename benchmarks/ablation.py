@@ -37,8 +37,8 @@ from elmcvx.rare.surrogate import settings as surrogate
 ENTRY_POINTS = {
     "elmcvx.rare.surrogate.scheme": surrogate.USUAL,
     "elmcvx.rare.black_box.scheme": mixtures.USUAL,
-    "elmcvx.bayes.evidence": bayes.USUAL,
-    "elmcvx.bayes.integrate": bayes.USUAL,
+    "elmcvx.bayes.posteriors.evidence": bayes.USUAL,
+    "elmcvx.bayes.integrals.integrate": bayes.USUAL,
 }
 """The modules that hand each method its settings."""
 

@@ -9,8 +9,8 @@ from importlib import import_module
 from types import ModuleType
 
 from elmcvx import samplers
-from elmcvx.bayes.evidence import evidence
-from elmcvx.bayes.integrate import integrate
+from elmcvx.bayes.integrals.integrate import integrate
+from elmcvx.bayes.posteriors.evidence import evidence
 from elmcvx.errors import (
     ConnectivityError,
     ConstraintError,

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import elmcvx as elm
 from benchmarks import posteriors
-from elmcvx.bayes.monotone import Radial
+from elmcvx.bayes.densities.monotone import Radial
 from tests.statistics import assert_calibrated
 
 BANANA, GAMMAS = posteriors.POSTERIORS["banana"], posteriors.POSTERIORS["ten Gamma(2)"]

@@ -7,11 +7,11 @@ from scipy import special, stats
 import elmcvx as elm
 from benchmarks import hard_evidence
 from benchmarks.ablation import without
-from elmcvx.bayes.evidence import LEAST_ERROR
-from elmcvx.bayes.flows import Flow
-from elmcvx.bayes.modal import Modal
-from elmcvx.bayes.tree import Tree
-from elmcvx.bayes.turning import Turned
+from elmcvx.bayes.densities.flows import Flow
+from elmcvx.bayes.densities.modal import Modal
+from elmcvx.bayes.densities.tree import Tree
+from elmcvx.bayes.densities.turning import Turned
+from elmcvx.bayes.posteriors.evidence import LEAST_ERROR
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
 
 GAMMA = stats.gamma(3)

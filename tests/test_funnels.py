@@ -6,7 +6,7 @@ import pytest
 import elmcvx as elm
 from benchmarks.audit.funnels import Hierarchy
 from benchmarks.posteriors import EFFECTS, ERRORS, SCHOOLS_TRUTH
-from elmcvx.bayes.conditional import Uncentring
+from elmcvx.bayes.densities.conditional import Uncentring
 from tests.statistics import FALSE_ALARM
 
 SCHOOLS = Hierarchy(EFFECTS, ERRORS, width=5.0)

@@ -7,9 +7,9 @@ from scipy import special, stats
 import elmcvx as elm
 from benchmarks.integrals import SHAPES, random_formula
 from elmcvx import ell, log_ell, variance
-from elmcvx.bayes.finishing import defensive
-from elmcvx.bayes.flows import Flow, Reference
-from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.bayes.densities.flows import Flow, Reference
+from elmcvx.bayes.densities.monotone import Marginal, Radial
+from elmcvx.bayes.integrals.finishing import defensive
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
 
 

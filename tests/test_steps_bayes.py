@@ -11,12 +11,12 @@ from scipy.spatial.distance import cdist
 import elmcvx as elm
 from benchmarks import hard_evidence
 from benchmarks.audit.funnels import Hierarchy
-from elmcvx.bayes.finishing import Finish
-from elmcvx.bayes.halves import Split
-from elmcvx.bayes.modes import lost_modes
-from elmcvx.bayes.references import references
+from elmcvx.bayes.densities.references import references
+from elmcvx.bayes.integrals.finishing import Finish
+from elmcvx.bayes.integrals.modes import lost_modes
+from elmcvx.bayes.posteriors.halves import Split
+from elmcvx.bayes.posteriors.support import Support
 from elmcvx.bayes.settings import USUAL
-from elmcvx.bayes.support import Support
 from elmcvx.samplers.bayesian import posed
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.particles import Particles
@@ -204,8 +204,13 @@ def test_many_normals_take_no_draws_from_a_good_reference(rng):
 def test_a_few_heavy_weights_widen_the_error_bar_by_their_excess():
     def error(settings, rng):
         weights = np.append(np.ones(980), np.full(20, 6.0))
-        no_rounds = mock.patch("elmcvx.bayes.integrate.USUAL", replace(settings, most_rounds=0))
-        with mock.patch("elmcvx.bayes.finishing.importance_weights", lambda *_: weights), no_rounds:
+        no_rounds = mock.patch(
+            "elmcvx.bayes.integrals.integrate.USUAL", replace(settings, most_rounds=0)
+        )
+        with (
+            mock.patch("elmcvx.bayes.integrals.finishing.importance_weights", lambda *_: weights),
+            no_rounds,
+        ):
             z = elm.integrate(lambda x: -(x[:, 0] ** 2), [stats.norm()], max_evaluations=5_000)
         return z.std_error
 

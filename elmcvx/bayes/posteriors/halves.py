@@ -7,7 +7,7 @@ import numpy as np
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
-from elmcvx.bayes.chains import LEAST_POSTERIOR_DRAWS, autocorrelation_times_of
+from elmcvx.bayes.posteriors.chains import LEAST_POSTERIOR_DRAWS, autocorrelation_times_of
 from elmcvx.errors import InputError
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.resampling import systematic

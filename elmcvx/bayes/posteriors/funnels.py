@@ -10,9 +10,9 @@ from itertools import cycle, islice
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Uncentring
-from elmcvx.bayes.halves import Split
-from elmcvx.bayes.posterior import Posterior
+from elmcvx.bayes.densities.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Uncentring
+from elmcvx.bayes.posteriors.halves import Split
+from elmcvx.bayes.posteriors.posterior import Posterior
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.normal_space import crank_nicolson
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.finishing import Finish, adapted
-from elmcvx.bayes.modes import lost_modes
+from elmcvx.bayes.integrals.finishing import Finish, adapted
+from elmcvx.bayes.integrals.modes import lost_modes
 from elmcvx.bayes.settings import Settings
 from elmcvx.heuristics import log
 from elmcvx.knowledge.terms import ell

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Uncentring
-from elmcvx.bayes.flows import Flow, Layer, Recipe, Reference
-from elmcvx.bayes.halves import Split
-from elmcvx.bayes.islands import islands
-from elmcvx.bayes.modal import Modal
-from elmcvx.bayes.monotone import Marginal, Radial
+from elmcvx.bayes.densities.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Uncentring
+from elmcvx.bayes.densities.flows import Flow, Layer, Recipe, Reference
+from elmcvx.bayes.densities.islands import islands
+from elmcvx.bayes.densities.modal import Modal
+from elmcvx.bayes.densities.monotone import Marginal, Radial
+from elmcvx.bayes.densities.tree import Tree
+from elmcvx.bayes.densities.turning import Turned
+from elmcvx.bayes.posteriors.halves import Split
 from elmcvx.bayes.settings import Settings
-from elmcvx.bayes.tree import Tree
-from elmcvx.bayes.turning import Turned
 from elmcvx.errors import Unsuited
 from elmcvx.heuristics import log
 from elmcvx.samplers.clustering import clusters

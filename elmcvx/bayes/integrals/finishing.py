@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.flows import Flow, Reference
-from elmcvx.bayes.halves import Split
-from elmcvx.bayes.monotone import Marginal
-from elmcvx.bayes.references import Candidate, many_normals, references, refitted
+from elmcvx.bayes.densities.flows import Flow, Reference
+from elmcvx.bayes.densities.monotone import Marginal
+from elmcvx.bayes.densities.references import Candidate, many_normals, references, refitted
+from elmcvx.bayes.posteriors.halves import Split
+from elmcvx.bayes.posteriors.support import Support
 from elmcvx.bayes.settings import Settings
-from elmcvx.bayes.support import Support
 from elmcvx.heuristics import log
 from elmcvx.samplers.bayesian import Problem
 from elmcvx.samplers.clustering import likeliest_shares

@@ -7,7 +7,7 @@ import numpy as np
 
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
-from elmcvx.bayes.evidence import Evidence
+from elmcvx.bayes.posteriors.evidence import Evidence
 from elmcvx.errors import MissingExtra
 from elmcvx.samplers.resampling import systematic
 

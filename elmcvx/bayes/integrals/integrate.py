@@ -10,8 +10,8 @@ import numpy as np
 
 from elmcvx.arguments import fraction, generator
 from elmcvx.arrays import Seed
-from elmcvx.bayes.attempt import attempt
-from elmcvx.bayes.integral import Integral
+from elmcvx.bayes.integrals.attempt import attempt
+from elmcvx.bayes.integrals.integral import Integral
 from elmcvx.bayes.settings import USUAL
 from elmcvx.errors import CallsStopped, ElmWarning, SamplingError, emit
 from elmcvx.heuristics import log

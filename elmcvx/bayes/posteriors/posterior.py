@@ -7,7 +7,7 @@ import numpy as np
 
 from elmcvx.arguments import numeric
 from elmcvx.arrays import Array
-from elmcvx.bayes.support import Support
+from elmcvx.bayes.posteriors.support import Support
 from elmcvx.calls.caller import Caller
 from elmcvx.calls.evaluator import Evaluator
 from elmcvx.errors import InputError, quietly

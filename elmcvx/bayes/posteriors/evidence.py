@@ -10,19 +10,19 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
-from elmcvx.bayes import columns, funnels
-from elmcvx.bayes.chains import as_chains, moving
-from elmcvx.bayes.conditional import MOST_AUTOREGRESSIVE
-from elmcvx.bayes.from_numpyro import is_model, numpyro_source
-from elmcvx.bayes.from_pymc import pymc_source
-from elmcvx.bayes.halves import Halves, Split, resampled
-from elmcvx.bayes.mismatch import Reach, falling_short, reworded
-from elmcvx.bayes.named import is_named
-from elmcvx.bayes.posterior import Posterior
-from elmcvx.bayes.references import references
+from elmcvx.bayes.densities.conditional import MOST_AUTOREGRESSIVE
+from elmcvx.bayes.densities.references import references
+from elmcvx.bayes.frameworks.from_numpyro import is_model, numpyro_source
+from elmcvx.bayes.frameworks.from_pymc import pymc_source
+from elmcvx.bayes.posteriors import columns, funnels
+from elmcvx.bayes.posteriors.chains import as_chains, moving
+from elmcvx.bayes.posteriors.halves import Halves, Split, resampled
+from elmcvx.bayes.posteriors.mismatch import Reach, falling_short, reworded
+from elmcvx.bayes.posteriors.named import is_named
+from elmcvx.bayes.posteriors.posterior import Posterior
+from elmcvx.bayes.posteriors.sources import Source, is_from, plain_source
+from elmcvx.bayes.posteriors.support import Support
 from elmcvx.bayes.settings import USUAL, Settings
-from elmcvx.bayes.sources import Source, is_from, plain_source
-from elmcvx.bayes.support import Support
 from elmcvx.display.numbers import digits_for
 from elmcvx.display.reports import Reported
 from elmcvx.display.tables import Summary, Table

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes import records
-from elmcvx.bayes.named import Layout, is_named, variables_of
-from elmcvx.bayes.sources import Source, discrete, improper, unnormalised
+from elmcvx.bayes.frameworks import records
+from elmcvx.bayes.posteriors.named import Layout, is_named, variables_of
+from elmcvx.bayes.posteriors.sources import Source, discrete, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError
 
 PADDED_BATCH = 256

@@ -10,7 +10,7 @@ import numpy as np
 
 from elmcvx.arguments import floats
 from elmcvx.arrays import Array
-from elmcvx.bayes.chains import LEAST_POSTERIOR_DRAWS
+from elmcvx.bayes.posteriors.chains import LEAST_POSTERIOR_DRAWS
 from elmcvx.errors import InputError
 from elmcvx.labels import suggestion
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes import finishing
-from elmcvx.bayes.evidence import LEAST_ERROR, UNSEEN
-from elmcvx.bayes.handover import MOST_POOLED, effective_draws, handed_over
-from elmcvx.bayes.integral import Integral
+from elmcvx.bayes.integrals import finishing
+from elmcvx.bayes.integrals.handover import MOST_POOLED, effective_draws, handed_over
+from elmcvx.bayes.integrals.integral import Integral
+from elmcvx.bayes.integrals.visited import visited
+from elmcvx.bayes.posteriors.evidence import LEAST_ERROR, UNSEEN
 from elmcvx.bayes.settings import Settings
-from elmcvx.bayes.visited import visited
 from elmcvx.diagnostics.dominance import HeavyTail
 from elmcvx.errors import CallsStopped, ConnectivityError, ElmWarning, SamplingError, Unsuited
 from elmcvx.fits.fit import Fit, with_error_in

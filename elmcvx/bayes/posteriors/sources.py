@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.named import Layout, is_named, keywords_of, variables_of
+from elmcvx.bayes.posteriors.named import Layout, is_named, keywords_of, variables_of
 from elmcvx.errors import ElmWarning, InputError
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.bayes import records
-from elmcvx.bayes.named import Layout, is_named, variables_of
-from elmcvx.bayes.pymc_priors import Prior, judged
-from elmcvx.bayes.sources import Source, Unnormalised, discrete, unnormalised
+from elmcvx.bayes.frameworks import records
+from elmcvx.bayes.frameworks.pymc_priors import Prior, judged
+from elmcvx.bayes.posteriors.named import Layout, is_named, variables_of
+from elmcvx.bayes.posteriors.sources import Source, Unnormalised, discrete, unnormalised
 from elmcvx.errors import ElmWarning, InputError, quietly
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from elmcvx.arrays import Array
-from elmcvx.bayes import priors
-from elmcvx.bayes.chains import MOST_PARAMETERS
-from elmcvx.bayes.sources import Source, Unnormalised, improper, unnormalised
+from elmcvx.bayes.frameworks import priors
+from elmcvx.bayes.posteriors.chains import MOST_PARAMETERS
+from elmcvx.bayes.posteriors.sources import Source, Unnormalised, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError, quietly
 
 PRIOR_SAMPLE = 2_000

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.monotone import Marginal
+from elmcvx.bayes.densities.monotone import Marginal
 from elmcvx.samplers.clustering import normal_mixture
 
 COMPONENTS, EM_STEPS = (1, 2, 4, 7, 12, 24), 60

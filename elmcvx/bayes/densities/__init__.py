@@ -1,0 +1,1 @@
+"""The references: normalised densities that are fitted to a posterior, layer by layer."""

@@ -1,0 +1,1 @@
+"""The integral from a prior and a likelihood alone."""
