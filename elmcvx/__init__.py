@@ -39,7 +39,7 @@ from elmcvx.rare.running.result import Result
 from elmcvx.rare.schemes.scheme import Density, Scheme
 from elmcvx.rare.thesis.variational import lower_bound
 from elmcvx.samplers.laws.layers import layer
-from elmcvx.samplers.priors import transformed
+from elmcvx.samplers.sequences.priors import transformed
 
 __version__ = "1.0.0"
 

@@ -8,15 +8,15 @@ from scipy import stats
 
 import elmcvx as elm
 from elmcvx import samplers
-from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
-from elmcvx.samplers.gaussians import Mixture
 from elmcvx.samplers.laws.reading import as_marginal
-from elmcvx.samplers.ordered import ordered_tail
-from elmcvx.samplers.piecewise import Tables
-from elmcvx.samplers.product import ProductOfMarginals
-from elmcvx.samplers.splitting import Stage, fixed_splitting
-from elmcvx.samplers.sums import gibbs_sum, heavy_mixture
+from elmcvx.samplers.proposals import sobol
+from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.proposals.ordered import ordered_tail
+from elmcvx.samplers.proposals.piecewise import Tables
+from elmcvx.samplers.proposals.product import ProductOfMarginals
+from elmcvx.samplers.proposals.sums import gibbs_sum, heavy_mixture
+from elmcvx.samplers.sequences.splitting import Stage, fixed_splitting
 from elmcvx.testing import check_distribution
 
 N, NORMAL, EXPON = 20_000, stats.norm(), as_marginal(stats.expon())

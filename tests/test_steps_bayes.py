@@ -17,9 +17,9 @@ from elmcvx.bayes.integrals.modes import lost_modes
 from elmcvx.bayes.posteriors.halves import Split
 from elmcvx.bayes.posteriors.support import Support
 from elmcvx.bayes.settings import USUAL
-from elmcvx.samplers.bayesian import posed
 from elmcvx.samplers.draws import Draws
-from elmcvx.samplers.particles import Particles
+from elmcvx.samplers.sequences.bayesian import posed
+from elmcvx.samplers.sequences.particles import Particles
 from tests.steps import with_and_without
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")

@@ -16,10 +16,10 @@ from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.regions import Regions
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.survey import search
-from elmcvx.samplers import fitting
-from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.splitting import Stage
+from elmcvx.samplers.proposals import fitting
+from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.splitting import Stage
 from tests.steps import with_and_without
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")

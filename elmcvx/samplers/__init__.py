@@ -13,7 +13,7 @@ from elmcvx.samplers.draws import Draws, Pool, pool
 from elmcvx.samplers.inverse import inverse_transform, truncated
 from elmcvx.samplers.markov import gibbs, metropolis_hastings
 from elmcvx.samplers.rejection import acceptance_rejection
-from elmcvx.samplers.sequential import sequential_monte_carlo
+from elmcvx.samplers.sequences.sequential import sequential_monte_carlo
 
 __all__ = [
     "Draws",

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
-from elmcvx.samplers.normals import Normal
+from elmcvx.samplers.proposals import sobol
+from elmcvx.samplers.proposals.normals import Normal
 from elmcvx.weights import log_sum
 
 

@@ -7,7 +7,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.densities.monotone import Marginal
-from elmcvx.samplers.clustering import normal_mixture
+from elmcvx.samplers.proposals.clustering import normal_mixture
 
 COMPONENTS, EM_STEPS = (1, 2, 4, 7, 12, 24), 60
 """The numbers of normals that are tried for each coordinate, and the EM steps that each gets."""

@@ -16,8 +16,8 @@ from elmcvx.bayes.posteriors.halves import Split
 from elmcvx.bayes.settings import Settings
 from elmcvx.errors import Unsuited
 from elmcvx.heuristics import log
-from elmcvx.samplers.clustering import clusters
-from elmcvx.samplers.normals import Normal
+from elmcvx.samplers.proposals.clustering import clusters
+from elmcvx.samplers.proposals.normals import Normal
 
 NORMAL: Recipe = (Normal,)
 COPULA: Recipe = (Marginal, Normal, Radial)

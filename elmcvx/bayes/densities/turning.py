@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.normals import Normal
+from elmcvx.samplers.proposals.normals import Normal
 
 RIDGE = 0.3
 """A pair is a ridge if a parabola leaves under this share of the variance unexplained."""

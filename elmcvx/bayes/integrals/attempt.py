@@ -20,12 +20,12 @@ from elmcvx.heuristics import log
 from elmcvx.inference.premises import Weighing
 from elmcvx.knowledge.terms import ell, log_ell
 from elmcvx.model import Model, solve_quietly
-from elmcvx.samplers.bayesian import Problem
 from elmcvx.samplers.draws import join_labels
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.piloting import Pilot
-from elmcvx.samplers.priors import Prior
-from elmcvx.samplers.sequential import PILOT_SHARE, Ladder, Population, populations
+from elmcvx.samplers.sequences.bayesian import Problem
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.piloting import Pilot
+from elmcvx.samplers.sequences.priors import Prior
+from elmcvx.samplers.sequences.sequential import PILOT_SHARE, Ladder, Population, populations
 from elmcvx.weights import effective_size
 
 FEW_RUNGS = 4

@@ -17,10 +17,10 @@ from elmcvx.bayes.posteriors.halves import Split
 from elmcvx.bayes.posteriors.support import Support
 from elmcvx.bayes.settings import Settings
 from elmcvx.heuristics import log
-from elmcvx.samplers.bayesian import Problem
-from elmcvx.samplers.clustering import likeliest_shares
 from elmcvx.samplers.draws import Draws, pool
-from elmcvx.samplers.resampling import systematic
+from elmcvx.samplers.proposals.clustering import likeliest_shares
+from elmcvx.samplers.sequences.bayesian import Problem
+from elmcvx.samplers.sequences.resampling import systematic
 from elmcvx.weights import capped, effective_size, log_sum
 
 RESAMPLED = 7_000

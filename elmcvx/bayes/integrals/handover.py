@@ -15,10 +15,10 @@ from elmcvx.bayes.settings import Settings
 from elmcvx.heuristics import log
 from elmcvx.knowledge.terms import ell
 from elmcvx.model import Model, solve_quietly
-from elmcvx.samplers.bayesian import Problem
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.piloting import Pilot
-from elmcvx.samplers.sequential import Ladder, Population
+from elmcvx.samplers.sequences.bayesian import Problem
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.piloting import Pilot
+from elmcvx.samplers.sequences.sequential import Ladder, Population
 from elmcvx.weights import effective_size, log_sum
 
 MOST_POOLED = 300_000

@@ -9,7 +9,7 @@ from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.bayes.posteriors.evidence import Evidence
 from elmcvx.errors import MissingExtra
-from elmcvx.samplers.resampling import systematic
+from elmcvx.samplers.sequences.resampling import systematic
 
 
 @dataclass(frozen=True, eq=False, repr=False)

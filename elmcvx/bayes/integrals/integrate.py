@@ -16,9 +16,9 @@ from elmcvx.bayes.settings import USUAL
 from elmcvx.errors import CallsStopped, ElmWarning, SamplingError, emit
 from elmcvx.heuristics import log
 from elmcvx.progress import progress_bar
-from elmcvx.samplers.bayesian import Move, Problem, posed
-from elmcvx.samplers.priors import Prior
-from elmcvx.samplers.sequential import LEAST_CALLS, checked_budget
+from elmcvx.samplers.sequences.bayesian import Move, Problem, posed
+from elmcvx.samplers.sequences.priors import Prior
+from elmcvx.samplers.sequences.sequential import LEAST_CALLS, checked_budget
 
 USUAL_CALLS, GROWTH, CAP_ON_CALLS = 200_000, 4, 4_200_000
 """With no budget, each attempt has four times the calls of the last, until they reach the cap."""

@@ -16,11 +16,11 @@ from scipy import stats
 from elmcvx.arrays import Array
 from elmcvx.bayes.settings import Settings
 from elmcvx.heuristics import log
-from elmcvx.samplers.bayesian import Problem
-from elmcvx.samplers.maximising import LARGEST_COORDINATE, local_maxima
-from elmcvx.samplers.normals import Normal
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.symmetries import relabellings
+from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.searches.maximising import LARGEST_COORDINATE, local_maxima
+from elmcvx.samplers.searches.symmetries import relabellings
+from elmcvx.samplers.sequences.bayesian import Problem
+from elmcvx.samplers.sequences.particles import Particles
 from elmcvx.weights import log_sum
 
 HESSIAN_STEP = 1e-3

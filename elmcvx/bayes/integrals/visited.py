@@ -7,9 +7,9 @@ draws then need only tell what share of the posterior it holds, as in capture an
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.priors import Prior
-from elmcvx.samplers.sequential import Ladder
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.priors import Prior
+from elmcvx.samplers.sequences.sequential import Ladder
 from elmcvx.weights import log_sum
 
 

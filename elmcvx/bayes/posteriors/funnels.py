@@ -14,7 +14,7 @@ from elmcvx.bayes.densities.conditional import MOST_AUTOREGRESSIVE, Autoregressi
 from elmcvx.bayes.posteriors.halves import Split
 from elmcvx.bayes.posteriors.posterior import Posterior
 from elmcvx.samplers.draws import Draws
-from elmcvx.samplers.normal_space import crank_nicolson
+from elmcvx.samplers.searches.normal_space import crank_nicolson
 
 SLOW = 5.0
 """Chains that need fewer draws than this to forget any coordinate are taken to go everywhere."""

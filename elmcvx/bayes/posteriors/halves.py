@@ -10,7 +10,7 @@ from elmcvx.arrays import Array
 from elmcvx.bayes.posteriors.chains import LEAST_POSTERIOR_DRAWS, autocorrelation_times_of
 from elmcvx.errors import InputError
 from elmcvx.samplers.draws import Draws
-from elmcvx.samplers.resampling import systematic
+from elmcvx.samplers.sequences.resampling import systematic
 from elmcvx.weights import effective_size
 
 EARLIER = 0.6

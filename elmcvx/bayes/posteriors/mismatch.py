@@ -7,7 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.fits.fit import Fit
-from elmcvx.samplers.normals import Normal
+from elmcvx.samplers.proposals.normals import Normal
 
 MOST_EXAMINED = 10_000
 """The draws are thinned to this number."""

@@ -11,9 +11,9 @@ from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.events.sums import SumExceeds, independent_sum, is_independent_sum, row_sums
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.conditioned import Conditioned
-from elmcvx.samplers.fitting import gaussian
-from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.particles import next_level
+from elmcvx.samplers.proposals.fitting import gaussian
+from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.sequences.particles import next_level
 from elmcvx.weights import effective_size
 
 LEAST_VARIANCE = 0.7

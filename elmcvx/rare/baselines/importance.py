@@ -17,7 +17,7 @@ from elmcvx.rare.events.sums import independent_sum, row_sums
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.samplers.draws import Draws, one_each
-from elmcvx.samplers.product import ProductOfMarginals
+from elmcvx.samplers.proposals.product import ProductOfMarginals
 
 
 @dataclass(frozen=True)

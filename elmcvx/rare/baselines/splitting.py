@@ -14,8 +14,13 @@ from elmcvx.errors import SamplingError
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.schemes.plan import Request
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.splitting import CHAIN_LENGTH, Stage, SubsetSimulation, fixed_splitting
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.splitting import (
+    CHAIN_LENGTH,
+    Stage,
+    SubsetSimulation,
+    fixed_splitting,
+)
 
 
 def _families(scorer: Scorer, stages: list[Stage], n: int, rng: np.random.Generator) -> Array:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from elmcvx.rare.exploring.calls import MANY_INPUTS, Calls
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.splitting import SubsetSimulation
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.splitting import SubsetSimulation
 
 LEAST_FOR_TEST = 10_000
 """The fewest planned calls that can pay for the test."""

@@ -15,9 +15,14 @@ from elmcvx.rare.schemes.family import Labels, Shares
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
 from elmcvx.samplers.draws import Draws, Pool
-from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.splitting import CHAIN_LENGTH, Stage, SubsetSimulation, fixed_splitting
+from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.splitting import (
+    CHAIN_LENGTH,
+    Stage,
+    SubsetSimulation,
+    fixed_splitting,
+)
 from elmcvx.weights import effective_size
 
 LEAST_PER_LEVEL = 600

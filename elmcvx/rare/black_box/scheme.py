@@ -24,9 +24,9 @@ from elmcvx.rare.schemes.half_spaces import half_space_scheme
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import Scored
-from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.histograms import Histograms
-from elmcvx.samplers.sobol import LEAST_NETS
+from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.proposals.histograms import Histograms
+from elmcvx.samplers.proposals.sobol import LEAST_NETS
 
 MIXTURE_SHARES = {"fitted": 8, "widened": 2, "wide": 1}
 """Powers of two, so that every batch is made of whole Sobol nets."""

@@ -8,7 +8,7 @@ from elmcvx.heuristics import log
 from elmcvx.rare.exploring.adaptation import Adapted
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
-from elmcvx.samplers.histograms import Histograms
+from elmcvx.samplers.proposals.histograms import Histograms
 from elmcvx.weights import capped, effective_size
 
 LEAST_REFIT_SIZE = 60

@@ -10,7 +10,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.rare.compound.tilts import listed
 from elmcvx.rare.events.sums import CompoundExceeds
-from elmcvx.samplers.piecewise import Tables
+from elmcvx.samplers.proposals.piecewise import Tables
 from elmcvx.weights import log_sum
 
 COUNT, TOTAL, MOST, BINNED, COMPONENT, SEED, FIRST_TERM = range(7)

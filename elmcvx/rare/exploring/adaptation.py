@@ -13,9 +13,9 @@ from elmcvx.rare.exploring.flaws import flaw_of, log_missed, unseen_share
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
-from elmcvx.samplers import fitting
-from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import CHAIN_LENGTH
+from elmcvx.samplers.proposals import fitting
+from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.sequences.splitting import CHAIN_LENGTH
 from elmcvx.weights import capped, effective_size
 
 LEAST_COMPONENT = 1e-4

@@ -8,8 +8,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from elmcvx.arrays import Array
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.samplers import scouting
-from elmcvx.samplers.particles import Particles, Score
+from elmcvx.samplers.searches import scouting
+from elmcvx.samplers.sequences.particles import Particles, Score
 
 MANY_INPUTS = 500
 """Beyond this number of inputs, a d × d matrix is too slow, and regions may be scattered."""

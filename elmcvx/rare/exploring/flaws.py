@@ -7,8 +7,8 @@ import numpy as np
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
-from elmcvx.samplers.gaussians import Mixture
-from elmcvx.samplers.splitting import CHAIN_LENGTH
+from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.sequences.splitting import CHAIN_LENGTH
 
 TOO_MANY = "the event has more separate regions than the pilot could find"
 

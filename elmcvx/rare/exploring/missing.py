@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.samplers.planes import Planes
+from elmcvx.samplers.proposals.planes import Planes
 
 DIRECTIONS, MOST_SAFE_CALLS = 2_000, 2_000
 """The random directions that measure c, and the number of the latest safe calls that are used."""

@@ -18,9 +18,9 @@ from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.exploring.missing import log_missed, ruled_out
 from elmcvx.rare.exploring.settings import Settings
-from elmcvx.samplers.normal_space import gradients, tangent_planes
-from elmcvx.samplers.planes import Planes
-from elmcvx.samplers.symmetries import normal_images
+from elmcvx.samplers.proposals.planes import Planes
+from elmcvx.samplers.searches.normal_space import gradients, tangent_planes
+from elmcvx.samplers.searches.symmetries import normal_images
 
 BLUR, FLAT = 0.15, 0.02
 """About how far a boundary strays from the plane that is found for it, if curved and if flat."""

@@ -6,7 +6,7 @@ from elmcvx.arrays import Array
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.schemes.shares import tuned_shares
-from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.proposals.gaussians import Mixture
 from elmcvx.weights import effective_size
 
 PRIOR_DRAWS = 5

@@ -14,10 +14,10 @@ from elmcvx.errors import SamplingError
 from elmcvx.heuristics import log
 from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.settings import Settings
-from elmcvx.samplers import scouting
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.splitting import CHAIN_LENGTH, SubsetSimulation
-from elmcvx.samplers.symmetries import NEAR_COSINE, normal_images
+from elmcvx.samplers.searches import scouting
+from elmcvx.samplers.searches.symmetries import NEAR_COSINE, normal_images
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.splitting import CHAIN_LENGTH, SubsetSimulation
 
 SAME_DIRECTION = 0.55
 """The cosine above which two finds are taken for one region."""

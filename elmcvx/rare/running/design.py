@@ -15,7 +15,7 @@ from elmcvx.formulation.distance import least_distance
 from elmcvx.rare.events.event import HUGE
 from elmcvx.rare.events.systems import System
 from elmcvx.rare.schemes.prediction import Prediction, Tangent
-from elmcvx.samplers.normal_space import tangent_planes
+from elmcvx.samplers.searches.normal_space import tangent_planes
 
 MOST_POINTS = 12
 """The most design points that are sought."""

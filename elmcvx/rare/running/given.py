@@ -19,7 +19,7 @@ from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.running.pooled import Pooled
 from elmcvx.rare.running.run import Reading
 from elmcvx.samplers.draws import one_each
-from elmcvx.samplers.resampling import resample
+from elmcvx.samplers.sequences.resampling import resample
 
 ROWS_AT_ONCE = 4_096
 """Rows of inputs that are made together. Those of a compound sum can be thousands wide."""

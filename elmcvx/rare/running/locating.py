@@ -13,9 +13,9 @@ from elmcvx.rare.events.sums import CompoundExceeds, is_independent_sum
 from elmcvx.rare.running.curve import Curve
 from elmcvx.rare.running.methods import start
 from elmcvx.rare.schemes.plan import Plan, Request
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.scouting import wide_scan
-from elmcvx.samplers.splitting import CHAIN_LENGTH, SubsetSimulation
+from elmcvx.samplers.searches.scouting import wide_scan
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.splitting import CHAIN_LENGTH, SubsetSimulation
 
 FIRST_DRAWS, ROUND_DRAWS, MOST_CURVES = 1_000, 2_048, 40
 SERVING_RANGE = 0.7

@@ -14,7 +14,7 @@ from elmcvx.errors import InputError, SamplingError
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.running.run import Reading, Tick, batch_sizes
-from elmcvx.samplers.splitting import CHAIN_LENGTH
+from elmcvx.samplers.sequences.splitting import CHAIN_LENGTH
 from elmcvx.tasks import in_order
 
 LEAST_CARRIERS = 25

@@ -21,7 +21,7 @@ from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.prediction import Prediction
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared, indicator
 from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
-from elmcvx.samplers.planes import Planes
+from elmcvx.samplers.proposals.planes import Planes
 
 EXACT_SHARES = np.array([0.86, 0.07, 0.07])
 """Shares of the draws for exact planes: beyond them, beyond lowered ones, and around them."""

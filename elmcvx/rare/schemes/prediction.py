@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.normal_space import DIFFERENCE, gradients
+from elmcvx.samplers.searches.normal_space import DIFFERENCE, gradients
 
 Tangent = Callable[[Array], tuple[Array, Array]]
 """At a point of normal space, each part's margin, shape (k,), and its gradient, shape (k, d)."""

@@ -13,9 +13,9 @@ from scipy.special import ndtr
 from elmcvx.arrays import Array
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.predictor import Predictor
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.scouting import LEAST_RADIUS, MOST_RADIUS
-from elmcvx.samplers.splitting import Stage, SubsetSimulation
+from elmcvx.samplers.searches.scouting import LEAST_RADIUS, MOST_RADIUS
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.splitting import Stage, SubsetSimulation
 
 PARTICLES = 600
 """The size of each level of subset simulation."""

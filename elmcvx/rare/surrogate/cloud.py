@@ -18,7 +18,7 @@ from elmcvx.rare.exploring.calls import Calls
 from elmcvx.rare.exploring.survey import search
 from elmcvx.rare.schemes.scored import IMAGINED
 from elmcvx.rare.surrogate.learning import Learner
-from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.proposals.gaussians import Mixture
 
 PILOT_SCALE = 20_000
 """The free evaluations of the prediction that the mixtures' pilot plans on."""

@@ -21,7 +21,7 @@ from elmcvx.rare.surrogate.cloud import Cloud
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.schedule import Schedule
 from elmcvx.rare.surrogate.settings import Settings
-from elmcvx.samplers.planes import Planes
+from elmcvx.samplers.proposals.planes import Planes
 
 MOST_LEARNT_REGIONS = 2
 """With a few hundred calls, a process learns no more regions than this."""

@@ -13,9 +13,9 @@ from elmcvx.rare.events.systems import System
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.surrogate.predictor import Fitter, Predictor
 from elmcvx.rare.surrogate.settings import Settings
-from elmcvx.samplers import sobol
-from elmcvx.samplers.normal_space import gradients
-from elmcvx.samplers.particles import Particles
+from elmcvx.samplers.proposals import sobol
+from elmcvx.samplers.searches.normal_space import gradients
+from elmcvx.samplers.sequences.particles import Particles
 
 MOST_EARLIER = 400
 """The most calls of an earlier run that are fitted."""

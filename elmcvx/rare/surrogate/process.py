@@ -14,7 +14,7 @@ from elmcvx.rare.events.inputs import Inputs
 from elmcvx.rare.surrogate.kernel import RIDGES, Kernel
 from elmcvx.rare.surrogate.settings import Settings
 from elmcvx.rare.surrogate.warps import WARPS, Warped
-from elmcvx.samplers.normal_space import gradients
+from elmcvx.samplers.searches.normal_space import gradients
 
 SMOOTHNESS = (math.inf, 2.5, 1.5)
 """Matérn's ν. The last suits kinks."""

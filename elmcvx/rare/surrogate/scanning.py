@@ -6,9 +6,9 @@ from elmcvx.arrays import Array
 from elmcvx.heuristics import log
 from elmcvx.rare.exploring.survey import IMAGE_REACH
 from elmcvx.rare.surrogate.learning import Learner
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.scouting import wide_scan
-from elmcvx.samplers.symmetries import normal_images
+from elmcvx.samplers.searches.scouting import wide_scan
+from elmcvx.samplers.searches.symmetries import normal_images
+from elmcvx.samplers.sequences.particles import Particles
 
 UNEXPECTED = 3.0
 """A scanned hit is unexpected if it is this number of deviations above its prediction."""

@@ -28,7 +28,7 @@ from elmcvx.rare.surrogate.cloud import Cloud
 from elmcvx.rare.surrogate.learning import Learner
 from elmcvx.rare.surrogate.pilot import learnt, planned_calls
 from elmcvx.rare.surrogate.settings import USUAL
-from elmcvx.samplers.resampling import systematic
+from elmcvx.samplers.sequences.resampling import systematic
 
 SMALL_BUDGET = 20_000
 """Below this budget, "auto" takes a surrogate."""

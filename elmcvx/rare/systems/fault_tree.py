@@ -23,7 +23,7 @@ from elmcvx.rare.schemes.prediction import Prediction
 from elmcvx.rare.schemes.scheme import Density, Scheme, Shared
 from elmcvx.rare.schemes.scored import IMAGINED, Scored, ways_of
 from elmcvx.rare.systems.switches import SWITCH_HALVINGS, Switches, failing
-from elmcvx.samplers.boxes import AtLeast, Boxes
+from elmcvx.samplers.proposals.boxes import AtLeast, Boxes
 
 TREE_SHARES = {"ways": 0.88, "lowered": 0.1, "inputs": 0.02}
 """The last two reach beyond the boxes, so the estimate does not assume the switches."""

@@ -15,7 +15,7 @@ from elmcvx.rare.schemes.family import too_small
 from elmcvx.rare.schemes.half_spaces import HalfSpaces, half_space_scheme
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Scheme
-from elmcvx.samplers.planes import Planes
+from elmcvx.samplers.proposals.planes import Planes
 
 FEW_PARTS = 8
 """With no more parts than this, a surrogate or mixtures do better, if the inputs are few too."""

@@ -7,7 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import Unsuited
 from elmcvx.rare.events.scoring import Scorer
-from elmcvx.samplers.boxes import Conditions
+from elmcvx.samplers.proposals.boxes import Conditions
 
 FARTHEST_SWITCH, SWITCH_HALVINGS = 20.0, 22
 """Each input is tried this far out, at a chance of 1e-89. Bisection then finds a switch to 5e-6."""

@@ -16,8 +16,8 @@ from elmcvx.rare.schemes.scheme import Density, Scheme, indicator
 from elmcvx.rare.thesis.variational import LowerBound, lower_bound, weibull_sum
 from elmcvx.rare.tilting.conditioned import Conditioned
 from elmcvx.rare.tilting.mixture import batch_for
-from elmcvx.samplers.ordered import ordered_tail
-from elmcvx.samplers.sums import heavy_mixture, lifted
+from elmcvx.samplers.proposals.ordered import ordered_tail
+from elmcvx.samplers.proposals.sums import heavy_mixture, lifted
 
 
 @dataclass(frozen=True)

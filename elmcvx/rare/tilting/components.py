@@ -15,8 +15,8 @@ from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.tilting.largest import Largest
 from elmcvx.rare.tilting.tilts import Grid, chernoff_tilts
 from elmcvx.samplers.laws.reading import standard_form
-from elmcvx.samplers.piecewise import Tables
-from elmcvx.samplers.sobol import ranked
+from elmcvx.samplers.proposals.piecewise import Tables
+from elmcvx.samplers.proposals.sobol import ranked
 from elmcvx.weights import log_sum
 
 NOMINAL, BOOSTED, DAMPED = -3, -2, -1

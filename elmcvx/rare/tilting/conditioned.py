@@ -17,9 +17,9 @@ from elmcvx.rare.schemes.scheme import indicator
 from elmcvx.rare.tilting.mixture import TunedMixture
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.inverse import hazards_between
-from elmcvx.samplers.product import ProductOfMarginals
-from elmcvx.samplers.resampling import resample
-from elmcvx.samplers.sums import gibbs_sum, shuffled
+from elmcvx.samplers.proposals.product import ProductOfMarginals
+from elmcvx.samplers.proposals.sums import gibbs_sum, shuffled
+from elmcvx.samplers.sequences.resampling import resample
 
 SWEEPS = 5
 BURN_IN = 1

@@ -17,7 +17,7 @@ from elmcvx.arrays import Array
 from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.samplers.inverse import hazards_between
 from elmcvx.samplers.laws.beyond import mean_beyond
-from elmcvx.samplers.sums import lifted, shuffled
+from elmcvx.samplers.proposals.sums import lifted, shuffled
 
 EVERY = slice(None)
 OFFSET = 0.01

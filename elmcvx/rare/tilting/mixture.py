@@ -9,9 +9,9 @@ from elmcvx.rare.events.sums import SumExceeds
 from elmcvx.rare.schemes.blends import Blend, bands, cautious_shares, first_shares
 from elmcvx.rare.schemes.scheme import Shared
 from elmcvx.rare.tilting.components import BOOSTED, DAMPED, NOMINAL, Components
-from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.inverse import open_uniforms
+from elmcvx.samplers.proposals import sobol
 from elmcvx.weights import log_sum
 
 UNTILTED = {"nominal": NOMINAL, "boosted": BOOSTED, "damped": DAMPED}

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.clustering import clusters
-from elmcvx.samplers.gaussians import Mixture
+from elmcvx.samplers.proposals.clustering import clusters
+from elmcvx.samplers.proposals.gaussians import Mixture
 from elmcvx.weights import effective_size
 
 MOST_COMPONENTS = 16

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.samplers import sobol
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.inverse import open_uniforms
-from elmcvx.samplers.piecewise import Tables
+from elmcvx.samplers.proposals import sobol
+from elmcvx.samplers.proposals.piecewise import Tables
 
 _HALF = np.concatenate([[0.0, 0.5], np.arange(1, 4, 0.2), np.arange(4, 7, 0.5), [np.inf]])
 EDGES = np.concatenate([-_HALF[:0:-1], _HALF])

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.bayesian import Problem
-from elmcvx.samplers.normal_space import crank_nicolson
-from elmcvx.samplers.normals import Normal
-from elmcvx.samplers.particles import Particles, Score
-from elmcvx.samplers.priors import Prior
+from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.searches.normal_space import crank_nicolson
+from elmcvx.samplers.sequences.bayesian import Problem
+from elmcvx.samplers.sequences.particles import Particles, Score
+from elmcvx.samplers.sequences.priors import Prior
 
 ACCEPTANCE = 0.25
 """The share of moves that the pilot tunes each step size to accept (Roberts and others, 1997)."""

@@ -11,7 +11,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.resampling import resample
+from elmcvx.samplers.sequences.resampling import resample
 
 Score = Callable[[Array], Array]
 

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.fitting import denoised
-from elmcvx.samplers.normal_space import crank_nicolson, gradients, tangent_planes
-from elmcvx.samplers.particles import Particles, Score
+from elmcvx.samplers.proposals.fitting import denoised
+from elmcvx.samplers.searches.normal_space import crank_nicolson, gradients, tangent_planes
+from elmcvx.samplers.sequences.particles import Particles, Score
 
 SCOUT_STEPS = 24
 """The length of a scout's chain."""

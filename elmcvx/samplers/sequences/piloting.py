@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError, SamplingError
 from elmcvx.heuristics import log
-from elmcvx.samplers.bayesian import Problem
-from elmcvx.samplers.particles import Particles, next_level, walk
-from elmcvx.samplers.rungs import MOVE_KINDS, Level, Rung, Tempered
+from elmcvx.samplers.sequences.bayesian import Problem
+from elmcvx.samplers.sequences.particles import Particles, next_level, walk
+from elmcvx.samplers.sequences.rungs import MOVE_KINDS, Level, Rung, Tempered
 from elmcvx.weights import effective_size, log_sum
 
 PILOT_CHAIN_LENGTH, RUNGS_AHEAD, LEAST_CHAINS = 12, 30, 16

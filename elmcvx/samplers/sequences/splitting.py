@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.normal_space import crank_nicolson
-from elmcvx.samplers.particles import Particles, Score, next_level, walk
+from elmcvx.samplers.searches.normal_space import crank_nicolson
+from elmcvx.samplers.sequences.particles import Particles, Score, next_level, walk
 
 CHAIN_LENGTH = 10
 """The length of each chain. About one particle in this many passes each level."""

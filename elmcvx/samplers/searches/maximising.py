@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.normal_space import gradients
+from elmcvx.samplers.searches.normal_space import gradients
 
 GRADIENT_STEP = 1e-5
 """The step of the finite differences."""

@@ -15,8 +15,8 @@ from elmcvx.calls.evaluator import Evaluator, carrying, drift
 from elmcvx.calls.store import Store
 from elmcvx.errors import InputError
 from elmcvx.samplers.laws.columns import check_keywords
-from elmcvx.samplers.particles import Particles
-from elmcvx.samplers.priors import Prior
+from elmcvx.samplers.sequences.particles import Particles
+from elmcvx.samplers.sequences.priors import Prior
 from elmcvx.tasks import checked_executor, in_order
 
 PIECES, LEAST_PIECE = 16, 32

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.sums import Groups, sums_of_others
+from elmcvx.samplers.proposals.sums import Groups, sums_of_others
 
 
 class ProductOfMarginals:

@@ -16,11 +16,11 @@ import numpy as np
 from elmcvx.arguments import generator, whole
 from elmcvx.arrays import Array, Seed
 from elmcvx.errors import InputError, SamplingError
-from elmcvx.samplers.bayesian import Move, Problem, posed
 from elmcvx.samplers.draws import Pool
-from elmcvx.samplers.particles import Particles, walk
-from elmcvx.samplers.piloting import Pilot, log_increments
-from elmcvx.samplers.rungs import Rung, Tempered
+from elmcvx.samplers.sequences.bayesian import Move, Problem, posed
+from elmcvx.samplers.sequences.particles import Particles, walk
+from elmcvx.samplers.sequences.piloting import Pilot, log_increments
+from elmcvx.samplers.sequences.rungs import Rung, Tempered
 from elmcvx.weights import log_sum
 
 LEAST_CALLS, LARGEST_BUDGET, PILOT_SHARE = 5_000, 10**9, 0.08

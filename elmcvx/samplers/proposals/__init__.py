@@ -1,0 +1,1 @@
+"""Densities that the applications fit and draw from. None is public."""

@@ -1,0 +1,1 @@
+"""Tools that look for regions and modes. None is public."""
