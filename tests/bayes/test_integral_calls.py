@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import elmcvx as elm
-from tests.test_integrate import assert_holds
+from tests.bayes.test_integrate import assert_holds
 
 PRIOR, TRUTH = [stats.norm(0, 3)] * 3, 3 * stats.norm.logpdf(1, 0, np.hypot(3, 0.1))
 SMALL = {"max_evaluations": 6_000}
@@ -76,7 +76,7 @@ def test_a_store_keeps_points_of_any_shape_and_refuses_another_function(tmp_path
 
 
 def test_the_stored_sample_of_an_integral_opens(tmp_path):
-    path = shutil.copy(Path(__file__).with_name("stores") / "format-1-integral.db", tmp_path)
+    path = shutil.copy(Path(__file__).parents[1] / "stores" / "format-1-integral.db", tmp_path)
     with pytest.raises(elm.Interrupted) as stopped:
         elm.integrate(Stopping(2), PRIOR, store=path, **SMALL)
     assert len(stopped.value.points) >= 192

@@ -16,7 +16,7 @@ import elmcvx as elm
 from elmcvx.rare.events.earlier import store_of
 
 INPUTS = {"a": stats.norm(), "b": stats.lognorm(0.2), "c": 2.0}
-SAMPLE = Path(__file__).parent / "stores" / "format-1.db"
+SAMPLE = Path(__file__).parents[1] / "stores" / "format-1.db"
 """Thirty crude calls to a + b + c, which failed where a > 1."""
 SCRIPT = """
 import os, sys

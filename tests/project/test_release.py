@@ -40,7 +40,7 @@ def accepts(now, then):
 
 @pytest.mark.parametrize("commit", ["1879fbf", "b8e1847", "a34343d", "b67fd07"])
 def test_every_released_name_takes_its_released_parameters(commit):
-    pinned = Path(__file__).with_name("released") / f"{commit}.json"
+    pinned = Path(__file__).parents[1] / "released" / f"{commit}.json"
     owners, broken = objects(), []
     for path, then in json.loads(pinned.read_text("utf-8")).items():
         owner, name = path.split(".")

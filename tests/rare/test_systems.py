@@ -18,7 +18,7 @@ from benchmarks.problems import HARD
 from elmcvx.rare.events.earlier import store_of
 from tests.statistics import assert_near, assert_right, quiet_study
 
-NORMAL, SAMPLE = stats.norm(), Path(__file__).parent / "stores" / "format-2.db"
+NORMAL, SAMPLE = stats.norm(), Path(__file__).parents[1] / "stores" / "format-2.db"
 INPUTS = {"s": stats.norm(2.4e8, 2e7), "w": stats.norm(0.01, 0.001)}
 LIMITS, SF = {"deflection": 0.014, "stress": 3.1e8}, NORMAL.sf
 STRESS, DEFLECTION = SF(3.5), SF(4)

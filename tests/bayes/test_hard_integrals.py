@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import elmcvx as elm
 from benchmarks.integrals import SHAPES, broken_clauses
-from tests.test_integrate import assert_holds
+from tests.bayes.test_integrate import assert_holds
 
 AMPLITUDES = [stats.norm(0, 5)] * 2
 

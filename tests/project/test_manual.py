@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 import elmcvx as elm
 from elmcvx.knowledge import terms
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 STRICT = "import warnings, elmcvx; warnings.simplefilter('error', elmcvx.ElmWarning)\n"

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import elmcvx as elm
 from elmcvx.cli import main
-from tests.test_store import SAMPLE, event
+from tests.calls.test_store import SAMPLE, event
 
 WHOLE = SAMPLE.read_bytes()
 USED = [k for k, byte in enumerate(WHOLE) if byte or k < 120]

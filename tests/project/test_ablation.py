@@ -10,7 +10,7 @@ import pytest
 from benchmarks.ablation import STEPS, SUITES, effects, without
 from tests.statistics import assert_mean
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def test_every_step_has_a_test_a_suite_and_a_line_in_the_manual():

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import elmcvx as elm
+from tests.calls.test_store import event as store_event
 from tests.statistics import assert_near, assert_right, quiet_study
-from tests.test_store import event as store_event
 
 NORMAL, LOGNORMAL = stats.norm(), stats.lognorm(0.3)
 
@@ -58,7 +58,7 @@ def test_a_start_serves_mixtures_and_copulas(first):
 
 
 def test_a_store_of_format_1_is_a_start(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "stores" / "format-1.db", tmp_path)
+    path = shutil.copy(Path(__file__).parents[1] / "stores" / "format-1.db", tmp_path)
     before, total = Path(path).read_bytes(), store_event()
     result = elm.estimate(total, max_evaluations=100, start=path)
     crude = elm.estimate(total, "crude", n=10**6)

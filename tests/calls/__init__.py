@@ -1,0 +1,1 @@
+"""Calls of users' functions: executors, stores and failures."""

@@ -1,0 +1,1 @@
+"""Terms, constraints and the bridge to CVXPY."""

@@ -1,0 +1,1 @@
+"""The project as a whole: its layers, releases, manual and audit."""

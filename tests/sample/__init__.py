@@ -1,0 +1,1 @@
+"""Weight matrices, in every form and layout."""

@@ -1,0 +1,1 @@
+"""Properties, through the public checks and the textbook."""
