@@ -19,13 +19,13 @@ from elmcvx.arguments import floats, whole
 from elmcvx.arrays import Array, Name
 from elmcvx.diagnostics.measures import variances_by_density
 from elmcvx.errors import InputError, quietly
-from elmcvx.fits.estimating import expressions_of, knowing
+from elmcvx.fits.estimating import expressions_of, extend_for
 from elmcvx.fits.linear import linear_parts
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.belief import Belief
 from elmcvx.inference.conditioning import Conditioning
-from elmcvx.inference.joining import joined
+from elmcvx.inference.joining import join_beliefs
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.labels import labels_of, position
 from elmcvx.noise.features import features
@@ -41,7 +41,7 @@ MOST_CANDIDATES = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class PresentDraws:
     """One sample's masses F, its present ``counts``, and each density's τ in
     ``autocorrelation_time``."""
 
@@ -52,7 +52,7 @@ class Design:
 
     @classmethod
     @np.errstate(under="ignore")
-    def of(cls, part: Linearisation, slopes: Array, share: float) -> "Design":
+    def of(cls, part: Linearisation, slopes: Array, share: float) -> "PresentDraws":
         """``slopes`` are the terms' on the features, whose autocorrelation is what matters."""
         matrix, s = part.matrix, len(part.matrix.names)
         wanted = max(share * MOST_FEATURE_ENTRIES / matrix.size, LEAST_KEPT * s)
@@ -85,7 +85,7 @@ class Trial:
     """One sample's errors if it had these counts."""
 
     @np.errstate(under="ignore")
-    def __init__(self, design: Design, counts: Array) -> None:
+    def __init__(self, design: PresentDraws, counts: Array) -> None:
         self.design = design
         self.counts = counts
         s = len(counts)
@@ -139,7 +139,7 @@ def allocate(analysis: Analysis, term: Any, budget: Any, costs: Any) -> dict[Nam
             "in their place, and ask its fit."
         )
     expressions = expressions_of(term)[0]
-    analysis = knowing(analysis, expressions)
+    analysis = extend_for(analysis, expressions)
     _, rows, lengths = linear_parts(analysis, expressions)
     if rows[:, analysis.unseen].any():
         raise InputError(
@@ -165,17 +165,19 @@ def allocate(analysis: Analysis, term: Any, budget: Any, costs: Any) -> dict[Nam
         return np.log(variance), slopes * buys / variance
 
     return dict(
-        zip(keys, _whole(_minimised(log_variance, can_draw) * buys, prices, total).tolist())
+        zip(keys, _whole(_best_shares(log_variance, can_draw) * buys, prices, total).tolist())
     )
 
 
-def _designs(analysis: Analysis, rows: Array) -> list[Design]:
+def _designs(analysis: Analysis, rows: Array) -> list[PresentDraws]:
     slopes = analysis.by_part(rows @ analysis.belief.response)
-    return [Design.of(part, own, 1 / len(slopes)) for part, own in zip(analysis.parts, slopes)]
+    return [
+        PresentDraws.of(part, own, 1 / len(slopes)) for part, own in zip(analysis.parts, slopes)
+    ]
 
 
 def _variance(
-    analysis: Analysis, designs: list[Design], counts: Array, rows: Array
+    analysis: Analysis, designs: list[PresentDraws], counts: Array, rows: Array
 ) -> tuple[float, Array]:
     """Return the rows' total variance at these counts, and its gradient.
 
@@ -187,7 +189,7 @@ def _variance(
     trials = [Trial(design, own) for design, own in zip(designs, np.split(counts, ends[:-1]))]
     belief = trials[0].belief
     if premises.samples.is_network:
-        belief = joined(
+        belief = join_beliefs(
             [trial.belief for trial in trials], premises.places, premises.is_theta
         ).belief
     if equalities := tuple(s for s in premises.knowledge.statements if s.equal):
@@ -201,7 +203,7 @@ def _variance(
     )
 
 
-def _minimised(log_variance: Any, can_draw: Array) -> Array:
+def _best_shares(log_variance: Any, can_draw: Array) -> Array:
     """Return the shares of the budget that minimise a function, which is convex if τ = 1."""
     start = can_draw / can_draw.sum()
     level, slopes = log_variance(start)

@@ -11,7 +11,7 @@ from elmcvx.arguments import fraction
 from elmcvx.arrays import Array, Name
 from elmcvx.display.tables import Summarised, Summary, Table
 from elmcvx.errors import ConnectivityError, ConstraintError
-from elmcvx.fits.estimating import expressions_of, knowing
+from elmcvx.fits.estimating import expressions_of, extend_for
 from elmcvx.fits.linear import NO_SCALE, linear_parts
 from elmcvx.fits.resampling import resampler
 from elmcvx.formulation.connectivity import Graph
@@ -79,7 +79,7 @@ class Bootstrap(Summarised):
         A mean that the fit did not use has the same resamples solved again.
         """
         expressions, is_vector = expressions_of(term)
-        analysis, ys = knowing(self._analysis, expressions), self._ys
+        analysis, ys = extend_for(self._analysis, expressions), self._ys
         if analysis is not self._analysis:
             ys = bootstrap(analysis, len(ys), self._block, deepcopy(self._rng))._ys
         points = map(analysis.coordinates.point, ys)
@@ -139,7 +139,7 @@ def bootstrap(
             view = part.matrix.resampled(columns, labels if analysis.is_weighed else None)
             parts.append(Sample(view, Graph.of(view, scan(view))))
         samples = replace(premises.samples, parts=tuple(parts))
-        again = replace(premises, samples=samples, knowledge=_remeasured(premises.knowledge, rng))
+        again = replace(premises, samples=samples, knowledge=_remeasure(premises.knowledge, rng))
         try:
             found = from_premises(again, "newton")
         except ConnectivityError as error:
@@ -152,7 +152,7 @@ def bootstrap(
     return Bootstrap(_analysis=analysis, _ys=np.array(ys), _block=block, _rng=start)
 
 
-def _remeasured(knowledge: Knowledge, rng: np.random.Generator) -> Knowledge:
+def _remeasure(knowledge: Knowledge, rng: np.random.Generator) -> Knowledge:
     """Return the knowledge with each measurement moved by a fresh error."""
     errors: dict[tuple[int, int], float] = defaultdict(rng.standard_normal)
     statements = []

@@ -45,7 +45,8 @@ def holder(analysis: Analysis, density: Any, part: Name = None) -> int:
 def new_rows(matrix: WeightMatrix, log_weights: Any) -> Array:
     """Return checked log-weights of new densities, shape (k, n)."""
     rows = per_draw(matrix, log_weights, "log_weights", rows=True)
-    for row, column in np.argwhere(~(rows < np.inf))[:1]:
+    if len(wrong := np.argwhere(~(rows < np.inf))):
+        row, column = wrong[0]
         raise InputError(
             f"The new log-weight in row {row} at column {matrix.given_column(column)} is "
             f"{rows[row, column]}. Check how it was computed. Every draw needs its weight, and "

@@ -15,8 +15,8 @@ from elmcvx.arrays import Name
 from elmcvx.diagnostics import weights
 from elmcvx.errors import InputError, emit
 from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
-from elmcvx.fits.estimating import doubts_of, expressions_of, knowing
-from elmcvx.fits.linear import estimated
+from elmcvx.fits.estimating import doubts_of, expressions_of, extend_for
+from elmcvx.fits.linear import delta_method
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
 from elmcvx.knowledge.expressions import keys_of
@@ -58,13 +58,13 @@ def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Esti
         term = mean(matrix.as_given(log_ratio), a, part=label) - log_ell(a) + log_ell(b)
         term += _change_of_log_ratio(analysis, k, a, b)
     expressions = expressions_of(term)[0]
-    analysis = knowing(analysis, expressions)
+    analysis = extend_for(analysis, expressions)
     keys = keys_of(*expressions)
     part = analysis.parts[k]
     rows = [row for row, name in enumerate(part.matrix.names) if name in keys]
     found = [*weights.of_densities(part, rows), *doubts_of(analysis, keys)]
     emit([warning for warning in found if warning.kind == "weights"][:1])
-    return estimated(analysis, expressions)[0][0]
+    return delta_method(analysis, expressions)[0][0]
 
 
 def _change_of_log_ratio(analysis: Analysis, k: int, a: Name, b: Name) -> Term:

@@ -10,7 +10,7 @@ from elmcvx.diagnostics import weights
 from elmcvx.diagnostics.families import Coverage, doubt_about
 from elmcvx.errors import ConstraintError, ElmWarning, emit
 from elmcvx.fits import vectors
-from elmcvx.fits.linear import estimated, undetermined
+from elmcvx.fits.linear import delta_method, undetermined
 from elmcvx.formulation.members import members_in
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimates, correlation_of
@@ -40,7 +40,7 @@ def expressions_of(term: Any) -> tuple[tuple[Expression, ...], bool]:
     return tuple(linear_forms([term], model_of(term))[0]), term.ndim == 1
 
 
-def knowing(analysis: Analysis, expressions: tuple[Expression, ...]) -> Analysis:
+def extend_for(analysis: Analysis, expressions: tuple[Expression, ...]) -> Analysis:
     """Return an analysis that has every unknown of these expressions."""
     keys, places = keys_of(*expressions), analysis.coordinates.places
     for key in (key for key in keys if key not in places):
@@ -62,8 +62,8 @@ def estimate(analysis: Analysis, term: Any) -> Any:
     if found:
         each, covariance, doubts = found
     else:
-        analysis = knowing(without_unused(analysis, keys), expressions)
-        each, rows = estimated(analysis, expressions)
+        analysis = extend_for(without_unused(analysis, keys), expressions)
+        each, rows = delta_method(analysis, expressions)
         doubts = doubts_of(analysis, keys)
         covariance = analysis.spread.covariance(rows) if is_vector else np.zeros(0)
     emit(doubts[:1])

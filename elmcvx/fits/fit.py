@@ -23,7 +23,7 @@ from elmcvx.fits.bootstrap import Bootstrap, bootstrap
 from elmcvx.fits.divergences import divergence
 from elmcvx.fits.histograms import Histogram, histogram
 from elmcvx.fits.hypotheses import Verdict, wald
-from elmcvx.fits.likelihood_ratios import likelihood_ratio, profiled
+from elmcvx.fits.likelihood_ratios import likelihood_ratio, profile
 from elmcvx.fits.linear import NO_SCALE
 from elmcvx.fits.quantiles import quantile
 from elmcvx.fits.reports import Reports, report_constraints
@@ -187,7 +187,7 @@ class Fit(Reported):
             A vector also has ``.band(level)`` and ``.to_frame()``.
         """
         is_wald = one_of(method, INTERVAL_METHODS, "method") == "wald"
-        return (estimating.estimate if is_wald else profiled)(self._analysis, term)
+        return (estimating.estimate if is_wald else profile)(self._analysis, term)
 
     def quantile(
         self, values: ArrayLike, probabilities: Any, density: Any, *, part: Name = None
@@ -345,7 +345,8 @@ class Fit(Reported):
         k = densities.holder(self._scaled, density, part)
         levels = tail_curves.checked_gammas(gammas)
         values = per_draw(matrix := self._analysis.parts[k].matrix, scores, "scores")
-        for column in np.flatnonzero(np.isnan(values))[:1]:
+        if (is_wrong := np.isnan(values)).any():
+            column = int(is_wrong.argmax())
             raise InputError(
                 f"scores is NaN at column {matrix.given_column(column)}; give numbers."
             )

@@ -13,7 +13,7 @@ from scipy.special import chdtrc, fdtrc
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.fits.estimating import knowing
+from elmcvx.fits.estimating import extend_for
 from elmcvx.fits.linear import NO_SCALE
 from elmcvx.formulation.system import System
 from elmcvx.inference import requirements
@@ -51,11 +51,11 @@ class Verdict:
         return f"χ² = {self.statistic:.3g} on {self.dof} dof, p = {self.p_value:.2g}"
 
 
-def prepared(analysis: Analysis, hypothesis: Any) -> tuple[Analysis, Knowledge]:
+def read_hypothesis(analysis: Analysis, hypothesis: Any) -> tuple[Analysis, Knowledge]:
     """Return an analysis that has every unknown of some equalities, and those equalities."""
     if not (given := as_list(hypothesis)):
         raise ConstraintError("Give equalities to test, built with ell(), log_ell() or mean().")
-    analysis = knowing(analysis, expressions_in(*given))
+    analysis = extend_for(analysis, expressions_in(*given))
     model: Any = model_of(*(c for c in given if isinstance(c, cp.Constraint)))
     claims = sort(given, Densities(analysis.names, analysis.premises.samples.counts, lambda: model))
     # What a variable's sign or bounds imply is no claim of the user's.
@@ -63,8 +63,8 @@ def prepared(analysis: Analysis, hypothesis: Any) -> tuple[Analysis, Knowledge]:
     if claims.curved or not (statements and all(statement.equal for statement in statements)):
         raise ConstraintError("Only equalities can be tested. For a bound, read the interval.")
     claims = replace(claims, statements=statements)
-    analysis = knowing(analysis, tuple(statement.residual for statement in statements))
-    requirements.seen(analysis.premises, analysis.unseen, claims)
+    analysis = extend_for(analysis, tuple(statement.residual for statement in statements))
+    requirements.require_seen(analysis.premises, analysis.unseen, claims)
     rows = System(statements, analysis.coordinates).at(analysis.belief.y).rows
     if np.abs(rows @ analysis.belief.loose).max(initial=0.0) > DISTINCT:
         raise ConstraintError(NO_SCALE)
@@ -72,7 +72,7 @@ def prepared(analysis: Analysis, hypothesis: Any) -> tuple[Analysis, Knowledge]:
 
 
 def wald(analysis: Analysis, hypothesis: Any) -> Verdict:
-    analysis, claims = prepared(analysis, hypothesis)
+    analysis, claims = read_hypothesis(analysis, hypothesis)
     belief, system = analysis.belief, System(claims.statements, analysis.coordinates)
     found = Conditioning.of(belief, system).solved(claims)
     count, varying = len(found.varying), found.varying

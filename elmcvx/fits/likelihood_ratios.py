@@ -17,8 +17,8 @@ from elmcvx.arguments import fraction
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError, emit
 from elmcvx.fits import linear
-from elmcvx.fits.estimating import doubts_of, expressions_of, knowing
-from elmcvx.fits.hypotheses import Verdict, prepared
+from elmcvx.fits.estimating import doubts_of, expressions_of, extend_for
+from elmcvx.fits.hypotheses import Verdict, read_hypothesis
 from elmcvx.formulation.system import System
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.belief import Belief
@@ -80,7 +80,7 @@ class Top:
 
 
 def likelihood_ratio(analysis: Analysis, hypothesis: Any) -> Verdict:
-    analysis, claims = prepared(analysis, hypothesis)
+    analysis, claims = read_hypothesis(analysis, hypothesis)
     top, system = Top.of(analysis), System(claims.statements, analysis.coordinates)
     wald = Conditioning.of(top.belief, system).solved(claims)
     residuals, count = wald.varying, len(wald.varying)
@@ -136,11 +136,11 @@ class Profiled(Estimate):
         return limit
 
 
-def profiled(analysis: Analysis, term: Any) -> Any:
+def profile(analysis: Analysis, term: Any) -> Any:
     """Return the fit's value of a term, with Owen's interval."""
     expressions, is_vector = expressions_of(term)
     keys = keys_of(*expressions)
-    analysis = knowing(without_unused(analysis, keys), expressions)
+    analysis = extend_for(without_unused(analysis, keys), expressions)
     emit(doubts_of(analysis, keys)[:1])
     if any(math.isinf(analysis.point[key]) for key in keys):
         raise ConstraintError(
@@ -150,7 +150,7 @@ def profiled(analysis: Analysis, term: Any) -> Any:
     top, each = Top.of(analysis), []
     curvatures = top.belief.times(rows).T
     errors, dofs = analysis.belief.errors(rows)
-    for k, usual in enumerate(linear.estimated(analysis, expressions)[0]):
+    for k, usual in enumerate(linear.delta_method(analysis, expressions)[0]):
         own = max(float(curvatures[k] @ rows[k]), 0.0)
         variance, dof = (own, math.inf) if top.is_chi_squared else (errors[k] ** 2, dofs[k])
         each.append(

@@ -94,7 +94,7 @@ def undetermined(analysis: Analysis, expression: Expression) -> ConstraintError:
     return ConstraintError(f"{written(expression, TEXT)} depends on the scale. {NO_SCALE}")
 
 
-def estimated(
+def delta_method(
     analysis: Analysis, expressions: tuple[Expression, ...]
 ) -> tuple[list[Estimate], Array]:
     """Return the estimates of expressions in the analysis's own unknowns, with unit gradients."""

@@ -24,7 +24,7 @@ from elmcvx.fits.partitions import Partition
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate, Estimates, correlation_of
 from elmcvx.inference.extending import with_unknowns, without_unused
-from elmcvx.inference.inversion import inverted
+from elmcvx.inference.inversion import woodruff_estimate
 from elmcvx.knowledge.families import namings_of_densities
 from elmcvx.knowledge.terms import densities_in, mean
 from elmcvx.sample.observed import per_draw
@@ -146,4 +146,4 @@ def _at_its_chance(inverse: Inverse, chance: float, noise: Estimate) -> Estimate
         error = noise.std_error * min(math.sqrt(tail * (1 - tail) / (reached * (1 - reached))), 1.0)
     else:  # Every draw has the same value.
         error = noise.std_error
-    return inverted(inverse, Estimate(chance, error, noise.dof))
+    return woodruff_estimate(inverse, Estimate(chance, error, noise.dof))

@@ -22,7 +22,7 @@ from elmcvx.arguments import real
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError, InputError
 from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of
-from elmcvx.fits.estimating import knowing
+from elmcvx.fits.estimating import extend_for
 from elmcvx.fits.linear import linear_parts
 from elmcvx.formulation.members import with_members
 from elmcvx.inference.analysis import Analysis
@@ -128,7 +128,7 @@ def tilt(
     table[:, logs == -np.inf] = table[:, logs.argmax(), None]
 
     # Each mean is measured from its target, in units of its spread.
-    gaps = table - linear_parts(knowing(analysis, goals), goals)[0][:, None]
+    gaps = table - linear_parts(extend_for(analysis, goals), goals)[0][:, None]
     spreads = np.abs(gaps) @ np.exp(logs) + sigmas
     spreads[spreads <= 1e-14 * np.abs(table).max(axis=1)] = np.inf  # It is constant, and on target.
     stiffness = theta * np.square(sigmas / spreads)
@@ -152,7 +152,7 @@ def tilt(
         for j, key in zip(kept, entries)
     ]
     matrices = [matrix if j == k else own.matrix for j, own in enumerate(analysis.parts)]
-    return _solved_again(analysis, matrices, equations, sigmas[kept], f"the means of {name!r}")
+    return _solve_again(analysis, matrices, equations, sigmas[kept], f"the means of {name!r}")
 
 
 def _by_column(goals: tuple[Expression, ...], forms: tuple[Expression, ...]) -> tuple[Any, ...]:
@@ -163,7 +163,7 @@ def _by_column(goals: tuple[Expression, ...], forms: tuple[Expression, ...]) -> 
     return goals
 
 
-def _solved_again(
+def _solve_again(
     analysis: Analysis, matrices: list[Any], equations: list[Expression], errors: Array, text: str
 ) -> Analysis:
     """Solve on other matrices, with more equations, each of which may have an error of its own."""

@@ -11,12 +11,12 @@ from elmcvx.arrays import Array, Name
 from elmcvx.diagnostics.dominance import few_deviations
 from elmcvx.diagnostics.families import Coverage, doubt_about
 from elmcvx.errors import ElmWarning
-from elmcvx.fits.linear import Path, estimated, undefined, undetermined
+from elmcvx.fits.linear import Path, delta_method, undefined, undetermined
 from elmcvx.formulation.members import members_in, part_of
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate, Mapped, chance_within
-from elmcvx.inference.extending import Passing, extended, without_unused
-from elmcvx.inference.influences import Masses, reduced
+from elmcvx.inference.extending import Passing, extend, without_unused
+from elmcvx.inference.influences import Masses, reduce_to_basis
 from elmcvx.knowledge.expressions import Expression, keys_of
 from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import LinearForm, MeanOf, is_density
@@ -131,7 +131,7 @@ def estimated_by_influences(
         slopes = [
             {key: a for key, a in t.slopes.items() if outside.parts.get(key) == k} for t in tangents
         ]
-        basis, coefficients, powers = reduced(masses, slopes, outside.point)
+        basis, coefficients, powers = reduce_to_basis(masses, slopes, outside.point)
         # The key of each of the basis's means holds only its number.
         means = [MeanOf(np.array([index]), mixtures[k]) for index in range(len(basis))]
         additions[k] = partial(_with_means, dict(zip(means, chain(*basis.blocks))))
@@ -149,7 +149,7 @@ def estimated_by_influences(
         sizes = [abs(slope) for key, slope in own.slopes.items() if not isinstance(key, MeanOf)]
         if sizes and felt > DISTINCT * max(sizes):
             raise undetermined(lean, expression)
-    moves, rows = estimated(lean, tuple(forms))
+    moves, rows = delta_method(lean, tuple(forms))
     each = [_moved(*own, point, units) for own in zip(expressions, tangents, moves)]
     for k, (form, own, move) in enumerate(zip(expressions, tangents, moves)):
         if ends := outside.two_values(form):
@@ -162,7 +162,7 @@ def _changed(analysis: Analysis, changes: dict[int, partial[WeightMatrix]]) -> A
     matrices = (
         changes[k](p.matrix) if k in changes else p.matrix for k, p in enumerate(samples.parts)
     )
-    return extended(analysis, samples.with_matrices(matrices))
+    return extend(analysis, samples.with_matrices(matrices))
 
 
 def _with_mixture(masses: Masses, name: Name, matrix: WeightMatrix) -> WeightMatrix:

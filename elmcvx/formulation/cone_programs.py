@@ -11,13 +11,13 @@ from scipy import sparse
 
 from elmcvx.arrays import Array
 from elmcvx.errors import quietly
-from elmcvx.formulation.curves import Curve
+from elmcvx.formulation.curves import SumBound
 from elmcvx.formulation.polyhedron import Polyhedron
 from elmcvx.knowledge.cones import Cones, Place
 from elmcvx.tolerances import CONIC
 
 
-def solved(problem: Any, aim: float = 1e-10, least: float = 1e-5, **settings: Any) -> str:
+def run_clarabel(problem: Any, aim: float = 1e-10, least: float = 1e-5, **settings: Any) -> str:
     """Hand a problem to Clarabel, and return its status.
 
     Clarabel has ``aim`` for its tolerance, and its answer is kept if it reaches the ``least``. A
@@ -62,7 +62,7 @@ class Moves:
     def __init__(
         self,
         linear: Polyhedron,
-        curves: Sequence[Curve],
+        curves: Sequence[SumBound],
         cones: Cones | None,
         y: Array,
         stretch: Array | None = None,
@@ -86,7 +86,7 @@ class Moves:
     def minimise(self, slope: Array, curvature: Array) -> str:
         """Minimise slope · v + ½ vᵀ curvature v, and return the status."""
         model = slope @ self.v + cp.quad_form(self.v, curvature / 2, assume_PSD=True)
-        return solved(cp.Problem(cp.Minimize(model), self.constraints))
+        return run_clarabel(cp.Problem(cp.Minimize(model), self.constraints))
 
     def shorten(self) -> bool:
         """Minimise ½‖v‖², and say whether that was done."""
@@ -122,7 +122,7 @@ class Explorer:
         """Return the move with the least ``way @ v``, or None if Clarabel finds none."""
         with self._lock:
             self._way.value = way
-            status = solved(self._problem)
+            status = run_clarabel(self._problem)
             return self._moves.move if status == cp.OPTIMAL else None
 
 
@@ -154,7 +154,7 @@ def outcomes(cones: Cones, contact: Contact) -> dict[Place, Outcome]:
             x = cp.Variable(matrix.shape[1])
             inside = cones.holding(contact.values, matrix, x)
             tightest = cp.Problem(cp.Maximize(cp.sum(x[:count])), inside.constraints)
-            status = solved(tightest, least=1e-4, accept_unknown=True)
+            status = run_clarabel(tightest, least=1e-4, accept_unknown=True)
             room[is_finite] = x.value[:count] if status == cp.OPTIMAL else np.nan
         ends = np.cumsum([own.shape[1] for own in bounds.values()])[:-1]
         pairs = np.array([room / np.where(is_finite, units, 1.0), room])

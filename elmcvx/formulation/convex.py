@@ -11,7 +11,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
 from elmcvx.formulation.cone_programs import Moves
 from elmcvx.formulation.coordinates import Coordinates
-from elmcvx.formulation.curves import Curve
+from elmcvx.formulation.curves import SumBound
 from elmcvx.formulation.polyhedron import OURS, Polyhedron
 from elmcvx.formulation.system import System, Tangents
 from elmcvx.knowledge.cones import Cones
@@ -31,7 +31,7 @@ class Convex:
     coordinates: Coordinates
     statements: tuple[Statement, ...]
     polyhedron: Tangents
-    curves: tuple[Curve, ...]
+    curves: tuple[SumBound, ...]
     cones: Cones | None
 
     @classmethod
@@ -47,7 +47,7 @@ class Convex:
             coordinates=x,
             statements=(*linear, *sums),
             polyhedron=System(tuple(linear), x).linear,
-            curves=tuple(Curve.of(statement, x) for statement in sums),
+            curves=tuple(SumBound.of(statement, x) for statement in sums),
             cones=cones and cones.on(x.keys, x.units, x.centres),
         )
 

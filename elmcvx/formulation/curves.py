@@ -12,7 +12,7 @@ from elmcvx.knowledge.statements import Statement
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class SumBound:
     """A is ``slopes`` and b is ``offsets``. ``owner`` is its place in the user's list."""
 
     slopes: Array
@@ -20,7 +20,7 @@ class Curve:
     owner: int
 
     @classmethod
-    def of(cls, statement: Statement, coordinates: Coordinates) -> "Curve":
+    def of(cls, statement: Statement, coordinates: Coordinates) -> "SumBound":
         return cls(*coordinates.affine(statement.forms), owner=statement.owner)
 
     @np.errstate(under="ignore")

@@ -11,7 +11,7 @@ MANY_ROWS = 64
 MOST_GUESSES = 30
 
 
-def _pivoted(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
+def _block_pivoting(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
     """Solve as if some unit rows were equalities, and swap all that prove wrong at once.
 
     That can cycle or meet dependent rows, so None is returned unless the answer checks out.
@@ -40,7 +40,9 @@ def least_distance(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
     worst = -(bounds / lengths).min(initial=0.0)
     if worst == 0:
         return np.zeros(rows.shape[1]), np.zeros(len(rows))
-    if len(rows) >= MANY_ROWS and (found := _pivoted(rows / lengths[:, None], bounds / lengths)):
+    if len(rows) >= MANY_ROWS and (
+        found := _block_pivoting(rows / lengths[:, None], bounds / lengths)
+    ):
         return found[0], found[1] / lengths
     # Opposite inequalities that meet exactly must not be emptied by rounding.
     system = -np.vstack([rows.T, bounds / worst]) / lengths

@@ -17,7 +17,7 @@ from elmcvx.knowledge.sorting import Densities, by_shape, sort
 from elmcvx.knowledge.statements import Role, Statement
 
 
-def stated(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
+def cvxpy_constraints(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
     """Return the user's convex constraints in order, then our gauges; and what is left out."""
     given = as_list(knowledge)
     # A problem is often built before its parameters have values. Any will do to find its shape.
@@ -27,13 +27,13 @@ def stated(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
         for parameter in unset:
             sizes = rng.uniform(0.3, 0.5, parameter.shape)
             parameter.value = parameter.project(-sizes if parameter.is_nonpos() else sizes)
-        return _stated(given, densities)
+        return _translate(given, densities)
     finally:
         for parameter in unset:
             parameter.value = None
 
 
-def _stated(given: tuple[Any, ...], densities: Densities) -> tuple[list[Any], str]:
+def _translate(given: tuple[Any, ...], densities: Densities) -> tuple[list[Any], str]:
     assert densities.variables is not None
     variables, usual = densities.variables(), sort(given, densities)
     own = {v.id: v for c in given if isinstance(c, cp.Constraint) for v in c.variables()}

@@ -7,7 +7,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.formulation.cone_programs import Contact, Explorer, Moves
-from elmcvx.formulation.curves import Curve
+from elmcvx.formulation.curves import SumBound
 from elmcvx.formulation.polyhedron import Polyhedron, row_space
 from elmcvx.formulation.system import System, Tangents, Undefined
 from elmcvx.knowledge.cones import Cones
@@ -80,7 +80,7 @@ class Region:
     def _explorer(self) -> Explorer | None:
         """A program over the touched entries, within the convex constraints, if any is curved."""
         coordinates = self.system.coordinates
-        curves = [Curve.of(s, coordinates) for s in self.system.statements if s.is_convex_sum]
+        curves = [SumBound.of(s, coordinates) for s in self.system.statements if s.is_convex_sum]
         if not (curves or self.cones):
             return None
         axes = self.axes

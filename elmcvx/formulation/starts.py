@@ -114,14 +114,14 @@ def with_starts(samples: Samples, knowledge: Knowledge) -> Samples:
         if not callable(key.values)
         for under in [typical[k, key.density]]
     }
-    unknowns = samples.unknowns | _solved(rough, knowledge, point | others, sought)
+    unknowns = samples.unknowns | _solve_roughly(rough, knowledge, point | others, sought)
     for (k, _), function in functions.items():
         keys = dict.fromkeys([*matrices[k].point, *function.keys])
         matrices[k] = replace(matrices[k], unknowns=tuple(unknowns[key] for key in keys))
     return samples.with_matrices(matrices)
 
 
-def _solved(
+def _solve_roughly(
     rough: RoughMeans, knowledge: Knowledge, point: dict[Name, float], sought: list[Name]
 ) -> dict[Name, Unknown]:
     """Solve the equations that the rough means suffice for, and centre each unknown there."""

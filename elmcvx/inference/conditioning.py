@@ -37,7 +37,7 @@ class Conditioned:
     broken: Residuals
 
 
-def regressed(belief: Belief, residuals: Residuals) -> Conditioned:
+def regress(belief: Belief, residuals: Residuals) -> Conditioned:
     """Condition on residuals that no loose direction changes.
 
     Once they are whitened, A Σ Aᵀ + R is the identity, and K is their covariance with y.
@@ -49,7 +49,7 @@ def regressed(belief: Belief, residuals: Residuals) -> Conditioned:
     return Conditioned(belief=belief, varying=varying, broken=broken)
 
 
-def fixed(belief: Belief, rows: Array, values: Array, errors: Array | None = None) -> Belief:
+def fix_loose(belief: Belief, rows: Array, values: Array, errors: Array | None = None) -> Belief:
     """Move along the loose directions until these equations hold, which tests nothing."""
     if not len(rows):
         return belief
@@ -99,14 +99,16 @@ class Conditioning:
 
     def _fixed(self, planes: Tangents) -> Belief:
         rows, errors = self.fixing, unit_errors(self.root, planes)
-        return fixed(self.prior, planes.rows[rows], -planes.slack(self.prior.y)[rows], errors[rows])
+        return fix_loose(
+            self.prior, planes.rows[rows], -planes.slack(self.prior.y)[rows], errors[rows]
+        )
 
     def at(self, point: Array) -> Conditioned:
         """Condition on the equations' tangents at a point."""
         planes, rows = self.equations.at(point), self.others
         belief, errors = self._fixed(planes), unit_errors(self.root, planes)
         residuals = belief.residuals(planes.rows[rows], -planes.slack(belief.y)[rows], errors[rows])
-        return regressed(belief, residuals)
+        return regress(belief, residuals)
 
     def solved(self, knowledge: Knowledge) -> Conditioned:
         """Condition on the tangents at the answer, which is found by repetition.
@@ -143,14 +145,14 @@ def fixed_point(
             break
         if np.abs(move).max() <= tolerance + 1e-14 * np.abs(point).max():
             return point + move, True
-        length, last = (1.0 if attempt < UNDAMPED else relaxed(length, last, move)), move
+        length, last = (1.0 if attempt < UNDAMPED else aitken_length(length, last, move)), move
         while not _is_defined(system, point + length * move):
             length /= 2
         point = point + length * move
     return point, False
 
 
-def relaxed(length: float, last: Array, step: Array) -> float:
+def aitken_length(length: float, last: Array, step: Array) -> float:
     """Return the share of a step to take, by Aitken's relaxation.
 
     Tangents ignore a statement's curvature, so whole steps can swing from side to side. If a share

@@ -11,7 +11,7 @@ from scipy.special import chdtri, ndtr
 
 from elmcvx.arrays import Array
 from elmcvx.inference.belief import Belief, Residuals
-from elmcvx.inference.conditioning import Conditioned, regressed
+from elmcvx.inference.conditioning import Conditioned, regress
 from elmcvx.inference.joining import of_parts
 from elmcvx.inference.linearising import Linearisation, Parts, local
 from elmcvx.inference.nearest import Nearest, nearest
@@ -28,9 +28,9 @@ def regression(premises: Premises, parts: Parts) -> tuple[Belief, Nearest]:
     """Return the belief that stage 7 starts from, and its answer."""
     prior = of_parts(premises, parts, [part.belief for part in parts])[0]
     if not premises.samples.is_network and (unused := parts[0].unused):
-        prior = regressed(_damped(prior, regressed(prior, unused)), unused).belief
+        prior = regress(_damp(prior, regress(prior, unused)), unused).belief
     found = nearest(prior, premises)
-    if (damped := _damped(prior, found.conditioned, found.held)) is not prior:
+    if (damped := _damp(prior, found.conditioned, found.held)) is not prior:
         found = nearest(prior := damped, premises)
     # Adding this to the start, and not to the answer, leaves the knowledge met.
     shift = np.zeros(len(found.y))
@@ -42,17 +42,17 @@ def regression(premises: Premises, parts: Parts) -> tuple[Belief, Nearest]:
     return prior, found
 
 
-def _damped(belief: Belief, *checks: Conditioned) -> Belief:
+def _damp(belief: Belief, *checks: Conditioned) -> Belief:
     """Add as much noise to each feature as would explain any residual that is implausible.
 
     Two densities may differ mainly where no draw has been. Their difference then has a tiny
     measured variance and a real residual, and a regression would extrapolate from it without bound.
     """
-    size = unexplained(*checks)
+    size = unexplained_noise(*checks)
     return replace(belief, noise=belief.noise.widened(size)) if size else belief
 
 
-def unexplained(*checks: Conditioned) -> float:
+def unexplained_noise(*checks: Conditioned) -> float:
     """Return the noise in each feature that would make every residual plausible, or 0."""
     return max(_least_noise(check.varying, check.broken) for check in checks)
 

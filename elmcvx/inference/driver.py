@@ -13,8 +13,8 @@ from elmcvx.formulation.starts import with_starts
 from elmcvx.inference import requirements
 from elmcvx.inference.allowances import with_measured_noise, with_unseen_tail
 from elmcvx.inference.analysis import Analysis, Checks
-from elmcvx.inference.conditioning import Conditioning, regressed
-from elmcvx.inference.control_variates import regression, unexplained
+from elmcvx.inference.conditioning import Conditioning, regress
+from elmcvx.inference.control_variates import regression, unexplained_noise
 from elmcvx.inference.joining import of_parts
 from elmcvx.inference.linearising import Linearisation, Parts, linearise, unseen_in
 from elmcvx.inference.maximising import Step, maximise, with_design_effects
@@ -55,32 +55,32 @@ def analyse(
 def from_premises(premises: Premises, solver: str) -> Analysis:
     if premises.samples.is_network:
         parts = tuple(
-            _alone(premises.samples, k, solver) for k in range(len(premises.samples.parts))
+            _solve_part(premises.samples, k, solver) for k in range(len(premises.samples.parts))
         )
     else:
         (sample,) = premises.samples.parts
-        parts = (_solved(sample, Convex.of(sample.matrix, premises.knowledge), solver),)
+        parts = (_solve_sample(sample, Convex.of(sample.matrix, premises.knowledge), solver),)
     if premises.samples.unknowns:
         premises = premises.at(part.matrix for part in parts)
-    checks = _checks(premises, parts)
+    checks = _check_knowledge(premises, parts)
     if found := _convex_answer(premises, parts, checks):
         return found
     if premises.weighing is Weighing.LIKELIHOOD or premises.knowledge.means:
         return _maximum(premises, parts, checks)
     # Densities that the draws hardly tell apart may have different constants. Then no masses give
     # those, or only wild ones, and control variates fall back on a damped regression.
-    if premises.weighing is Weighing.MEASURED and not unexplained(*checks.of_equations):
+    if premises.weighing is Weighing.MEASURED and not unexplained_noise(*checks.of_equations):
         with suppress(ConstraintError):
             return _maximum(premises, parts, checks)
-    return _regressed(replace(premises, weighing=Weighing.REGRESSION), parts, checks)
+    return _regress(replace(premises, weighing=Weighing.REGRESSION), parts, checks)
 
 
-def _regressed(premises: Premises, parts: Parts, checks: Checks) -> Analysis:
+def _regress(premises: Premises, parts: Parts, checks: Checks) -> Analysis:
     """Regress; and again at the answer if a sampled constant moved, as its equation is curved."""
-    found, (part, *others) = _weighed(premises, parts, checks), parts
+    found, (part, *others) = _weigh(premises, parts, checks), parts
     if others or np.ptp((found.y - part.anchor)[part.matrix.sampled]) < UNINFORMATIVE:
         return found
-    return _weighed(premises, (part.moved(found.y[part.kept]),), checks)
+    return _weigh(premises, (part.moved(found.y[part.kept]),), checks)
 
 
 def _maximum(premises: Premises, parts: Parts, checks: Checks) -> Analysis:
@@ -94,16 +94,16 @@ def _maximum(premises: Premises, parts: Parts, checks: Checks) -> Analysis:
     premises = with_design_effects(premises, parts)
     parts, step = maximise(premises, parts)
     parts = tuple(part.measured(own.matrix) for part, own in zip(parts, premises.samples.parts))
-    return _weighed(premises.at(part.matrix for part in parts), parts, checks, step)
+    return _weigh(premises.at(part.matrix for part in parts), parts, checks, step)
 
 
 def conclude(premises: Premises, parts: Parts, old: Analysis) -> Analysis:
     """Return the old analysis's answer, at the same masses, for parts with other features."""
     found = None if old.is_weighed else _convex_answer(premises, parts, old.checks)
-    return found or _weighed(premises, parts, old.checks)
+    return found or _weigh(premises, parts, old.checks)
 
 
-def _solved(sample: Sample, convex: Convex, solver: str) -> Linearisation:
+def _solve_sample(sample: Sample, convex: Convex, solver: str) -> Linearisation:
     """Stages 3 to 6. One last pass over the draws serves the certificate and the noise alike."""
     task = well_posed(Task.of(sample.matrix, sample.graph, convex))
     optimum = optimise(task, solver)
@@ -117,21 +117,21 @@ def _solved(sample: Sample, convex: Convex, solver: str) -> Linearisation:
     return found
 
 
-def _alone(samples: Samples, k: int, solver: str) -> Linearisation:
+def _solve_part(samples: Samples, k: int, solver: str) -> Linearisation:
     """A network's part is solved with no knowledge, all of which is then weighed in the network."""
     sample = samples.parts[k]
     nothing = sort((), Densities(sample.matrix.names, sample.matrix.counts, variables=None))
     with requirements.naming(samples, k):
-        return _solved(sample, Convex.of(sample.matrix, nothing), solver)
+        return _solve_sample(sample, Convex.of(sample.matrix, nothing), solver)
 
 
-def _checks(premises: Premises, parts: Parts) -> Checks:
+def _check_knowledge(premises: Premises, parts: Parts) -> Checks:
     """Hold the knowledge against the draws, before it has moved their masses."""
-    requirements.seen(premises, unseen_in(premises, parts))
+    requirements.require_seen(premises, unseen_in(premises, parts))
     unaided, cycles = of_parts(premises, parts, [part.belief for part in parts])
-    found = [regressed(unaided, unused)] if not cycles and (unused := parts[0].unused) else []
+    found = [regress(unaided, unused)] if not cycles and (unused := parts[0].unused) else []
     found.append(Conditioning.of(unaided, premises.equations).solved(premises.knowledge))
-    requirements.determined(premises, found[-1].belief)
+    requirements.require_determined(premises, found[-1].belief)
     return Checks(parts=parts, unaided=unaided, of_equations=tuple(found), cycles=cycles)
 
 
@@ -168,9 +168,7 @@ def _convex_answer(premises: Premises, parts: Parts, checks: Checks) -> Analysis
     return Analysis(premises, parts, checks, prior=part.belief, belief=belief, y=y, nearest=None)
 
 
-def _weighed(
-    premises: Premises, parts: Parts, checks: Checks, step: Step | None = None
-) -> Analysis:
+def _weigh(premises: Premises, parts: Parts, checks: Checks, step: Step | None = None) -> Analysis:
     """Return stage 7's answer at these masses, and the sandwich covariance there."""
     is_dependent = not all(part.matrix.is_independent for part in parts)
     if premises.weighing is Weighing.REGRESSION or (

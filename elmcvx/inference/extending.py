@@ -27,7 +27,7 @@ class Passing:
         return repr(self.shown)
 
 
-def extended(analysis: Analysis, samples: Samples) -> Analysis:
+def extend(analysis: Analysis, samples: Samples) -> Analysis:
     """Conclude again at the same masses, so that the old unknowns keep their estimates."""
     parts = (
         part if sample.matrix is part.matrix else part.on(sample.matrix)
@@ -40,7 +40,7 @@ def with_matrix(analysis: Analysis, k: int, matrix: WeightMatrix) -> Analysis:
     """Return the analysis with part k's matrix replaced by one that has more features."""
     samples = analysis.premises.samples
     parts = (*samples.parts[:k], replace(samples.parts[k], matrix=matrix), *samples.parts[k + 1 :])
-    return extended(analysis, replace(samples, parts=parts))
+    return extend(analysis, replace(samples, parts=parts))
 
 
 def with_rows(
@@ -61,7 +61,7 @@ def with_unknowns(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:
     if not new:
         return analysis
     samples = with_members(analysis.premises.samples, new)
-    return extended(analysis, samples.observing(tuple(k for k in new if isinstance(k, MeanOf))))
+    return extend(analysis, samples.observing(tuple(k for k in new if isinstance(k, MeanOf))))
 
 
 def without_unused(analysis: Analysis, keys: tuple[Name, ...]) -> Analysis:

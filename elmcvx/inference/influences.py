@@ -124,7 +124,7 @@ class Basis:
         return np.hstack([np.zeros((len(rows), 0)), *coefficients]) * sizes[:, None]
 
 
-def reduced(
+def reduce_to_basis(
     masses: Masses, slopes: list[dict[Name, float]], means: dict[Name, float]
 ) -> tuple[Basis, Array, Array]:
     """Return a basis, each term's coefficients on it, and the sums of its influence's powers.

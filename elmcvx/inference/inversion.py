@@ -12,7 +12,7 @@ SURE_BAND = 4.0
 """An atom is taken for the exact quantile only if it holds this many errors of the chance."""
 
 
-def inverted(inverse: Callable[[float], float], chance: Estimate) -> Estimate:
+def woodruff_estimate(inverse: Callable[[float], float], chance: Estimate) -> Estimate:
     """Return the inverse at a chance, with a standard error that spans its interval."""
 
     def band(errors: float) -> list[float]:

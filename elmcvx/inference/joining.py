@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from elmcvx.arrays import Array
 from elmcvx.formulation.polyhedron import independent_rows, null_space, row_space
 from elmcvx.inference.belief import Belief
-from elmcvx.inference.conditioning import Conditioned, fixed, regressed
+from elmcvx.inference.conditioning import Conditioned, fix_loose, regress
 from elmcvx.inference.linearising import Parts
 from elmcvx.inference.premises import Premises
 from elmcvx.noise.noise import JointNoise, Noise
@@ -56,11 +56,11 @@ def of_parts(
     places = [own.copy() for own in premises.places]
     for part, own in zip(parts, places):
         own[: len(part.unseen)][part.unseen] = -1
-    cycles = joined(beliefs, places, premises.is_theta)
+    cycles = join_beliefs(beliefs, places, premises.is_theta)
     return cycles.belief, cycles
 
 
-def joined(beliefs: list[Belief], places: list[Array], is_theta: Array) -> Conditioned:
+def join_beliefs(beliefs: list[Belief], places: list[Array], is_theta: Array) -> Conditioned:
     """Return one belief about y, in which ``is_theta`` marks θ, and the residuals of its cycles.
 
     ``places`` says where each entry of a part's y is in the network's, or is −1 for one that the
@@ -82,9 +82,9 @@ def joined(beliefs: list[Belief], places: list[Array], is_theta: Array) -> Condi
     cycles = ties[np.flatnonzero(~is_fixing)].toarray()
     if free.size:  # What one part leaves loose of θ, another may fix.
         fixing = independent_rows(cycles @ tree.loose, np.arange(len(cycles)), DISTINCT)
-        tree = fixed(tree, cycles[fixing], cycles[fixing] @ tree.y)
+        tree = fix_loose(tree, cycles[fixing], cycles[fixing] @ tree.y)
         cycles = np.delete(cycles, fixing, axis=0)
-    found = regressed(tree, tree.residuals(cycles, cycles @ tree.y))
+    found = regress(tree, tree.residuals(cycles, cycles @ tree.y))
 
     pick = sparse.csr_array((np.ones(len(known)), (known, firsts)), (size, len(where)))
     belief, unknown = found.belief, np.setdiff1d(np.arange(size), known)
@@ -112,7 +112,7 @@ def _spanning_forest(first: Array, second: Array, count: int) -> tuple[Array, Ar
 def _on_common_scales(stacked: Belief, ties: Any, groups: Array, free: Array) -> Belief:
     """Move the parts' scales until a forest of ties holds. One part of each group keeps its own.
 
-    This is ``conditioning.fixed``, with the sparse factors that a forest allows. The directions
+    This is ``conditioning.fix_loose``, with the sparse factors that a forest allows. The directions
     that are ``free`` stay loose.
     """
     scales, roots = sparse.csc_array(stacked.loose), np.unique(groups)

@@ -38,7 +38,7 @@ from elmcvx.noise.moments import Moments, Products, measure
 from elmcvx.noise.noise import Noise
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.solvers.kkt import Certificate
-from elmcvx.solvers.quadratic import factored, padded
+from elmcvx.solvers.quadratic import cholesky_factor, padded
 from elmcvx.solvers.task import Task
 
 
@@ -248,17 +248,17 @@ class Linearisation:
         factors = factors if matrix.factors is None else factors * matrix.factors
         unlabelled = replace(matrix, chains=None, families=None, times=None)
         task = replace(self.task, matrix=replace(unlabelled, factors=factors / factors.mean()))
-        return _linearised(task, self.certificate, self.held, self.anchor[self.kept] + move, None)
+        return _linearise_at(task, self.certificate, self.held, self.anchor[self.kept] + move, None)
 
     def moved(self, x: Array) -> "Linearisation":
         """Return the same at another x."""
-        return _linearised(self.task, self.certificate, self.held, x, self.task.derivatives(x))
+        return _linearise_at(self.task, self.certificate, self.held, x, self.task.derivatives(x))
 
     def released(self, knowledge: Knowledge) -> "Linearisation":
         """Return the same with no equality held, for knowledge in which they are all weighed."""
         task = replace(self.task, convex=replace(self.task.convex, knowledge=knowledge))
         held, x = self.held.only(~self.held.equal), self.anchor[self.kept]
-        return _linearised(task, self.certificate, held, x, self.here)
+        return _linearise_at(task, self.certificate, held, x, self.here)
 
     def measured(self, labelled: WeightMatrix) -> "Linearisation":
         """Return the same with the noise that a matrix's labels show."""
@@ -269,7 +269,7 @@ class Linearisation:
     def on(self, matrix: WeightMatrix) -> "Linearisation":
         """Return the same at the same x, for a matrix with other unsampled densities or means."""
         task, x = replace(self.task, matrix=matrix), self.anchor[self.kept]
-        return _linearised(task, self.certificate, self.held, x, self.here)
+        return _linearise_at(task, self.certificate, self.held, x, self.here)
 
 
 Parts = tuple[Linearisation, ...]
@@ -303,7 +303,7 @@ def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives)
     is_stated = planes.owners != OURS
     rigid = np.zeros(len(tight), bool)
     rigid[is_stated] = planes.only(is_stated).rigid(tight[is_stated])
-    found = _linearised(task, certificate, planes.held(rigid), x, here)
+    found = _linearise_at(task, certificate, planes.held(rigid), x, here)
     require_unseparated(task, found.inverse)
     link = found.weakest_link
     is_active = tight & is_stated & ~rigid
@@ -314,7 +314,7 @@ def linearise(task: Task, certificate: Certificate, x: Array, here: Derivatives)
 
 
 @np.errstate(under="ignore")
-def _linearised(
+def _linearise_at(
     task: Task, certificate: Certificate, held: Polyhedron, x: Array, here: Derivatives | None
 ) -> Linearisation:
     """Measure at x. ``here`` has D's derivatives there, unless the draws have factors."""
@@ -357,18 +357,18 @@ def _linearised(
 def _inverse(task: Task, here: Derivatives, held: Polyhedron) -> Array:
     flat = task.flat[: task.felt] if task.matrix.fitted else task.graph.islands
     hessian = lifted(here.hessian, flat, task.matrix.n)
-    root = factored(
+    root = cholesky_factor(
         padded(hessian, task.size), held, task.flat, hessian.diagonal().max() or 1.0, 0.0
     )
-    half = held.free_part(_inverted(root))
+    half = held.free_part(_invert_triangle(root))
     return half.T @ half
 
 
-def _inverted(lower: Array) -> Array:
+def _invert_triangle(lower: Array) -> Array:
     """Invert a lower triangular matrix by halves. SciPy's BLAS threads would fight NumPy's."""
     if len(lower) <= 64:
         return np.linalg.inv(lower)
     k, found = len(lower) // 2, np.zeros_like(lower)
-    found[:k, :k], found[k:, k:] = _inverted(lower[:k, :k]), _inverted(lower[k:, k:])
+    found[:k, :k], found[k:, k:] = _invert_triangle(lower[:k, :k]), _invert_triangle(lower[k:, k:])
     found[k:, :k] = -found[k:, k:] @ lower[k:, :k] @ found[:k, :k]
     return found

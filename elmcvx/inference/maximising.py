@@ -20,7 +20,7 @@ from elmcvx.formulation.joint import exponent_changes
 from elmcvx.formulation.polyhedron import null_space
 from elmcvx.inference.allowances import design_effect
 from elmcvx.inference.belief import Belief, Residuals
-from elmcvx.inference.conditioning import relaxed
+from elmcvx.inference.conditioning import aitken_length
 from elmcvx.inference.joining import of_parts
 from elmcvx.inference.linearising import Linearisation, Parts, by_part, local
 from elmcvx.inference.nearest import Nearest, nearest
@@ -114,7 +114,7 @@ def maximise(premises: Premises, parts: Parts) -> tuple[Parts, Step]:
         # The step is taken in 1 / q, which is linear in the multipliers. This damping keeps it
         # positive, and makes Newton's method on Owen's concave dual converge from any start.
         longest = max(map(_length, parts, moves))
-        length = 1.0 if last is None else relaxed(length, last, change)
+        length = 1.0 if last is None else aitken_length(length, last, change)
         length = min(length, LONGEST / max(longest, LONGEST))
         length = min(length, 1 / (1 + max(0.0, *map(np.max, changes)))) if size > 1 / 16 else length
         parts = tuple(

@@ -26,7 +26,7 @@ from elmcvx.inference.conditioning import (
     Conditioned,
     Conditioning,
     fixed_point,
-    regressed,
+    regress,
     unit_errors,
 )
 from elmcvx.inference.premises import Premises
@@ -73,7 +73,7 @@ class Nearest:
         # A combination of bounds that a loose direction can meet is no test of the draws.
         felt = row_space((rows @ belief.loose).T)
         rows = rows - felt.T @ (felt @ rows)
-        return regressed(belief, belief.residuals(rows, rows @ (belief.y - self.y)))
+        return regress(belief, belief.residuals(rows, rows @ (belief.y - self.y)))
 
 
 def nearest(prior: Belief, premises: Premises) -> Nearest:

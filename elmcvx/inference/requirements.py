@@ -15,7 +15,7 @@ from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.tolerances import DISTINCT
 
 
-def seen(premises: Premises, unseen: Array, knowledge: Knowledge | None = None) -> None:
+def require_seen(premises: Premises, unseen: Array, knowledge: Knowledge | None = None) -> None:
     """Refuse a statement about a density that no draw has reached."""
     knowledge = knowledge or premises.knowledge
     for name in (premises.coordinates.keys[k] for k in np.flatnonzero(unseen)):
@@ -29,7 +29,7 @@ def seen(premises: Premises, unseen: Array, knowledge: Knowledge | None = None) 
             )
 
 
-def determined(premises: Premises, belief: Belief) -> None:
+def require_determined(premises: Premises, belief: Belief) -> None:
     """Refuse a model in which a ratio of sampled constants, or an unknown, is still loose."""
     if np.abs(belief.loose[premises.is_theta]).max(initial=0.0) > DISTINCT:
         raise ConnectivityError(

@@ -99,8 +99,8 @@ def broadcast(*operands: Any) -> tuple[list[tuple[Expression, ...]], bool]:
     """Return the operands entry by entry, and whether any is a vector."""
     if all(type(o) in (int, float, Term) for o in operands):
         return [tuple(o._entries[0] if type(o) is Term else number(o) for o in operands)], False
-    for term in [*filter(_is_vector_of_terms, operands)][:1]:
-        operands = tuple(aligned(operand, term) for operand in operands)
+    if vectors := [*filter(_is_vector_of_terms, operands)]:
+        operands = tuple(aligned(operand, vectors[0]) for operand in operands)
     arrays = [as_entries(operand) for operand in operands]
     lengths = [len(array) for array in arrays if array.ndim]
     if len(set(lengths)) > 1 or any(array.ndim > 1 for array in arrays) or 0 in lengths:

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmError, InputError, quietly
-from elmcvx.fits.estimating import expressions_of, knowing
+from elmcvx.fits.estimating import expressions_of, extend_for
 from elmcvx.fits.fit import analysis_of
-from elmcvx.fits.linear import estimated
+from elmcvx.fits.linear import delta_method
 from elmcvx.inference.driver import from_premises
 from elmcvx.model import Solvable, solve_quietly
 from elmcvx.noise.burn_in import runs_of
@@ -55,8 +55,8 @@ def convergence(model: Solvable, term: Any, knowledge: Any = (), *, ax: Axes | N
     expressions, is_vector = expressions_of(term)
     if is_vector:
         raise InputError("convergence draws one term. Pick an entry of the vector.")
-    analysis = knowing(analysis_of(solve_quietly(model, knowledge)), expressions)
-    (whole,), samples = estimated(analysis, expressions)[0], analysis.premises.samples
+    analysis = extend_for(analysis_of(solve_quietly(model, knowledge)), expressions)
+    (whole,), samples = delta_method(analysis, expressions)[0], analysis.premises.samples
     ax = axes(ax)
     for is_reversed, label in enumerate(["from the start", "from the end"]):
         shares = [_shares_before(part.matrix, bool(is_reversed)) for part in samples.parts]
@@ -66,7 +66,7 @@ def convergence(model: Solvable, term: Any, knowledge: Any = (), *, ax: Axes | N
             parts = tuple(part.keeping(own < share) for part, own in zip(samples.parts, shares))
             premises = replace(analysis.premises, samples=replace(samples, parts=parts))
             with suppress(ElmError), quietly():
-                (found,) = estimated(from_premises(premises, "newton"), expressions)[0]
+                (found,) = delta_method(from_premises(premises, "newton"), expressions)[0]
                 row[:] = found.value, *found.interval()
         (line,) = ax.plot(TENTHS, table[:, 0], "o-", label=label)
         ax.fill_between(TENTHS, *table.T[1:], color=line.get_color(), alpha=0.15, linewidth=0)

@@ -172,7 +172,8 @@ def _reader(array: Any, form: Form, order: Array | None) -> Reader:
 
 def _counted(rows: Array, counts: Array | None, names: tuple[Name, ...]) -> Array:
     found = np.bincount(rows, minlength=len(names))
-    for row in np.flatnonzero(found != counts)[:1] if counts is not None else ():
+    if counts is not None and (is_wrong := found != counts).any():
+        row = int(is_wrong.argmax())
         raise InputError(
             f"states gives density {names[row]!r} {found[row]} draws, and counts does not. Correct "
             "one, or pass counts=None."

@@ -65,7 +65,8 @@ def observed(matrix: WeightMatrix, key: Name, given: Any, under: Typical, labels
     """Check values, and standardise them so that neither their origin nor their unit matters."""
     values = per_draw(matrix, given, "The values of a mean", labels=labels)
     row, support, masses, typical = under.row, under.support, under.masses, values[under.columns]
-    for column in np.flatnonzero(support & ~np.isfinite(values))[:1]:
+    if (is_wrong := support & ~np.isfinite(values)).any():
+        column = int(is_wrong.argmax())
         place = matrix.given_column(column)
         raise InputError(f"values holds {values[column]} at column {place}; it must be finite.")
     if matrix.counts[row]:

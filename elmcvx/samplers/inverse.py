@@ -112,7 +112,8 @@ def _far_out(distribution: Any, lows: Array, highs: Array, u: Array, right: Arra
         for ends in ((lows, highs), (highs, lows))
     )
     reach = np.where(right, marginal.law.reach, marginal.law.left_reach)
-    for k in np.flatnonzero(~((far > near) & (np.minimum(far, near + 10) < reach)))[:1]:
+    if (is_wrong := ~((far > near) & (np.minimum(far, near + 10) < reach))).any():
+        k = int(is_wrong.argmax())
         raise InputError(
             f"SciPy gives the interval [{lows[k]:g}, {highs[k]:g}] no probability. Check the "
             "order of its ends, or use metropolis_hastings on the log-density."

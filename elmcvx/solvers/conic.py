@@ -8,7 +8,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError, SolverError
-from elmcvx.formulation.cone_programs import solved
+from elmcvx.formulation.cone_programs import run_clarabel
 from elmcvx.formulation.convex import cannot_hold
 from elmcvx.formulation.joint import joint_objective
 from elmcvx.formulation.problem import Columns, distinct_columns, log_sum_exp_objective
@@ -82,7 +82,7 @@ def _attempt(
         objective = log_sum_exp_objective(centred, shares, step, np.zeros(task.s), depth)
     problem = cp.Problem(cp.Minimize(scale * objective), moves.constraints)
     # Any answer is taken, since the certificate then measures how far it is from the optimum.
-    status = solved(problem, aim=1e-12, least=1e-4, accept_unknown=True, **settings)
+    status = run_clarabel(problem, aim=1e-12, least=1e-4, accept_unknown=True, **settings)
     if task.convex.cones and status == cp.INFEASIBLE:
         raise cannot_hold(task.convex.knowledge)
     if moves.v.value is None:

@@ -14,7 +14,7 @@ from scipy.linalg import lapack, solve_triangular
 from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.cone_programs import Contact
-from elmcvx.formulation.curves import Curve
+from elmcvx.formulation.curves import SumBound
 from elmcvx.formulation.distance import least_distance
 from elmcvx.formulation.polyhedron import Polyhedron
 from elmcvx.tolerances import NEGLIGIBLE
@@ -25,7 +25,7 @@ SHORT_STEP = 0.05
 
 
 @dataclass(frozen=True)
-class Step:
+class QuadraticStep:
     """A move in x, with each inequality's multiplier, or else how it met the cones."""
 
     move: Array
@@ -52,7 +52,7 @@ def padded(hessian: Array, size: int) -> Array:
 
 
 @np.errstate(under="ignore")
-def factored(
+def cholesky_factor(
     hessian: Array, core: Polyhedron, flat: Array, stiffness: float, ridge: float
 ) -> Array:
     """Return the lower Cholesky factor of a Hessian on x, within the equalities.
@@ -76,16 +76,16 @@ def factored(
 def model_root(hessian: Array, core: Polyhedron, flat: Array, ridge: float = 0.0) -> Array:
     """Return the factor of H + ridge for a step, which moves freely where D is flat."""
     size = hessian.trace()
-    return factored(hessian, core, flat, 1e-7 * size + 1e-12, ridge + 1e-14 * size + 1e-30)
+    return cholesky_factor(hessian, core, flat, 1e-7 * size + 1e-12, ridge + 1e-14 * size + 1e-30)
 
 
 @np.errstate(under="ignore")
-def quadratic_step(gradient: Array, root: Array, x: Array, core: Polyhedron) -> Step:
+def quadratic_step(gradient: Array, root: Array, x: Array, core: Polyhedron) -> QuadraticStep:
     """Minimise gᵀp + ½ ‖rootᵀp‖² while x + p stays in ``core``. All are on x."""
     move = -core.free_part(lapack.dpotrs(root.T, core.free_part(gradient))[0])
     multipliers = np.zeros(len(core.rows))
     if core.is_flat:
-        return Step(move, multipliers)
+        return QuadraticStep(move, multipliers)
     walls = np.flatnonzero(~core.equal)
     rows, slack = core.free_part(core.rows[walls]), core.slack(x)[walls]
     slack[(slack < 0) & (slack >= -core.tolerance(x))] = 0.0
@@ -94,7 +94,7 @@ def quadratic_step(gradient: Array, root: Array, x: Array, core: Polyhedron) -> 
         raise Infeasible(core)
     walls, rows, slack = walls[live], rows[live], slack[live]
     if np.all(rows @ move <= slack):
-        return Step(move, multipliers)
+        return QuadraticStep(move, multipliers)
     scaled = solve_triangular(root, rows.T, lower=True, check_finite=False).T
     for _ in range(3):  # Later rounds mend the rounding of a long move back from a flat direction.
         if (
@@ -106,7 +106,7 @@ def quadratic_step(gradient: Array, root: Array, x: Array, core: Polyhedron) -> 
         multipliers[walls] = multipliers[walls] + found[1]
         if np.all(rows @ move <= slack + 1e-12):
             break
-    return Step(move, multipliers)
+    return QuadraticStep(move, multipliers)
 
 
 @np.errstate(under="ignore")
@@ -115,7 +115,7 @@ def curved_step(
     hessian: Array,
     x: Array,
     core: Polyhedron,
-    curves: tuple[Curve, ...],
+    curves: tuple[SumBound, ...],
     flat: Array,
     ridge: float = 0.0,
 ) -> Array:

@@ -19,7 +19,7 @@ from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.tiles import Tiles
 from elmcvx.solvers.quadratic import (
     Infeasible,
-    Step,
+    QuadraticStep,
     curved_step,
     model_root,
     padded,
@@ -125,7 +125,9 @@ class Task:
             x = x + self._cone_step(0 * x, distance + np.eye(self.size) / FREELY, x).move
         return x
 
-    def steps(self, curvature: Array, ridge: float = 0.0) -> Callable[[Array, Derivatives], Step]:
+    def steps(
+        self, curvature: Array, ridge: float = 0.0
+    ) -> Callable[[Array, Derivatives], QuadraticStep]:
         """Return a function that gives the best feasible move p, from x and the derivatives there.
 
         That move minimises D's quadratic model, gᵀp + ½ pᵀ (curvature + ridge) p.
@@ -138,17 +140,17 @@ class Task:
             model = n * (hessian + stiffness * flat @ flat.T + ridge * np.eye(self.size))
             return lambda x, here: self._cone_step(n * self.slope(here), model, x)
         if curves:
-            return lambda x, here: Step(
+            return lambda x, here: QuadraticStep(
                 curved_step(self.slope(here), hessian, x, linear, curves, flat, ridge)
             )
         root = model_root(hessian, linear, flat, ridge)
         return lambda x, here: quadratic_step(self.slope(here), root, x, linear)
 
-    def _cone_step(self, slope: Array, curvature: Array, x: Array) -> Step:
+    def _cone_step(self, slope: Array, curvature: Array, x: Array) -> QuadraticStep:
         """Minimise the model under the user's own constraints: a small problem, with no draws."""
         moves = self.convex.moves(x)
         if (status := moves.minimise(slope, curvature)) == cp.OPTIMAL:
-            return Step(moves.move, contact=moves.contact)
+            return QuadraticStep(moves.move, contact=moves.contact)
         knowledge = self.convex.knowledge
         if status == cp.INFEASIBLE:
             raise cannot_hold(knowledge)

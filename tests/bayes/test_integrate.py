@@ -8,7 +8,7 @@ import elmcvx as elm
 from benchmarks.integrals import SHAPES, random_formula
 from elmcvx import ell, log_ell, variance
 from elmcvx.bayes.densities.flows import Flow, Reference
-from elmcvx.bayes.densities.monotone import Marginal, Radial
+from elmcvx.bayes.densities.monotone import MarginalLayer, Radial
 from elmcvx.bayes.integrals.finishing import defensive
 from tests.statistics import FALSE_ALARM, assert_covers, assert_mean
 
@@ -83,7 +83,7 @@ def test_a_narrow_spike_and_many_modes(name):
 def test_the_defensive_reference_reaches_past_an_edge_of_the_fitted_draws(rng):
     """The posterior is the standard normal, and the draws lack its tail beyond 1."""
     draws = stats.truncnorm(-np.inf, 1).rvs((6_000, 3), random_state=rng)
-    reference = Reference((Flow.fitted(draws, 1.0, (Marginal, Radial)),), np.ones(1))
+    reference = Reference((Flow.fitted(draws, 1.0, (MarginalLayer, Radial)),), np.ones(1))
 
     def share_of_the_tail(density):
         return np.mean(density.sample(40_000, 3, rng).points > 2) / stats.norm.sf(2)

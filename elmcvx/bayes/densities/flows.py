@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from elmcvx.arrays import Array
 from elmcvx.samplers.draws import Draws
 from elmcvx.samplers.proposals import sobol
-from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.proposals.normals import Whitening
 from elmcvx.weights import log_sum
 
 
@@ -70,7 +70,7 @@ class Flow:
         return points
 
     def then(self, mean: Array, whiten: Array) -> "Flow":
-        return Flow((*self.layers, Normal(mean, whiten)))
+        return Flow((*self.layers, Whitening(mean, whiten)))
 
     def regressed(self, points: Array, log_density: Array) -> tuple["Flow", int]:
         """Return the flow times the exponential of a quadratic, and how many terms that took."""

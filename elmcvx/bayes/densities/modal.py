@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.densities.monotone import Marginal
+from elmcvx.bayes.densities.monotone import MarginalLayer
 from elmcvx.samplers.proposals.clustering import normal_mixture
 
 COMPONENTS, EM_STEPS = (1, 2, 4, 7, 12, 24), 60
@@ -20,7 +20,7 @@ KNOT_SCORES = np.linspace(-4.5, 4.5, 37)
 
 
 @dataclass(frozen=True, eq=False)
-class Modal(Marginal):
+class Modal(MarginalLayer):
     """Each coordinate's law is taken to be a mixture of normals, chosen by Akaike's criterion."""
 
     @classmethod

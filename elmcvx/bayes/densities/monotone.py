@@ -53,14 +53,14 @@ def _bent(values: Array, old: Array, new: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Marginal:
+class MarginalLayer:
     """Makes each coordinate normal, by the broken line from its ``values`` to their ``scores``."""
 
     values: tuple[Array, ...]
     scores: tuple[Array, ...]
 
     @classmethod
-    def fitted(cls, points: Array, sample_size: float) -> "Marginal":
+    def fitted(cls, points: Array, sample_size: float) -> "MarginalLayer":
         values = tuple(_quantiles(column, sample_size, KNOTS) for column in points.T)
         return cls(values, (KNOTS,) * len(values))
 
@@ -71,7 +71,7 @@ class Marginal:
     def backward(self, points: Array) -> Array:
         return np.transpose([bent for bent, _ in map(_bent, points.T, self.scores, self.values)])
 
-    def without_edges(self) -> "Marginal":
+    def without_edges(self) -> "MarginalLayer":
         """Return the map whose tails are no lighter than a normal's.
 
         The gaps between the quantiles are made never to shrink, going outwards from the median.
@@ -81,7 +81,7 @@ class Marginal:
         above = np.maximum.accumulate(gaps[:, middle:], axis=1).cumsum(axis=1)
         medians = np.array(self.values)[:, [middle]]
         values = np.hstack([medians - below[:, ::-1], medians, medians + above])
-        return Marginal(tuple(values), self.scores)
+        return MarginalLayer(tuple(values), self.scores)
 
 
 @dataclass(frozen=True, eq=False)

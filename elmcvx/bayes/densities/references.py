@@ -9,7 +9,7 @@ from elmcvx.bayes.densities.conditional import MOST_AUTOREGRESSIVE, Autoregressi
 from elmcvx.bayes.densities.flows import Flow, Layer, Recipe, Reference
 from elmcvx.bayes.densities.islands import islands
 from elmcvx.bayes.densities.modal import Modal
-from elmcvx.bayes.densities.monotone import Marginal, Radial
+from elmcvx.bayes.densities.monotone import MarginalLayer, Radial
 from elmcvx.bayes.densities.tree import Tree
 from elmcvx.bayes.densities.turning import Turned
 from elmcvx.bayes.posteriors.halves import Split
@@ -17,10 +17,10 @@ from elmcvx.bayes.settings import Settings
 from elmcvx.errors import Unsuited
 from elmcvx.heuristics import log
 from elmcvx.samplers.proposals.clustering import clusters
-from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.proposals.normals import Whitening
 
-NORMAL: Recipe = (Normal,)
-COPULA: Recipe = (Marginal, Normal, Radial)
+NORMAL: Recipe = (Whitening,)
+COPULA: Recipe = (MarginalLayer, Whitening, Radial)
 
 CLUSTER_COUNTS = (2, 3, 5, 8)
 """The numbers of clusters that are tried in turn."""
@@ -99,9 +99,9 @@ def refitted(split: Split, last: Candidate, rng: np.random.Generator) -> Candida
 def _quick_recipes(settings: Settings) -> list[Recipe]:
     is_tried: dict[Recipe, bool] = {
         NORMAL: True,
-        (Normal, Radial): settings.elliptical_map,
+        (Whitening, Radial): settings.elliptical_map,
         COPULA: settings.copula_map,
-        (Autoregressive, Marginal, Radial): settings.autoregressive_map,
+        (Autoregressive, MarginalLayer, Radial): settings.autoregressive_map,
     }
     return [recipe for recipe in is_tried if is_tried[recipe]]
 
@@ -110,8 +110,14 @@ def _slow_recipes(settings: Settings) -> list[Recipe]:
     is_tried: dict[Recipe, bool] = {
         (Modal, Tree): settings.tree_map,
         (Turned, Modal): settings.rotated_map,
-        (Turned, Autoregressive, Marginal, Radial): settings.rotated_autoregressive_map,
-        (Uncentring, Marginal, Autoregressive, Marginal, Radial): settings.non_centred_map,
+        (Turned, Autoregressive, MarginalLayer, Radial): settings.rotated_autoregressive_map,
+        (
+            Uncentring,
+            MarginalLayer,
+            Autoregressive,
+            MarginalLayer,
+            Radial,
+        ): settings.non_centred_map,
     }
     return [recipe for recipe in is_tried if is_tried[recipe]]
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.proposals.normals import Whitening
 
 RIDGE = 0.3
 """A pair is a ridge if a parabola leaves under this share of the variance unexplained."""
@@ -29,10 +29,10 @@ MOST_TURNED = 8_000
 
 
 @dataclass(frozen=True, eq=False)
-class Turned(Normal):
+class Turned(Whitening):
     @classmethod
     def fitted(cls, points: Array, sample_size: float, ridge: float = 0.0) -> "Turned":
-        white = Normal.fitted(points, np.inf, ridge)
+        white = Whitening.fitted(points, np.inf, ridge)
         x = white.forward(points[:: -(-len(points) // MOST_TURNED)])[0]
         ridges = _ridges(x := x - x.mean(axis=0))
         rest = linalg.null_space(ridges.T) if ridges.size else np.eye(x.shape[1])

@@ -11,7 +11,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.densities.flows import Flow, Reference
-from elmcvx.bayes.densities.monotone import Marginal
+from elmcvx.bayes.densities.monotone import MarginalLayer
 from elmcvx.bayes.densities.references import Candidate, many_normals, references, refitted
 from elmcvx.bayes.posteriors.halves import Split
 from elmcvx.bayes.posteriors.support import Support
@@ -157,7 +157,7 @@ def defensive(reference: Reference, d: int) -> Reference:
     for flow in reference.flows:
         layers = list(flow.layers)
         for k, layer in reversed(list(enumerate(layers))):
-            if isinstance(layer, Marginal):
+            if isinstance(layer, MarginalLayer):
                 layers[k] = layer.without_edges()
                 break
         flows.append(Flow(tuple(layers)))

@@ -16,7 +16,7 @@ from scipy import stats
 from elmcvx.arrays import Array
 from elmcvx.bayes.settings import Settings
 from elmcvx.heuristics import log
-from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.proposals.normals import Whitening
 from elmcvx.samplers.searches.maximising import LARGEST_COORDINATE, local_maxima
 from elmcvx.samplers.searches.symmetries import relabellings
 from elmcvx.samplers.sequences.bayesian import Problem
@@ -47,7 +47,7 @@ def _log_density(problem: Problem, u: Array) -> Array:
 class Mode:
     """Laplace's approximation: a ``normal`` at a maximum, where the log-density is ``peak``."""
 
-    normal: Normal
+    normal: Whitening
     peak: float
 
     @classmethod
@@ -79,7 +79,7 @@ class Mode:
             tried = away(NEWTON_SHARES[:, None] * step)
             if (heights := _log_density(problem, tried)).max() > peak + 0.5:
                 return cls.at(problem, tried[heights.argmax()], last_call)
-        return cls(Normal(mean=point, whiten=ways * np.sqrt(precisions.clip(1.0))), peak=peak)
+        return cls(Whitening(mean=point, whiten=ways * np.sqrt(precisions.clip(1.0))), peak=peak)
 
     @property
     def log_mass(self) -> float:

@@ -46,7 +46,8 @@ def as_chains(draws: Any, is_ordered: bool = True) -> Array:
             f"draws has shape {array.shape}: {count} draws of {d} parameters. Give at least "
             f"{max(LEAST_POSTERIOR_DRAWS, 5 * d)}, with the parameters along the last axis."
         )
-    for column in np.flatnonzero(np.ptp(array.reshape(-1, d), axis=0) == 0)[:1]:
+    if (is_wrong := np.ptp(array.reshape(-1, d), axis=0) == 0).any():
+        column = int(is_wrong.argmax())
         raise InputError(f"Parameter {column} never varies, so it has no density. Leave it out.")
     if not is_ordered:
         return array if array.ndim == 3 else array[None]

@@ -7,7 +7,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.fits.fit import Fit
-from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.proposals.normals import Whitening
 
 MOST_EXAMINED = 10_000
 """The draws are thinned to this number."""
@@ -86,7 +86,7 @@ class Reach:
         self.units = np.clip(np.median(ranges), 1e-30 * ranges, 1e30 * np.minimum(ranges, 1e270))
         self.draws = (draws - self.centre) / self.units
         self.some = self.draws[::step]
-        self.whiten = Normal.fitted(self.draws, np.inf).whiten
+        self.whiten = Whitening.fitted(self.draws, np.inf).whiten
         # Bounds lie along an axis, orderings along a difference, and a simplex along the sum.
         first, second = np.triu_indices(d, 1)
         pairs = np.argsort(second - first, kind="stable")[:MOST_DIRECTIONS]

@@ -41,7 +41,8 @@ class Posterior:
         distinct, inverse = np.unique(points, axis=0, return_inverse=True)
         x, jacobian = self._support.from_line(distinct)
         values = self.at(x)
-        for k in np.flatnonzero(~(values < np.inf) | (are_draws & (values == -np.inf)))[:1]:
+        if (is_wrong := ~(values < np.inf) | (are_draws & (values == -np.inf))).any():
+            k = int(is_wrong.argmax())
             raise InputError(
                 f"log_density is {values[k]} at {'the draw' if are_draws else 'the point'} "
                 f"{x[k].tolist()}. It must be finite at every draw, with the parameters in their "

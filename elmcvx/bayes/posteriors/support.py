@@ -51,7 +51,8 @@ class Support:
         (lows, highs) = np.array(ends)
         least = points.min(axis=0)
         most = points.max(axis=0)
-        for k in np.flatnonzero((least < lows) | (most > highs))[:1]:
+        if (is_wrong := (least < lows) | (most > highs)).any():
+            k = int(is_wrong.argmax())
             raise InputError(
                 f"Parameter {k} has draws from {least[k]:g} to {most[k]:g}, "
                 f"outside its bounds ({lows[k]:g}, {highs[k]:g}). Correct them, or their order."

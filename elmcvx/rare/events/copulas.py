@@ -104,7 +104,8 @@ def copula_correlation(marginals: Iterable[Any] | Mapping[str, Any], pearson: Ar
     b = pairs[:, 1].astype(int)
     goal = pairs[:, 2]
     lows, highs = (values @ values[:, ::-1].T)[a, b], (values @ values.T)[a, b]
-    for k in np.flatnonzero(((goal < lows - 1e-6) | (goal > highs + 1e-6))[places.ravel()])[:1]:
+    if (is_wrong := ((goal < lows - 1e-6) | (goal > highs + 1e-6))[places.ravel()]).any():
+        k = int(is_wrong.argmax())
         pair = (columns.labels[rows[k]], columns.labels[others[k]])
         at = places.ravel()[k]
         raise InputError(

@@ -13,7 +13,7 @@ from elmcvx.errors import ElmWarning
 from elmcvx.fits.densities import log_masses, row_of, with_density
 from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate, opened
-from elmcvx.inference.inversion import inverted
+from elmcvx.inference.inversion import woodruff_estimate
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import Family, not_moot
 from elmcvx.weights import log_sum
@@ -93,7 +93,7 @@ class Curve:
         aim = log_probability + self.plain(rough) - tail.value
         inverse = partial(self._at_depth, rough)
         depth = opened(Estimate(-aim, min(tail.std_error, 1.0), tail.dof), self.reach)
-        level = inverted(inverse, depth)
+        level = woodruff_estimate(inverse, depth)
         if tail.std_error >= LONE_DRAW and len({*level.interval()}) == 1:
             return Estimate(level.value, math.inf), found
         return level, found

@@ -56,7 +56,7 @@ def _regressed(points: Array, margins: Array, u: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignPoints:
     """Design points in standard normal space, with their unit normals and shares of the event.
 
     Regions beyond those found are in ``rest``: their share, spread over the axes as their hits are.
@@ -70,7 +70,7 @@ class Design:
     parts: Array | None = None
 
     @classmethod
-    def of(cls, hits: Array, masses: Array, tangent: Tangent) -> "Design":
+    def of(cls, hits: Array, masses: Array, tangent: Tangent) -> "DesignPoints":
         """Start from weighted ``hits`` that no design point explains yet, the nearest first."""
         norms, left = np.linalg.norm(hits, axis=1), np.ones(len(hits), bool)
         found: list[tuple[Array, Array]] = []
@@ -98,7 +98,7 @@ class Design:
         return cls(points[order], normals[order], shares[order], rest)
 
     @classmethod
-    def by_part(cls, known: Prediction, system: System, chances: Array) -> "Design":
+    def by_part(cls, known: Prediction, system: System, chances: Array) -> "DesignPoints":
         """Return a point for each of the parts that most often fail, given their ``chances``."""
         assert known.fails is not None
         order = np.argsort(-chances, kind="stable")[:MOST_POINTS]

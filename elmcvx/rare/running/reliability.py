@@ -11,7 +11,7 @@ from elmcvx.errors import InputError
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.ledger import unpacked
 from elmcvx.rare.events.sums import is_independent_sum
-from elmcvx.rare.running.design import Design, by_regression
+from elmcvx.rare.running.design import DesignPoints, by_regression
 from elmcvx.rare.running.given import Given
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.prediction import Prediction, by_differences
@@ -47,13 +47,13 @@ class Reliability:
         parts, is_steady = None, not any(w.kind == "weights" for w in reading.warnings)
         if event.system:
             chances = [*part_shares(event, reading, method).items()]
-            design = Design.by_part(known, event.system, np.array([p for _, p in chances]))
+            design = DesignPoints.by_part(known, event.system, np.array([p for _, p in chances]))
             parts = dict(chances[k] for k in np.ravel(design.parts))  # type: ignore[arg-type]
         else:
-            design = Design.of(known.hits, known.masses, known.tangent)
+            design = DesignPoints.of(known.hits, known.masses, known.tangent)
         shares = _importances(event, design)
         if is_steady and not event.system and len(design.points) > 1:
-            half = Design.of(known.hits[::2], known.masses[::2], known.tangent)
+            half = DesignPoints.of(known.hits[::2], known.masses[::2], known.tangent)
             is_steady = np.abs(_importances(event, half) - shares).max() < STEADY
         points = event.whole(event.inputs.from_normal(design.points))
         return cls(event, points, ByName(event.columns.labels, shares), parts, is_steady)
@@ -87,7 +87,7 @@ class Reliability:
         return Table(["input", "importance", *heads], rows)
 
 
-def _importances(event: Exceeds, design: Design) -> Array:
+def _importances(event: Exceeds, design: DesignPoints) -> Array:
     """Return each input's α², averaged over the design points by their shares."""
     slopes = np.square(event.inputs.own_slopes(design.normals))
     shares = design.shares @ (slopes / np.maximum(slopes.sum(axis=1, keepdims=True), 1e-300))
@@ -133,7 +133,7 @@ def _known(
             return Prediction(points[masses > 0], masses[masses > 0], tangent, fails)
     if not is_independent_sum(event):
         raise InputError(
-            "Design points need a fixed list of inputs, and a run of method='auto' on them."
+            "DesignPoints points need a fixed list of inputs, and a run of method='auto' on them."
         )
     hits = inputs.to_normal(event.columns.random_part(given.draws(DRAWS, np.random.default_rng(0))))
     tangent = by_differences(lambda u: event.scores(inputs.from_normal(u)) - event.level)

@@ -13,7 +13,7 @@ from elmcvx.samplers.laws.closed import Law
 from elmcvx.samplers.laws.histogram import Spliced
 from elmcvx.samplers.laws.jumps import BROKEN_LINE, Tails, broken_line, jumps, require_agreement
 from elmcvx.samplers.laws.tabulated import Tabulated
-from elmcvx.samplers.laws.tails import Source, TailsAlone
+from elmcvx.samplers.laws.tails import TailsAlone, TailSource
 
 QUARTILES = np.array([0.25, 0.5, 0.75])
 
@@ -45,7 +45,7 @@ class Continuous(Tails):
             low = true_end(self.cdf, self._height, median, first - third, self.ends[0])
             high = true_end(self.sf, self._height, median, third - first, self.ends[1])
             axis = Axis(low, high, median, third - first)
-            source = Source if self.has_pdf else TailsAlone
+            source = TailSource if self.has_pdf else TailsAlone
             return Tabulated(source(axis, self.cdf, self.sf, self.log_pdf))
 
     def _height(self, x: Array) -> Array:

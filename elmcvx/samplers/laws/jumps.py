@@ -140,7 +140,8 @@ def require_agreement(tails: Tails, log_pdf: Function, landmarks: Array) -> None
     widths = np.diff(landmarks)
     x = landmarks[:-1] + 0.47 * widths
     below, above = tails.cdf(x), tails.sf(x)
-    for k in np.flatnonzero(np.abs(below + above - 1) > 1e-5)[:1]:
+    if (is_wrong := np.abs(below + above - 1) > 1e-5).any():
+        k = int(is_wrong.argmax())
         raise InputError(f"its cdf and sf add up to {below[k] + above[k]:g} at {x[k]:g}")
     steps = 0.02 * np.minimum(widths, np.abs(x) + 1e-3 * widths)
     rises = np.diff(tails.signed(x[:, None] + steps[:, None] * [-1, 1], below[:, None] > 0.5))[:, 0]
@@ -149,7 +150,8 @@ def require_agreement(tails: Tails, log_pdf: Function, landmarks: Array) -> None
         np.abs(rises - expected) > DISAGREEMENT * np.maximum(rises, expected) + 100 * JUMP_ROUNDING
     )
     runs = np.convolve(is_off, np.ones(IN_A_ROW), "valid") if len(x) >= IN_A_ROW else np.zeros(0)
-    for k in np.flatnonzero(runs == IN_A_ROW)[:1]:
+    if (is_wrong := runs == IN_A_ROW).any():
+        k = int(is_wrong.argmax())
         raise InputError(
             f"its pdf at {x[k]:g} is {expected[k] / (2 * steps[k]):g}, but its cdf has the slope "
             f"{rises[k] / (2 * steps[k]):g} there"

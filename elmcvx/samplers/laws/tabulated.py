@@ -13,7 +13,7 @@ from scipy.special import expit, exprel
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
 from elmcvx.samplers.laws.closed import Law, logit_of_hazard
-from elmcvx.samplers.laws.tails import Source
+from elmcvx.samplers.laws.tails import TailSource
 
 TABLE_TOLERANCE = 1e-10
 MOST_NODES = 12_000
@@ -24,9 +24,9 @@ DEEPEST_HAZARD = 1e7
 
 
 class Tabulated(Law):
-    """Monotone cubic interpolation of a ``Source``. It keeps no SciPy object, so it pickles."""
+    """Monotone cubic interpolation of a ``TailSource``. It keeps no SciPy object, so it pickles."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: TailSource) -> None:
         self._axis = source.axis
         nodes, error = _refined(source, _skeleton(source))
         self.accuracy = max(error, 3 * TABLE_TOLERANCE)
@@ -73,14 +73,14 @@ def _read(curve: PPoly, at: Array) -> Array:
     return curve(np.clip(at, curve.x[0], curve.x[-1]))
 
 
-def _nodes_at(source: Source, t: Array) -> Array:
+def _nodes_at(source: TailSource, t: Array) -> Array:
     """Return the rows t, g and dg/dt, with t moved to where a float x really lies."""
     t = source.axis.t_of(source.axis.x_of(t))
     v, slope = source.logit(t)
     return np.array([t, np.arcsinh(v), slope / np.hypot(1.0, v)])
 
 
-def _skeleton(source: Source) -> Array:
+def _skeleton(source: TailSource) -> Array:
     """Walk outwards from the median, on each side for as long as the tail can be computed."""
     sides = []
     for sign in (-1.0, 1.0):
@@ -104,7 +104,7 @@ def _usable(heights: Array, last: float) -> Array:
     return np.logical_and.accumulate(rising & (heights < math.asinh(DEEPEST_HAZARD)))
 
 
-def _crept(source: Source, last: Array, beyond: float, sign: float) -> list[Array]:
+def _crept(source: TailSource, last: Array, beyond: float, sign: float) -> list[Array]:
     """Return nodes from ``last`` up to where the tail gives out, which a long step overshot."""
     parts = []
     for _ in range(6 if last.size and sign * last[1, 0] < math.asinh(1e3) else 0):
@@ -117,7 +117,7 @@ def _crept(source: Source, last: Array, beyond: float, sign: float) -> list[Arra
     return parts
 
 
-def _refined(source: Source, nodes: Array) -> tuple[Array, float]:
+def _refined(source: TailSource, nodes: Array) -> tuple[Array, float]:
     """Split every cell that misses a point within it, and return the nodes with the error left."""
     fresh, worst, noisy = np.ones(nodes.shape[1], bool), 0.0, math.inf
     for _ in range(50):

@@ -20,7 +20,7 @@ LEAST_COMPLEMENT = 1e-9
 """Below this, such a tail has too few digits to use."""
 
 
-class Source:
+class TailSource:
     """The functions of one SciPy distribution, whichever class it is of."""
 
     def __init__(self, axis: Axis, cdf: Function, sf: Function, log_pdf: Function) -> None:
@@ -80,7 +80,7 @@ class Source:
         )
 
 
-class TailsAlone(Source):
+class TailsAlone(TailSource):
     """A law with no density of its own. SciPy would difference its cdf, which is noise far out."""
 
     def logit(self, t: Array) -> tuple[Array, Array]:

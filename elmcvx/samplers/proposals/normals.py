@@ -14,7 +14,7 @@ from elmcvx.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class Whitening:
     """The law of x, if ``(x − mean) @ whiten`` is standard normal."""
 
     mean: Array

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from elmcvx.arrays import Array
-from elmcvx.samplers.proposals.normals import Normal
+from elmcvx.samplers.proposals.normals import Whitening
 from elmcvx.samplers.searches.normal_space import crank_nicolson
 from elmcvx.samplers.sequences.bayesian import Problem
 from elmcvx.samplers.sequences.particles import Particles, Score
@@ -64,14 +64,14 @@ class Level:
     prior: Prior
     level: float
     archive: Array
-    normal: Normal
+    normal: Whitening
     sizes: Array
 
     @classmethod
     def of(cls, prior: Prior, level: float, archive: Array, sizes: Array) -> "Level":
         # The archive is few and correlated, so in many dimensions its correlations are shrunk.
         n, d = archive.shape
-        normal = Normal.fitted(archive, np.inf, ridge=min(d / n, 1.0) ** 2)
+        normal = Whitening.fitted(archive, np.inf, ridge=min(d / n, 1.0) ** 2)
         return cls(prior, level, archive, normal, sizes)
 
     def log_weights(self, log_likelihoods: Array) -> Array:
