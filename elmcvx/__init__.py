@@ -2,7 +2,7 @@
 
 ``estimate`` answers a question about a rare event. ``Model`` is the convex problem beneath it, for
 draws and constraints of your own. The modules ``samplers``, ``plots`` and ``testing`` are public
-too; the last two need the extras of the same names.
+too; the last two need the extras of the same names. ``textbook`` is the method on one screen.
 """
 
 from importlib import import_module
@@ -41,7 +41,7 @@ from elmcvx.rare.thesis.variational import lower_bound
 from elmcvx.samplers.laws.layers import layer
 from elmcvx.samplers.sequences.priors import transformed
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "Below",
@@ -86,6 +86,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("plots", "testing"):
+    if name in ("plots", "testing", "textbook"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

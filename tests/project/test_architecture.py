@@ -128,3 +128,9 @@ def test_a_constants_name_has_one_meaning():
                 for name in re.findall(r"\b[A-Z_][A-Z_0-9]*\b", ast.unparse(target)):
                     homes.setdefault(name, []).append(path.name)
     assert {name for name in homes if len(homes[name]) > 1} == {"USUAL", "T"}
+
+
+def test_the_textbook_shares_no_code():
+    used = layers()
+    assert used["textbook"] == {"cvxpy", "numpy", "scipy"}
+    assert not any("textbook" in own for own in used.values())

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import elmcvx as elm
 from benchmarks.samples import gaussian_draws
-from elmcvx import ell, log_ell, mean, measured
-from tests import textbook
+from elmcvx import ell, log_ell, mean, measured, textbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning", "ignore:Solution may be")
 SEEDS = st.integers(0, 10_000)
@@ -37,7 +36,7 @@ def numbers(fit):
 def test_known_constants(seed, unsampled, chains, known):
     _, log_weights, counts, labels, truth, _ = problem(seed, 60, unsampled, chains)
     sample = textbook.Sample(log_weights, counts, chains=labels)
-    y = sample.solved(lambda logs: [logs[:known] == truth[:known]])
+    y = sample.solve(lambda logs: [logs[:known] == truth[:known]])
     covariance = sample.covariance(y, np.eye(len(y))[:known])
     fit = elm.Model(log_weights, counts, chains=labels).solve(
         log_ell(range(known)) == truth[:known]
