@@ -8,9 +8,10 @@ JUPYTER_FLAGS ?= $(if $(filter 0,$(shell id -u)),--allow-root)
 INSTALL := pip install -q --no-compile
 # Every version is the lock's, those of the build tools included.
 LOCKED := $(BIN)/python -m $(INSTALL) --constraint lock.txt
+PYTEST := pytest -q -n 2 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest test-oldest test-newest notebooks docs lock
+.PHONY: demo test lint pytest test-long test-oldest test-newest notebooks docs lock
 
 demo: $(VENV)/.with-core
 	$(BIN)/elmcvx tail "weibull_min(0.9)" --terms 10 --gamma 90
@@ -25,13 +26,17 @@ lint: $(VENV)/.with-tests
 	$(BIN)/mypy
 
 pytest: $(VENV)/.with-tests
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/$(PYTEST) -m "not long"
+
+# The long statistical runs.
+test-long: $(VENV)/.with-tests
+	$(BIN)/$(PYTEST) -m long
 
 # The tests again, at the oldest version of each dependency that pyproject.toml allows.
 test-oldest: | $(BIN)/python
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m $(INSTALL) -e ".[tests]" $$($(BIN)/python tests/oldest.py)
-	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal
+	$(VENV)-oldest/bin/$(PYTEST) -m "not long"
 
 # The tests again, on the newest Python that this machine has, with the newest libraries. Only
 # here are PyMC and NumPyro installed, so only here do their tests run.
@@ -43,7 +48,7 @@ test-newest:
 		set -ex; \
 		"$$newest" -m venv --clear $(VENV)-newest; \
 		$(VENV)-newest/bin/python -m $(INSTALL) -e ".[tests,pymc,numpyro]"; \
-		$(VENV)-newest/bin/pytest -q -n 2 --dist worksteal; \
+		$(VENV)-newest/bin/$(PYTEST) -m "not long"; \
 	fi
 
 notebooks: $(VENV)/.with-notebooks
