@@ -44,6 +44,7 @@ nav:
       - notebooks/12-beyond-rare-events.md
       - notebooks/13-an-ising-model.md
       - notebooks/14-unknowns.md
+      - teaching.md
   - The formulation: [formulation.md, constraints.md, estimates.md, unknowns.md, simulations.md, error-bars.md, mathematics.md]
   - Applications: [methods.md, costly-models.md, risk.md, evidence.md, integrals.md, parallel.md]
   - Background: [coming-from.md, thesis.md, limits.md, benchmarks.md, bibliography.md, architecture.md]

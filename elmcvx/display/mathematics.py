@@ -217,14 +217,14 @@ def _sum(terms: list[tuple[str, float]], style: Style) -> str:
     return written or "0"
 
 
-def _cells(item: object, style: Style) -> list[str]:
+def _cells(item: object, style: Style, has_z: bool = True) -> list[str]:
     """Return a constraint in ℓ, in z, and its label. A raw CVXPY one is shown as it prints."""
     if not isinstance(item, Written):
         return [style.name(item), "", ""]
     in_ell, in_z = item.in_ell(style), item.in_z(style)
     arrow = r"\iff " if style is LATEX else "⇔  "
     label = style.name(f"({item.label})") if item.label else ""
-    return [in_ell, "" if in_z == in_ell else arrow + in_z, label]
+    return [in_ell, arrow + in_z if has_z and in_z != in_ell else "", label]
 
 
 def constraint(item: Written) -> str:
@@ -256,7 +256,8 @@ class Shown:
         return listed if len(listed) <= 5 else [*listed[:3], style.name("…"), listed[-1]]
 
     def __repr__(self) -> str:
-        rows = [_cells(item, TEXT) for item in (*self.constraints, *self.afterwards)]
+        rows = [_cells(item, TEXT) for item in self.constraints]
+        rows += [_cells(item, TEXT, has_z=False) for item in self.afterwards]
         leads = {0: "subject to", len(self.constraints): "then apply"}
         width = max((len(row[0]) for row in rows), default=0)
         lines = ["minimise    (Σ_j log Σ_t w_t(X_j) exp(z_t) - Σ_t n_t z_t) / n"]
@@ -281,7 +282,7 @@ class Shown:
             lines.append(rf"\text{{over}}\quad & z {named}")
         lines += [f"& {latex_text(self._joining)}"] * bool(self.parts)
         for lead, items in (("subject to", self.constraints), ("then apply", self.afterwards)):
-            if rows := [r" & ".join(_cells(item, LATEX)) for item in items]:
+            if rows := [r" & ".join(_cells(item, LATEX, lead == "subject to")) for item in items]:
                 table = r"\begin{array}[t]{lll}" + r" \\ ".join(rows) + r"\end{array}"
                 lines.append(rf"\text{{{lead}}}\quad & " + table)
         lines.append(

@@ -86,10 +86,10 @@ def curve(
     rows = np.array([estimates.value, *estimates.interval(level), *estimates.band(level)])[:, order]
     middle, low, high, lowest, highest = np.where(np.isfinite(rows), rows, np.nan)
     (line,) = ax.plot(x[order], middle, label=literal(label))
-    for ends, alpha, kind in (((low, high), 0.3, "intervals"), ((lowest, highest), 0.15, "band")):
-        ax.fill_between(
-            x[order], *ends, color=line.get_color(), alpha=alpha, label=f"{100 * level:g}% {kind}"
-        )
+    colour, share = line.get_color(), f"{100 * level:g}%"
+    ax.fill_between(x[order], low, high, color=colour, alpha=0.3, label=f"{share} intervals")
+    dashes: dict[str, Any] = {"facecolor": "none", "edgecolor": colour, "linestyle": "--"}
+    ax.fill_between(x[order], lowest, highest, label=f"{share} band", **dashes)
     ax.legend(fontsize="small")
     return ax
 
