@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.heuristics import log
-from elmcvx.rare.exploring.flaws import flaw_of, log_missed, unseen_share
+from elmcvx.rare.exploring.flaws import flaw_of, log_missed, unexplored_share, unseen_share
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
@@ -71,7 +71,9 @@ def adapt(survey: Survey, budget: int, settings: Settings, rng: np.random.Genera
     if settings.final_refit and effective_size(rounds.weights) > ample:
         (last,) = _fit_to_hits(survey, rounds, settings, rng)
         fitted, widened = _even([last, fitted]), _even([widened, last.widened()])
-    flaw = flaw_of(rounds, unseen := unseen_share(survey, rounds, fits, wide), settings)
+    if (unseen := unseen_share(survey, rounds, fits, wide)) > settings.unseen_share:
+        unseen *= unexplored_share(survey, rng)
+    flaw = flaw_of(rounds, unseen, settings)
     log.info(
         "After %d rounds the mixtures' efficiency is %.1f%%; %s.",
         count,

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from elmcvx.rare.exploring.missing import ruled_out
 from elmcvx.rare.exploring.rounds import Rounds
 from elmcvx.rare.exploring.settings import Settings
 from elmcvx.rare.exploring.survey import Survey
 from elmcvx.samplers.proposals.gaussians import Mixture
+from elmcvx.samplers.proposals.planes import Planes
 from elmcvx.samplers.sequences.splitting import CHAIN_LENGTH
 
 TOO_MANY = "the event has more separate regions than the pilot could find"
@@ -38,6 +40,15 @@ def unseen_share(survey: Survey, rounds: Rounds, fits: list[Mixture], wide: Mixt
     share = float(np.average(np.isin(best, singletons), weights=rounds.weights))
     # A missed region would also leave hits in the scan that no find accounts for.
     return min(share, 3 * survey.unexplained_share)
+
+
+def unexplored_share(survey: Survey, rng: np.random.Generator) -> float:
+    """Return the share of directions in which the calls leave room for another region.
+
+    With few inputs they soon leave none, and a region that one scout found is then no sign of more.
+    """
+    depths = np.linalg.norm(survey.finds, axis=1) + 1e-300
+    return 1 - ruled_out(survey.calls.scorer, Planes(survey.finds / depths[:, None], depths), rng)
 
 
 def log_missed(survey: Survey, rounds: Rounds, unseen: float) -> float:
