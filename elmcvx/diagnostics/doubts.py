@@ -63,7 +63,8 @@ def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
 
 def _mixing(part: Linearisation) -> Iterator[ElmWarning]:
     matrix, moments = part.matrix, part.moments
-    slowest, times = int(moments.autocorrelation_time.argmax()), moments.autocorrelation_time
+    times = moments.autocorrelation_time
+    slowest = int(matrix.sampled[times[matrix.sampled].argmax()])
     is_slow = times[slowest] > max(matrix.counts[slowest] / FEW_EFFECTIVE, DRIFT_GAIN)
     suspects = [slowest] if is_slow else []
     for row in dict.fromkeys([*moments.doubts, *suspects]):

@@ -10,7 +10,7 @@ from elmcvx.arrays import Array, Name
 from elmcvx.display.mathematics import Shown
 from elmcvx.errors import ElmWarning, emit
 from elmcvx.formulation.joint import joint_objective
-from elmcvx.formulation.live import cvxpy_constraints
+from elmcvx.formulation.live import state_in_cvxpy
 from elmcvx.formulation.members import members_in, with_members
 from elmcvx.formulation.problem import distinct_columns, log_sum_exp_objective
 from elmcvx.formulation.samples import Samples
@@ -86,7 +86,7 @@ class Formulation:
         given = as_list(knowledge)
         # A density of a family is none of the model's, so it has no variable.
         later = [c for c in given if members_in(keys_of(*expressions_in(c)))]
-        constraints, left_out = cvxpy_constraints(
+        constraints, left_out = state_in_cvxpy(
             [c for c in given if all(c is not d for d in later)], densities_of(self)
         )
         left_out = "; ".join(filter(None, [left_out, *map(str, later)]))

@@ -17,7 +17,7 @@ from elmcvx.knowledge.sorting import Densities, by_shape, sort
 from elmcvx.knowledge.statements import Role, Statement
 
 
-def cvxpy_constraints(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
+def state_in_cvxpy(knowledge: Any, densities: Densities) -> tuple[list[Any], str]:
     """Return the user's convex constraints in order, then our gauges; and what is left out."""
     given = as_list(knowledge)
     # A problem is often built before its parameters have values. Any will do to find its shape.

@@ -23,7 +23,7 @@ from elmcvx.sample.unknowns import STEP, Function, Unknown
 
 MOST_RESCALINGS = 100
 """Each trial changes a unit by at most 1,000, so these reach any that a float can hold."""
-ROUGH = 0.1
+JUMPY = 0.1
 """A function is not smooth if a step of twice the length changes its slopes by this share."""
 
 
@@ -66,7 +66,7 @@ class RoughMeans:
 
     def require_smooth(self, point: dict[Name, float], key: Name, unit: float) -> None:
         short, long = (self.changes(point, key, times * STEP * unit) for times in (1, 2))
-        if np.abs(2 * short - long).sum() > ROUGH * np.abs(long).sum():
+        if np.abs(2 * short - long).sum() > JUMPY * np.abs(long).sum():
             raise ConstraintError(
                 "The function in a mean jumps as its unknown moves, so it has no slope to give an "
                 "error bar. Smooth it; or for a quantile, use fit.quantile."

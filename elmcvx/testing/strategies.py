@@ -115,6 +115,12 @@ def constraint_sets(
     free = replace(case, knowledge=()).fit()
     logs = dict(zip(case.names, analysis_of(free).log_ell.tolist()))
     point = {name: round(logs[name] + draw(_numbers(1.0)), 2) for name in names}
+    masses = {name: free.masses(name) for name in names}
+    if not set(kinds) <= {*CONVEX, "curved"}:
+        # Weighed knowledge must be met by positive masses, so the hidden point is made of some.
+        factors = np.exp(draw(arrays(float, case.counts.sum(), elements=_numbers(0.5))))
+        point = {name: logs[name] + np.log(own @ factors) for name, own in masses.items()}
+        masses = {name: own * factors / (own @ factors) for name, own in masses.items()}
     found = [homogeneous()] if draw(st.booleans()) else []
     scaled = draw(st.booleans())
     if scaled:
@@ -146,7 +152,7 @@ def constraint_sets(
             found.append(total <= (1.001 + slack) * whole)
         elif kind == "mean":
             values = np.sin(np.arange(case.counts.sum()) * (1 + slack) + len(found))
-            found.append(mean(values, a) == free.masses(a) @ values)
+            found.append(mean(values, a) == masses[a] @ values)
         elif kind == "measured":
             found.append(measured(term, value, 0.05 + slack))
         elif kind == "curved":

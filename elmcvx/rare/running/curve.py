@@ -36,7 +36,7 @@ class Curve:
     observed: Array
     level: float
     stride: float
-    reach: float
+    reach: float = 0.0
 
     @classmethod
     def of(cls, reading: Reading, level: float, stride: float) -> "Curve":
