@@ -36,6 +36,7 @@ def test_each_shape_within_the_budget(name, rng):
     assert found.evaluations <= 8_000
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
 def test_errors_are_calibrated_for_chains():
     found = []

@@ -60,6 +60,7 @@ def test_a_dataset_and_a_tree(rng):
         )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
 @pytest.mark.parametrize("form", ["weights", "shuffled repeats", "sorted repeats"])
 def test_weights_and_repeats_do_not_bias(form, rng):

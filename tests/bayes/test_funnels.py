@@ -38,6 +38,7 @@ def test_a_missed_neck_warns_at_either_end_of_its_axis(sign):
     assert any("max_evaluations=200_000" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.long
 def test_a_missed_neck_is_mended_by_default():
     draws = SCHOOLS.chains(0.1, np.random.default_rng(0))
     with pytest.warns(elm.ElmWarning) as caught:

@@ -81,6 +81,7 @@ def test_rosenbrocks_ridge_is_covered_within_a_budget():
     assert low < truth < high
 
 
+@pytest.mark.long
 def test_a_count_whose_solutions_were_not_found_has_no_upper_end(rng):
     planted, variables = rng.integers(2, size=75), rng.random((500, 75)).argsort()[:, :3]
     signs = rng.integers(2, size=variables.shape)

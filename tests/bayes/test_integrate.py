@@ -73,6 +73,7 @@ def test_the_sampler_feeds_a_users_own_model():
 
 
 # The weights of 18 fitted modes can have a Pareto k just over 0.5. The answer must hold even so.
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*Pareto k of 0.[56]")
 @pytest.mark.parametrize("name", ["spike", "egg box"])
 def test_a_narrow_spike_and_many_modes(name):

@@ -59,6 +59,7 @@ def test_the_covariance_is_that_of_reweighted_densities():
     )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:A few dominant values")
 @pytest.mark.parametrize("rho", [0.0, 0.6])
 def test_points_slopes_bands_and_quantiles_cover(rho):
@@ -188,6 +189,7 @@ def test_a_claim_outside_the_hull_has_an_infinite_ratio():
     assert ONE.test([mean(PAIRS[:, 0], 0) == 99], method="likelihood").statistic == np.inf
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_a_variance_near_and_beyond_the_most_that_the_draws_can_hold():
     x = PAIRS[:, 0]
@@ -198,6 +200,7 @@ def test_a_variance_near_and_beyond_the_most_that_the_draws_can_hold():
         ONE.test([variance(x, 0) == 1.2 * most], method="likelihood")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("rho", "knows"), [(0.0, False), (0.0, True), (0.6, True)])
 def test_with_several_samples_the_ratio_is_chi_squared(rho, knows):
     chances = []

@@ -263,6 +263,7 @@ def test_an_uninformative_statement_leaves_the_minimum_of_d(rng):
             assert model.solve([solved, more]).log_ell == pytest.approx(plain.log_ell, abs=1e-8)
 
 
+@pytest.mark.long
 def test_the_maximum_never_holds_every_feature_at_once(rng, tmp_path):
     centres = np.linspace(0, 3, 40)
     x = rng.normal(np.repeat(centres, 5_000))

@@ -21,6 +21,7 @@ def four_normals(seed):
     return x, model, [mean(x > k + 1, name) for k, name in enumerate("abcd")]
 
 
+@pytest.mark.long
 def test_a_known_variance_beside_a_tight_norm():
     misses, errors_off = [], []
     for seed in range(40):
@@ -50,6 +51,7 @@ def test_a_variable_a_norm_and_a_gap_of_means(seed):
     assert abs(found.value - CHANCE) < 4 * found.std_error < 0.06
 
 
+@pytest.mark.long
 def test_random_mixes_cover():
     trials = [run(mixes.problem, seed) for seed in range(40)]
     assert all(trial.is_answered and abs(trial.errors_off) < 4.5 for trial in trials)
@@ -72,6 +74,7 @@ def two_means(seed, powers, size=200):
     return model.solve(known).log_ratio("b", "a")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("powers", "most"), [((1,), 1.4), ((1, 2), 3.5)])
 def test_known_means_have_intervals_about_as_wide_as_needed(powers, most):
     found = [two_means(seed, powers) for seed in range(150)]

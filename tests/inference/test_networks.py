@@ -48,6 +48,7 @@ def test_it_is_least_squares_on_the_parts_own_fits(seed, rho):
     assert found.std_error == pytest.approx(error, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_part_that_is_six_errors_off_is_named():
     named = [named_in_a_warning(np.random.default_rng(seed)) for seed in range(25)]
     assert_covers(named)
@@ -79,6 +80,7 @@ def test_the_order_and_the_scales_of_the_parts_do_not_matter(seed, order, scales
     assert numbers(network.solve(knowledge)) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.long
 def test_it_takes_every_kind_of_knowledge():
     x, parts = triangle()
     network, slope = elm.Model.join(parts), cp.Variable()

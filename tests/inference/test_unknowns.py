@@ -174,6 +174,7 @@ def test_bad_rows_are_refused_with_their_cause(rows, message):
         elm.Model(rows(q, 1.0 * is_case, cp.Variable(2)), [300, 200]).solve()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "check",
     [

@@ -22,7 +22,17 @@ IN_THE_MANUAL = {
     *("Variable", "Parameter", "CallbackParam", "Constant"),
     *("Zero", "NonPos", "NonNeg", "SOC", "PSD", "ExpCone", "PowCone3D", "PowConeND", "FiniteSet"),
     *("RelEntrConeQuad", "OpRelEntrConeQuad"),
-    *("hstack", "imag", "log_sum_exp", "multiply", "power", "quad_form", "real", "reshape"),
+    *(
+        "hstack",
+        "imag",
+        "log_sum_exp",
+        "multiply",
+        "outer",
+        "power",
+        "quad_form",
+        "real",
+        "reshape",
+    ),
     *("sum", "vec"),
     *("CLARABEL", "SCS", "SCIPY_CANON_BACKEND", "OPTIMAL", "INFEASIBLE", "SOLVER_ERROR"),
 }

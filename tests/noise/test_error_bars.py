@@ -19,6 +19,7 @@ def models(runs, counts, **chains):
         yield gaussian_model(MEANS, WIDTHS, counts, np.random.default_rng(seed), **chains)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("counts", "chains"),
     [
@@ -36,6 +37,7 @@ def test_errors_are_calibrated(counts, chains):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("control_variates", [False, True])
 @pytest.mark.parametrize("chains", [{}, {"rho": 0.9, "chains": 100}])
 def test_two_known_constants(control_variates, chains):
@@ -47,6 +49,7 @@ def test_two_known_constants(control_variates, chains):
     assert_calibrated([fit.log_ratio("c", "a") for fit in fits], TRUTH)
 
 
+@pytest.mark.long
 def test_an_exactly_tight_bound_is_respected_and_covered():
     fits = [m.solve([ell("a") == 1, ell("c") <= 2]) for m in models(300, [300] * 3)]
     ends = [fit.interval("c") for fit in fits]

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[2]
 def test_every_step_has_a_test_a_suite_and_a_line_in_the_manual():
     tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/*/test_steps_*.py"))
     manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    manual = manual[manual.index("### What each step is for") :]
     assert [step for step in STEPS if f'"{step}"' not in tests] == []
     assert sorted(" ".join(SUITES.values()).split()) == sorted(STEPS)
     assert sorted(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE)) == sorted(STEPS)

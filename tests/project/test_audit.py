@@ -23,6 +23,7 @@ SLICES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("group", SLICES)
 def test_a_slice(group):
     trials = [run(GROUPS[group], seed) for seed in range(SLICES[group])]

@@ -59,6 +59,7 @@ def test_the_api_page_names_everything_public():
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_stored_executed_and_still_runs(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)

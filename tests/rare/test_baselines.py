@@ -29,6 +29,7 @@ CORRELATED = (
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "event", "truth"),
     [

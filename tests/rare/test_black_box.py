@@ -16,6 +16,7 @@ METHODS = ["auto", "crude", "splitting", "cross-entropy"]
 ignore_warnings = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", REFERENCE | HARD)
 def test_auto_is_right(name):
     problem = (REFERENCE | HARD)[name]
@@ -36,6 +37,7 @@ def test_a_correlation_reaches_the_score(rho):
     assert_near(elm.estimate(event), stats.norm.logsf(4 / math.sqrt(2 + 2 * rho)))
 
 
+@pytest.mark.long
 def test_splitting_chains_are_pooled_where_no_mixture_fits(monkeypatch):
     monkeypatch.setattr(adaptation, "flaw_of", lambda *_: "a reason")
     monkeypatch.setattr("elmcvx.rare.black_box.scheme.better_histograms", lambda *_: None)

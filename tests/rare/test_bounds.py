@@ -80,6 +80,7 @@ def test_the_variational_bound_is_exact_for_exponentials():
     assert bound.log_lower == pytest.approx(stats.gamma(6).logsf(40))
 
 
+@pytest.mark.long
 def test_the_bracket_is_tight_on_every_cell():
     for cell in CELLS:
         bracket = elm.bounds(cell.event)
@@ -102,6 +103,7 @@ def test_a_bracket_serves_as_constraints():
     assert bracket.log_lower - 1e-9 <= low < high <= bracket.log_upper + 1e-9
 
 
+@pytest.mark.long
 def test_the_quadrature_matches_every_reference_row():
     for event, truth in [*SUMS.values(), *((cell.event, cell.log_probability) for cell in CELLS)]:
         result = elm.estimate(event, "quadrature")

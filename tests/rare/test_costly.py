@@ -26,6 +26,7 @@ def margin(strength, load, factor):
     return strength - factor * load
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["four-branch, 6", "damped", "RP107"])
 def test_three_hundred_calls(name):
     """The benchmark has these over 20 seeds."""
@@ -52,6 +53,7 @@ def test_the_checks_correct_a_wrong_surrogate():
         assert_near(elm.estimate(event, scheme, n=1_500), stats.norm.logsf(3.1))
 
 
+@pytest.mark.long
 def test_a_surrogate_that_was_sure_and_wrong_warns():
     """Most of the event lies where the process is sure. A run may or may not check there."""
     shift = [0.0]
@@ -176,6 +178,7 @@ def test_a_remote_threshold(gamma):
     assert_near(elm.estimate(elm.Exceeds(total, NORMALS, -gamma), max_evaluations=100), 0.0)
 
 
+@pytest.mark.long
 def test_points_that_cost_no_call_still_end_the_learning():
     with pytest.raises(elm.SamplingError, match="may be impossible"):
         elm.estimate(elm.Exceeds(total, [stats.uniform()], 5), max_evaluations=150)

@@ -27,6 +27,7 @@ def test_both_sides_of_a_limit_are_found_among_many_inputs(seed):
     assert result.rel_error < 0.05 and not result.warnings
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("calls", [300, 600])
 def test_the_weakest_of_ten_links(calls):
     study = quiet_study(elm.Below(lambda x: x.min(1), [N] * 10, -4), runs=4, max_evaluations=calls)
@@ -34,6 +35,7 @@ def test_the_weakest_of_ten_links(calls):
     assert study.rel_mse(math.log(3.167e-4)) < 0.2**2
 
 
+@pytest.mark.long
 def test_the_third_largest_of_ten():
     study = quiet_study(elm.Exceeds(lambda x: np.sort(x)[:, -3], [N] * 10, 2.874), runs=5)
     assert_right(study, truth := stats.binom.logsf(2, 10, N.sf(2.874)))

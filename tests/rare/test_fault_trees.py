@@ -25,6 +25,7 @@ def test_every_cut_set_counts_though_most_inputs_do_not():
     assert result.design_points[0][0] == 1 and result.design_points[0].sum() == 2
 
 
+@pytest.mark.long
 def test_random_trees():
     trials = [run(lambda rng: fault_trees.tree(rng, 3_000), seed) for seed in range(20)]
     assert_covers([trial.covers for trial in trials])
@@ -62,6 +63,7 @@ def test_a_part_that_needs_two_inputs_is_left_to_the_search():
     assert_near(result, math.log(0.01 * (1 - (1 - 1e-4) * 0.99)))
 
 
+@pytest.mark.long
 def test_the_corners_of_a_vote_are_not_taken_for_planes():
     event = elm.Exceeds(lambda x: np.sort(x[:, :6])[:, -2], [stats.norm()] * 20, 3.6)
     study = quiet_study(event, runs=3, max_evaluations=30_000)

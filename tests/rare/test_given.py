@@ -35,6 +35,7 @@ def test_one_input_beyond_a_thousand(event):
     check_distribution(result.draws(500)[:, 0], stats.expon(1_000, 100).cdf)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "A"])
 def test_the_sum_given_that_it_is_large(method):
     results = (elm.estimate(FIVE, method, n=4_000, rng=seed) for seed in range(80))

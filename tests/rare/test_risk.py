@@ -105,6 +105,7 @@ def test_the_copula_for_a_pearson_correlation(unit):
         elm.copula_correlation([stats.lognorm(2)] * 2, [[1, -0.5], [-0.5, 1]])
 
 
+@pytest.mark.long
 def test_quantile_and_shortfall_are_calibrated():
     value = stats.gamma(6).isf(1e-5)
     event, shortfall = elm.SumExceeds([stats.gamma(2)] * 3), 6e5 * stats.gamma(7).sf(value)

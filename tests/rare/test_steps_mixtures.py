@@ -75,6 +75,7 @@ def test_images_give_a_find_to_each_corner_of_a_vote():
     assert mirrored >= 120 > 2 * scouted
 
 
+@pytest.mark.long
 def test_many_regions_get_a_plane_each():
     def error(settings, rng):
         return elm.estimate(HARD["20 oblique regions"].event, "mixtures", rng=rng).rel_error
@@ -185,6 +186,7 @@ def test_splitting_reaches_an_event_that_the_mixtures_miss():
     assert abs(split - problem.log_probability) < 2 and missed == -np.inf
 
 
+@pytest.mark.long
 def test_scattered_regions_among_many_inputs_skip_a_pilot_that_could_not_fit_them():
     def pilots_calls(settings, rng):
         event = elm.Exceeds(largest, [NORMAL] * 501, 4.7)

@@ -23,6 +23,7 @@ def test_every_cell_reaches_a_thousandth():
         assert result.rel_error <= 1e-3 and abs(result.probability / cell.probability - 1) < 4e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SUMS)
 def test_the_reference_sums_with_the_stopping_rule(name):
     study = quiet_study(SUMS[name][0], runs=40, n=2_000, rel_error=0.01)
@@ -30,6 +31,7 @@ def test_the_reference_sums_with_the_stopping_rule(name):
     assert_right(study, SUMS[name][1], floor=5e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("marginals", "gamma", "truth"),
     [
@@ -114,6 +116,7 @@ def test_a_tiny_budget_is_honoured(method, budget):
     assert abs(study.log_probability - CELLS[0.6, 1000].log_probability) < 0.5
 
 
+@pytest.mark.long
 def test_folding_keeps_the_estimate_and_its_error(monkeypatch):
     monkeypatch.setattr(pooled, "FOLD_BEYOND", 2_048)
     study = quiet_study(EVENT, runs=60, n=16_384)

@@ -68,6 +68,7 @@ def test_the_rules(rule, truth, calls):
     assert np.sort(result.design_points[0]) == pytest.approx([2 * (rule == "all"), 2, 2], abs=0.05)
 
 
+@pytest.mark.long
 def test_a_parts_unit_changes_nothing():
     plain, scaled = (systems.problem(np.random.default_rng(3), 150, scale) for scale in (1, 3e7))
     assert scaled.solve().value == pytest.approx(plain.solve().value, abs=1e-6)
@@ -86,6 +87,7 @@ def test_many_linear_parts_are_half_spaces(rng):
     assert result.scheme.family.label == "half-spaces" and result.rel_error < 0.05
 
 
+@pytest.mark.long
 def test_many_curved_parts_share_a_kernel(rng):
     """A run follows another path on another processor, so the test is of many runs' coverage."""
     parts = Paraboloids.random(rng, 4, 15, 3.5)
@@ -161,6 +163,7 @@ def test_a_bad_system_is_explained(score, options, message):
         )
 
 
+@pytest.mark.long
 def test_a_folded_score_is_unfolded_or_warns(rng):
     parts, units = Paraboloids.random(rng, 8, 10, 4), 10 ** rng.uniform(-3, 3, 10)
     event = elm.Exceeds(lambda x: (units * parts.margins(x)).max(axis=1), [NORMAL] * 8, 0)
@@ -170,6 +173,7 @@ def test_a_folded_score_is_unfolded_or_warns(rng):
         elm.estimate(event, max_evaluations=300)
 
 
+@pytest.mark.long
 def test_fifty_regions_are_all_found():
     problem = HARD["50 regions"]
     study = quiet_study(problem.event, runs=6, max_evaluations=30_000)

@@ -15,6 +15,7 @@ CELLS = reference.cells()
 EVENT = CELLS[0.8, 50].event
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["A", "A3", "B"])
 @pytest.mark.parametrize("cell", [(0.9, 90), (0.8, 150), (0.6, 1000), (0.2, 1e4)])
 def test_a_scheme_is_right_on_the_hard_cells(method, cell):

@@ -85,6 +85,7 @@ def test_nan_is_not_taken_for_a_zero_weight():
         elm.Model.from_potentials([[0, np.nan], [1, 1]], [1, 1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", COUNTS)
 def test_a_count_of_failures(name):
     study = quiet_study(COUNTS[name].event, runs=12)
@@ -92,6 +93,7 @@ def test_a_count_of_failures(name):
     assert max(result.rel_error for result in study.results) < 0.5
 
 
+@pytest.mark.long
 def test_a_noisy_score_is_named(rng):
     event = elm.Exceeds(lambda x: x[:, 0] + 1.5 * rng.standard_normal(len(x)), [NORMAL] * 2, 8)
     for result in quiet_study(event, runs=4).results:

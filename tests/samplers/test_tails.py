@@ -48,6 +48,7 @@ def test_a_faint_second_mode():
 BUMPS = st.tuples(st.floats(-40, -1), st.floats(-60, 150), st.floats(-1.3, 0.7))
 
 
+@pytest.mark.long
 @settings(max_examples=30)
 @given(st.lists(BUMPS, min_size=1, max_size=3))
 def test_random_mixtures(bumps):
