@@ -118,7 +118,7 @@ def constraint_sets(
     masses = {name: free.masses(name) for name in names}
     if not set(kinds) <= {*CONVEX, "curved"}:
         # Weighed knowledge must be met by positive masses, so the hidden point is made of some.
-        factors = np.exp(draw(arrays(float, case.counts.sum(), elements=_numbers(0.5))))
+        factors = np.exp(draw(arrays(float, int(case.counts.sum()), elements=_numbers(0.5))))
         point = {name: logs[name] + np.log(own @ factors) for name, own in masses.items()}
         masses = {name: own * factors / (own @ factors) for name, own in masses.items()}
     found = [homogeneous()] if draw(st.booleans()) else []
