@@ -4,11 +4,13 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from types import FrameType
-from typing import Any
 
 from elmcvx.arrays import Array
+
+_FILTERS = threading.RLock()
+"""All threads share one list of filters. So none may warn, or go quiet, while another is quiet."""
 
 
 class ElmError(Exception):
@@ -101,28 +103,12 @@ def emit(found: Iterable[ElmWarning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     for warning in found:
-        warnings.warn(warning, stacklevel=level)
-
-
-class _ThisThread:
-    """Stands where a warning filter has its pattern, and matches whatever one thread says."""
-
-    def __init__(self) -> None:
-        self.thread: int | None = threading.get_ident()
-
-    def match(self, _: str) -> bool:
-        return threading.get_ident() == self.thread
+        with _FILTERS:
+            warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Ignore this thread's warnings. ``catch_warnings`` would swap every thread's filters."""
-    filters: Any = warnings.filters
-    entry = ("ignore", pattern := _ThisThread(), Warning, None, 0)
-    filters.insert(0, entry)
-    try:
+    """Ignore all warnings for a while."""
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
         yield
-    finally:
-        pattern.thread = None
-        with suppress(ValueError):
-            filters.remove(entry)

@@ -38,14 +38,6 @@ def cannot_pickle(value: Any) -> Exception | None:
     return None
 
 
-def workers_of(executor: Executor) -> int:
-    """Return how many tasks an executor runs at once, or a large number if it does not say."""
-    if hasattr(client := getattr(executor, "_client", None), "nthreads"):  # Dask's.
-        is_open = client.status == "running"  # type: ignore[union-attr]
-        return sum(client.nthreads().values()) if is_open else 1  # type: ignore[union-attr]
-    return getattr(executor, "_max_workers", 1_024)
-
-
 def _submit(executor: Executor, function: Callable[..., T], task: tuple[Any, ...]) -> Future[T]:
     """Submit a task. An executor that is shut down gives a future that says so."""
     try:
@@ -106,8 +98,10 @@ def as_finished(
     Dask's ``cancel`` succeeds on a running task, and throws its answer away. So Dask is given only
     a few tasks more than it has workers, and after an error they are all awaited.
     """
-    is_dask = hasattr(executor, "_client")
-    most = max(2 * workers_of(executor), 4) if is_dask else len(tasks)
+    client = getattr(executor, "_client", None)  # Dask's executor has no public way to its client.
+    is_dask, most = hasattr(client, "nthreads"), len(tasks)
+    if client and is_dask and client.status == "running":
+        most = max(2 * sum(client.nthreads().values()), 4)
     # ``as_completed`` never hears of a task that a shutdown cancels, but a callback does.
     ended: SimpleQueue[Future[T]] = SimpleQueue()
     waiting, failed = iter(enumerate(tasks)), None

@@ -13,10 +13,12 @@ from elmcvx.arrays import MOST_KEPT, Array
 from elmcvx.calls.caller import Answer, Caller
 from elmcvx.calls.store import Store, key
 from elmcvx.errors import Interrupted
-from elmcvx.tasks import as_finished, workers_of
+from elmcvx.tasks import as_finished
 
-SHORT_TASK = 0.1
-"""Seconds below which a task's messages cost a noticeable part of its time."""
+MESSAGE = 0.005
+"""About the seconds that it takes to send a task to a worker, and its answer back."""
+LONGEST_SHARED = 0.1
+"""Pieces share a task only up to these seconds, so that a run which is killed loses little."""
 
 DIGITS = 1e-5
 """The relative change that a repeated call may show. Single precision and ODE solvers repeat about
@@ -98,13 +100,16 @@ class Evaluator:
         return Answer.joined([found[k] for k in range(len(points))])
 
     def _answers(self, pieces: list[Array]) -> Iterator[tuple[int, Answer]]:
-        """Call on the pieces. Quick ones share a task, to save messages; that changes no number."""
-        if self.executor is None:
+        """Call on the pieces. Quick ones share a task, to save messages; that changes no number.
+
+        With m pieces of t seconds, k to a task, the messages take (m / k) · MESSAGE and the last
+        task may run alone for k · t. Their sum is least at k = √(m · MESSAGE / t).
+        """
+        if self.executor is None or not pieces:
             yield from enumerate(map(self.caller, pieces))
             return
-        fewest, size = max(workers_of(self.executor), 2), 1
-        while len(pieces) >= 2 * size * fewest and size * len(pieces[0]) * self._pace < SHORT_TASK:
-            size *= 2
+        seconds = max(len(pieces[0]) * self._pace, 1e-9)
+        size = max(int(min(np.sqrt(len(pieces) * MESSAGE / seconds), LONGEST_SHARED / seconds)), 1)
         tasks = [(self.caller, pieces[k : k + size]) for k in range(0, len(pieces), size)]
         for task, (answers, pace) in as_finished(self.executor, _call_each, tasks):
             self._pace = pace

@@ -17,7 +17,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import ElmWarning
 from elmcvx.inference.linearising import Linearisation
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.readers import picked
+from elmcvx.sample.readers import pick_rows
 
 MISMATCH_ALARM = 1e-4
 """The chance that right samplers are accused, over all the pairs."""
@@ -88,7 +88,7 @@ def _log_odds(
 ) -> tuple[Array, int]:
     """Return the log odds of b and of the third against a, at draws of a and then of b."""
     matrix, z = part.matrix, part.moments.z
-    parts = [picked(*drawn(row), [a, b, third]) for row in (a, b)]
+    parts = [pick_rows(*drawn(row), [a, b, third]) for row in (a, b)]
     logs = np.concatenate(parts, axis=1)
     # The third is compared as if it had a's share, which an unsampled density lacks.
     logs[1] += z[b] - z[a]

@@ -27,7 +27,7 @@ def doubts(analysis: Analysis) -> tuple[ElmWarning, ...]:
     """Return each sample's own warnings, and those about what is known."""
     labels, found = analysis.premises.samples.labels, []
     for k, (part, plain) in enumerate(zip(analysis.parts, analysis.checks.parts)):
-        own = [*mismatches(plain), *_poor_overlap(analysis, k), *_mixing(plain)]
+        own = [*mismatches(plain), *_poor_overlap(analysis, k), *_doubt_mixing(plain)]
         own += weights.of_densities(part, part.matrix.unsampled.tolist())
         found += [type(w)(f"In part {labels[k]!r}: {w}", w.kind) for w in own] if labels else own
     found += [*open_cycles(analysis), *contradictions(analysis), *rounded_knowledge(analysis)]
@@ -61,7 +61,7 @@ def _is_bridged(analysis: Analysis, k: int, link: WeakestLink) -> bool:
     return bool(np.all(variances < min(1 / ROUGH_LINKS, 0.5 / link.draws)))
 
 
-def _mixing(part: Linearisation) -> Iterator[ElmWarning]:
+def _doubt_mixing(part: Linearisation) -> Iterator[ElmWarning]:
     matrix, moments = part.matrix, part.moments
     times = moments.autocorrelation_time
     slowest = int(matrix.sampled[times[matrix.sampled].argmax()])

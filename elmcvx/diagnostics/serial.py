@@ -40,8 +40,11 @@ def unlabelled_chains(matrix: WeightMatrix, overlap: Array) -> Iterator[ElmWarni
     sizes = np.minimum(matrix.counts[rows], min(max(TOTAL_RUN // len(rows), 256), LONGEST_RUN))
     series = np.zeros((len(rows), sizes.max()))
     for size in set(sizes.tolist()):
-        own = [_telling(matrix, row, size, overlap[row]) for row in rows[sizes == size].tolist()]
-        series[sizes == size, :size] = _standardised(np.array(own))
+        own = [
+            _log_ratio_series(matrix, row, size, overlap[row])
+            for row in rows[sizes == size].tolist()
+        ]
+        series[sizes == size, :size] = _standardise(np.array(own))
     lags = min(series.shape[1] // 4, MOST_LAG)
     products = lagged_products(series.T, lags + 1)[1:].T
     # Each density is judged alone, and all together, which sees what is faint in each.
@@ -61,7 +64,7 @@ def unlabelled_chains(matrix: WeightMatrix, overlap: Array) -> Iterator[ElmWarni
 
 
 @np.errstate(invalid="ignore")
-def _telling(matrix: WeightMatrix, row: int, size: int, overlap: Array) -> Array:
+def _log_ratio_series(matrix: WeightMatrix, row: int, size: int, overlap: Array) -> Array:
     """Return what matters of a density's first draws: the log ratio to its nearest neighbour."""
     start = matrix.columns(row).start
     block = matrix.read(np.arange(start, start + size))
@@ -75,7 +78,7 @@ def _telling(matrix: WeightMatrix, row: int, size: int, overlap: Array) -> Array
     return np.zeros(size)
 
 
-def _standardised(rows: Array) -> Array:
+def _standardise(rows: Array) -> Array:
     """Clip each row, and give it mean 0 and variance 1; a constant one becomes 0."""
     ordered, cut = np.sort(rows), int(CLIPPED * rows.shape[1])
     low, high = ordered[:, cut, None], ordered[:, -1 - cut, None]

@@ -101,7 +101,7 @@ MOST_LISTED = 4
 
 
 @runtime_checkable
-class Averaged(Protocol):
+class MeanKey(Protocol):
     """The key of a mean in a form."""
 
     @property
@@ -152,7 +152,7 @@ def log_sum(form: Form, style: Style) -> str:
     """Write the form as a sum of logs of ℓ."""
 
     def symbol(key: object) -> str:
-        if isinstance(key, Averaged):
+        if isinstance(key, MeanKey):
             return style.mean % (style.name(key.symbol), style.name(key.density))
         return style.log % (style.ell % style.name(key))
 

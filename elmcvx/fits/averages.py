@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from elmcvx.arrays import Array, Name
-from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
+from elmcvx.fits.densities import holder, is_name, log_masses, require_weight, row_of, with_density
 from elmcvx.fits.estimating import estimate
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimate
@@ -23,7 +23,10 @@ def expectation(analysis: Analysis, values: Any, density: Any, part: Name = None
     per_draw(matrix, values, "values")
     if not is_name(density):
         analysis, density = with_density(
-            without_unused(analysis, ()), k, reached(row_of(matrix, density), density), "reweighted"
+            without_unused(analysis, ()),
+            k,
+            require_weight(row_of(matrix, density), density),
+            "reweighted",
         )
     return estimate(analysis, mean(values, density, part=part))
 
@@ -33,5 +36,5 @@ def masses(analysis: Analysis, density: Any, part: Name = None) -> Array:
     """Return a density's masses, in the user's order."""
     k = holder(analysis, density, part)
     matrix = analysis.parts[k].matrix
-    log_weights = reached(row_of(matrix, density), density)
+    log_weights = require_weight(row_of(matrix, density), density)
     return matrix.as_given(np.exp(log_masses(analysis, log_weights, k)))

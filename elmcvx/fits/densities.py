@@ -65,7 +65,7 @@ def row_of(matrix: WeightMatrix, density: Any) -> Array:
     return new_rows(matrix, matrix.as_given(per_draw(matrix, density, "The log-weights")))[0]
 
 
-def reached(log_weights: Array, density: Any) -> Array:
+def require_weight(log_weights: Array, density: Any) -> Array:
     """Return a density's log-weights, unless they are all of zero weight."""
     if log_weights.max() == -np.inf:
         name = density if is_name(density) else "reweighted"

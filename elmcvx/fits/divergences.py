@@ -14,7 +14,7 @@ from elmcvx.arguments import one_of
 from elmcvx.arrays import Name
 from elmcvx.diagnostics import weights
 from elmcvx.errors import InputError, emit
-from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
+from elmcvx.fits.densities import holder, is_name, log_masses, require_weight, row_of, with_density
 from elmcvx.fits.estimating import doubts_of, expressions_of, extend_for
 from elmcvx.fits.linear import delta_method
 from elmcvx.inference.analysis import Analysis
@@ -33,7 +33,7 @@ def divergence(analysis: Analysis, first: Name, second: Name, kind: str) -> Esti
         first, second = second, first
     k, label = _common_part(analysis, first, second)
     matrix = analysis.parts[k].matrix
-    f, g = reached(row_of(matrix, first), first), row_of(matrix, second)
+    f, g = require_weight(row_of(matrix, first), first), row_of(matrix, second)
     support = f > -np.inf
     if kind != "hellinger" and np.any(support & (g == -np.inf)):
         return Estimate(np.inf, 0.0)  # One such draw proves that f has mass where g has none.

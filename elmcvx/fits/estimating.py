@@ -16,7 +16,7 @@ from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimates, correlation_of
 from elmcvx.inference.extending import with_unknowns, without_unused
 from elmcvx.inference.influences import Masses
-from elmcvx.knowledge.expressions import Expression, filled, keys_of, not_too_deep
+from elmcvx.knowledge.expressions import Expression, fill_slots, keys_of, not_too_deep
 from elmcvx.knowledge.families import Member
 from elmcvx.knowledge.forms import LinearForm, MeanOf, Own, is_density
 from elmcvx.knowledge.raw import linear_forms, model_of
@@ -31,7 +31,7 @@ def expressions_of(term: Any) -> tuple[tuple[Expression, ...], bool]:
         return tuple(entry for own, _ in entries for entry in own), True
     if isinstance(term, Term):
         rows, is_vector = broadcast(term)
-        return filled(tuple(entry for (entry,) in rows)), is_vector
+        return fill_slots(tuple(entry for (entry,) in rows)), is_vector
     if not (isinstance(term, cp.Expression) and term.is_affine() and term.ndim <= 1):
         raise ConstraintError(
             f"Cannot estimate {term!r}. Give a term built from ell(), log_ell() and mean(), or an "

@@ -17,7 +17,7 @@ from elmcvx.display.numbers import from_log
 from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import InputError, emit
 from elmcvx.fits.chances import Chances
-from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of, with_density
+from elmcvx.fits.densities import holder, is_name, log_masses, require_weight, row_of, with_density
 from elmcvx.fits.partitions import Partition, log_sums
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.estimates import Estimates, LogChance, correlation_of
@@ -88,8 +88,8 @@ class Histogram(Chances):
 def histogram(analysis: Analysis, values: Any, edges: Any, density: Any, part: Name) -> Histogram:
     k = holder(analysis, density, part)
     matrix = analysis.parts[k].matrix
-    log_weights = reached(row_of(matrix, density), density)
-    x, axes = _checked(values, edges)
+    log_weights = require_weight(row_of(matrix, density), density)
+    x, axes = _check_axes(values, edges)
     labels = _labels(
         per_draw(matrix, x.T, "values", rows=True, labels=labels_of(values)),
         axes,
@@ -142,7 +142,7 @@ def _of_bins(
     return logs, effective_sizes(found.analysis.parts[k])[-len(bins) :]
 
 
-def _checked(values: Any, edges: Any) -> tuple[Array, list[Array]]:
+def _check_axes(values: Any, edges: Any) -> tuple[Array, list[Array]]:
     """Return the values with a column for each axis, and each axis's edges."""
     x = floats(values, "values")
     x = x[:, None] if x.ndim == 1 else x

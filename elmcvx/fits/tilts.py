@@ -21,13 +21,13 @@ from scipy.optimize import minimize
 from elmcvx.arguments import real
 from elmcvx.arrays import Array, Name
 from elmcvx.errors import ConstraintError, InputError
-from elmcvx.fits.densities import holder, is_name, log_masses, reached, row_of
+from elmcvx.fits.densities import holder, is_name, log_masses, require_weight, row_of
 from elmcvx.fits.estimating import extend_for
 from elmcvx.fits.linear import linear_parts
 from elmcvx.formulation.members import with_members
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.driver import from_premises
-from elmcvx.knowledge.expressions import Expression, call, constant_of, filled, keys_of, minus
+from elmcvx.knowledge.expressions import Expression, call, constant_of, fill_slots, keys_of, minus
 from elmcvx.knowledge.forms import LinearForm, MeanOf, keys_of_variable
 from elmcvx.knowledge.raw import Text
 from elmcvx.knowledge.statements import Role, Statement
@@ -112,14 +112,14 @@ def tilt(
         raise InputError("tilt takes the values themselves, with a row for each draw.")
     k, label = holder(analysis, density, part), analysis.premises.samples.labels
     matrix, means = analysis.parts[k].matrix, mean(values, name, part=label and label[k])
-    forms, goals, errors = map(filled, zip(*broadcast(means, targets, std_error)[0]))
+    forms, goals, errors = map(fill_slots, zip(*broadcast(means, targets, std_error)[0]))
     goals = _by_column(goals, forms)
     sigmas = np.array([constant_of(error) for error in errors], float)
     if not (np.all(sigmas >= 0) and 0 <= real(theta, "theta") < np.inf):
         raise InputError("std_error and theta must be numbers that are not negative.")
     keys: Any = [keys_of(form)[0] for form in forms]
     table = np.array([per_draw(matrix, key.values, "values", labels=key.labels) for key in keys])
-    log_weights = reached(row_of(matrix, density), density)
+    log_weights = require_weight(row_of(matrix, density), density)
     logs = log_masses(analysis, log_weights, k)
     if not np.isfinite(table[:, logs > -np.inf]).all():
         raise InputError(

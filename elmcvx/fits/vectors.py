@@ -112,7 +112,7 @@ def estimated_by_influences(
 
     # The pooled mixture is a density whose log ℓ is 0 at the anchor, and carries the scale.
     mixtures = {k: Passing("the mixture") for k in outside.masses}
-    lean = _changed(
+    lean = _change_values(
         lean, {k: partial(_with_mixture, own, mixtures[k]) for k, own in outside.masses.items()}
     )
     point = dict(lean.point)
@@ -141,7 +141,7 @@ def estimated_by_influences(
         ]
         has_means = [any(isinstance(key, MeanOf) for key in own) for own in slopes]
         doubts = doubts or _doubt_about_means(powers, has_means, masses.matrix.n)
-    lean = _changed(lean, additions)
+    lean = _change_values(lean, additions)
     on_scale = lean.coordinates.affine(forms)[0] @ lean.belief.loose
     for expression, own, felt in zip(
         expressions, tangents, np.abs(on_scale).max(axis=1, initial=0.0)
@@ -150,14 +150,14 @@ def estimated_by_influences(
         if sizes and felt > DISTINCT * max(sizes):
             raise undetermined(lean, expression)
     moves, rows = delta_method(lean, tuple(forms))
-    each = [_moved(*own, point, units) for own in zip(expressions, tangents, moves)]
+    each = [_move_term(*own, point, units) for own in zip(expressions, tangents, moves)]
     for k, (form, own, move) in enumerate(zip(expressions, tangents, moves)):
         if ends := outside.two_values(form):
             each[k] = chance_within(ends, each[k].value, (move - move.value) * exp(own.log_size))
     return each, lean.spread.covariance(rows), doubts
 
 
-def _changed(analysis: Analysis, changes: dict[int, partial[WeightMatrix]]) -> Analysis:
+def _change_values(analysis: Analysis, changes: dict[int, partial[WeightMatrix]]) -> Analysis:
     samples = analysis.premises.samples
     matrices = (
         changes[k](p.matrix) if k in changes else p.matrix for k, p in enumerate(samples.parts)
@@ -219,7 +219,7 @@ def _of_unit_length(own: Tangent, units: Units) -> Tangent:
     return Tangent(own.height / length, slopes, own.log_size + math.log(length))
 
 
-def _moved(
+def _move_term(
     expression: Expression, own: Tangent, move: Estimate, point: dict[Name, float], units: Units
 ) -> Estimate:
     """Return a term whose linear part has made this move. It follows its own steepest line."""

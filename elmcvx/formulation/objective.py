@@ -73,8 +73,6 @@ def derivatives(
 @np.errstate(under="ignore")
 def _flows(tiles: Tiles, z: Array, weights: Array | None, has_products: bool) -> tuple[Array, ...]:
     """Return the tiles' factors, and their sums: the flows in and out, and the products of p."""
-    # With a buffer of one row, NumPy copies nothing to broadcast. Our errstate restores its size.
-    np.setbufsize(min(-(-tiles.width // 16) * 16, 8_192))
     found, factors = tiles.at(z)
     inflow, outflow, gram = (
         np.zeros(len(z)),

@@ -111,9 +111,7 @@ class Polyhedron:
 
     def loose(self, flat: Array) -> Array:
         """Return orthonormal columns for the moves along ``flat`` that keep every equality."""
-        if (known := vars(self).get("_loose")) is None or known[0] is not flat:
-            vars(self)["_loose"] = known = flat, flat @ null_space(self.normals @ flat)
-        return known[1]
+        return flat @ null_space(self.normals @ flat)
 
     def nearest(self, x: Array, stretch: Array | None = None) -> Array | None:
         """Return x + stretch @ u in the polyhedron with the least ‖u‖, or None if there is none."""

@@ -12,7 +12,7 @@ from elmcvx.sample.matrix import WeightMatrix
 
 
 @dataclass(frozen=True)
-class Columns:
+class DistinctColumns:
     """The distinct columns of the sampled rows.
 
     Each has its largest entry taken out, so columns equal up to a factor merge as well. ``shares``
@@ -24,7 +24,7 @@ class Columns:
     offset: float
 
 
-def distinct_columns(matrix: WeightMatrix, most_cones: float = np.inf) -> Columns | None:
+def distinct_columns(matrix: WeightMatrix, most_cones: float = np.inf) -> DistinctColumns | None:
     """Merge equal columns, or give up with None once they need more than ``most_cones`` cones."""
     seen: dict[bytes, int] = {}
     offset, cones = 0.0, 0
@@ -41,11 +41,11 @@ def distinct_columns(matrix: WeightMatrix, most_cones: float = np.inf) -> Column
         if cones > most_cones:
             return None
     values = np.frombuffer(b"".join(seen)).reshape(len(seen), -1).T
-    return Columns(values, np.fromiter(seen.values(), float) / matrix.n, offset)
+    return DistinctColumns(values, np.fromiter(seen.values(), float) / matrix.n, offset)
 
 
 def log_sum_exp_objective(
-    columns: Columns, shares: Array, z: Any, centre: Array, depth: float = np.inf
+    columns: DistinctColumns, shares: Array, z: Any, centre: Array, depth: float = np.inf
 ) -> Any:
     """Return D/n as a CVXPY expression in ``z``, the variable of the sampled densities.
 

@@ -16,7 +16,7 @@ from elmcvx.knowledge.forms import MeanOf, keys_of_variable
 from elmcvx.labels import labels_of, position, suggestion
 from elmcvx.sample.intake import scan
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.observed import Typical, observed, per_draw
+from elmcvx.sample.observed import Typical, observe_values, per_draw
 from elmcvx.sample.unknowns import Function, Unknown
 
 
@@ -55,7 +55,7 @@ class Sample:
         for key in means:
             if own := columns.get(key):
                 values = matrix.as_given(tables[own.source][own.index])
-                one = observed(matrix, key, values, typical[key.density], None)
+                one = observe_values(matrix, key, values, typical[key.density], None)
                 # Other values of the unknown give other values, so these show no limit.
                 one = replace(one, range=(-np.inf, np.inf), is_unseen=False, is_binary=False)
                 found.append(replace(one, function=functions[own.source], column=own.index))
@@ -67,7 +67,7 @@ class Sample:
                 )
             else:
                 given = self.evaluated.get(key, key.values)
-                found.append(observed(matrix, key, given, typical[key.density], key.labels))
+                found.append(observe_values(matrix, key, given, typical[key.density], key.labels))
         return replace(self, matrix=replace(matrix, observed=(*matrix.observed, *found)))
 
 

@@ -40,12 +40,12 @@ class System:
     coordinates: Coordinates
 
     @cached_property
-    def _curved(self) -> list[int]:
+    def _nonlinear_rows(self) -> list[int]:
         return [k for k, statement in enumerate(self.statements) if not statement.is_linear]
 
     @property
     def is_linear(self) -> bool:
-        return not self._curved
+        return not self._nonlinear_rows
 
     @cached_property
     def linear(self) -> Tangents:
@@ -69,7 +69,7 @@ class System:
             return self.linear
         point, linear = self.coordinates.point(y), self.linear
         rows, bounds, lengths = linear.rows.copy(), linear.bounds.copy(), linear.lengths.copy()
-        for k in self._curved:
+        for k in self._nonlinear_rows:
             found = tangent(residual := self.statements[k].residual, point)
             (row,) = self.coordinates.rows([found.slopes.items()])
             length = float(np.hypot.reduce(row)) or 1.0

@@ -97,7 +97,7 @@ class Conditioning:
             others=np.delete(np.arange(len(order)), fixing),
         )
 
-    def _fixed(self, planes: Tangents) -> Belief:
+    def _fix_on(self, planes: Tangents) -> Belief:
         rows, errors = self.fixing, unit_errors(self.root, planes)
         return fix_loose(
             self.prior, planes.rows[rows], -planes.slack(self.prior.y)[rows], errors[rows]
@@ -106,7 +106,7 @@ class Conditioning:
     def at(self, point: Array) -> Conditioned:
         """Condition on the equations' tangents at a point."""
         planes, rows = self.equations.at(point), self.others
-        belief, errors = self._fixed(planes), unit_errors(self.root, planes)
+        belief, errors = self._fix_on(planes), unit_errors(self.root, planes)
         residuals = belief.residuals(planes.rows[rows], -planes.slack(belief.y)[rows], errors[rows])
         return regress(belief, residuals)
 
@@ -120,7 +120,7 @@ class Conditioning:
             return self.at(self.prior.y)
         # First find the scale, without which the other tangents would be taken in the wrong place.
         point, is_settled = fixed_point(
-            lambda y: self._fixed(equations.at(y)).y, self.prior.y, equations
+            lambda y: self._fix_on(equations.at(y)).y, self.prior.y, equations
         )
         left_over = np.abs(equations.at(point).slack(point)[self.fixing]).max(initial=0.0)
         if not is_settled or left_over > DISTINCT * (1 + np.abs(point).max()):

@@ -121,7 +121,7 @@ def _solve_part(samples: Samples, k: int, solver: str) -> Linearisation:
     """A network's part is solved with no knowledge, all of which is then weighed in the network."""
     sample = samples.parts[k]
     nothing = sort((), Densities(sample.matrix.names, sample.matrix.counts, variables=None))
-    with requirements.naming(samples, k):
+    with requirements.name_the_part(samples, k):
         return _solve_sample(sample, Convex.of(sample.matrix, nothing), solver)
 
 

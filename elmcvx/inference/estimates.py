@@ -36,7 +36,7 @@ class Scalable:
     __pandas_priority__ = 5_000  # And so that a Series does.
     _namings: Sequence[Sequence[Any]] = ()
 
-    def _mapped(self, scale: Any, shift: Any) -> Any:
+    def _affine_image(self, scale: Any, shift: Any) -> Any:
         raise NotImplementedError
 
     def _plain(self, other: Any) -> Any:
@@ -49,22 +49,22 @@ class Scalable:
         return floats(by_entry(other, self._namings, what), what)
 
     def __mul__(self, other: Any) -> Self:
-        return self._mapped(self._plain(other), 0.0)
+        return self._affine_image(self._plain(other), 0.0)
 
     def __truediv__(self, other: Any) -> Self:
-        return self._mapped(1 / self._plain(other), 0.0)
+        return self._affine_image(1 / self._plain(other), 0.0)
 
     def __add__(self, other: Any) -> Self:
-        return self._mapped(1.0, self._plain(other))
+        return self._affine_image(1.0, self._plain(other))
 
     def __sub__(self, other: Any) -> Self:
-        return self._mapped(1.0, -self._plain(other))
+        return self._affine_image(1.0, -self._plain(other))
 
     def __rsub__(self, other: Any) -> Self:
-        return self._mapped(-1.0, self._plain(other))
+        return self._affine_image(-1.0, self._plain(other))
 
     def __neg__(self) -> Self:
-        return self._mapped(-1.0, 0.0)
+        return self._affine_image(-1.0, 0.0)
 
     __rmul__, __radd__ = __mul__, __add__
 
@@ -108,7 +108,7 @@ class Estimate(Scalable):
         half, centre = quantile * self.std_error, self.value + self.offset
         return centre - half, centre + half
 
-    def _mapped(self, scale: Any, shift: Any) -> "Estimate":
+    def _affine_image(self, scale: Any, shift: Any) -> "Estimate":
         if np.size(scale) != 1 or np.size(shift) != 1:
             raise InputError("One estimate is scaled or shifted by one number.")
         line = Line(np.ravel(scale)[0].item(), np.ravel(shift)[0].item())
@@ -157,7 +157,7 @@ class Opened(Estimate):
         return low, high + self.reach
 
 
-def opened(estimate: Estimate, reach: float) -> Estimate:
+def open_upwards(estimate: Estimate, reach: float) -> Estimate:
     """Return the estimate with its interval opened upwards, and an error that spans that side."""
     if not reach:
         return estimate
@@ -311,9 +311,9 @@ class Estimates(Scalable):
         columns = {"value": self.value, "std_error": self.std_error, "low": low, "high": high}
         return frame(columns, self._namings[0] if self._namings else None)
 
-    def opened(self, reach: float) -> "Estimates":
+    def open_upwards(self, reach: float) -> "Estimates":
         """Return the estimates with each one's interval opened upwards."""
-        return self.with_entries([opened(own, reach) for own in self._each], self._namings)
+        return self.with_entries([open_upwards(own, reach) for own in self._each], self._namings)
 
     def with_independent_error(self, root: Array) -> "Estimates":
         """Return the estimates with a further normal error, of covariance ``root @ root.T``."""
@@ -329,12 +329,12 @@ class Estimates(Scalable):
         correlation = self._correlation * old * old[:, None] + new @ new.T
         return Estimates(tuple(each), correlation, self._namings)
 
-    def _mapped(self, scale: Any, shift: Any) -> "Estimates":
+    def _affine_image(self, scale: Any, shift: Any) -> "Estimates":
         if {np.shape(scale), np.shape(shift)} - {(), (len(self),)}:
             raise InputError(f"A vector of {len(self)} needs one number, or one for each.")
         scales, shifts = (np.broadcast_to(values, len(self)) for values in (scale, shift))
         each, signs = (
-            (e._mapped(a, b) for e, a, b in zip(self._each, scales, shifts)),
+            (e._affine_image(a, b) for e, a, b in zip(self._each, scales, shifts)),
             np.sign(scales),
         )
         return Estimates(tuple(each), self._correlation * signs * signs[:, None], self._namings)

@@ -72,7 +72,7 @@ class Spread:
             [
                 self.region.extent(row),
                 (ends.min(axis=0).sum(), ends.max(axis=0).sum()),
-                self._tied(row),
+                self._tied_limits(row),
             ]
         )
         return float(low.max()), float(high.min())
@@ -88,7 +88,7 @@ class Spread:
         varies = variances > FEASIBLE**2
         return across[:, varies], variances[varies], walls.slack(self.region.y)[varies].clip(0.0)
 
-    def _tied(self, row: Array) -> tuple[float, float]:
+    def _tied_limits(self, row: Array) -> tuple[float, float]:
         """Return the limits set by bounds on what equals this functional at every draw.
 
         If w_b = x w_a, then ℓ_b / ℓ_a is the mean of x under a, though no constraint says so.
@@ -120,7 +120,7 @@ class Spread:
                 value, 0.0 if low == high else error, dof, limits, offset * (error > 0)
             )
             may_be_reduced = (self.narrow or self.region.cones) and plain.std_error > 0
-            found.append(self._ranged(plain, row) if may_be_reduced else plain)
+            found.append(self._add_range(plain, row) if may_be_reduced else plain)
         return found
 
     @cached_property
@@ -130,7 +130,7 @@ class Spread:
         is_pressed = self.region.cones or np.any(~planes.equal & (planes.slack(y) <= CONIC))
         return self.belief.y - y if is_pressed else 0 * y
 
-    def _ranged(self, plain: Estimate, row: Array) -> Ranged:
+    def _add_range(self, plain: Estimate, row: Array) -> Ranged:
         drift = self.narrow.drift(row[None])[0] if self.narrow else 0 * row
         rows = np.array([row, row - drift])
         figures = np.array([*self.belief.errors(rows), rows @ self._offset]).T.tolist()

@@ -32,13 +32,13 @@ from elmcvx.inference.sensitivities import (
 )
 from elmcvx.knowledge.sorting import Knowledge
 from elmcvx.knowledge.statements import Role
-from elmcvx.noise.crossings import lifted
+from elmcvx.noise.crossings import lift_hessian
 from elmcvx.noise.features import averaged_z
 from elmcvx.noise.moments import Moments, Products, measure
 from elmcvx.noise.noise import Noise
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.solvers.kkt import Certificate
-from elmcvx.solvers.quadratic import cholesky_factor, padded
+from elmcvx.solvers.quadratic import cholesky_factor, pad_hessian
 from elmcvx.solvers.task import Task
 
 
@@ -143,7 +143,7 @@ class Linearisation:
         )
 
     @cached_property
-    def _pinned(self) -> Array:
+    def _replaced_equations(self) -> Array:
         """The combinations of moment equations that known constants have replaced.
 
         An equality that only fixes a flat direction, as the first known constant does, uses none.
@@ -154,8 +154,8 @@ class Linearisation:
     @cached_property
     def _scoring(self) -> Scoring:
         islands, hessian = self.task.graph.islands, self.moments.derivatives.hessian
-        regular = lifted(hessian, islands, self.matrix.n) + islands @ islands.T
-        return Scoring.of(self.here.hessian, regular, self._pinned)
+        regular = lift_hessian(hessian, islands, self.matrix.n) + islands @ islands.T
+        return Scoring.of(self.here.hessian, regular, self._replaced_equations)
 
     @property
     def weakest_link(self) -> WeakestLink:
@@ -171,7 +171,7 @@ class Linearisation:
         the covariance G / n. The x that follows raises D by ½ n gᵀ K g. That is as if g had been
         observed with the covariance H / n, and conditioning on it needs this inverse.
         """
-        rows, kept = self.matrix.sampled, null_space(self._pinned[:, : self.task.s])
+        rows, kept = self.matrix.sampled, null_space(self._replaced_equations[:, : self.task.s])
         total = self.moments.gram[np.ix_(rows, rows)] + self.moments.derivatives.hessian
         return kept @ np.linalg.solve(kept.T @ total @ kept, kept.T)
 
@@ -221,7 +221,7 @@ class Linearisation:
     def unused(self) -> Residuals | None:
         """What is left over in the moment equations that known constants have replaced, if any."""
         matrix, here = self.matrix, self.here
-        felt, pinned = self.task.felt, self._pinned
+        felt, pinned = self.task.felt, self._replaced_equations
         if not len(pinned):
             return None
         slopes = np.zeros((len(pinned), matrix.size))
@@ -356,9 +356,9 @@ def _linearise_at(
 
 def _inverse(task: Task, here: Derivatives, held: Polyhedron) -> Array:
     flat = task.flat[: task.felt] if task.matrix.fitted else task.graph.islands
-    hessian = lifted(here.hessian, flat, task.matrix.n)
+    hessian = lift_hessian(here.hessian, flat, task.matrix.n)
     root = cholesky_factor(
-        padded(hessian, task.size), held, task.flat, hessian.diagonal().max() or 1.0, 0.0
+        pad_hessian(hessian, task.size), held, task.flat, hessian.diagonal().max() or 1.0, 0.0
     )
     half = held.free_part(_invert_triangle(root))
     return half.T @ half

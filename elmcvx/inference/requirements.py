@@ -52,7 +52,7 @@ def require_linked(samples: Samples, belief: Belief) -> None:
 
 
 @contextmanager
-def naming(samples: Samples, k: int) -> Iterator[None]:
+def name_the_part(samples: Samples, k: int) -> Iterator[None]:
     """Say which part of a network an error comes from."""
     try:
         yield

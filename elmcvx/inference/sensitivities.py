@@ -13,7 +13,7 @@ from elmcvx.arrays import Array
 from elmcvx.formulation.joint import Scores, sampled_slopes
 from elmcvx.formulation.objective import Derivatives
 from elmcvx.formulation.polyhedron import null_space
-from elmcvx.noise.features import binned, features
+from elmcvx.noise.features import bin_features, features
 from elmcvx.noise.moments import Products
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.unknowns import STEP
@@ -33,7 +33,7 @@ def sensitivities(matrix: WeightMatrix, z: Array) -> Array:
         phi = features(matrix, z, columns)
         blocks = [(phi, np.arange(width))]
         if matrix.bins:
-            blocks.append((binned(matrix, phi, columns), np.arange(width, matrix.size)))
+            blocks.append((bin_features(matrix, phi, columns), np.arange(width, matrix.size)))
         p = phi[matrix.sampled] / phi[matrix.sampled].sum(axis=0)
         average = np.einsum("tj,tkj->jk", p, sampled_slopes(matrix, columns))
         for block, entries in blocks:

@@ -13,7 +13,7 @@ from elmcvx.knowledge.forms import (
     ONE,
     LinearForm,
     Signed,
-    collected,
+    collect_terms,
     is_density,
     is_positive,
     times,
@@ -42,7 +42,7 @@ class Ratio:
 
     def plus(self, other: "Ratio") -> "Ratio":
         tops = _times(self.top, other.bottom) + _times(other.top, self.bottom)
-        return Ratio(collected(tops), _times(self.bottom, other.bottom))
+        return Ratio(collect_terms(tops), _times(self.bottom, other.bottom))
 
     def times(self, other: "Ratio") -> "Ratio":
         return Ratio(_times(self.top, other.top), _times(self.bottom, other.bottom))
@@ -109,7 +109,7 @@ def _ratio(expression: Expression) -> Ratio | None:
         by_bottom: dict[Signed, list[tuple[float, LinearForm]]] = {}
         for part in parts:
             by_bottom.setdefault(part.bottom, []).extend(part.top)
-        return reduce(Ratio.plus, (Ratio(collected(top), b) for b, top in by_bottom.items()))
+        return reduce(Ratio.plus, (Ratio(collect_terms(top), b) for b, top in by_bottom.items()))
     if operation == "abs":
         return parts[0] if is_positive(parts[0].top) else None
     second = parts[1] if operation == "mul" else parts[1].raised(-1.0)
@@ -124,11 +124,11 @@ def as_logs(expression: Expression) -> Logs | None:
     if operation == "log":
         return log_of(operands[0])
     if operation == "add":
-        return _combined([(1.0, as_logs(operand)) for operand in operands])
+        return _combine([(1.0, as_logs(operand)) for operand in operands])
     if operation in ("mul", "div") and (factor := constant_of(operands[1])) is not None:
-        return _combined([(factor if operation == "mul" else 1 / factor, as_logs(operands[0]))])
+        return _combine([(factor if operation == "mul" else 1 / factor, as_logs(operands[0]))])
     if operation == "mul" and (factor := constant_of(operands[0])) is not None:
-        return _combined([(factor, as_logs(operands[1]))])
+        return _combine([(factor, as_logs(operands[1]))])
     return None
 
 
@@ -136,7 +136,7 @@ def log_of(expression: Expression) -> Logs | None:
     """Return the log of an expression that is plainly positive."""
     if (ratio := as_ratio(expression)) and is_positive(ratio.top):
         sides = ((1.0, ratio.top), (-1.0, ratio.bottom))
-        return _combined(
+        return _combine(
             [
                 (k, Logs(s[0][1]) if len(s) == 1 else Logs(LinearForm(), ((s, 1.0),)))
                 for k, s in sides
@@ -148,13 +148,13 @@ def log_of(expression: Expression) -> Logs | None:
     if operation == "exp":
         return as_logs(operands[0])
     if operation in ("mul", "div"):
-        return _combined([*zip((1.0, 1.0 if operation == "mul" else -1.0), map(log_of, operands))])
+        return _combine([*zip((1.0, 1.0 if operation == "mul" else -1.0), map(log_of, operands))])
     if operation == "pow" and (power := constant_of(operands[1])) is not None:
-        return _combined([(power, log_of(operands[0]))])
+        return _combine([(power, log_of(operands[0]))])
     return None
 
 
-def _combined(parts: list[tuple[float, Logs | None]]) -> Logs | None:
+def _combine(parts: list[tuple[float, Logs | None]]) -> Logs | None:
     found = Logs(LinearForm())
     for factor, part in parts:
         if part is None:

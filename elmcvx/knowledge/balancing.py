@@ -86,7 +86,7 @@ class Symmetries:
         return sparse.csc_array((self.turn + shear) @ entries)
 
 
-def balanced(cones: Cones) -> Cones:
+def balance_cones(cones: Cones) -> Cones:
     """Return the same set of y, with the same duals and slacks, in numbers that are near 1."""
     symmetries = Symmetries.of(cones.blocks, len(cones.offsets))
     on_rest = _entries(symmetries.turn @ cones.on_rest)

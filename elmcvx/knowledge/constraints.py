@@ -13,12 +13,12 @@ from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.algebra import Ratio, as_logs, as_ratio, log_of
 from elmcvx.knowledge.expressions import (
     Expression,
-    filled,
+    fill_slots,
     keys_of,
     not_too_deep,
     slots_of,
 )
-from elmcvx.knowledge.forms import ONE, LinearForm, MeanOf, collected, times
+from elmcvx.knowledge.forms import ONE, LinearForm, MeanOf, collect_terms, times
 from elmcvx.knowledge.writing import distinctly, written
 
 Sense = Literal["==", "<=", ">="]
@@ -60,10 +60,12 @@ class Constraint:
 
     @not_too_deep()
     def __repr__(self) -> str:
-        return changed(self, distinctly).in_ell() + (f"  ({self.label})" if self.label else "")
+        return map_expressions(self, distinctly).in_ell() + (
+            f"  ({self.label})" if self.label else ""
+        )
 
     def _repr_latex_(self) -> str:
-        return mathematics.constraint(changed(self, distinctly))
+        return mathematics.constraint(map_expressions(self, distinctly))
 
     def __bool__(self) -> NoReturn:
         raise ConstraintError(
@@ -137,7 +139,7 @@ class Smooth(Constraint):
         return self.left, self.right
 
     def _rebuilt(self, expressions: tuple[Expression, ...]) -> Constraint:
-        return replace(compared(expressions[0], self.sense, expressions[1]), label=self.label)
+        return replace(compare(expressions[0], self.sense, expressions[1]), label=self.label)
 
 
 @dataclass(frozen=True, repr=False)
@@ -222,14 +224,14 @@ def homogeneous() -> Constraint:
     return Homogeneous()
 
 
-def compared(left: Expression, sense: Sense, right: Expression) -> Constraint:
+def compare(left: Expression, sense: Sense, right: Expression) -> Constraint:
     """Return a comparison in the simplest shape that it has: linear, sums, or merely smooth."""
     if slots_of(left, right):
         return Smooth(left, sense, right)
     if isinstance(left, LinearForm) and isinstance(right, LinearForm):
         return Linear(left, sense, right, in_logs=True)
     if (a := as_ratio(left)) and (b := as_ratio(right)):
-        if (found := _cleared(a, sense, b)) is None:
+        if (found := _clear_denominators(a, sense, b)) is None:
             _refuse(Smooth(left, sense, right), has_zero=not (a.top and b.top))
         return found
     # Logs and roots of sums go once both sides are raised, or exponentiated.
@@ -239,15 +241,15 @@ def compared(left: Expression, sense: Sense, right: Expression) -> Constraint:
             if not gap.sums:
                 return Linear(first.form, sense, second.form, in_logs=True)
             ratio = gap.exp(root=min(abs(power) for _, power in gap.sums))
-            if ratio and (found := _cleared(ratio, sense, Ratio(ONE))) is not None:
+            if ratio and (found := _clear_denominators(ratio, sense, Ratio(ONE))) is not None:
                 return found
     return Smooth(left, sense, right)
 
 
-def _cleared(a: Ratio, sense: Sense, b: Ratio) -> Constraint | None:
+def _clear_denominators(a: Ratio, sense: Sense, b: Ratio) -> Constraint | None:
     """Clear the denominators, and move each term to the side on which it is positive."""
     terms = times(a.top, b.bottom) + times(b.top, a.bottom, -1.0)
-    if len(terms) > 2 and len(fewer := collected(terms)):
+    if len(terms) > 2 and len(fewer := collect_terms(terms)):
         terms = fewer
     left, right = (tuple(form for sign, form in terms if sign == side) for side in (1, -1))
     if not (left and right):
@@ -288,7 +290,7 @@ def expressions_in(*constraints: Any) -> tuple[Expression, ...]:
     return tuple(e for c in constraints if isinstance(c, Constraint) for e in c._expressions())
 
 
-def changed(constraint: Constraint, change: Change) -> Constraint:
+def map_expressions(constraint: Constraint, change: Change) -> Constraint:
     """Return the constraint with its expressions changed."""
     old = constraint._expressions()
     return constraint if (new := change(old)) is old else constraint._rebuilt(new)
@@ -309,7 +311,7 @@ def now(constraint: Any) -> Any:
     """Return one of our constraints with its parameters read, or a raw one as it is."""
     if not isinstance(constraint, Constraint):
         return constraint
-    return changed(constraint, filled)
+    return map_expressions(constraint, fill_slots)
 
 
 def entries_of(constraint: Constraint) -> tuple[Constraint, ...]:

@@ -139,11 +139,11 @@ def uses(expression: Expression, operation: Operation) -> bool:
     )
 
 
-def mapped(expression: Expression, change: Callable[[Any], Expression]) -> Expression:
+def map_leaves(expression: Expression, change: Callable[[Any], Expression]) -> Expression:
     """Return the expression with each of its leaves changed."""
     if not isinstance(expression, Call):
         return change(expression)
-    return call(expression.operation, *(mapped(e, change) for e in expression.operands))
+    return call(expression.operation, *(map_leaves(e, change) for e in expression.operands))
 
 
 def present_value(source: Any) -> Array:
@@ -153,7 +153,7 @@ def present_value(source: Any) -> Array:
     return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
 
 
-def filled(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
+def fill_slots(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
     """Return the expressions with a number in each slot."""
     values = {id(slot.source): slot.source for slot in slots_of(*expressions)}
     values = {key: present_value(source) for key, source in values.items()}
@@ -161,4 +161,4 @@ def filled(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
     def fill(leaf: LinearForm | Slot) -> LinearForm:
         return number(values[id(leaf.source)][leaf.index]) if isinstance(leaf, Slot) else leaf
 
-    return tuple(mapped(e, fill) for e in expressions) if values else expressions
+    return tuple(map_leaves(e, fill) for e in expressions) if values else expressions

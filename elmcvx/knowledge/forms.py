@@ -122,7 +122,7 @@ Signed = tuple[tuple[float, LinearForm], ...]
 ONE: Signed = ((1.0, LinearForm()),)
 
 
-def collected(terms: Iterable[tuple[float, LinearForm]]) -> Signed:
+def collect_terms(terms: Iterable[tuple[float, LinearForm]]) -> Signed:
     """Add up like terms."""
     merged: dict[frozenset[tuple[Name, float]], tuple[float, LinearForm]] = {}
     for sign, form in terms:
@@ -139,7 +139,7 @@ def collected(terms: Iterable[tuple[float, LinearForm]]) -> Signed:
 
 
 def times(first: Signed, second: Signed, sign: float = 1.0) -> Signed:
-    return collected((sign * s * t, a.plus(b)) for s, a in first for t, b in second)
+    return collect_terms((sign * s * t, a.plus(b)) for s, a in first for t, b in second)
 
 
 def is_positive(terms: Signed) -> bool:

@@ -95,9 +95,9 @@ class ProblemData:
             self.on(one.z)[:, order_by_name(one.names, model.names, "z")] for one in model.origins
         )
         on_c: Any = sum(self.on(one.c).toarray().ravel() for one in model.origins)
-        on_c, offsets = _summed(on_c, on_z, np.ones(len(model.names))), self.offsets
+        on_c, offsets = _affine_value(on_c, on_z, np.ones(len(model.names))), self.offsets
         for one, origin in model.origins.items():
-            offsets = _summed(offsets, self.on(one.z), -origin)
+            offsets = _affine_value(offsets, self.on(one.z), -origin)
         on_y = sparse.hstack([-on_z, sparse.csc_array(on_c[:, None]), self.on(*own)], format="csc")
         return (*model.names, SHIFT, *keys), on_y, offsets
 
@@ -128,7 +128,7 @@ def unknowns_of(model: Variables | None) -> list[Any]:
     return [variable for one in model.origins for variable in (one.z, one.c)] if model else []
 
 
-def _summed(start: Array, matrix: Any, vector: Array) -> Array:
+def _affine_value(start: Array, matrix: Any, vector: Array) -> Array:
     """Return start + matrix @ vector, with 0 wherever the terms cancel but for their rounding."""
     total = start + matrix @ vector
     return np.where(np.abs(total) <= ROUNDING * (abs(matrix) @ np.abs(vector)), 0.0, total)

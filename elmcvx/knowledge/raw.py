@@ -8,7 +8,7 @@ from scipy import sparse
 
 from elmcvx.arrays import Array
 from elmcvx.errors import ConstraintError
-from elmcvx.knowledge.balancing import balanced
+from elmcvx.knowledge.balancing import balance_cones
 from elmcvx.knowledge.cones import Cones, Handle, Place
 from elmcvx.knowledge.forms import LinearForm, Own
 from elmcvx.knowledge.problem_data import DISCRETE, ProblemData, unknowns_of
@@ -221,4 +221,4 @@ def _cones(curved: dict[Place, Any], model: Variables | None, unknowns: list[Any
         is_auxiliary=data.is_auxiliary[rest],
         handles=handles,
     )
-    return balanced(cones)
+    return balance_cones(cones)

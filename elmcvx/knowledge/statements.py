@@ -12,7 +12,7 @@ from elmcvx.arrays import Name
 from elmcvx.display.mathematics import TEXT
 from elmcvx.errors import ConstraintError
 from elmcvx.knowledge.algebra import log_of
-from elmcvx.knowledge.constraints import Constraint, Linear, Measured, Smooth, Sums, compared
+from elmcvx.knowledge.constraints import Constraint, Linear, Measured, Smooth, Sums, compare
 from elmcvx.knowledge.expressions import Call, Expression, call, constant_of, keys_of, minus, number
 from elmcvx.knowledge.forms import LinearForm, is_density
 from elmcvx.knowledge.writing import written
@@ -84,7 +84,7 @@ def statements_of(comparison: Constraint, owner: int, entry: int) -> Iterator[St
             owner, entry, _gap_of_sums(lower, upper, equal), equal, sides=(lower, upper)
         )
         yield found if found.is_convex_sum else replace(found, role=Role.WEIGHED)
-    elif simpler := [] if equal else _simpler(*(comparison.left, comparison.right)[::order]):
+    elif simpler := [] if equal else _strip_outer(*(comparison.left, comparison.right)[::order]):
         for part in simpler:
             yield from statements_of(part, owner, entry)
     else:
@@ -109,7 +109,7 @@ def _gap_of_sums(lower: tuple[LinearForm, ...], upper: tuple[LinearForm, ...], e
     return Call("gap", (sum_of_exps(lower), sum_of_exps(upper)))
 
 
-def _simpler(lower: Expression, upper: Expression) -> list[Constraint]:
+def _strip_outer(lower: Expression, upper: Expression) -> list[Constraint]:
     """Return comparisons that say the same without an outer ``abs`` or root, if there is one."""
     if not isinstance(lower, Call):
         return []
@@ -120,13 +120,13 @@ def _simpler(lower: Expression, upper: Expression) -> list[Constraint]:
         sides = (Smooth(side, "<=", upper) for side in (inner, minus(LinearForm(), inner)))
         return [found for side in sides if (found := _unless_certain(side)) is not None]
     if lower.operation == "pow" and power == 0.5 and bound is not None and bound > 0:
-        return [compared(inner, "<=", number(bound**2))]
+        return [compare(inner, "<=", number(bound**2))]
     return []
 
 
 def _unless_certain(comparison: Smooth) -> Constraint | None:
     try:
-        return compared(comparison.left, comparison.sense, comparison.right)
+        return compare(comparison.left, comparison.sense, comparison.right)
     except ConstraintError:  # As the negative of a positive term is always below its bound.
         if (constant_of(comparison.right) or 0.0) > 0:
             return None

@@ -42,7 +42,9 @@ class Tangent:
         """The log of the absolute value."""
         if not self.height:
             return UNDEFINED
-        return Tangent(_log(abs(self.height)) + self.log_size, _mixed([(1 / self.height, self)]))
+        return Tangent(
+            _log(abs(self.height)) + self.log_size, _linear_combination([(1 / self.height, self)])
+        )
 
 
 UNDEFINED = Tangent(math.nan, {})
@@ -52,7 +54,7 @@ def _log(value: float) -> float:
     return math.log(value) if value > 0 else math.nan
 
 
-def _mixed(parts: Iterable[tuple[float, Tangent]]) -> Gradient:
+def _linear_combination(parts: Iterable[tuple[float, Tangent]]) -> Gradient:
     found: Gradient = {}
     for times, part in parts:
         for key, slope in part.slopes.items():
@@ -64,18 +66,20 @@ def _sum(parts: list[tuple[float, Tangent]]) -> Tangent:
     # A term that is exactly 0 has no size, and must not drown the others.
     top = max((p.log_size for _, p in parts if p.height or p.slopes), default=0.0)
     shares = [(sign * exp(min(part.log_size - top, 0.0)), part) for sign, part in parts]
-    return Tangent(sum(share * part.height for share, part in shares), _mixed(shares), top)
+    return Tangent(
+        sum(share * part.height for share, part in shares), _linear_combination(shares), top
+    )
 
 
 def _product(a: Tangent, b: Tangent) -> Tangent:
-    slopes = _mixed([(b.height, a), (a.height, b)])
+    slopes = _linear_combination([(b.height, a), (a.height, b)])
     return Tangent(a.height * b.height, slopes, a.log_size + b.log_size)
 
 
 def _exp(a: Tangent, sign: float = 1.0) -> Tangent:
     if not math.isfinite(a.value):
         return UNDEFINED
-    return Tangent(sign, _mixed([(sign * exp(a.log_size), a)]), a.value)
+    return Tangent(sign, _linear_combination([(sign * exp(a.log_size), a)]), a.value)
 
 
 def _power(a: Tangent, b: Tangent) -> Tangent:

@@ -12,7 +12,7 @@ from elmcvx.arrays import Name
 from elmcvx.display import mathematics
 from elmcvx.display.mathematics import LATEX, TEXT, Style
 from elmcvx.errors import ConstraintError
-from elmcvx.knowledge.constraints import REFLECTED, Constraint, Rows, Sense, Unbounded, compared
+from elmcvx.knowledge.constraints import REFLECTED, Constraint, Rows, Sense, Unbounded, compare
 from elmcvx.knowledge.expressions import (
     Expression,
     Operation,
@@ -82,7 +82,7 @@ def _own_labels(labels: list[set[Name]]) -> tuple[Name, ...]:
     return tuple(name for (name,) in own) if is_telling else ()
 
 
-def aligned(operand: Any, term: Any, what: str = "An operand", axis: int = 0) -> Any:
+def align_operand(operand: Any, term: Any, what: str = "An operand", axis: int = 0) -> Any:
     """Return an operand with its labels, if it has any, in the order of a vector term's entries."""
     if labels_of(operand, axis) is None:
         return operand
@@ -100,7 +100,7 @@ def broadcast(*operands: Any) -> tuple[list[tuple[Expression, ...]], bool]:
     if all(type(o) in (int, float, Term) for o in operands):
         return [tuple(o._entries[0] if type(o) is Term else number(o) for o in operands)], False
     if vectors := [*filter(_is_vector_of_terms, operands)]:
-        operands = tuple(aligned(operand, vectors[0]) for operand in operands)
+        operands = tuple(align_operand(operand, vectors[0]) for operand in operands)
     arrays = [as_entries(operand) for operand in operands]
     lengths = [len(array) for array in arrays if array.ndim]
     if len(set(lengths)) > 1 or any(array.ndim > 1 for array in arrays) or 0 in lengths:
@@ -124,11 +124,11 @@ def _apply(operation: Operation, *operands: Any) -> "Term":
 def _compare(left: Any, sense: Sense, right: Any) -> Constraint:
     if not isinstance(left, Term):  # As Python does for its own numbers, put the term first.
         return _compare(right, REFLECTED[sense], left)
-    right = aligned(right, left) if left._is_vector else right
+    right = align_operand(right, left) if left._is_vector else right
     right, is_idle = _without_infinities(right, sense)
     entries, is_vector = broadcast(left, right)
     rows = tuple(
-        Unbounded(a, sense) if idle else compared(a, sense, b)
+        Unbounded(a, sense) if idle else compare(a, sense, b)
         for (a, b), idle in zip(entries, np.broadcast_to(is_idle, len(entries)))
     )
     return Rows(rows) if is_vector else rows[0]
@@ -147,7 +147,7 @@ def _matmul(left: Any, right: Any) -> "Term":
     """Return a matrix, or a vector, times a vector of terms; or the same the other way round."""
     vector, other = (right, left) if isinstance(right, Term) else (left, right)
     is_table = labels_of(other, 1) is not None or len(getattr(other, "shape", ())) == 2
-    other = aligned(other, vector, "The matrix", int(is_table and vector is right))
+    other = align_operand(other, vector, "The matrix", int(is_table and vector is right))
     other = other.toarray() if sparse.issparse(other) else other
     is_plain = not isinstance(other, Term | cp.Expression)
     matrix = floats(other, "The matrix") if is_plain else as_entries(other)
@@ -186,7 +186,7 @@ def _cumsum(term: "Term") -> "Term":
     return Vector(tuple(call("add", *term._entries[: k + 1]) for k in range(len(term))))
 
 
-def _joined(parts: Any) -> "Term":
+def _concatenate(parts: Any) -> "Term":
     return Vector(tuple(entry for part in parts for entry in np.ravel(as_entries(part))))
 
 
@@ -215,8 +215,8 @@ _NUMPY: dict[Any, Callable[..., Any]] = {
     np.diff: _diff,
     np.gradient: _gradient,
     np.cumsum: _cumsum,
-    np.concatenate: _joined,
-    np.hstack: _joined,
+    np.concatenate: _concatenate,
+    np.hstack: _concatenate,
     np.linalg.norm: lambda a: (a**2).sum() ** 0.5,
 }
 """The functions of NumPy that take a term."""

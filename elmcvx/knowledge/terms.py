@@ -16,7 +16,7 @@ from elmcvx.knowledge.expressions import Call, Expression, slots_of
 from elmcvx.knowledge.families import Along, namings_of_densities
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.statements import measured_statements
-from elmcvx.knowledge.term import Term, aligned, broadcast, term_of
+from elmcvx.knowledge.term import Term, align_operand, broadcast, term_of
 from elmcvx.labels import by_entry, is_default, labels_of, plain_name
 
 
@@ -213,16 +213,16 @@ def variance(values: Any, density: Any, *, symbol: str = "h", part: Name = None)
     """
     names, is_family = densities_in(density, 0 if callable(values) else len(values), part)
     under = names if is_family else names[0]
-    squares = partial(_squared, values) if callable(values) else values
-    second = _means(squares, under, f"({symbol} - c)²", part, lambda x: np.square(_centred(x)))
-    return second - _means(values, under, f"{symbol} - c", part, _centred) ** 2
+    squares = partial(_square_of, values) if callable(values) else values
+    second = _means(squares, under, f"({symbol} - c)²", part, lambda x: np.square(_centre(x)))
+    return second - _means(values, under, f"{symbol} - c", part, _centre) ** 2
 
 
-def _centred(values: Array) -> Array:
+def _centre(values: Array) -> Array:
     return values - np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis=0), 0.0)
 
 
-def _squared(function: Callable[[Array], ArrayLike], points: Array) -> Array:
+def _square_of(function: Callable[[Array], ArrayLike], points: Array) -> Array:
     return np.square(function(points))
 
 
@@ -267,7 +267,7 @@ def measured(
     correlations = None
     if covariance is not None:
         for axis in (0, 1):
-            covariance = aligned(covariance, term, "covariance", axis)
+            covariance = align_operand(covariance, term, "covariance", axis)
         std_error, correlations = _split(covariance, len(broadcast(term)[0]))
     entries, is_vector = broadcast(term, value, std_error)
     own, values, errors = zip(*entries)

@@ -6,7 +6,7 @@ from elmcvx.arrays import Name
 from elmcvx.display import mathematics
 from elmcvx.display.mathematics import Style
 from elmcvx.knowledge.algebra import as_ratio
-from elmcvx.knowledge.expressions import Expression, Slot, constant_of, leaves, mapped
+from elmcvx.knowledge.expressions import Expression, Slot, constant_of, leaves, map_leaves
 from elmcvx.knowledge.forms import ONE, LinearForm, MeanOf
 
 SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -50,4 +50,4 @@ def distinctly(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
             return leaf
         return replace(leaf, terms=tuple((renamed(key), size) for key, size in leaf.terms))
 
-    return tuple(mapped(expression, change) for expression in expressions)
+    return tuple(map_leaves(expression, change) for expression in expressions)

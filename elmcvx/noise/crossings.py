@@ -10,7 +10,7 @@ FEW_LINKS = 30
 """A direction in z that rests on fewer draws than this cannot have its noise measured from them."""
 
 
-def lifted(hessian: Array, islands: Array, n: int) -> Array:
+def lift_hessian(hessian: Array, islands: Array, n: int) -> Array:
     """Return the Hessian, raised just above rounding wherever D is not exactly flat."""
     lift = 1e-12 / n + 1e-15 * hessian.diagonal().max()
     found = hessian - lift * islands @ islands.T
@@ -28,7 +28,7 @@ def unseen_crossings(
     """
     rows, n = matrix.sampled, matrix.n
     # The flat directions are stiffened, so that they are not taken for weak ones.
-    stiffened = lifted(hessian, islands, n) + 2 * FEW_LINKS / n * islands @ islands.T
+    stiffened = lift_hessian(hessian, islands, n) + 2 * FEW_LINKS / n * islands @ islands.T
     sizes, directions = np.linalg.eigh(stiffened)
     weak = sizes * n < FEW_LINKS
     ways = np.zeros((weak.sum(), matrix.size))

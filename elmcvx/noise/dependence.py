@@ -14,7 +14,7 @@ from scipy.special import fdtrc
 
 from elmcvx.arrays import Array
 from elmcvx.noise.chains import MANY_CHAINS, MOST_CELLS, Chains, LongRun, slowest_combination
-from elmcvx.noise.features import binned, features
+from elmcvx.noise.features import bin_features, features
 from elmcvx.noise.noise import Noise
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.weights import effective_size
@@ -93,7 +93,7 @@ def _sums(
         phi = features(matrix, z, columns)
         here = cells[columns.start - first : columns.stop - first]
         if matrix.bins:
-            bins = binned(matrix, phi, columns).tocoo()
+            bins = bin_features(matrix, phi, columns).tocoo()
             np.add.at(sums, (here[bins.col], width + bins.row), bins.data)
             np.add.at(squares, width + bins.row, np.square(bins.data))
         # Work with φ_own − 1, summed from the others, so that a weak overlap is not rounded away.
@@ -136,7 +136,9 @@ def _of_chains(matrix: WeightMatrix, z: Array) -> Dependence:
     )
 
 
-def _shared(matrix: WeightMatrix, z: Array, cells: Array) -> Iterator[tuple[int, Array, Array]]:
+def _shared_features(
+    matrix: WeightMatrix, z: Array, cells: Array
+) -> Iterator[tuple[int, Array, Array]]:
     for row in matrix.sampled.tolist():
         yield row, *_sums(matrix, z, row, cells[matrix.columns(row)], cells.max() + 1)
 
@@ -151,7 +153,7 @@ def _of_families(matrix: WeightMatrix, z: Array, families: Array) -> Dependence:
     total = np.zeros((cells.max() + 1, matrix.size))
     autocorrelation_time = np.ones(matrix.size)
     own = []
-    for row, sums, squares in _shared(matrix, z, cells):
+    for row, sums, squares in _shared_features(matrix, z, cells):
         total += sums
         own.append(_short(sums) / matrix.n)
         autocorrelation_time[row] = LongRun.of(sums, np.inf, squares).autocorrelation_time
@@ -174,7 +176,7 @@ def _through_time(matrix: WeightMatrix, z: Array, hessian: Array, steps: Array) 
     chain = Chains.of(np.zeros(steps.max() + 1))
     total, scatter = np.zeros((chain.cells.max() + 1, matrix.size)), np.zeros(matrix.size)
     autocorrelation_time, own = np.ones(matrix.size), []
-    for row, sums, squares in _shared(matrix, z, chain.cells[steps]):
+    for row, sums, squares in _shared_features(matrix, z, chain.cells[steps]):
         total, scatter = total + sums, scatter + squares
         # Only the features that this density's draws move are worth the time of a spectrum.
         moved = np.sort(np.argsort(squares)[-8:])

@@ -9,7 +9,7 @@ from scipy import sparse
 from elmcvx.arrays import Array
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.mixture import log_ratios, memberships
-from elmcvx.sample.readers import filled
+from elmcvx.sample.readers import fill_rows
 from elmcvx.weights import log_sum
 
 
@@ -38,7 +38,7 @@ def near_features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> tup
     if len(rows) < len(z):
         present, rows = rows, reduce(np.union1d, [rows, matrix.unsampled, matrix.mean_rows])
         block, sampled = (
-            filled(rows.searchsorted(present), block, len(rows)),
+            fill_rows(rows.searchsorted(present), block, len(rows)),
             matrix.counts[rows] > 0,
         )
     phi = memberships(block, z[rows], sampled)[0]
@@ -64,7 +64,7 @@ def features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> Array:
     return found
 
 
-def binned(matrix: WeightMatrix, phi: Array, columns: slice) -> Any:
+def bin_features(matrix: WeightMatrix, phi: Array, columns: slice) -> Any:
     """Return the bins' features, given the others. A draw is in one bin at most.
 
     The bins' density is the last, so its row is found from the end, whichever rows are left out.

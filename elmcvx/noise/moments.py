@@ -16,7 +16,7 @@ from elmcvx.arrays import Array
 from elmcvx.formulation.objective import Derivatives, rounding_in
 from elmcvx.noise.crossings import unseen_crossings
 from elmcvx.noise.dependence import Dependence, dependence
-from elmcvx.noise.features import binned, near_features
+from elmcvx.noise.features import bin_features, near_features
 from elmcvx.noise.noise import Noise
 from elmcvx.noise.ties import unseen_draws, unseen_events
 from elmcvx.sample.matrix import WeightMatrix
@@ -140,7 +140,7 @@ def _weighted_sums(matrix: WeightMatrix, z: Array) -> tuple[Array, ...]:
         plain[rows] += phi.sum(axis=1)
         fourth += np.square(np.square(weighted[entries.searchsorted(matrix.unsampled)])).sum(axis=1)
         if matrix.bins:
-            bins = binned(matrix, weighted, columns)
+            bins = bin_features(matrix, weighted, columns)
             gram[_grid(own, entries)] += bins @ weighted.T
             gram[own, own] += (bins * bins).sum(axis=1)
             across[_grid(own, rows)] += bins @ phi.T
@@ -196,7 +196,7 @@ def _with_the_rest(
         for columns in piece.all_blocks():
             entries, phi = near_features(piece, z, columns)
             bins, places = (
-                binned(piece, phi, columns) if len(own) else None,
+                bin_features(piece, phi, columns) if len(own) else None,
                 entries.searchsorted(plain),
             )
             fourth += np.square(np.square(phi[places[:count]])).sum(axis=1)

@@ -46,13 +46,13 @@ class Noise:
         return self.total.diagonal()
 
     @cached_property
-    def _stacked(self) -> Array:
+    def _all_factors(self) -> Array:
         return np.vstack(self.factors)
 
     @cached_property
     @np.errstate(under="ignore")
     def total(self) -> Array:
-        return self.dense + self._stacked.T @ self._stacked if self.factors else self.dense
+        return self.dense + self._all_factors.T @ self._all_factors if self.factors else self.dense
 
     @np.errstate(under="ignore")
     def along(self, rows: Array) -> tuple[Array, Array]:
@@ -60,8 +60,10 @@ class Noise:
         pieces = np.maximum(np.einsum("ij,ij->i", rows @ self.dense, rows), 0.0)[None]
         if self.factors:
             starts = np.cumsum([0, *map(len, self.factors[:-1])])
-            pieces = np.vstack([pieces, np.add.reduceat(np.square(self._stacked @ rows.T), starts)])
-        variance, dof = added(pieces, np.array([self.dof, *self.dofs])[:, None])
+            pieces = np.vstack(
+                [pieces, np.add.reduceat(np.square(self._all_factors @ rows.T), starts)]
+            )
+        variance, dof = add_variances(pieces, np.array([self.dof, *self.dofs])[:, None])
         if self.independent is not None:
             # A chain is seldom better than independent draws, but a variance with few degrees of
             # freedom is often far too low. So it is believed only if chance cannot explain it.
@@ -98,11 +100,11 @@ class JointNoise:
 
     def along(self, rows: Array) -> tuple[Array, Array]:
         pairs = [part.along(rows[:, own]) for part, own in zip(self.parts, self.blocks)]
-        return added(*map(np.array, zip(*pairs)))
+        return add_variances(*map(np.array, zip(*pairs)))
 
 
 @np.errstate(under="ignore")
-def added(pieces: Array, dofs: Array) -> tuple[Array, Array]:
+def add_variances(pieces: Array, dofs: Array) -> tuple[Array, Array]:
     """Return the sum of independent variances, and its dof: v² / Σ (v_k² / ν_k)."""
     variance = pieces.sum(axis=0)
     doubt = (np.square(pieces / np.maximum(variance, 1e-300)) / dofs).sum(axis=0)

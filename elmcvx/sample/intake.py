@@ -18,7 +18,7 @@ from elmcvx.labels import by_name, labels_of, order_by_draw, places_of_an_axis
 from elmcvx.sample.layouts import codes_of, rows_of
 from elmcvx.sample.matrix import Span, WeightMatrix
 from elmcvx.sample.names import checked_names
-from elmcvx.sample.readers import Reader, picked, read_array, reordered
+from elmcvx.sample.readers import Reader, pick_rows, read_array, reordered
 from elmcvx.sample.sources import source_in
 
 MOST_DENSITIES = 4_000
@@ -69,7 +69,7 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
     ``links[a, b]`` says whether some draw from density a has positive weight under b. An array
     in memory is copied, so that later changes to it cannot alter a fit; a memory map is not.
     """
-    values, layout = _aligned(values, layout, f"The {form} matrix")
+    values, layout = _align_labels(values, layout, f"The {form} matrix")
     source = source_in(values, form, _TO_LOGS[form])
     array: Any = source or numeric(values, f"The {form} matrix")
     sizes = (
@@ -85,7 +85,7 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
     order = None
     if layout.states is not None:
         rows = rows_of(layout.states, names, n)
-        sizes = _counted(rows, sizes, names)
+        sizes = _check_counts(rows, sizes, names)
         order = np.argsort(rows, kind="stable")
         order = order if np.any(np.diff(order) < 0) else None
     if layout.families is not None and not (layout.chains is None and layout.times is None):
@@ -108,7 +108,7 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
     return matrix, scan(matrix, partial(_refuse_entry, matrix, values if source else array, form))
 
 
-def _aligned(values: Any, layout: Layout, what: str) -> tuple[Any, Layout]:
+def _align_labels(values: Any, layout: Layout, what: str) -> tuple[Any, Layout]:
     """Put labelled rows and counts in the names' order, and labelled draws in the matrix's."""
     rows, counts, names = labels_of(values, 0), layout.counts, layout.names
     shape = getattr(values, "shape", None)
@@ -170,7 +170,7 @@ def _reader(array: Any, form: Form, order: Array | None) -> Reader:
     )
 
 
-def _counted(rows: Array, counts: Array | None, names: tuple[Name, ...]) -> Array:
+def _check_counts(rows: Array, counts: Array | None, names: tuple[Name, ...]) -> Array:
     found = np.bincount(rows, minlength=len(names))
     if counts is not None and (is_wrong := found != counts).any():
         row = int(is_wrong.argmax())
@@ -202,7 +202,7 @@ def _links(matrix: WeightMatrix) -> tuple[Array, Span | None]:
             continue
         largest = np.maximum.reduceat(block, span.starts, axis=1)
         own = (
-            picked(present, block, rows)[span.places(np.arange(len(rows)))]
+            pick_rows(present, block, rows)[span.places(np.arange(len(rows)))]
             if len(present)
             else -ones * np.inf
         )
@@ -268,7 +268,7 @@ def _labels(labels: Any, what: str, n: int, order: Array | None) -> Array | None
     if array.shape != (n,):
         raise InputError(f"{what} has shape {array.shape}; give one label per column, {(n,)}.")
     if what == "times":
-        array = numeric(_elapsed(array), what)
+        array = numeric(_elapsed_times(array), what)
         if not np.isfinite(array).all():
             raise InputError("times must be finite, but holds NaN or infinity.")
     elif array.dtype.kind in "OSU":
@@ -278,7 +278,7 @@ def _labels(labels: Any, what: str, n: int, order: Array | None) -> Array | None
     return _frozen(array.copy() if order is None else array[order])
 
 
-def _elapsed(times: Array) -> Array:
+def _elapsed_times(times: Array) -> Array:
     """Return dates as the time since the first. One with a time zone comes as an object."""
     if times.dtype == object and isinstance(times[0], datetime):
         return np.array([(time - times[0]).total_seconds() for time in times])

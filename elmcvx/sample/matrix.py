@@ -342,7 +342,7 @@ class WeightMatrix:
 
     def read_rows(self, rows: Any, columns: slice | Array) -> Array:
         """Return the log-weights of some rows, in any order."""
-        return readers.picked(*self.near(columns), rows)
+        return readers.pick_rows(*self.near(columns), rows)
 
     def picks(self, row: int, count: int) -> Array:
         """Return ``count`` evenly spaced columns of a density, with repeats if it has fewer."""

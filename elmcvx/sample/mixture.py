@@ -7,7 +7,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.sample.matrix import WeightMatrix
-from elmcvx.sample.readers import picked
+from elmcvx.sample.readers import pick_rows
 from elmcvx.weights import log_sum
 
 
@@ -51,7 +51,7 @@ def log_ratios(matrix: WeightMatrix, columns: slice, z: Array, rows: Any) -> Arr
     is_sampled = matrix.counts[present] > 0
     logs = log_mixture(block[is_sampled], z[matrix.sampled.searchsorted(present[is_sampled])])
     logs = logs if matrix.factors is None else logs - np.log(matrix.factors[columns])
-    return picked(present, block, rows) - logs
+    return pick_rows(present, block, rows) - logs
 
 
 def log_masses(matrix: WeightMatrix, z: Array, log_weights: Array) -> Array:

@@ -61,7 +61,9 @@ class Typical:
 
 
 @np.errstate(under="ignore")
-def observed(matrix: WeightMatrix, key: Name, given: Any, under: Typical, labels: Any) -> Observed:
+def observe_values(
+    matrix: WeightMatrix, key: Name, given: Any, under: Typical, labels: Any
+) -> Observed:
     """Check values, and standardise them so that neither their origin nor their unit matters."""
     values = per_draw(matrix, given, "The values of a mean", labels=labels)
     row, support, masses, typical = under.row, under.support, under.masses, values[under.columns]

@@ -73,15 +73,15 @@ class SomeRows(View):
     rows: Array
 
     def __call__(self, columns: slice | Array) -> Array:
-        return picked(*near(self.read, columns), self.rows)
+        return pick_rows(*near(self.read, columns), self.rows)
 
     def near(self, columns: slice | Array) -> tuple[Array, Array]:
         present, block = near(self.read, columns)
         found = np.flatnonzero(np.isin(self.rows, present, kind="table"))
-        return found, picked(present, block, self.rows[found])
+        return found, pick_rows(present, block, self.rows[found])
 
 
-def picked(present: Array, block: Array, rows: Any) -> Array:
+def pick_rows(present: Array, block: Array, rows: Any) -> Array:
     """Return some rows, in any order, of a block that has only those ``present``."""
     places = present.searchsorted(rows).clip(max=len(present) - 1)
     found = block[places]
@@ -89,7 +89,7 @@ def picked(present: Array, block: Array, rows: Any) -> Array:
     return found
 
 
-def filled(rows: Array, block: Array, height: int) -> Array:
+def fill_rows(rows: Array, block: Array, height: int) -> Array:
     """Return a block with zero weights in the rows that it lacks."""
     whole = np.full((height, block.shape[1]), -np.inf)
     whole[rows] = block

@@ -15,7 +15,7 @@ from scipy import sparse
 from elmcvx.arguments import floats, numeric
 from elmcvx.arrays import Array
 from elmcvx.errors import InputError
-from elmcvx.sample.readers import Reader, filled, read_array
+from elmcvx.sample.readers import Reader, fill_rows, read_array
 
 WINDOW_ENTRIES = 1 << 22
 """A stored array is fetched 32 MB at a time, or by whole chunks if those are larger."""
@@ -52,7 +52,7 @@ class Sparse:
         return rows, block
 
     def __call__(self, columns: slice | Array) -> Array:
-        return filled(*self.near(columns), self.shape[0])
+        return fill_rows(*self.near(columns), self.shape[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Computed:
             raise InputError("points must be an array or a frame, with a row for each draw.")
         points = points if isinstance(points, np.memmap) or is_stored(points) else points.copy()
         # One point alone shows whether the rows are the densities, even in a square matrix.
-        first = cls(function, points, 0)._called(slice(0, 1))
+        first = cls(function, points, 0)._evaluate(slice(0, 1))
         found = cls(function, points, height=max(first.size, 1))
         found(slice(0, 1))
         found._require_repeatable()
@@ -82,7 +82,7 @@ class Computed:
     def shape(self) -> tuple[int, int]:
         return self.height, self.points.shape[0]
 
-    def _called(self, columns: slice | Array) -> Array:
+    def _evaluate(self, columns: slice | Array) -> Array:
         # The function has a copy, which it may change.
         if hasattr(self.points, "iloc"):
             some = self.points.iloc[columns].copy()
@@ -95,7 +95,7 @@ class Computed:
 
     def __call__(self, columns: slice | Array) -> Array:
         draws = range(self.shape[1])[columns] if isinstance(columns, slice) else columns
-        if (block := self._called(columns)).shape != (self.height, len(draws)):
+        if (block := self._evaluate(columns)).shape != (self.height, len(draws)):
             raise InputError(
                 f"log_weights returned the shape {block.shape} for {len(draws)} points, from draw "
                 f"{draws[0]} on. It must have a row for each density and a column for each point: "

@@ -98,7 +98,6 @@ class Tiles:
         self._origin = np.zeros(0)
         # Fresh memory for each tile would cost more in page faults than its arithmetic does.
         widest = max(span.sizes.sum() for span in matrix.spans)
-        self.width = int(widest)
         self.scratch = np.empty(len(matrix.sampled) * widest)
         self._room = np.empty(len(matrix.sampled) * (matrix.n if self._keep else widest))
 

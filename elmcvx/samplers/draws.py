@@ -19,8 +19,9 @@ class Draws:
     chains: Array | None = None
 
     def __post_init__(self) -> None:
-        chains = None if self.chains is None else unmasked(self.chains, "chains")
-        vars(self).update(points=unmasked(self.points, "A sample"), chains=chains)
+        object.__setattr__(self, "points", unmasked(self.points, "A sample"))
+        if self.chains is not None:
+            object.__setattr__(self, "chains", unmasked(self.chains, "chains"))
 
     @classmethod
     def of(cls, given: Any) -> "Draws":

@@ -11,7 +11,7 @@ from elmcvx.errors import InputError, SolverError
 from elmcvx.formulation.cone_programs import run_clarabel
 from elmcvx.formulation.convex import cannot_hold
 from elmcvx.formulation.joint import joint_objective
-from elmcvx.formulation.problem import Columns, distinct_columns, log_sum_exp_objective
+from elmcvx.formulation.problem import DistinctColumns, distinct_columns, log_sum_exp_objective
 from elmcvx.solvers.kkt import certify
 from elmcvx.solvers.optimum import TOLERABLE, Optimum
 from elmcvx.solvers.task import Task
@@ -62,7 +62,7 @@ def solve_conic(task: Task) -> Optimum:
 
 def _attempt(
     task: Task,
-    columns: Columns,
+    columns: DistinctColumns,
     centre: Array,
     scale: float,
     depth: float,

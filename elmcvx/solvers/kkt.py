@@ -8,7 +8,7 @@ from elmcvx.arrays import Array
 from elmcvx.errors import SolverError
 from elmcvx.formulation.objective import Derivatives
 from elmcvx.solvers.optimum import TOLERABLE, Optimum
-from elmcvx.solvers.quadratic import model_root, padded, quadratic_step
+from elmcvx.solvers.quadratic import model_root, pad_hessian, quadratic_step
 from elmcvx.solvers.task import Task
 
 UNSEEN_GAIN = 1e-14
@@ -44,7 +44,7 @@ def certify(task: Task, optimum: Optimum, here: Derivatives, may_step: bool = Fa
     effect on the gradient is linear to rounding.
     """
     x, planes, gradient = optimum.x, optimum.planes, task.slope(here)
-    hessian = padded(here.hessian, task.size)
+    hessian = pad_hessian(here.hessian, task.size)
     # What x breaks counts as distance below. It must not leave the step without room.
     room = planes
     if not planes.is_flat:

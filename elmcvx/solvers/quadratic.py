@@ -44,7 +44,7 @@ class Infeasible(SolverError):
         return Infeasible, (self.rows,)
 
 
-def padded(hessian: Array, size: int) -> Array:
+def pad_hessian(hessian: Array, size: int) -> Array:
     """Extend a Hessian in log ℓ with zeros, for the entries of x on which D does not depend."""
     found = np.zeros((size, size))
     found[: len(hessian), : len(hessian)] = hessian

@@ -22,7 +22,7 @@ from elmcvx.solvers.quadratic import (
     QuadraticStep,
     curved_step,
     model_root,
-    padded,
+    pad_hessian,
     quadratic_step,
 )
 
@@ -132,7 +132,7 @@ class Task:
 
         That move minimises D's quadratic model, gᵀp + ½ pᵀ (curvature + ridge) p.
         """
-        hessian, flat = padded(curvature, self.size), self.flat
+        hessian, flat = pad_hessian(curvature, self.size), self.flat
         linear, curves = self.convex.polyhedron, self.convex.curves
         if self.convex.cones:
             # In D itself, and not D/n, a standard error costs about 1, which suits the tolerances.

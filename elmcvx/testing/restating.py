@@ -13,12 +13,12 @@ from elmcvx.knowledge.constraints import (
     Linear,
     Smooth,
     Sums,
-    changed,
-    compared,
+    compare,
     entries_of,
+    map_expressions,
     now,
 )
-from elmcvx.knowledge.expressions import Expression, call, mapped, number
+from elmcvx.knowledge.expressions import Expression, call, map_leaves, number
 from elmcvx.knowledge.forms import LinearForm, MeanOf
 from elmcvx.knowledge.statements import sum_of_exps
 
@@ -43,9 +43,9 @@ def restated(
         return LinearForm(tuple(terms), given.constant - moved)
 
     def change(expressions: tuple[Expression, ...]) -> tuple[Expression, ...]:
-        return tuple(mapped(expression, form) for expression in expressions)
+        return tuple(map_leaves(expression, form) for expression in expressions)
 
-    return [changed(now(c), change) if isinstance(c, Constraint) else c for c in knowledge]
+    return [map_expressions(now(c), change) if isinstance(c, Constraint) else c for c in knowledge]
 
 
 def respelt(constraint: Any, rng: np.random.Generator) -> list[Any]:
@@ -62,5 +62,5 @@ def respelt(constraint: Any, rng: np.random.Generator) -> list[Any]:
             call("mul", factor, sum_of_exps(side) if isinstance(side, tuple) else side)
             for side in (row.left, row.right)
         )
-        found.append(compared(right, REFLECTED[row.sense], left))
+        found.append(compare(right, REFLECTED[row.sense], left))
     return found

@@ -18,7 +18,7 @@ from elmcvx.samplers.proposals.normals import Whitening
 from elmcvx.weights import log_sum
 
 
-class Layer(Protocol):
+class FlowLayer(Protocol):
     @classmethod
     def fitted(cls, points: Array, sample_size: float) -> Self: ...
 
@@ -27,7 +27,7 @@ class Layer(Protocol):
     def backward(self, points: Array) -> Array: ...
 
 
-Recipe = tuple[type[Layer], ...]
+Recipe = tuple[type[FlowLayer], ...]
 
 POINTS_PER_TERM = 3
 """The least number of known log-densities for each coefficient of a regression."""
@@ -37,7 +37,7 @@ POINTS_PER_TERM = 3
 class Flow:
     """The density that ``layers`` turn into the standard normal."""
 
-    layers: tuple[Layer, ...]
+    layers: tuple[FlowLayer, ...]
 
     @classmethod
     def fitted(
@@ -45,7 +45,7 @@ class Flow:
         points: Array,
         autocorrelation_time: float,
         recipe: Recipe,
-        done: dict[Recipe, Layer] | None = None,
+        done: dict[Recipe, FlowLayer] | None = None,
     ) -> "Flow":
         """``done`` keeps the layers that were fitted to these points, since recipes begin alike."""
         layers, done = [], {} if done is None else done

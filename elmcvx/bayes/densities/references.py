@@ -6,7 +6,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.densities.conditional import MOST_AUTOREGRESSIVE, Autoregressive, Uncentring
-from elmcvx.bayes.densities.flows import Flow, Layer, Recipe, Reference
+from elmcvx.bayes.densities.flows import Flow, FlowLayer, Recipe, Reference
 from elmcvx.bayes.densities.islands import islands
 from elmcvx.bayes.densities.modal import Modal
 from elmcvx.bayes.densities.monotone import MarginalLayer, Radial
@@ -131,7 +131,7 @@ class Search:
         self.autocorrelation_time = max(split.autocorrelation_time / step, 1.0)
         self.tried: list[Candidate] = []
         self._split = split
-        self._done: dict[Recipe, Layer] = {}
+        self._done: dict[Recipe, FlowLayer] = {}
 
     @property
     def standard(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.frameworks import records
-from elmcvx.bayes.posteriors.named import Layout, is_named, variables_of
+from elmcvx.bayes.posteriors.named import VariableLayout, is_named, variables_of
 from elmcvx.bayes.posteriors.sources import Source, discrete, improper, unnormalised
 from elmcvx.errors import ElmWarning, InputError
 
@@ -90,7 +90,7 @@ def numpyro_source(fit: Any, model: Any) -> Source:
     free = jax.vmap(partial(unconstrain_fn, model, (), {}))(flat)
     # CircularReparam lets an angle run along the whole line, so it is brought back to one turn.
     free |= {name: (free[name] + np.pi) % (2 * np.pi) - np.pi for name in angles}
-    layout, columns = Layout.of(
+    layout, columns = VariableLayout.of(
         {
             name: np.asarray(free[name], float).reshape(shape + free[name].shape[1:])
             for name in latent
@@ -122,7 +122,9 @@ def numpyro_source(fit: Any, model: Any) -> Source:
         whole[:, is_used] = x
         return at(whole)
 
-    shown = Layout(layout.shapes | {n: (is_used[layout.columns[n]].sum(),) for n in imputed})
+    shown = VariableLayout(
+        layout.shapes | {n: (is_used[layout.columns[n]].sum(),) for n in imputed}
+    )
     stats = (
         fit.get_extra_fields()
         if hasattr(fit, "get_extra_fields")
@@ -141,7 +143,7 @@ def numpyro_source(fit: Any, model: Any) -> Source:
 
 
 def _require_its_own(
-    fit: Any, layout: Layout, columns: Array, at: Callable[[Array], Array]
+    fit: Any, layout: VariableLayout, columns: Array, at: Callable[[Array], Array]
 ) -> None:
     """Compare the model with the sampler's record. Each chain's last state always has one."""
     state = getattr(fit, "last_state", None)

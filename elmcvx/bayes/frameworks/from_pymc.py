@@ -8,8 +8,8 @@ import numpy as np
 
 from elmcvx.arrays import Array
 from elmcvx.bayes.frameworks import records
-from elmcvx.bayes.frameworks.pymc_priors import Prior, judged
-from elmcvx.bayes.posteriors.named import Layout, is_named, variables_of
+from elmcvx.bayes.frameworks.pymc_priors import VariablePrior, judged
+from elmcvx.bayes.posteriors.named import VariableLayout, is_named, variables_of
 from elmcvx.bayes.posteriors.sources import Source, Unnormalised, discrete, unnormalised
 from elmcvx.errors import ElmWarning, InputError, quietly
 
@@ -25,7 +25,7 @@ def pymc_source(fit: Any, model: Any) -> Source:
         return {name: own.astype(kinds[name]) for name, own in layout.split(x).items()}
 
     first = {rv: drawn[rv.name][0, 0] for rv in model.free_RVs}
-    priors = [Prior(model, rv, first, point_of(columns[0, 0])) for rv in model.free_RVs]
+    priors = [VariablePrior(model, rv, first, point_of(columns[0, 0])) for rv in model.free_RVs]
     verdicts = [*map(judged, priors)]
     with quietly():
         log_density = model.compile_logp(jacobian=True)
@@ -88,7 +88,7 @@ def _read(fit: Any, names: list[str]) -> tuple[dict[str, Array], Array | None, f
     return drawn, recorded, float(np.mean(np.asarray(getattr(stats, "diverging", False))))
 
 
-def _unconstrained(model: Any, drawn: dict[str, Array]) -> tuple[Layout, Array]:
+def _unconstrained(model: Any, drawn: dict[str, Array]) -> tuple[VariableLayout, Array]:
     import pytensor
 
     # A transform may depend on other variables, as that of Uniform(0, other) does.
@@ -103,7 +103,7 @@ def _unconstrained(model: Any, drawn: dict[str, Array]) -> tuple[Layout, Array]:
         points = [forward(*(own[at] for own in drawn.values())) for at in np.ndindex(shape)]
     except (TypeError, ValueError) as error:
         raise InputError(f"The draws do not fit this model ({error}). Pass its own.") from error
-    return Layout.of(
+    return VariableLayout.of(
         {
             model.rvs_to_values[rv].name: np.reshape(own, shape + np.shape(own[0]))
             for rv, own in zip(model.free_RVs, zip(*points))

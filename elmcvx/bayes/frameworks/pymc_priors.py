@@ -21,7 +21,7 @@ PRIOR_SAMPLE = 2_000
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class VariablePrior:
     """One variable's prior in the unconstrained space, with the others held at one posterior draw.
 
     That draw is ``values`` in the model's own units, by variable, and ``point`` in that space.
@@ -109,7 +109,7 @@ class Prior:
         return float(2 * logs.sum() * math.prod(self.values[self.rv].shape[:-1]))
 
 
-def judged(prior: Prior) -> ElmWarning | Unnormalised | None:
+def judged(prior: VariablePrior) -> ElmWarning | Unnormalised | None:
     """Refuse an improper prior, and say what to do about one that lacks its constant.
 
     That is to give a warning, or to measure the constant.
@@ -137,7 +137,7 @@ def judged(prior: Prior) -> ElmWarning | Unnormalised | None:
     return Unnormalised(Source(draws[None], prior.log_density, None, vectorized=True), complaint)
 
 
-def _without_draws(prior: Prior) -> ElmWarning | None:
+def _without_draws(prior: VariablePrior) -> ElmWarning | None:
     name, start = prior.rv.name, np.ravel(prior.start).astype(float)
     if priors.is_flat(prior.log_density, start) or "ICAR" in type(prior.rv.owner.op).__name__:
         raise improper(name)
@@ -155,7 +155,7 @@ def _without_draws(prior: Prior) -> ElmWarning | None:
     return None
 
 
-def _cuts(prior: Prior) -> Iterator[ElmWarning]:
+def _cuts(prior: VariablePrior) -> Iterator[ElmWarning]:
     """Warn of a transform that rules out part of the prior."""
     rv, shape = prior.rv, prior.values[prior.rv].shape
     if not (transform := prior.model.rvs_to_transforms[rv]):

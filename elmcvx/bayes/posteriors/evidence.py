@@ -1,7 +1,6 @@
 """The evidence, from a posterior's draws and its unnormalised log-density."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -28,11 +27,11 @@ from elmcvx.display.reports import Reported
 from elmcvx.display.tables import Summary, Table
 from elmcvx.errors import ElmError, ElmWarning, InputError, SamplingError, emit
 from elmcvx.fits.fit import Fit, with_error_in
-from elmcvx.inference.estimates import Estimate, at_least, opened
+from elmcvx.inference.estimates import Estimate, at_least, open_upwards
 from elmcvx.inference.premises import Weighing
 from elmcvx.knowledge.terms import ell
 from elmcvx.model import Model, solve_quietly
-from elmcvx.noise.noise import added
+from elmcvx.noise.noise import add_variances
 from elmcvx.samplers.draws import Draws, Pool, pool
 from elmcvx.weights import log_sum
 
@@ -70,7 +69,7 @@ class Evidence(Reported):
 
     @property
     def _estimate(self) -> Estimate:
-        return opened(self.fit.log_estimate("posterior"), self._reach)
+        return open_upwards(self.fit.log_estimate("posterior"), self._reach)
 
     @property
     def log_evidence(self) -> float:
@@ -95,11 +94,11 @@ class Evidence(Reported):
         if other is self:
             return Estimate(0.0, 0.0)
         both = [z.fit.log_estimate("posterior") for z in (self, other)]
-        variance, dof = added(
+        variance, dof = add_variances(
             np.square([e.std_error for e in both]), np.array([e.dof for e in both])
         )
         own = Estimate(other.log_evidence - self.log_evidence, math.sqrt(variance), float(dof))
-        return opened(-opened(own, other._reach), self._reach)
+        return open_upwards(-open_upwards(own, other._reach), self._reach)
 
     _reported: ClassVar[tuple[str, ...]] = ("log_evidence", "std_error", "evaluations")
 
@@ -169,7 +168,7 @@ def evidence(
     try:
         found = _estimated(source, weights, most, USUAL, generator(rng))
     except InputError as error:
-        if source.layout and re.search(r"[Cc]olumn|Parameter \d|the (draw|point) \[", str(error)):
+        if source.layout:  # A message knows a parameter only by its column.
             raise InputError(f"{error} The columns are: {source.layout}.") from error
         raise
     emit(found.warnings)

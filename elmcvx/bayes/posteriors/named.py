@@ -61,13 +61,13 @@ def keywords_of(function: Callable[..., Any], draws: Any) -> list[str] | None:
 
 
 @dataclass(frozen=True)
-class Layout:
+class VariableLayout:
     """Each variable's own shape, in the order of the columns."""
 
     shapes: dict[str, tuple[int, ...]]
 
     @classmethod
-    def of(cls, variables: dict[str, Array]) -> tuple["Layout", Array]:
+    def of(cls, variables: dict[str, Array]) -> tuple["VariableLayout", Array]:
         """Return the layout, and the draws with shape (chains, draws, columns)."""
         columns = [own.reshape(*own.shape[:2], -1) for own in variables.values()]
         shapes = {name: own.shape[2:] for name, own in variables.items()}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from elmcvx.arrays import Array
-from elmcvx.bayes.posteriors.named import Layout, is_named, keywords_of, variables_of
+from elmcvx.bayes.posteriors.named import VariableLayout, is_named, keywords_of, variables_of
 from elmcvx.errors import ElmWarning, InputError
 
 
@@ -21,7 +21,7 @@ class Source:
     log_density: Callable[[Array], Any]
     bounds: Any
     vectorized: bool
-    layout: Layout | None = None
+    layout: VariableLayout | None = None
     warnings: tuple[ElmWarning, ...] = ()
     diverged: float = 0.0
     unnormalised: tuple["Unnormalised", ...] = ()
@@ -40,7 +40,7 @@ def plain_source(draws: Any, log_density: Any, bounds: Any, vectorized: bool) ->
         raise InputError(f"log_density must be a function of the parameters, not {log_density!r}.")
     if not is_named(draws):
         return Source(draws, log_density, bounds, vectorized)
-    layout, columns = Layout.of(variables_of(draws, keywords_of(log_density, draws)))
+    layout, columns = VariableLayout.of(variables_of(draws, keywords_of(log_density, draws)))
 
     def by_keyword(x: Array) -> Any:
         return log_density(**{name: own[()] for name, own in layout.split(x).items()})

@@ -10,7 +10,7 @@ from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.events.sums import SumExceeds, independent_sum, is_independent_sum, row_sums
 from elmcvx.rare.schemes.plan import Request
-from elmcvx.rare.tilting.conditioned import Conditioned
+from elmcvx.rare.tilting.conditioned import ConditionedSum
 from elmcvx.samplers.proposals.fitting import gaussian
 from elmcvx.samplers.proposals.gaussians import Mixture
 from elmcvx.samplers.sequences.particles import next_level
@@ -29,7 +29,9 @@ def _stretched(event: SumExceeds, means: Array, n: int, rng: np.random.Generator
 def _for_sum(event: SumExceeds, budget: int, rng: np.random.Generator) -> Averaged:
     """The thesis's version: exponential hazards, whose means are fitted to Gibbs draws."""
     pilot = max(min(4_000, budget // 4), 1)
-    means = event.inputs.hazard(Conditioned.of(event, rng).sample(pilot, rng).points).mean(axis=0)
+    means = event.inputs.hazard(ConditionedSum.of(event, rng).sample(pilot, rng).points).mean(
+        axis=0
+    )
     for _, where in event.inputs.groups:
         means[where] = max(means[where].mean(), 1.0)
     return Averaged(partial(_stretched, event, means), block_for(event.d), pilot=pilot)

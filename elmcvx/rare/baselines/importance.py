@@ -15,7 +15,7 @@ from elmcvx.rare.baselines.averaged import Averaged
 from elmcvx.rare.events.scoring import Scorer
 from elmcvx.rare.events.sums import independent_sum, row_sums
 from elmcvx.rare.schemes.plan import Request
-from elmcvx.rare.tilting.conditioned import Conditioned
+from elmcvx.rare.tilting.conditioned import ConditionedSum
 from elmcvx.samplers.draws import Draws, one_each
 from elmcvx.samplers.proposals.product import ProductOfMarginals
 
@@ -78,7 +78,7 @@ def mcis(request: Request) -> Averaged:
     n = request.plan.n
     budget = request.budget
     rng = request.rng
-    target = Conditioned.of(independent_sum(event, "MCIS"), rng)
+    target = ConditionedSum.of(independent_sum(event, "MCIS"), rng)
     pilot = max(min((n or 40_000) // 2, budget // 3, (1 << 21) // event.d), 1)
     weights = partial(_from_product, target.product(pilot, rng), event.level)
     return Averaged(weights, 4 * block_for(event.d), pilot=pilot)

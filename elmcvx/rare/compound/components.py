@@ -20,7 +20,7 @@ NONE_AT_ALL = 0.02
 """The most that the untilted density draws of a count of 0, if that cannot be in the event."""
 
 
-class Components:
+class CompoundComponents:
     @np.errstate(under="ignore", divide="ignore")
     def __init__(self, event: CompoundExceeds) -> None:
         self.event = event

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.rare.compound.components import COUNT, MOST, TOTAL, Components
+from elmcvx.rare.compound.components import COUNT, MOST, TOTAL, CompoundComponents
 from elmcvx.rare.events.event import Exceeds
 from elmcvx.rare.events.sums import CompoundExceeds
 from elmcvx.rare.schemes.blends import Blend, bands, cautious_shares, first_shares
@@ -24,7 +24,7 @@ FIRST_SHARE, UNTILTED_SHARE = 0.4, 0.08
 
 @dataclass(frozen=True, eq=False)
 class CompoundBlend(Blend):
-    components: Components
+    components: CompoundComponents
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         counts = zip(self.members.tolist(), rng.multinomial(n, self.shares / self.shares.sum()))
@@ -33,7 +33,7 @@ class CompoundBlend(Blend):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Compound(Normalised):
-    components: Components
+    components: CompoundComponents
     method, label = "auto", "compound sum"
     needs = "a compound sum"
 
@@ -46,7 +46,7 @@ class Compound(Normalised):
     def pilot(cls, request: Request) -> Scheme:
         event = request.event
         assert isinstance(event, CompoundExceeds)
-        components = Components(event)
+        components = CompoundComponents(event)
         usual = int(
             np.clip(
                 USUAL_TERMS / (1 + event.count.quantile(1.0)), LEAST_COMPOUND_DRAWS, COMPOUND_DRAWS

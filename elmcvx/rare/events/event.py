@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from elmcvx.calls.caller import Caller
 from elmcvx.errors import InputError
 from elmcvx.rare.events.failures import scattered_failures, telling_failures
 from elmcvx.rare.events.inputs import Inputs
-from elmcvx.rare.events.systems import System
+from elmcvx.rare.events.systems import FailureRule
 from elmcvx.samplers.laws.columns import Columns, check_keywords
 from elmcvx.tasks import cannot_pickle
 
@@ -30,8 +30,22 @@ HUGE = 1e150
 """A larger score, or a failed call, says only on which side of γ it is."""
 
 
-@dataclass(frozen=True, eq=False, repr=False, init=False)
-class Exceeds:
+@dataclass(frozen=True, eq=False, repr=False)
+class _Fields:
+    """What an event holds, once its arguments are checked."""
+
+    score: Callable[..., ArrayLike]
+    marginals: tuple[Any, ...]
+    gamma: Any
+    on_failure: str
+    pieces: int
+    columns: Columns
+    inputs: Inputs
+    caller: Caller
+    system: FailureRule | None
+
+
+class Exceeds(_Fields):
     """The event score(X) ≥ gamma.
 
     Parameters
@@ -61,15 +75,6 @@ class Exceeds:
         it for a vectorised score whose every call is slow, however few its points.
     """
 
-    score: Callable[..., ArrayLike]
-    marginals: tuple[Any, ...]
-    gamma: Any
-    on_failure: str
-    pieces: int
-    columns: Columns
-    inputs: Inputs
-    caller: Caller
-    system: System | None
     sign: ClassVar[float] = 1.0
     """Inside the package every event is ``sign · score ≥ level``."""
     is_costly: ClassVar[bool] = True
@@ -98,10 +103,10 @@ class Exceeds:
             check_keywords(score, columns.names)
             keywords = {name: k for k, name in enumerate(columns.names)}
         may_fail = one_of(on_failure, ON_FAILURE, "on_failure") != "raise"
-        rule = None if system is None else System.of(system, gamma)
+        rule = None if system is None else FailureRule.of(system, gamma)
         if not (gamma is None or (rule and rule.gammas)):
             gamma = real(gamma, "gamma")
-        vars(self).update(
+        super().__init__(
             score=score,
             marginals=columns.given,
             gamma=gamma,
@@ -184,10 +189,9 @@ class Exceeds:
         """Return the same event at another threshold."""
         return self._changed(gamma=gamma, system=self.system and replace(self.system, gammas=None))
 
-    def _changed(self, **fields: Any) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), **fields)
-        vars(twin).pop("depth", None)
+    def _changed(self, **changes: Any) -> Self:
+        held = {field.name: getattr(self, field.name) for field in fields(self)}
+        _Fields.__init__(twin := object.__new__(type(self)), **(held | changes))
         return twin
 
     def log_pdf(self, points: ArrayLike) -> Array:
@@ -247,7 +251,7 @@ class Exceeds:
         )
 
     @property
-    def _rule(self) -> System | None:
+    def _rule(self) -> FailureRule | None:
         return self.system and replace(self.system, names=None)
 
     def doubt(self, depth: float, scored: tuple[Array, Array] | None) -> str | None:

@@ -17,7 +17,7 @@ RULES = 'system must be "any", "all", a number of parts, or cut sets such as [[0
 
 
 @dataclass(frozen=True)
-class System:
+class FailureRule:
     """The event holds if ``rule`` parts fail, or all of them, or all those of some cut set.
 
     Attributes
@@ -31,7 +31,7 @@ class System:
     names: tuple[Name, ...] | None = None
 
     @classmethod
-    def of(cls, rule: Any, gamma: Any) -> "System":
+    def of(cls, rule: Any, gamma: Any) -> "FailureRule":
         if isinstance(rule, Integral):
             rule = whole(rule, "system")
         elif isinstance(rule, str) and rule in ("any", "all"):
@@ -48,7 +48,7 @@ class System:
             raise InputError("gamma must be one number, or one finite number for each part.")
         return cls(rule, tuple(zip(gamma.keys(), values.tolist()) if is_named else values.tolist()))
 
-    def named(self, names: tuple[Name, ...]) -> "System":
+    def named(self, names: tuple[Name, ...]) -> "FailureRule":
         """Return the system with the parts that the score gave, if the rule and γ suit them."""
         found, gammas = replace(self, names=names), self.gammas
         if isinstance(self.rule, int) and self.rule > len(names):

@@ -12,7 +12,7 @@ from elmcvx.diagnostics import weights
 from elmcvx.errors import ElmWarning
 from elmcvx.fits.densities import log_masses, row_of, with_density
 from elmcvx.fits.fit import Fit, analysis_of
-from elmcvx.inference.estimates import Estimate, opened
+from elmcvx.inference.estimates import Estimate, open_upwards
 from elmcvx.inference.inversion import woodruff_estimate
 from elmcvx.rare.running.run import Reading
 from elmcvx.rare.schemes.family import Family, not_moot
@@ -92,7 +92,7 @@ class Curve:
         tail, found = self._constant(self._row(rough))
         aim = log_probability + self.plain(rough) - tail.value
         inverse = partial(self._at_depth, rough)
-        depth = opened(Estimate(-aim, min(tail.std_error, 1.0), tail.dof), self.reach)
+        depth = open_upwards(Estimate(-aim, min(tail.std_error, 1.0), tail.dof), self.reach)
         level = woodruff_estimate(inverse, depth)
         if tail.std_error >= LONE_DRAW and len({*level.interval()}) == 1:
             return Estimate(level.value, math.inf), found
@@ -122,7 +122,7 @@ class Curve:
         mean, found = self._constant(row)
         size = math.exp(min(mean.value - log_probability, 700.0))
         own = Estimate(level + size, size * mean.std_error, mean.dof)
-        return opened(own, size * math.expm1(self.reach)), found
+        return open_upwards(own, size * math.expm1(self.reach)), found
 
     def tail_index(self, level: float, log_probability: float) -> float:
         """Return Pickands's estimate of ξ, from three quantiles."""

@@ -13,7 +13,7 @@ import numpy as np
 from elmcvx.arrays import Array
 from elmcvx.formulation.distance import least_distance
 from elmcvx.rare.events.event import HUGE
-from elmcvx.rare.events.systems import System
+from elmcvx.rare.events.systems import FailureRule
 from elmcvx.rare.schemes.prediction import Prediction, Tangent
 from elmcvx.samplers.searches.normal_space import tangent_planes
 
@@ -98,7 +98,7 @@ class DesignPoints:
         return cls(points[order], normals[order], shares[order], rest)
 
     @classmethod
-    def by_part(cls, known: Prediction, system: System, chances: Array) -> "DesignPoints":
+    def by_part(cls, known: Prediction, system: FailureRule, chances: Array) -> "DesignPoints":
         """Return a point for each of the parts that most often fail, given their ``chances``."""
         assert known.fails is not None
         order = np.argsort(-chances, kind="stable")[:MOST_POINTS]
@@ -115,7 +115,7 @@ class DesignPoints:
 
 
 @np.errstate(all="ignore")
-def _cornered(start: Array, tangent: Tangent, system: System, part: int) -> Array:
+def _cornered(start: Array, tangent: Tangent, system: FailureRule, part: int) -> Array:
     """Return the nearest point at which this part fails, with the others that it needs at start."""
     u, way = start, None
     for step in range(DESIGN_STEPS):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from elmcvx.arrays import MOST_KEPT, Array, Name
 from elmcvx.errors import InputError
-from elmcvx.fits.densities import log_masses, reached, row_of
+from elmcvx.fits.densities import log_masses, require_weight, row_of
 from elmcvx.fits.fit import Fit, analysis_of
 from elmcvx.inference.estimates import Estimate
 from elmcvx.model import Model, solve_quietly
@@ -71,7 +71,7 @@ class Given:
     def log_masses(self) -> Array:
         analysis = analysis_of(self.fit)
         return log_masses(
-            analysis, reached(row_of(analysis.parts[0].matrix, self.target), self.target)
+            analysis, require_weight(row_of(analysis.parts[0].matrix, self.target), self.target)
         )
 
     def _own_rng(self) -> np.random.Generator:

@@ -158,7 +158,7 @@ class OtherLaws:
     def curve(self, values: Any) -> Estimates:
         shown = along(self.laws, values)
         logs = self.log_probabilities([*shown.values], np.eye(len(shown)), shown)
-        logs = logs.opened(self.reading.reach)
+        logs = logs.open_upwards(self.reading.reach)
         each = [
             Monotone(
                 exp(e.value),

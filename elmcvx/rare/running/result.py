@@ -21,7 +21,7 @@ from elmcvx.errors import ElmWarning, InputError
 from elmcvx.fits import tail_curves
 from elmcvx.fits.densities import log_masses
 from elmcvx.fits.fit import Fit, analysis_of
-from elmcvx.inference.estimates import Estimate, Estimates, at_least, opened
+from elmcvx.inference.estimates import Estimate, Estimates, at_least, open_upwards
 from elmcvx.knowledge.tangents import exp
 from elmcvx.model import Model
 from elmcvx.rare.events.earlier import Earlier
@@ -67,7 +67,7 @@ class Result(Reported):
 
     @property
     def _estimate(self) -> Estimate:
-        return opened(self._reading.estimate, self._reading.reach)
+        return open_upwards(self._reading.estimate, self._reading.reach)
 
     @property
     def log_probability(self) -> float:
@@ -233,7 +233,7 @@ class Result(Reported):
         curve = tail_curves.tail_curve(
             analysis_of(fit), rows, partial(not_moot, scheme.family), LEAST_REACH
         )
-        return replace(curve, _logs=curve.estimates.opened(self._reading.reach))
+        return replace(curve, _logs=curve.estimates.open_upwards(self._reading.reach))
 
     def _lightened(self, most_entries: int) -> "Result":
         """Return the result without its draws, and without its model too if that is large."""

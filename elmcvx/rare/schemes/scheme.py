@@ -88,10 +88,11 @@ class Scheme(Summarised):
     family: Family = field(default_factory=Custom)
 
     def __post_init__(self) -> None:
-        vars(self).update(densities=tuple(self.densities), constraints=as_list(self.constraints))
-        vars(self).update(n=whole(self.n, "n"))
+        object.__setattr__(self, "densities", tuple(self.densities))
+        object.__setattr__(self, "constraints", as_list(self.constraints))
+        object.__setattr__(self, "n", whole(self.n, "n"))
         if self.to_inputs:
-            vars(self).update(family=Custom(to_inputs=self.to_inputs))
+            object.__setattr__(self, "family", Custom(to_inputs=self.to_inputs))
         if not all(isinstance(density, Density) for density in self.densities):
             raise InputError("A scheme takes a list of elm.Density(name, log_weight, sample, …).")
         if not any(density.sample for density in self.densities):

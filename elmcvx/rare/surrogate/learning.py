@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from elmcvx.arrays import Array
 from elmcvx.errors import Unsuited
 from elmcvx.rare.events.event import HUGE
-from elmcvx.rare.events.systems import System
+from elmcvx.rare.events.systems import FailureRule
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.surrogate.predictor import Fitter, Predictor
 from elmcvx.rare.surrogate.settings import Settings
@@ -135,7 +135,7 @@ class Learner:
 
     def _refit(self, may_tune: bool = True) -> None:
         """Fit the last forms again, and from time to time try others against them."""
-        n, system = len(self.points), self.scorer.event.system or System()
+        n, system = len(self.points), self.scorer.event.system or FailureRule()
         tune = may_tune and n >= self.settings.retuning_growth * self._tuned_at
         processes = self._fitter.fitted(self.points, self.values, tune)
         self.predictor = Predictor(processes, system, slopes=np.ones(self.values.shape[1]))

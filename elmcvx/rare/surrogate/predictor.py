@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from elmcvx.arrays import Array
-from elmcvx.rare.events.systems import System
+from elmcvx.rare.events.systems import FailureRule
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.surrogate.kernel import Kernel
-from elmcvx.rare.surrogate.process import Features, Form, Process
+from elmcvx.rare.surrogate.process import Features, KernelForm, Process
 from elmcvx.rare.surrogate.settings import Settings
 from elmcvx.rare.surrogate.warps import Warped
 
@@ -29,7 +29,7 @@ class Predictor:
     """
 
     processes: tuple[Process, ...]
-    system: System
+    system: FailureRule
     slopes: Array
 
     def margins(self, u: Array) -> Array:
@@ -80,13 +80,13 @@ class Fitter:
         """Fit the last form again, and if ``tune`` try others against it. A blend has no level."""
         (n, d), last, features = points.shape, self._last[k], self._features
 
-        def fit(form: Form, start: Kernel) -> Process | None:
+        def fit(form: KernelForm, start: Kernel) -> Process | None:
             if level is None and form.warp != "none":
                 return None
             warped = Warped.of(form.warp, scores, level or 0.0)
             return Process.fitted(form, features, points, warped, start, tune) if warped else None
 
-        form, plain = last.form if last else Form(), Kernel.plain(d, Form.nu)
+        form, plain = last.form if last else KernelForm(), Kernel.plain(d, KernelForm.nu)
         start = last.kernel if last else plain
         best = fit(form, start) or fit(replace(form, warp="tame above"), start)
         if best is None:  # The part has never varied.
@@ -97,7 +97,7 @@ class Fitter:
             forms = best.form.neighbours(features.centre is not None, self._settings)
             self._turns[k] = turn = self._turns[k] + 1
             if self._settings.kernel_restarts and turn % 5 == 4:
-                rival = fit(Form(best.form.in_units, nu=1.5), plain)
+                rival = fit(KernelForm(best.form.in_units, nu=1.5), plain)
             elif self._settings.free_rows and attempt % 3 == 0 and n > 3 * d:
                 rival = fit(replace(best.form, is_free=True), best.freed(self._rng))
             else:

@@ -25,7 +25,7 @@ TUNING_STEPS = 30
 
 
 @dataclass(frozen=True)
-class Form:
+class KernelForm:
     """The space that is curved, the scores' warp, ν, and whether the kernel has free rows."""
 
     in_units: bool = False
@@ -33,7 +33,7 @@ class Form:
     nu: float = 2.5
     is_free: bool = False
 
-    def neighbours(self, has_units: bool, settings: Settings) -> list["Form"]:
+    def neighbours(self, has_units: bool, settings: Settings) -> list["KernelForm"]:
         """Return the forms that differ in one choice, or this one if there are none."""
         found = [replace(self, warp=warp) for warp in WARPS if settings.warps]
         found += [replace(self, nu=nu) for nu in SMOOTHNESS if settings.smoothness]
@@ -74,7 +74,7 @@ class Process:
     amplitude.
     """
 
-    form: Form
+    form: KernelForm
     features: Features
     kernel: Kernel
     known: tuple[Array, Array]
@@ -86,7 +86,13 @@ class Process:
 
     @classmethod
     def fitted(
-        cls, form: Form, features: Features, u: Array, warped: Warped, start: Kernel, tune: bool
+        cls,
+        form: KernelForm,
+        features: Features,
+        u: Array,
+        warped: Warped,
+        start: Kernel,
+        tune: bool,
     ) -> "Process":
         """Fit with the parameters of ``start``, or if ``tune`` with better ones near them."""
         known = features(u, form.in_units)

@@ -16,7 +16,7 @@ from elmcvx.arrays import Array, Name
 from elmcvx.errors import ElmWarning, Unsuited
 from elmcvx.inference.estimates import Estimate
 from elmcvx.rare.events.ledger import unpacked
-from elmcvx.rare.events.systems import System
+from elmcvx.rare.events.systems import FailureRule
 from elmcvx.rare.schemes.family import Normalised, too_small
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.prediction import Prediction
@@ -154,7 +154,7 @@ def _tested(switches: Switches, request: Request) -> Switches:
     return switches
 
 
-def _ways(switches: Switches, system: System) -> Boxes | AtLeast:
+def _ways(switches: Switches, system: FailureRule) -> Boxes | AtLeast:
     """Return the density of the ways of failing. A part that has failed leaves its cut sets."""
     own, parts = switches.conditions, range(switches.parts)
     causes = [np.flatnonzero(switches.owners == part).tolist() for part in parts]

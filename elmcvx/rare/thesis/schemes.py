@@ -14,7 +14,7 @@ from elmcvx.rare.schemes.family import Family
 from elmcvx.rare.schemes.plan import Request
 from elmcvx.rare.schemes.scheme import Density, Scheme, indicator
 from elmcvx.rare.thesis.variational import LowerBound, lower_bound, weibull_sum
-from elmcvx.rare.tilting.conditioned import Conditioned
+from elmcvx.rare.tilting.conditioned import ConditionedSum
 from elmcvx.rare.tilting.mixture import batch_for
 from elmcvx.samplers.proposals.ordered import ordered_tail
 from elmcvx.samplers.proposals.sums import heavy_mixture, lifted
@@ -87,7 +87,7 @@ class SchemeA(_Thesis):
     def pilot(cls, request: Request) -> Scheme:
         event = independent_sum(request.event, f"Scheme {cls.method}")
         rng = request.rng
-        target = Conditioned.of(event, rng)
+        target = ConditionedSum.of(event, rng)
         pilot = max(min(5_000, request.budget // 8), 1)
         heavy, product = _Heavy(event), target.product(pilot, rng)
         densities = [Density("product", product.log_ratio, product.sample, 0.0)]
@@ -114,7 +114,7 @@ class SchemeB(_Thesis):
     def pilot(cls, request: Request) -> Scheme:
         weibull_sum(event := independent_sum(request.event, "Scheme B"), "Scheme B")
         lower = _Tangent(event, lower_bound(event))
-        target = Conditioned.of(event, request.rng)
+        target = ConditionedSum.of(event, request.rng)
         densities = [
             Density("lower", lower.log_weight, lower.sample, lower.bound.log_lower),
             Density("target", target.log_weight, target.sample),

@@ -27,7 +27,7 @@ LEAST_RESIDUAL = 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class Conditioned:
+class ConditionedSum:
     """f · 1{S ≥ γ, every term < cap}: the target, or with a finite cap the residual."""
 
     event: SumExceeds
@@ -35,7 +35,7 @@ class Conditioned:
     cap: float = math.inf
 
     @classmethod
-    def of(cls, event: SumExceeds, rng: np.random.Generator) -> "Conditioned":
+    def of(cls, event: SumExceeds, rng: np.random.Generator) -> "ConditionedSum":
         return cls(event, TunedMixture.of(event, 1_024, rng))
 
     def log_weight(self, points: Array) -> Array:
@@ -81,7 +81,7 @@ class Conditioned:
         groups, gamma = self.event.inputs.groups, self.event.level
         return ProductOfMarginals(groups, gamma, self.sample(pilot, rng).points)
 
-    def residual(self, rng: np.random.Generator) -> "Conditioned":
+    def residual(self, rng: np.random.Generator) -> "ConditionedSum":
         """Return f_3, capped at γ, or just above if too few target draws would fall in it.
 
         With very heavy tails the residual can be a millionth of the target. No other density's draw

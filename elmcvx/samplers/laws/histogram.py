@@ -12,7 +12,7 @@ from elmcvx.samplers.laws.closed import AT_ATOM, GRAIN, Law
 from elmcvx.samplers.laws.discrete import cell_of, hazards_of
 
 
-class Histogram(Law):
+class HistogramLaw(Law):
     """Cell k runs from ``edges[k]`` to ``edges[k + 1]``, and has ``masses[k]``."""
 
     @np.errstate(all="ignore")
@@ -58,7 +58,7 @@ class Histogram(Law):
         return np.log(self.masses[k] / self.widths[k])
 
 
-class Spliced(Histogram):
+class Spliced(HistogramLaw):
     """A histogram whose first and last cells may follow laws of their own, which hold the tails."""
 
     def __init__(

@@ -28,12 +28,10 @@ class Layer(Law):
         top = float(self.loss.hazard(self.deductible + self.limit))
         has_limit = self.deductible + self.limit < self.loss.high
         has_atoms = self.loss.grain or has_limit or self.loss.low < self.deductible
-        vars(self).update(
-            accuracy=law.accuracy,
-            reach=math.inf if top < law.reach else law.reach,
-            grain=GRAIN * self._spread if has_atoms else 0.0,
-            is_end_inferred=law.is_end_inferred and not has_limit,
-        )
+        object.__setattr__(self, "accuracy", law.accuracy)
+        object.__setattr__(self, "reach", math.inf if top < law.reach else law.reach)
+        object.__setattr__(self, "grain", GRAIN * self._spread if has_atoms else 0.0)
+        object.__setattr__(self, "is_end_inferred", law.is_end_inferred and not has_limit)
 
     @cached_property
     def _spread(self) -> float:

@@ -15,7 +15,7 @@ from elmcvx.errors import InputError, quietly
 from elmcvx.samplers.laws.closed import CLOSED_FORMS, Law, Normal, Pareto
 from elmcvx.samplers.laws.continuous import Continuous
 from elmcvx.samplers.laws.discrete import Discrete
-from elmcvx.samplers.laws.histogram import Histogram
+from elmcvx.samplers.laws.histogram import HistogramLaw
 from elmcvx.samplers.laws.integers import on_integers
 from elmcvx.samplers.laws.marginal import Marginal
 
@@ -114,7 +114,7 @@ def _from_frozen(frozen: Any) -> Marginal:
     elif isinstance(family, stats.rv_discrete):
         law = on_integers(family(*shapes), is_scipys)
     elif isinstance(family, stats.rv_histogram):
-        law, label = Histogram(*_bins_of(family)), "a histogram"
+        law, label = HistogramLaw(*_bins_of(family)), "a histogram"
     elif is_scipys:
         law, loc, scale = standard_form(family.name, tuple(map(float, shapes)))
     else:
