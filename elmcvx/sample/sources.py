@@ -120,7 +120,7 @@ class Computed:
 def is_stored(values: Any) -> bool:
     """Say whether something slices as an array does, and is not one in memory."""
     is_array = all(hasattr(values, name) for name in ("shape", "dtype", "__getitem__"))
-    in_memory = ("__array_interface__", "__dlpack__", "iloc", "dims")
+    in_memory = ("__array_interface__", "__dlpack__", "iloc", "coords")
     return is_array and not (sparse.issparse(values) or any(hasattr(values, a) for a in in_memory))
 
 
@@ -214,7 +214,7 @@ def source_in(values: Any, form: str, to_logs: ToLogs) -> Source | None:
                 "weights themselves, with a row for each density, to Model.from_weights."
             )
         return Sparse.of(values)
-    values = values.data if hasattr(values, "dims") and values.chunks else values
+    values = values.data if hasattr(values, "coords") and values.chunks else values
     if not is_stored(values):
         return None
     if hasattr(values, "map_blocks") and values.ndim == 2:

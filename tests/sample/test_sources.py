@@ -6,6 +6,7 @@ import sys
 import time
 
 import dask.array as da
+import h5py
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -13,6 +14,7 @@ from scipy import sparse
 
 import elmcvx as elm
 from elmcvx import ell, mean
+from elmcvx.sample.sources import is_stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
 
@@ -82,6 +84,22 @@ def test_every_form_gives_the_dense_answer(form, seed, s, is_shuffled, has_chain
         answers(forms[own](), x, is_known) for own in (form, "dense")
     )
     assert found == pytest.approx(expected, rel=1e-6, abs=1e-8) and doubts == usual
+
+
+@pytest.mark.parametrize("chunks", [None, (2, 100)])
+def test_an_hdf5_file_is_read_where_it_lies(chunks, tmp_path):
+    x, centres, states, _ = problem(0, 3)
+    expected = elm.Model(windows(x, centres), None, states=states).solve().log_ratio(2, 0).value
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        logs = file.create_dataset("logs", data=windows(x, centres), chunks=chunks)
+        stored = elm.Model(logs, None, states=states)
+        points = file.create_dataset("x", data=x)
+        computed = elm.Model.from_function(
+            lambda x: windows(x, centres), points, None, states=states
+        )
+        for model in (stored, computed):
+            assert model.solve().log_ratio(2, 0).value == pytest.approx(expected)
+        assert is_stored(logs) and is_stored(points)
 
 
 @pytest.mark.parametrize("form", ["sparse", "computed", "stored", "dask"])
