@@ -111,6 +111,14 @@ class MeanKey(Protocol):
     def density(self) -> object: ...
 
 
+@runtime_checkable
+class VariableKey(Protocol):
+    """The key of an entry of a CVXPY variable."""
+
+    @property
+    def symbol(self) -> str: ...
+
+
 class Form(Protocol):
     """``constant`` + Σ coefficient · log ℓ[name], over the pairs in ``terms``."""
 
@@ -154,6 +162,8 @@ def log_sum(form: Form, style: Style) -> str:
     def symbol(key: object) -> str:
         if isinstance(key, MeanKey):
             return style.mean % (style.name(key.symbol), style.name(key.density))
+        if isinstance(key, VariableKey):
+            return style.name(key.symbol)
         return style.log % (style.ell % style.name(key))
 
     terms = [(symbol(key), size) for key, size in form.terms]

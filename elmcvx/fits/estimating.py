@@ -1,5 +1,6 @@
 """From a term to its estimate: reading the term, and finding the unknowns that it needs."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ from elmcvx.fits import vectors
 from elmcvx.fits.linear import delta_method, undetermined
 from elmcvx.formulation.members import members_in
 from elmcvx.inference.analysis import Analysis
-from elmcvx.inference.estimates import Estimates, correlation_of
+from elmcvx.inference.estimates import Estimate, Estimates, correlation_of
 from elmcvx.inference.extending import with_unknowns, without_unused
 from elmcvx.inference.influences import Masses
 from elmcvx.knowledge.expressions import Expression, fill_slots, keys_of, not_too_deep
@@ -70,6 +71,16 @@ def estimate(analysis: Analysis, term: Any) -> Any:
     if not is_vector:
         return each[0]
     return Estimates(tuple(each), correlation_of(covariance), namings_of(expressions))
+
+
+def of_unknowns(analysis: Analysis) -> dict[str, Estimate]:
+    """Return the user's unknowns by symbol. One that a constant absorbs has no estimate."""
+    found = {}
+    for key in analysis.premises.samples.unknowns:
+        if isinstance(key, Own) and key.symbol:
+            with suppress(ConstraintError):
+                found[key.symbol] = delta_method(analysis, (LinearForm.of(key),))[0][0]
+    return found
 
 
 def doubts_of(analysis: Analysis, keys: tuple[Name, ...]) -> list[ElmWarning]:

@@ -21,6 +21,7 @@ from elmcvx.fits.allocation import allocate
 from elmcvx.fits.averages import expectation, masses
 from elmcvx.fits.bootstrap import Bootstrap, bootstrap
 from elmcvx.fits.divergences import divergence
+from elmcvx.fits.estimating import of_unknowns
 from elmcvx.fits.histograms import Histogram, histogram
 from elmcvx.fits.hypotheses import Verdict, wald
 from elmcvx.fits.likelihood_ratios import likelihood_ratio, profile
@@ -316,7 +317,7 @@ class Fit(Reported):
         return masses(self._analysis, density, part)
 
     def expectation(self, values: ArrayLike, density: Any, *, part: Name = None) -> Estimate:
-        """Return the mean of ``values``, one per draw, under a density: a name, or log-weights."""
+        """Return the mean of ``values``, one or a row per draw, under a name or log-weights."""
         return expectation(self._analysis, values, density, part)
 
     def histogram(
@@ -442,14 +443,14 @@ class Fit(Reported):
     )
 
     def _details(self, level: float) -> dict[str, Any]:
-        return summary.details(self, self._estimates, level)
+        return summary.details(self, self._estimates, of_unknowns(self._analysis), level)
 
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a pandas frame with a row for each density, on the scale of the summary."""
         return summary.as_frame(self, self._estimates, level)
 
     def summary(self, level: float = 0.95) -> Summary:
-        return summary.summarise(self, self._estimates, level)
+        return summary.summarise(self, self._estimates, of_unknowns(self._analysis), level)
 
 
 def fit_of(analysis: Analysis) -> Fit:

@@ -1,7 +1,8 @@
 """A fit as tables for people, and as JSON.
 
 Each function reads the fit's public attributes, and takes its ``estimates``: those of log ℓ, or
-without a scale those of its ratio to the first density's.
+without a scale those of its ratio to the first density's. The ``unknowns`` are those of the weights
+and the means.
 """
 
 from typing import Any
@@ -20,12 +21,23 @@ MOST_ROWS = 8
 """How many rows of a vector constraint are shown."""
 
 
-def summarise(fit: Any, estimates: dict[Name, Estimate], level: float) -> Summary:
+def summarise(
+    fit: Any, estimates: dict[Name, Estimate], unknowns: dict[str, Estimate], level: float
+) -> Summary:
     title = (
         f"ELM fit: {len(fit.names)} densities, {fit.counts.sum():,} draws; {fit.solver}, "
         f"{fit.status}, KKT residual {fit.kkt_residual:.0e}"
     )
-    return Summary(title, [_densities(fit, estimates, level), _constraints(fit)], fit.warnings)
+    tables = [_densities(fit, estimates, level), _constraints(fit), _unknowns(unknowns, level)]
+    return Summary(title, tables, fit.warnings)
+
+
+def _unknowns(unknowns: dict[str, Estimate], level: float) -> Table:
+    rows = [
+        [symbol, str(found), "[{:.6g}, {:.6g}]".format(*found.interval(level))]
+        for symbol, found in unknowns.items()
+    ]
+    return Table(["unknown", "estimate", f"{100 * level:g}% interval"], rows)
 
 
 def _densities(fit: Any, estimates: dict[Name, Estimate], level: float) -> Table:
@@ -72,7 +84,9 @@ def _constraints(fit: Any) -> Table:
     return Table(["constraint", "slack", "dual", "active"], rows)
 
 
-def details(fit: Any, estimates: dict[Name, Estimate], level: float) -> dict[str, Any]:
+def details(
+    fit: Any, estimates: dict[Name, Estimate], unknowns: dict[str, Estimate], level: float
+) -> dict[str, Any]:
     ends = {name: found.interval(level) for name, found in estimates.items()}
     reported = ("constraint", "label", "slack", "dual", "active")
     return {
@@ -83,6 +97,14 @@ def details(fit: Any, estimates: dict[Name, Estimate], level: float) -> dict[str
         "interval": {name: [*map(exp, pair)] for name, pair in ends.items()},
         "log_interval": ends,
         "constraints": [{key: getattr(r, key) for key in reported} for r in fit.constraints],
+        "unknowns": {
+            symbol: {
+                "value": own.value,
+                "std_error": own.std_error,
+                "interval": own.interval(level),
+            }
+            for symbol, own in unknowns.items()
+        },
     }
 
 

@@ -28,7 +28,7 @@ from elmcvx.formulation.members import with_members
 from elmcvx.inference.analysis import Analysis
 from elmcvx.inference.driver import from_premises
 from elmcvx.knowledge.expressions import Expression, call, constant_of, fill_slots, keys_of, minus
-from elmcvx.knowledge.forms import LinearForm, MeanOf, keys_of_variable
+from elmcvx.knowledge.forms import LinearForm, MeanOf, Own
 from elmcvx.knowledge.raw import Text
 from elmcvx.knowledge.statements import Role, Statement
 from elmcvx.knowledge.term import broadcast, namings_of
@@ -134,7 +134,7 @@ def tilt(
     stiffness = theta * np.square(sigmas / spreads)
     kept, multipliers = Dual(logs, gaps / spreads[:, None], stiffness).minimiser()
 
-    entries = keys_of_variable(cp.Variable(len(keys)))[: len(kept)]
+    entries = tuple(map(partial(Own, cp.Variable().id), range(len(kept))))  # The id is new.
     slopes = Slopes(entries, table[kept] / spreads[kept, None])
     row = (log_weights + multipliers @ slopes.table)[None]
     matrix = matrix.extended(

@@ -49,6 +49,11 @@ class AffineRows:
                 )
             rows[label], sign = table[:, -1], -1.0 if form == "potential" else 1.0
             slopes[label] = Slopes(keys, np.multiply(sign, table[:, :-1].T, order="C"))
+        size = next(iter(expressions.values())).size
+        # One number is the log-weight of every draw, as in [0, q @ beta].
+        rows = {
+            label: np.full(size, row) if np.isscalar(row) else row for label, row in rows.items()
+        }
         return cls(
             constants=rows if isinstance(values, Mapping) else [*rows.values()],
             slopes=[slopes.get(label) for label in rows],

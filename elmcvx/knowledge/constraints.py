@@ -18,7 +18,7 @@ from elmcvx.knowledge.expressions import (
     not_too_deep,
     slots_of,
 )
-from elmcvx.knowledge.forms import ONE, LinearForm, MeanOf, collect_terms, times
+from elmcvx.knowledge.forms import ONE, LinearForm, MeanOf, Own, collect_terms, is_density, times
 from elmcvx.knowledge.writing import distinctly, written
 
 Sense = Literal["==", "<=", ">="]
@@ -39,7 +39,7 @@ class Constraint:
     @property
     def names(self) -> tuple[Name, ...]:
         """The densities that this constraint mentions."""
-        keys = keys_of(*expressions_in(self))
+        keys = (key for key in keys_of(*expressions_in(self)) if not isinstance(key, Own))
         return tuple(dict.fromkeys(k.density if isinstance(k, MeanOf) else k for k in keys))
 
     def in_ell(self, style: Style = TEXT) -> str:
@@ -93,7 +93,7 @@ class Linear(Constraint):
         return f"{write(self.left, style)} {style.senses[self.sense]} {write(self.right, style)}"
 
     def in_z(self, style: Style = TEXT) -> str:
-        if means_in([self]):
+        if not all(is_density(key) for key, _ in self.difference.terms):
             return self.in_ell(style)
         return mathematics.relation_in_z(self.difference, self.sense, style)
 

@@ -6,7 +6,7 @@ An unknown is found by its *key*: a density's name for its log ℓ, a ``MeanOf``
 import math
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -72,6 +72,7 @@ class Own:
 
     variable: int
     entry: int = 0
+    symbol: str = field(default="", compare=False)
 
 
 SHIFT = Own(-1)
@@ -79,7 +80,8 @@ SHIFT = Own(-1)
 
 
 def keys_of_variable(variable: Any) -> tuple[Own, ...]:
-    return tuple(Own(variable.id, entry) for entry in range(variable.size))
+    indices = (str([*index[::-1]]) if index else "" for index in np.ndindex(variable.shape[::-1]))
+    return tuple(Own(variable.id, k, variable.name() + index) for k, index in enumerate(indices))
 
 
 def is_density(key: Name) -> bool:

@@ -19,9 +19,10 @@ from elmcvx.knowledge.constraints import (
     as_list,
     distinctly_written,
     entries_of,
+    expressions_in,
     now,
 )
-from elmcvx.knowledge.expressions import not_too_deep
+from elmcvx.knowledge.expressions import keys_of, not_too_deep
 from elmcvx.knowledge.forms import SHIFT, LinearForm, MeanOf, Own, is_density
 from elmcvx.knowledge.raw import Text, read_raw
 from elmcvx.knowledge.statements import Role, Statement, measured_statements, statements_of
@@ -136,6 +137,13 @@ def sort(knowledge: Any, densities: Densities) -> Knowledge:
 def by_shape(constraint: Constraint, owner: int, densities: Densities) -> Iterator[Statement]:
     for name in set(constraint.names).difference(densities.shares):
         position(densities.names, name)
+    known = [variable.id for variable in densities.unknowns]
+    for key in keys_of(*expressions_in(constraint)):
+        if isinstance(key, Own) and key.variable not in known:
+            raise ConstraintError(
+                f"{constraint} has a CVXPY variable on which no weight or mean depends. Write the "
+                "whole constraint in CVXPY, on model.log_ell."
+            )
     if isinstance(constraint, Homogeneous):
         yield Statement(owner, 0, densities.homogeneous, equal=True)
     elif isinstance(constraint, Measured):

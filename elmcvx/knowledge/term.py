@@ -24,7 +24,8 @@ from elmcvx.knowledge.expressions import (
     number,
 )
 from elmcvx.knowledge.families import Member, namings_of_densities
-from elmcvx.knowledge.forms import MeanOf
+from elmcvx.knowledge.forms import LinearForm, MeanOf
+from elmcvx.knowledge.raw import linear_forms, model_of
 from elmcvx.knowledge.writing import distinctly, written
 from elmcvx.labels import by_entry, labels_of
 
@@ -40,10 +41,7 @@ def as_entries(operand: Any) -> Any:
         return found if operand._is_vector else found.reshape(())
     if isinstance(operand, cp.Expression):
         if operand.variables():
-            raise ConstraintError(
-                f"{operand} has a CVXPY variable, which ell() and log_ell() do not take. Write the "
-                "whole constraint in CVXPY, on model.log_ell."
-            )
+            return np.fromiter(_in_unknowns(operand), object).reshape(operand.shape, order="F")
         slots = (Slot(operand, index) for index in np.ndindex(operand.shape))
         return np.fromiter(slots, object).reshape(operand.shape)
     if isinstance(operand, list | tuple) and any(
@@ -55,6 +53,16 @@ def as_entries(operand: Any) -> Any:
         return np.fromiter((item.item() for item in items), object)
     values = floats(operand, "An operand") if np.ndim(operand) else np.array(operand, object)
     return np.fromiter(map(number, values.ravel().tolist()), object).reshape(values.shape)
+
+
+def _in_unknowns(expression: Any) -> list[LinearForm]:
+    """Return the entries of an expression in the unknowns of some weights or means."""
+    if model_of(expression) or expression.parameters() or not expression.is_affine():
+        raise ConstraintError(
+            f"{expression} has a CVXPY variable. A term takes only what is affine in unknowns of "
+            "your own, with no parameter. Write the whole constraint in CVXPY, on model.log_ell."
+        )
+    return linear_forms([expression], None)[0]
 
 
 def term_of(entries: Iterable[Expression], is_vector: bool) -> "Term":
@@ -332,7 +340,7 @@ class Term:
         raise ConstraintError(
             f"{self} is a term, and not a number. CVXPY's own functions "
             "take model.log_ell, as in cp.norm(model.log_ell) <= 1. A parameter goes on the right "
-            "of a term, as in ell('a') * cap <= 1."
+            "of a term, as in ell('a') * cap <= 1, and so does an unknown."
         )
 
     @not_too_deep()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -240,7 +241,7 @@ def measured(
 
     Parameters
     ----------
-    term : a term, a vector of terms, or a list of them
+    term : a term or an unknown, a vector of them, or a list
     value : one number for each
     std_error : float or array
         One number, or one for each term, if the errors are independent.
@@ -258,9 +259,9 @@ def measured(
     log ℓ[b] = 0.02 ± 0.01
     """
     terms = term if isinstance(term, list | tuple) and term else [term]
-    if not all(isinstance(one, Term) for one in terms):
+    if not all(isinstance(one, Term | cp.Expression) for one in terms):
         raise ConstraintError(
-            f"What is measured must be an ell(), log_ell() or mean(), not {term!r}."
+            f"What is measured must be an ell(), log_ell(), mean() or unknown, not {term!r}."
         )
     if (std_error is None) == (covariance is None):
         raise ConstraintError("Give a measurement its std_error, or else its covariance.")

@@ -198,3 +198,38 @@ def test_bad_rows_are_refused_with_their_cause(rows, message):
 @given(case=testing.cases(testing.weight_matrices(unsampled=True, unknowns=2)))
 def test_cases_with_unknowns_keep_the_properties(check, case):
     check(case)
+
+
+@pytest.mark.parametrize("unit", [1, 1e12, 1e-12])
+def test_an_unknown_stands_in_terms_and_measurements(unit):
+    q, is_case = case_control()
+    model, beta = ratio_model(unit * q, is_case)
+    fit, level = model.solve(), mean(q[:, 0], 1)
+    both = fit.estimate([level, unit * beta[0]])
+    gradient = np.array([1, -both.value[0] / both.value[1]]) / both.value[1]
+    found = fit.estimate(level / (unit * beta[0]))
+    assert found.value == pytest.approx(both.value[0] / both.value[1])
+    assert found.std_error**2 == pytest.approx(gradient @ both.covariance @ gradient, rel=1e-3)
+
+    # A measurement of the slope is a normal penalty on logistic regression's likelihood.
+    loss = sm.Logit(is_case, sm.add_constant(q)).loglike
+    best = minimize(lambda b: ((b[1] - 0.5) / 0.05) ** 2 / 2 - loss(b), [0, 0.5, 0], tol=1e-10).x
+    weighed = model.solve([measured(beta[0], 0.5 / unit, 0.05 / unit)]).estimate(beta) * unit
+    assert weighed.value == pytest.approx(best[1:], abs=1e-5)
+    precision = logit(q, is_case).bse[1] ** -2 + 0.05**-2
+    assert weighed.std_error[0] == pytest.approx(precision**-0.5, rel=0.03)
+
+    tied = model.solve([level == unit * beta[0]])
+    assert tied.masses(1) @ q[:, 0] == pytest.approx(unit * tied.estimate(beta[0]).value)
+    with pytest.raises(elm.ConstraintError, match="no weight or mean depends"):
+        model.solve([level <= cp.Variable()])
+
+
+def test_a_summary_lists_the_unknowns():
+    q, is_case = case_control()
+    beta = cp.Variable(3, name="beta")
+    fit = elm.Model([0, sm.add_constant(q) @ beta], [300, 200]).solve([ell(0) == ell(1)])
+    listed = fit.tilt(0, q, [0.1, 0.1]).to_dict()["unknowns"]
+    assert [*listed] == ["beta[0]", "beta[1]", "beta[2]"] and "beta[2]" in str(fit.summary())
+    assert listed["beta[1]"]["value"] == pytest.approx(logit(q, is_case).params[1])
+    assert fit.expectation(q, 1).value == pytest.approx(fit.masses(1) @ q)
