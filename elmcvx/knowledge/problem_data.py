@@ -63,11 +63,12 @@ class ProblemData:
                 )[0]
         except cp.SolverError as error:  # SCS's form holds every cone, but no integer.
             raise ConstraintError(f"A CVXPY variable {DISCRETE}.") from error
-        places = {mark: column for column, mark in enumerate(data["c"].tolist())}
+        order = np.argsort(costs := data["c"])
+        places = order[costs.searchsorted(marks, sorter=order).clip(max=len(costs) - 1)]
         columns = {
-            variable.id: np.array([places[mark] for mark in own.tolist()])
-            for (variable, _), own in zip(parts, np.split(marks, ends[:-1]))
-            if variable.is_real() and all(mark in places for mark in own.tolist())
+            variable.id: places[own]
+            for (variable, _), own in zip(parts, map(slice, [0, *ends], ends))
+            if variable.is_real() and np.array_equal(costs[places[own]], marks[own])
         }
         return cls(
             matrix=sparse.csc_array(data["A"]),

@@ -130,7 +130,7 @@ def affine_tables(expressions: list[Any], model: Variables | None) -> tuple[Any,
     forms = -links.T @ table
     # A few affine atoms, such as cumsum, have variables of their own that further equations define.
     on_auxiliary = data.matrix.tocsr()[:, data.is_auxiliary]
-    defining = np.setdiff1d(np.arange(data.dims.zero), links.nonzero()[0])
+    defining = np.delete(np.arange(data.dims.zero), links.nonzero()[0])
     if len(defining):
         values = np.linalg.lstsq(on_auxiliary[defining].toarray(), table[defining].toarray())[0]
         values[np.abs(values) < 1e-13 * np.abs(values).max(axis=0)] = 0.0
