@@ -161,7 +161,10 @@ def test_a_fit_gives_its_evidence(fitted, name):
 @FRAMEWORKS
 def test_centred_schools_are_mended_though_the_chains_miss_the_neck(fitted):
     with pytest.warns(elm.ElmWarning, match="mended the evidence"):
-        assert_holds(elm.evidence(*fitted("centred schools")), SCHOOLS_TRUTH, 0.01)
+        found = elm.evidence(*fitted("centred schools"))
+    # The interval is opened upwards by what the chains missed. The mended fit holds without that.
+    assert_holds(found.fit.log_estimate("posterior"), SCHOOLS_TRUTH, 0.01)
+    assert found.interval()[0] < SCHOOLS_TRUTH < found.interval()[1]
 
 
 @FRAMEWORKS
