@@ -4,7 +4,7 @@ Each random entry is one *latent* coordinate with its own law. A joint entry, su
 normal, is a function of several.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -129,8 +129,11 @@ class Prior:
     def of(cls, prior: Any) -> "Prior":
         if isinstance(prior, Joint) or type(prior) in FROZEN:
             prior = [prior]
-        elif hasattr(prior, "cdf"):
-            raise InputError("prior must be a list of distributions. For one, write [prior].")
+        elif not isinstance(prior, Iterable):
+            raise InputError(
+                "prior must be a list of distributions. For one, write [prior]. Give a joint law "
+                "that is not normal, Student's or Dirichlet's as elm.transformed(map, d)."
+            )
         listed = Columns.of(prior)
         given, joints, places, width = list[Any](), {}, list[int | slice](), 0
         read = {id(entry): entry for entry in listed.given}
