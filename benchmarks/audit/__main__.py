@@ -8,7 +8,7 @@ from multiprocessing import get_context
 
 import numpy as np
 
-from benchmarks.audit.groups import COSTLY, GROUPS
+from benchmarks.audit.groups import COSTLY, FRESH, GROUPS
 from benchmarks.audit.trials import run
 from benchmarks.measure import table
 
@@ -62,8 +62,8 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.audit", description=__doc__)
     add = parser.add_argument
     add("--seed", type=int, default=0)
-    add("--groups", nargs="+", choices=GROUPS, default=[*GROUPS], metavar="GROUP")
-    add("--problems", type=int, help="in each group; by default 200, or 60 if they are costly")
+    add("--groups", nargs="+", choices=GROUPS, default=FRESH, metavar="GROUP")
+    add("--problems", type=int, help="in each group; by default 400, or 60 if they are costly")
     add("--repeat", type=int, nargs="+", metavar="SEED", help="only the problems of these seeds")
     add("--all", action="store_true", help="print a line for every problem")
     add("--workers", type=int, default=os.cpu_count())
@@ -72,7 +72,7 @@ def main():
 
     def rows(pool):
         for name in options.groups:
-            count = options.problems or (60 if name.startswith(COSTLY) else 200)
+            count = options.problems or (60 if name.startswith(COSTLY) else 400)
             seeds = options.repeat or range(start := options.seed * STRIDE, start + count)
             trials = list(pool.map(partial(run, GROUPS[name]), seeds))
             for trial in trials:

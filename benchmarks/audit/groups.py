@@ -89,3 +89,6 @@ GROUPS = {
 
 COSTLY = ("box", "hidden", "named", "system", "funnels", "fault-trees", "voting", "integrals")
 """The groups whose names start so take seconds a problem, and have fewer problems."""
+
+FRESH = [name for name in GROUPS if not name.startswith("named")]
+"""The groups that make new problems. The named ones, which we developed on, serve the ablation."""
