@@ -99,7 +99,7 @@ def by_importance_sampling(event, centres, k, widens, n=2_000_000):
     return lambda by: weights @ changed(laws[k], by, widens).pdf(own)
 
 
-def fragility(seeds=range(7_000, 7_003)):
+def fragility(seeds=range(FRESH, FRESH + 3)):
     """The weightiest input moves, or on the symmetric four-branch widens, until the probability
     is a third or three times as large."""
     for name in ("four-branch, 6", "oscillator", "damped", "truss", "RP107"):

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special, stats
 
 import elmcvx as elm
-from benchmarks.measure import table
+from benchmarks.measure import FRESH, table
 
 CALLS = 200_000
 
@@ -189,7 +189,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--names", nargs="+", default=[*SHAPES, "Ising", "3-SAT"])
-    add("--seeds", type=int, nargs=2, default=(12_000, 12_010), metavar=("FIRST", "END"))
+    add("--seeds", type=int, nargs=2, default=(FRESH, FRESH + 10), metavar=("FIRST", "END"))
     add("--by", choices=METHODS, default="elmcvx")
     add("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()

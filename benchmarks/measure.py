@@ -6,7 +6,7 @@ import warnings
 
 import elmcvx as elm
 
-FRESH = 8_000
+FRESH = 20_000
 """The first seed of the published figures. Lower seeds have guided changes to the package."""
 
 

@@ -69,13 +69,14 @@ def rows():
         results = [elm.estimate(event, max_evaluations=300, rng=s, progress=False) for s in SEEDS]
         misses = np.array([result.log_probability - np.log(truth) for result in results])
         errors_off = np.abs(misses) / np.hypot([result.rel_error for result in results], doubt)
+        low, high = np.transpose([result.log_interval() for result in results]) - np.log(truth)
         warned = np.array([bool(result.warnings) for result in results])
         rms = 100 * float(np.sqrt(np.mean(np.expm1(misses) ** 2)))
         yield (
             name,
             event.d,
             rms,
-            sum(errors_off < 1.96),
+            sum((low <= 1.96 * doubt) & (high >= -1.96 * doubt)),
             sum(warned),
             sum((errors_off > 4) & ~warned),
         )
