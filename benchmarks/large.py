@@ -47,7 +47,7 @@ def computed(s, n):
     return f"computed, {s} × {n:,}", found, seconds, f"{seconds / one_pass:.1f} passes", peak()
 
 
-def banded(s):
+def banded(s, has_chains=False):
     centres, counts, x = draws(s, 1_000 * s, 1.0)
     rows = x.round().astype(np.int32).clip(9, s - 10)[:, None] + np.arange(-9, 10, dtype=np.int32)
     entries = (
@@ -56,8 +56,9 @@ def banded(s):
         19 * np.arange(len(x) + 1, dtype=np.int32),
     )
     weights = sparse.csc_array(entries, (s, len(x)))
-    seconds, found = solved(lambda: elm.Model.from_weights(weights, counts))
-    return f"sparse, {s:,} windows", found, seconds, "", peak()
+    chains = np.zeros(len(x), int) if has_chains else None
+    seconds, found = solved(lambda: elm.Model.from_weights(weights, counts, chains=chains))
+    return f"sparse, {s:,} windows" + ", as chains" * has_chains, found, seconds, "", peak()
 
 
 def distributed(workers):
@@ -81,7 +82,7 @@ def distributed(workers):
 
 CASES = {
     "computed": [partial(computed, 200, 3_000_000)],
-    "sparse": [partial(banded, s) for s in (100, 1_000, 2_000)],
+    "sparse": [partial(banded, s) for s in (100, 1_000, 2_000)] + [partial(banded, 2_000, True)],
     "dask": [partial(distributed, workers) for workers in (1, 2)],
     "largest": [partial(computed, 309, 9_000_000)],
 }

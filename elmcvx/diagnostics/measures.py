@@ -30,7 +30,7 @@ def variances_by_density(part: Linearisation, slopes: Array, as_independent: boo
     found = np.zeros(len(part.matrix.names))
     rows = matrix.sampled
     if moments.dependence and not as_independent:
-        found[rows] = [np.square(own @ slopes).sum() for own in moments.dependence.own]
+        found[rows] = [own.along(slopes) for own in moments.dependence.own]
         return found
     # The variance of slopes · φ under each density, from all the draws, times its share over n.
     centre = slopes @ moments.mean

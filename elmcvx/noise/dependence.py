@@ -14,8 +14,8 @@ from scipy.special import fdtrc
 
 from elmcvx.arrays import Array
 from elmcvx.noise.chains import MANY_CHAINS, MOST_CELLS, Chains, LongRun, slowest_combination
-from elmcvx.noise.features import bin_features, features
-from elmcvx.noise.noise import Noise
+from elmcvx.noise.features import bin_features, near_features
+from elmcvx.noise.noise import Factor, Noise
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.weights import effective_size
 
@@ -41,7 +41,7 @@ class Dependence:
     noise: Noise
     autocorrelation_time: Array
     doubts: dict[int, str]
-    own: tuple[Array, ...]
+    own: tuple[Factor, ...]
     families: Array | None = None
 
 
@@ -82,70 +82,69 @@ def _least_determined(hessian: Array, count: int) -> Array:
 @np.errstate(under="ignore")
 def _sums(
     matrix: WeightMatrix, z: Array, row: int, cells: Array, count: int
-) -> tuple[Array, Array]:
-    """Return one density's centred features summed by cell, and the sum of each one's squares."""
-    first = matrix.columns(row).start
-    centre = None
-    width = matrix.size - len(matrix.bins)
-    sums, squares, others = np.zeros((count, matrix.size)), np.zeros(matrix.size), np.zeros(width)
+) -> tuple[Array, Array, Array]:
+    """Return the features that one density's draws have, their centred sums, and their squares.
+
+    The sums have a row for each cell, and the squares are summed over all the cells.
+    """
+    first, width = matrix.columns(row).start, matrix.size - len(matrix.bins)
+    sums, squares = np.zeros((matrix.size, count)), np.zeros(matrix.size)
+    entries, centre, others = np.zeros(0, int), np.zeros(width), np.zeros(width)
     others[matrix.sampled], others[row] = -1.0, 0.0
     for columns in matrix.blocks(row):
-        phi = features(matrix, z, columns)
+        present, phi = near_features(matrix, z, columns)
+        if len(entries := np.union1d(entries, present)) > len(present):
+            phi, near = np.zeros((len(entries), phi.shape[1])), phi
+            phi[entries.searchsorted(present)] = near
         here = cells[columns.start - first : columns.stop - first]
         if matrix.bins:
             bins = bin_features(matrix, phi, columns).tocoo()
-            np.add.at(sums, (here[bins.col], width + bins.row), bins.data)
+            np.add.at(sums, (width + bins.row, here[bins.col]), bins.data)
             np.add.at(squares, width + bins.row, np.square(bins.data))
         # Work with φ_own − 1, summed from the others, so that a weak overlap is not rounded away.
-        phi[row] = others @ phi + (0.0 if matrix.factors is None else matrix.factors[columns] - 1)
-        centre = phi[:, :: 1 + phi.shape[1] // 64].mean(axis=1) if centre is None else centre
-        phi -= centre[:, None]
-        squares[:width] += np.einsum("ij,ij->i", phi, phi)
-        if width < len(here):
-            sums[:, :width] += np.transpose([np.bincount(here, values, count) for values in phi])
+        gained = 0.0 if matrix.factors is None else matrix.factors[columns] - 1
+        phi[entries.searchsorted(row)] = others[entries] @ phi + gained
+        if columns.start == first:
+            centre[entries] = phi[:, :: 1 + phi.shape[1] // 64].mean(axis=1)
+        phi -= centre[entries, None]
+        squares[entries] += np.einsum("ij,ij->i", phi, phi)
+        if len(entries) < len(here):
+            sums[entries] += [np.bincount(here, values, count) for values in phi]
         else:
-            entries = np.ones(len(here)), here, np.arange(len(here) + 1)
-            sums[:, :width] += sparse.csc_array(entries, (count, len(here))) @ phi.T
-    offset = sums.sum(axis=0) / len(cells)
+            ones = np.ones(len(here)), here, np.arange(len(here) + 1)
+            sums[entries] += (sparse.csc_array(ones, (count, len(here))) @ phi.T).T
+    entries = np.append(entries, np.arange(width, matrix.size))
+    offset = (sums := sums[entries].T).sum(axis=0) / len(cells)
     sizes = np.bincount(cells, minlength=count)
-    return sums - np.outer(sizes, offset), squares - len(cells) * offset**2
-
-
-def _short(factor: Array) -> Array:
-    """Return a factor of the same covariance with no more rows than columns."""
-    return np.asarray(np.linalg.qr(factor, "r")) if len(factor) > factor.shape[1] else factor
+    return entries, sums - np.outer(sizes, offset), squares[entries] - len(cells) * offset**2
 
 
 def _of_chains(matrix: WeightMatrix, z: Array) -> Dependence:
     assert matrix.chains is not None
-    autocorrelation_time, runs, doubts = np.ones(matrix.size), [], dict[int, str]()
+    autocorrelation_time, own, dofs, doubts = np.ones(matrix.size), [], [], dict[int, str]()
     for row in matrix.sampled.tolist():
         chains = Chains.of(matrix.chains[matrix.columns(row)])
-        runs.append(
-            run := chains.long_run(*_sums(matrix, z, row, chains.cells, chains.cells.max() + 1))
-        )
+        entries, sums, squares = _sums(matrix, z, row, chains.cells, chains.cells.max() + 1)
+        run = chains.long_run(sums, squares)
+        own.append(Factor.of(entries, run.factor / matrix.n))
+        dofs.append(run.dof)
         autocorrelation_time[row] = run.autocorrelation_time
         doubts |= {row: run.doubt} if run.doubt else {}
-    own = tuple(_short(run.factor) / matrix.n for run in runs)
-    nothing = np.zeros((matrix.size, matrix.size))
-    return Dependence(
-        Noise(nothing, np.inf, own, tuple(run.dof for run in runs)),
-        autocorrelation_time,
-        doubts,
-        own,
-    )
+    noise = Noise(np.zeros((matrix.size, matrix.size)), factors=tuple(own), dofs=tuple(dofs))
+    return Dependence(noise, autocorrelation_time, doubts, tuple(own))
 
 
 def _shared_features(
     matrix: WeightMatrix, z: Array, cells: Array
-) -> Iterator[tuple[int, Array, Array]]:
+) -> Iterator[tuple[int, Array, Array, Array]]:
+    count = cells.max() + 1
     for row in matrix.sampled.tolist():
-        yield row, *_sums(matrix, z, row, cells[matrix.columns(row)], cells.max() + 1)
+        yield row, *_sums(matrix, z, row, cells[matrix.columns(row)], count)
 
 
 def _joint(matrix: WeightMatrix, run: LongRun) -> Noise:
-    factor = _short(run.factor) / matrix.n
-    return Noise(np.zeros((matrix.size, matrix.size)), np.inf, (factor,), (run.dof,))
+    factor = Factor.of(np.arange(matrix.size), run.factor / matrix.n)
+    return Noise(np.zeros((matrix.size, matrix.size)), factors=(factor,), dofs=(run.dof,))
 
 
 def _of_families(matrix: WeightMatrix, z: Array, families: Array) -> Dependence:
@@ -153,9 +152,9 @@ def _of_families(matrix: WeightMatrix, z: Array, families: Array) -> Dependence:
     total = np.zeros((cells.max() + 1, matrix.size))
     autocorrelation_time = np.ones(matrix.size)
     own = []
-    for row, sums, squares in _shared_features(matrix, z, cells):
-        total += sums
-        own.append(_short(sums) / matrix.n)
+    for row, entries, sums, squares in _shared_features(matrix, z, cells):
+        total[:, entries] += sums
+        own.append(Factor.of(entries, sums / matrix.n))
         autocorrelation_time[row] = LongRun.of(sums, np.inf, squares).autocorrelation_time
     sizes = {row: effective_size(np.bincount(cells[matrix.columns(row)])) for row in matrix.sampled}
     if (dof := min(sizes.values()) - 1) < 0.5:
@@ -176,13 +175,14 @@ def _through_time(matrix: WeightMatrix, z: Array, hessian: Array, steps: Array) 
     chain = Chains.of(np.zeros(steps.max() + 1))
     total, scatter = np.zeros((chain.cells.max() + 1, matrix.size)), np.zeros(matrix.size)
     autocorrelation_time, own = np.ones(matrix.size), []
-    for row, sums, squares in _shared_features(matrix, z, chain.cells[steps]):
-        total, scatter = total + sums, scatter + squares
+    for row, entries, sums, squares in _shared_features(matrix, z, chain.cells[steps]):
+        total[:, entries] += sums
+        scatter[entries] += squares
         # Only the features that this density's draws move are worth the time of a spectrum.
         moved = np.sort(np.argsort(squares)[-8:])
-        run = chain.long_run(sums, squares * np.isin(np.arange(matrix.size), moved))
+        run = chain.long_run(sums, squares * np.isin(np.arange(len(entries)), moved))
         autocorrelation_time[row] = run.autocorrelation_time
-        own.append(_short(run.factor) / matrix.n)
+        own.append(Factor.of(entries, run.factor / matrix.n))
     # A slow drift that all the features share can be faint in each of them.
     ways = _least_determined(hessian, max(len(total) // CELLS_PER_DIRECTION, 1))
     run = chain.long_run(total, scatter, slowest_combination(total[:, matrix.sampled] @ ways))

@@ -14,6 +14,27 @@ FEW_DOF, UNLUCKY = 15, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
+class Factor:
+    """An F, for the covariance FᵀF. It has ``values`` in the columns ``entries``, and else 0.
+
+    In a sparse matrix a density's draws move only the features of its neighbours.
+    """
+
+    entries: Array
+    values: Array
+
+    @classmethod
+    def of(cls, entries: Array, values: Array) -> "Factor":
+        """Return one of the same covariance with no more rows than columns."""
+        is_tall = len(values) > len(entries)
+        return cls(entries, np.asarray(np.linalg.qr(values, "r")) if is_tall else values)
+
+    def along(self, rows: Array) -> Array:
+        """Return the variance of each ``row @ g``."""
+        return np.square(rows[..., self.entries] @ self.values.T).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
 class Noise:
     """Ω = ``dense`` + Σ FᵀF over the ``factors``, each an independent estimate.
 
@@ -24,7 +45,7 @@ class Noise:
 
     dense: Array
     dof: float = np.inf
-    factors: tuple[Array, ...] = ()
+    factors: tuple[Factor, ...] = ()
     dofs: tuple[float, ...] = ()
     is_measured: bool = True
     independent: Array | None = None
@@ -46,23 +67,18 @@ class Noise:
         return self.total.diagonal()
 
     @cached_property
-    def _all_factors(self) -> Array:
-        return np.vstack(self.factors)
-
-    @cached_property
     @np.errstate(under="ignore")
     def total(self) -> Array:
-        return self.dense + self._all_factors.T @ self._all_factors if self.factors else self.dense
+        total = self.dense.copy() if self.factors else self.dense
+        for factor in self.factors:
+            total[np.ix_(factor.entries, factor.entries)] += factor.values.T @ factor.values
+        return total
 
     @np.errstate(under="ignore")
     def along(self, rows: Array) -> tuple[Array, Array]:
         """Return the variance of each ``row @ g``, and its Welch–Satterthwaite dof."""
-        pieces = np.maximum(np.einsum("ij,ij->i", rows @ self.dense, rows), 0.0)[None]
-        if self.factors:
-            starts = np.cumsum([0, *map(len, self.factors[:-1])])
-            pieces = np.vstack(
-                [pieces, np.add.reduceat(np.square(self._all_factors @ rows.T), starts)]
-            )
+        known = np.maximum(np.einsum("ij,ij->i", rows @ self.dense, rows), 0.0)
+        pieces = np.array([known, *(factor.along(rows) for factor in self.factors)])
         variance, dof = add_variances(pieces, np.array([self.dof, *self.dofs])[:, None])
         if self.independent is not None:
             # A chain is seldom better than independent draws, but a variance with few degrees of

@@ -14,6 +14,7 @@ from scipy import sparse
 
 import elmcvx as elm
 from elmcvx import ell, mean
+from elmcvx.fits.fit import analysis_of
 from elmcvx.sample.sources import is_stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::elmcvx.ElmWarning")
@@ -122,6 +123,19 @@ def test_every_form_names_a_bad_draw(form):
 def test_a_bad_function_is_refused_at_once(function, message):
     with pytest.raises(elm.InputError, match=message):
         elm.Model.from_function(function, np.arange(100.0), [50, 50])
+
+
+@pytest.mark.parametrize("label", ["chains", "times", "families"])
+def test_dependent_sparse_windows_keep_only_their_neighbours(label):
+    x, centres, states, _ = problem(3, 40, size=1_000)
+    forms = in_every_form(x, centres, states=states, **{label: np.arange(len(x)) % 500})
+    found, expected = (forms[own]().solve([ell(0) == 1]) for own in ("sparse", "dense"))
+    assert dict(found.rel_error) == pytest.approx(dict(expected.rel_error), rel=1e-4)
+    assert dict(found.variance_shares(39)) == pytest.approx(
+        dict(expected.variance_shares(39)), abs=1e-6
+    )
+    factors = analysis_of(found).parts[0].moments.dependence.own
+    assert max(len(factor.entries) for factor in factors) <= 10
 
 
 def test_sparse_logs_are_ambiguous():
