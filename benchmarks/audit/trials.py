@@ -102,6 +102,7 @@ def _judged(answer, problem):
     error = math.hypot(answer.std_error, allowed)
     # The truth's own error widens the interval in quadrature.
     widening = 1.96 * (error - answer.std_error) if error < math.inf else 0.0
+    widening = max(widening, allowed / 10)  # An end on an atom is the truth, but for its rounding.
     covers = answer.interval[0] - widening <= problem.truth <= answer.interval[1] + widening
     errors_off = 0.0 if error == math.inf or miss == 0 else miss / max(error, 1e-300)
     found = {"miss": miss, "std_error": error, "errors_off": errors_off, "covers": bool(covers)}

@@ -209,3 +209,11 @@ def test_the_commands(capsys):
     found = json.loads(capsys.readouterr().out)
     assert abs(found["value"] - 25) < 6 * found["std_error"] < found["shortfall"]["value"] - 25
     assert main(arguments) == 0 and "shortfall" in capsys.readouterr().out
+
+
+def test_a_quantile_on_a_lattice_is_the_round_number():
+    cents = np.array([14, 15, 19, 22])
+    totals = np.sort(sum(np.ix_(*[cents] * 8)).ravel())
+    truth = totals[-int(np.ceil(1e-3 * len(totals)))] / 100
+    low, high = elm.quantile(elm.SumExceeds([0.01 * cents] * 8), 1e-3).interval()
+    assert low <= truth <= high

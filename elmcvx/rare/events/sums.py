@@ -121,7 +121,8 @@ def _slack_of(laws: list[Marginal], terms: float) -> float:
 def _on_lattice(value: float, step: float) -> float:
     """Remove what a search has left over, from a value that is next to a multiple of ``step``."""
     nearest = step * round(value / step) if step and abs(value) < 1e9 * step else value
-    return nearest if abs(value - nearest) < 1e-4 * step else value
+    # The step is a difference of two values, so its last digits are rounding.
+    return float(f"{nearest:.12g}") if abs(value - nearest) < 1e-4 * step else value
 
 
 def _extrapolated(marginal: Marginal) -> str:
