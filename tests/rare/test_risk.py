@@ -11,7 +11,14 @@ import elmcvx as elm
 from benchmarks.losses import OTHERS, RISK, SHEVCHENKO, SHEVCHENKO_QUANTILE
 from elmcvx.cli import main
 from elmcvx.samplers.laws.reading import as_marginal
-from tests.statistics import assert_covers, assert_mean, assert_near, assert_right, quiet_study
+from tests.statistics import (
+    FALSE_ALARM,
+    assert_covers,
+    assert_mean,
+    assert_near,
+    assert_right,
+    quiet_study,
+)
 
 PROBLEMS = RISK | OTHERS
 SLOW = ("63 of 250 obligors", "Poisson(3,000) gamma(2)", "ten t(3), Student copula")
@@ -217,3 +224,19 @@ def test_a_quantile_on_a_lattice_is_the_round_number():
     truth = totals[-int(np.ceil(1e-3 * len(totals)))] / 100
     low, high = elm.quantile(elm.SumExceeds([0.01 * cents] * 8), 1e-3).interval()
     assert low <= truth <= high
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_count_just_below_a_full_limit_is_drawn(seed):
+    rng, loss = np.random.default_rng(seed), stats.lognorm(2)
+    limit, count, values = (
+        rng.uniform(10, 30),
+        stats.nbinom(4, rng.uniform(0.3, 0.6)),
+        np.arange(400),
+    )
+    gamma = limit + np.floor(limit) + count.median() - 1e-7
+    needed = gamma - values
+    chances = np.where(needed > 0, loss.sf(15 + needed), 1) * (needed <= limit)
+    found = elm.estimate(elm.SumExceeds([elm.layer(loss, 15, limit), count], gamma), rng=seed)
+    low, high = found.interval(1 - FALSE_ALARM)
+    assert low <= count.pmf(values) @ chances <= high

@@ -77,11 +77,27 @@ def cell_levels(low: float, high: float) -> Array:
     return np.concatenate([low + steps[1:], [(low + high) / 2], high - steps])
 
 
-def cell_masses(values: Array, caps: Array, log_masses: Array) -> Array:
-    """Return the log-masses up to each cap, and those within its cell. Caps rise along axis 0."""
+def cell_masses(values: Array, caps: Array, log_masses: Array, reach: Array | None = None) -> Array:
+    """Return the log-masses up to each cap, and those within its cell. Caps rise along axis 0.
+
+    A value also belongs to any higher cell that it can ``reach``.
+    """
     below = values <= caps
     floors = np.insert(caps[:-1], 0, -np.inf, axis=0)
-    return np.where([below, below & (values > floors)], log_masses, -np.inf)
+    is_within = below & ((values if reach is None else reach) > floors)
+    return np.where([below, is_within], log_masses, -np.inf)
+
+
+def _reach(values: Array) -> Array:
+    """Return for each value the highest that a smaller term, of any group, is rounded up to.
+
+    Beside the largest term, such a term is over its cap. If the largest can go no higher, as at a
+    policy's limit, no other cell would draw that pair.
+    """
+    lows, highs = values[:, :-1].ravel(), values[:, 1:].ravel()
+    order = np.argsort(lows)
+    highest = np.append(-np.inf, np.maximum.accumulate(highs[order]))
+    return np.maximum(values, highest[lows[order].searchsorted(values, "right")])
 
 
 def tilted(terms: Array, values: Array) -> tuple[Array, Array]:
@@ -112,7 +128,8 @@ def chernoff_tilts(largest: Largest, grid: Grid) -> Tilts:
     caps = _cell_edges(largest, grid)
     if not caps.size:
         return Tilts(caps, caps, *np.zeros((2, 0, len(largest.sizes))))
-    masses = cell_masses(grid.values, caps[:, None, None], grid.log_masses)
+    reach = _reach(grid.values) if len(grid.values) > 1 else None  # Like terms are rounded alike.
+    masses = cell_masses(grid.values, caps[:, None, None], grid.log_masses, reach)
 
     def at(thetas: Array) -> tuple[Array, Array, Array]:
         """Return each J's log bound, the others' log constant, and the tilted mean of the sum."""
