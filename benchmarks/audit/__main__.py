@@ -14,7 +14,7 @@ from benchmarks.measure import table
 
 HEADER = ["group", "problems", "coverage", "warned", "warned, if sound", "refused"]
 HEADER += ["far off unwarned", "other exceptions", "within 10%", "RMS error"]
-HEADER += ["spanning a factor of 10", "seconds each"]
+HEADER += ["spanning a factor of 10", "median width", "seconds each"]
 STRIDE = 100_000
 """Problem k of --seed N has the seed N × STRIDE + k."""
 
@@ -24,8 +24,13 @@ def share(flags):
     return f"{np.mean(flags):.1%}" if flags else "–"
 
 
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
 def row(name, trials):
     answered = [trial for trial in trials if trial.is_answered]
+    misses = [trial.miss for trial in answered]
     is_in_logs = name.startswith(COSTLY)
     return [
         name,
@@ -37,8 +42,9 @@ def row(name, trials):
         share(trial.is_far_off_unwarned for trial in trials),
         sum(bool(trial.crash) for trial in trials),
         share(abs(np.expm1(trial.miss)) <= 0.1 for trial in trials if is_in_logs),
-        f"{np.sqrt(np.mean([np.expm1(t.miss) ** 2 for t in answered])):.1%}" if is_in_logs else "–",
+        f"{rms(np.expm1(misses)):.1%}" if is_in_logs else rms(misses),
         share(trial.width >= np.log(10) for trial in answered if is_in_logs),
+        float(np.median([trial.width for trial in answered])),
         float(np.mean([trial.seconds for trial in trials])),
     ]
 
