@@ -20,7 +20,7 @@ def expectation(analysis: Analysis, values: Any, density: Any, part: Name = None
         return estimate(analysis, mean(values, density, part=part))
     k = holder(analysis, density, part)
     matrix = analysis.parts[k].matrix
-    if np.ndim(values) != 2:  # Several columns give a vector, which ``mean`` checks.
+    if getattr(values, "ndim", 1) != 2:  # Several columns give a vector, which ``mean`` checks.
         per_draw(matrix, values, "values")
     if not is_name(density):
         analysis, density = with_density(
