@@ -136,7 +136,7 @@ def _side_by_side(beliefs: list[Belief], are_theta: list[Array]) -> tuple[Belief
     The belief's loose directions are the parts' scales. Those that move θ are returned beside it.
     """
     own = [(belief, slice(len(is_theta))) for belief, is_theta in zip(beliefs, are_theta)]
-    blocks = sparse.csr_array(sparse.block_diag([b.response[rows] for b, rows in own]))
+    blocks = sparse.block_diag([sparse.coo_array(b.response[rows]) for b, rows in own], "csr")
     loose = [(b.loose[rows], b.loose[rows][mask]) for (b, rows), mask in zip(own, are_theta)]
     free = block_diag(*(whole @ row_space(on_theta).T for whole, on_theta in loose))
     scales = [whole @ null_space(on_theta) for whole, on_theta in loose]
@@ -149,9 +149,7 @@ def _side_by_side(beliefs: list[Belief], are_theta: list[Array]) -> tuple[Belief
         ),
         noise=JointNoise(tuple(noises)),
         outside=np.zeros((blocks.shape[0], 0)),
-        loose=sparse.block_diag(
-            [scale / scale.flat[np.abs(scale).argmax()] for scale in scales]
-        ).toarray(),
+        loose=block_diag(*(scale / scale.flat[np.abs(scale).argmax()] for scale in scales)),
         sizes=np.concatenate([b.sizes[rows] for b, rows in own]),
     )
     return stacked, free
