@@ -14,7 +14,6 @@ from elmcvx.errors import InputError
 from elmcvx.noise.chains import Chains, autocorrelation_time
 from elmcvx.sample.matrix import WeightMatrix
 from elmcvx.sample.mixture import memberships
-from elmcvx.sample.readers import pick_rows
 
 CUTS = np.append(0.0, np.geomspace(0.002, 0.75, 40))
 """The shares of a chain at which a cut is tried."""
@@ -71,7 +70,7 @@ def _log_ratios(matrix: WeightMatrix, z: Array, row: int) -> Array:
     overlaps = memberships(some, z[present])[0].sum(axis=1)
     others = [own for own in matrix.sampled[present[np.argsort(-overlaps)]] if own != row]
     others = [*others, *matrix.unsampled][:2]
-    logs = np.hstack([pick_rows(*matrix.near(own), [row, *others]) for own in matrix.blocks(row)])
+    logs = np.hstack([matrix.read_rows([row, *others], own) for own in matrix.blocks(row)])
     ratios = logs[1:] - logs[0] if others else logs
     # A zero weight stands just below the least of the others.
     least = np.where(np.isfinite(ratios), ratios, np.inf).min(axis=1, keepdims=True)

@@ -17,6 +17,7 @@ from elmcvx.noise.chains import MANY_CHAINS, MOST_CELLS, Chains, LongRun, slowes
 from elmcvx.noise.features import bin_features, near_features
 from elmcvx.noise.noise import Factor, Noise
 from elmcvx.sample.matrix import WeightMatrix
+from elmcvx.sample.readers import fill_rows
 from elmcvx.weights import effective_size
 
 ONE_FAMILY = "its draws are all one family, so their error cannot be measured"
@@ -93,9 +94,8 @@ def _sums(
     others[matrix.sampled], others[row] = -1.0, 0.0
     for columns in matrix.blocks(row):
         present, phi = near_features(matrix, z, columns)
-        if len(entries := np.union1d(entries, present)) > len(present):
-            phi, near = np.zeros((len(entries), phi.shape[1])), phi
-            phi[entries.searchsorted(present)] = near
+        entries = np.union1d(entries, present)
+        phi = fill_rows(entries.searchsorted(present), phi, len(entries), blank=0.0)
         here = cells[columns.start - first : columns.stop - first]
         if matrix.bins:
             bins = bin_features(matrix, phi, columns).tocoo()

@@ -57,11 +57,7 @@ def near_features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> tup
 def features(matrix: WeightMatrix, z: Array, columns: slice | Array) -> Array:
     """Return the same with a row for every density and every observed mean."""
     entries, phi = near_features(matrix, z, columns)
-    if len(entries) == (width := matrix.size - len(matrix.bins)):
-        return phi
-    found = np.zeros((width, phi.shape[1]))
-    found[entries] = phi
-    return found
+    return fill_rows(entries, phi, matrix.size - len(matrix.bins), blank=0.0)
 
 
 def bin_features(matrix: WeightMatrix, phi: Array, columns: slice) -> Any:

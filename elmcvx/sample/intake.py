@@ -111,14 +111,11 @@ def weight_matrix(values: Any, form: Form, layout: Layout) -> tuple[WeightMatrix
 def _align_labels(values: Any, layout: Layout, what: str) -> tuple[Any, Layout]:
     """Put labelled rows and counts in the names' order, and labelled draws in the matrix's."""
     rows, counts, names = labels_of(values, 0), layout.counts, layout.names
+    # A sparse or a stored array may have a shape and no length.
     shape = getattr(values, "shape", None)
-    if not (
-        size := shape[0]
-        if shape
-        else len(values)
-        if isinstance(values, Sized) and shape is None
-        else 0
-    ):
+    if shape is None and isinstance(values, Sized):
+        shape = (len(values),)
+    if not (shape and (size := shape[0])):
         return values, layout
     if names is None and rows is not None and set(rows) != set(range(size)):
         known = tuple(rows)  # They say which count is whose, though the names stay 0, 1, ….

@@ -403,18 +403,15 @@ class WeightMatrix:
         columns, owners = np.flatnonzero(is_kept), np.repeat(range(len(self.names)), self.counts)
         counts = np.bincount(owners[columns], minlength=len(self.names))
         counts.flags.writeable = False
-        given = None if self.draw_labels is None else np.flatnonzero(self.as_given(is_kept))
-        is_listed = isinstance(self.draw_labels, list)
+        if (labels := self.draw_labels) is not None:
+            given = np.flatnonzero(self.as_given(is_kept))
+            labels = [labels[k] for k in given] if isinstance(labels, list) else labels[given]
         return replace(
             self.resampled(columns, None if self.chains is None else self.chains[columns]),
             counts=counts,
             times=None if self.times is None else self.times[columns],
             order=None if self.order is None else self.order[columns].argsort().argsort(),
-            draw_labels=None
-            if given is None
-            else [self.draw_labels[k] for k in given]
-            if is_listed
-            else self.draw_labels[given],
+            draw_labels=labels,
         )
 
     def only(self, rows: Array) -> "WeightMatrix":

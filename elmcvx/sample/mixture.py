@@ -37,7 +37,10 @@ def log_mixture(log_weights: Array, z: Array) -> Array:
 def log_divisors(matrix: WeightMatrix, columns: slice, z: Array) -> Array:
     """Return the log of what w is divided by for a draw's mass: the mixture, over any factor."""
     present, block = matrix.near_sampled(columns)
-    logs = log_mixture(block, z[present])
+    return _over_factors(matrix, columns, log_mixture(block, z[present]))
+
+
+def _over_factors(matrix: WeightMatrix, columns: slice, logs: Array) -> Array:
     return logs if matrix.factors is None else logs - np.log(matrix.factors[columns])
 
 
@@ -50,8 +53,7 @@ def log_ratios(matrix: WeightMatrix, columns: slice, z: Array, rows: Any) -> Arr
     present, block = matrix.near(columns)
     is_sampled = matrix.counts[present] > 0
     logs = log_mixture(block[is_sampled], z[matrix.sampled.searchsorted(present[is_sampled])])
-    logs = logs if matrix.factors is None else logs - np.log(matrix.factors[columns])
-    return pick_rows(present, block, rows) - logs
+    return pick_rows(present, block, rows) - _over_factors(matrix, columns, logs)
 
 
 def log_masses(matrix: WeightMatrix, z: Array, log_weights: Array) -> Array:

@@ -89,9 +89,11 @@ def pick_rows(present: Array, block: Array, rows: Any) -> Array:
     return found
 
 
-def fill_rows(rows: Array, block: Array, height: int) -> Array:
-    """Return a block with zero weights in the rows that it lacks."""
-    whole = np.full((height, block.shape[1]), -np.inf)
+def fill_rows(rows: Array, block: Array, height: int, blank: float = -np.inf) -> Array:
+    """Return a block with ``blank`` in the rows that it lacks: by default, a zero weight's log."""
+    if len(rows) == height:
+        return block
+    whole = np.full((height, block.shape[1]), blank)
     whole[rows] = block
     return whole
 
